@@ -1,0 +1,126 @@
+"""The package's errors and warnings, and the helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class CRSError(ValueError):
+    """Input that crsstat cannot use. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> issubclass(CRSError, ValueError)
+    True
+    """
+
+
+class CRSWarning(UserWarning):
+    """Something to know before trusting a result.
+
+    Examples
+    --------
+    >>> issubclass(CRSWarning, UserWarning)
+    True
+    """
+
+
+class MissingExtraError(CRSError, ImportError):
+    """An optional library is not installed."""
+
+
+def caller_frame() -> tuple[FrameType, int]:
+    """Return the nearest stack frame outside this package, and how far up it is."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str) -> None:
+    """Issue a `CRSWarning` that points at the user's own line."""
+    warnings.warn(message, CRSWarning, stacklevel=caller_frame()[1])
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        top = module.split(".")[0]
+        package = {"docx": "python-docx"}.get(top, top)
+        raise MissingExtraError(
+            f"{purpose} needs {package}, which is not installed. Run: pip install {package}"
+            f' (or, in the crsstat folder, pip install ".[{extra}]")'
+        ) from error
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Quote values for a message, cutting a long list short."""
+    items = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def count(number: int, noun: str) -> str:
+    """Write '1 row' or '1,200 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: object, choices: Iterable[object], what: str = "columns") -> str:
+    """Name the likeliest intended choice, or list the choices."""
+    options = list(choices)
+    folded = {str(option).casefold(): option for option in options}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if close:
+        return f"Did you mean {listing([folded[close[0]]])}?"
+    return f"The {what} are {listing(options, 12)}."
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse an argument that is not one of the allowed words."""
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise CRSError(f"{name} must be one of {listing(options, 12)}; got {value!r}.")
+
+
+def check_integer(name: str, value: object, low: int, high: int | None = None) -> None:
+    """Refuse an argument that is not a whole number from `low` to `high`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or value < low or (high is not None and value > high):  # type: ignore[operator]
+        allowed = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+        raise CRSError(f"{name} must be a whole number {allowed}; got {value!r}.")
+
+
+def check_number(
+    name: str,
+    value: object,
+    low: float = -float("inf"),
+    high: float = float("inf"),
+    *,
+    closed: bool = False,
+) -> None:
+    """Refuse an argument outside (low, high), or outside [low, high] when `closed`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if low < number < high or (closed and number in (low, high) and abs(number) < 1e308):
+            return
+    bounds = [
+        f"{word} {bound:g}"
+        for word, bound in (
+            ("at least" if closed else "above", low),
+            ("at most" if closed else "below", high),
+        )
+        if abs(bound) != float("inf")
+    ]
+    allowed = f"a number {' and '.join(bounds)}" if bounds else "a finite number"
+    raise CRSError(f"{name} must be {allowed}; got {value!r}.")
