@@ -36,7 +36,7 @@ def load(name: str) -> pd.DataFrame:
     (9275, 12)
     """
     check_choice("name", name, names())
-    return pd.read_csv(_folder() / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(_folder() / f"{name}.csv")
 
 
 def describe(name: str) -> str:

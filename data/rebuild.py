@@ -24,7 +24,7 @@ def source_frame(name: str) -> pd.DataFrame:
     path = str(distribution(source.split("/")[0]).locate_file(source))
     if source.endswith(".dta"):
         return pd.read_stata(path).apply(lambda column: pd.to_numeric(column.astype(object)))
-    return pd.read_csv(path, float_precision="round_trip")
+    return pd.read_csv(path)
 
 
 def shortest(column: pd.Series) -> pd.Series:
