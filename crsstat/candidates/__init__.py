@@ -1,0 +1,1 @@
+"""Discretising, mining and screening: from covariates to candidate rules."""

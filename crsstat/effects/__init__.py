@@ -1,0 +1,1 @@
+"""Nuisance models, effect estimates, the γ regression, balance and overlap."""

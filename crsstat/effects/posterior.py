@@ -1,0 +1,62 @@
+"""Logistic regression under a normal prior, by Newton's method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The MAP coefficients, the log posterior there (up to a constant), and its curvature."""
+
+    coefficients: np.ndarray
+    log_posterior: float
+    curvature: np.ndarray
+
+
+def logistic_mode(
+    design: np.ndarray,
+    outcome: np.ndarray,
+    precision: np.ndarray,
+    *,
+    mean: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+    start: np.ndarray | None = None,
+    tolerance: float = 1e-9,
+) -> Mode:
+    """Maximise the weighted log-likelihood less (w - mean)' precision (w - mean) / 2.
+
+    The search stops when a further step promises a gain below `tolerance`.
+    """
+    centre = np.zeros(design.shape[1]) if mean is None else mean
+    mass = np.ones(len(outcome)) if weights is None else weights
+
+    def evaluate(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        index = (design @ coefficients.astype(design.dtype)).astype(float)
+        gap = coefficients - centre
+        softplus = np.maximum(index, 0) + np.log1p(np.exp(-np.abs(index)))
+        return float(mass @ (outcome * index - softplus) - gap @ precision @ gap / 2), index
+
+    coefficients = centre if start is None else start
+    value, index = evaluate(coefficients)
+    for _ in range(100):
+        fitted = expit(index)
+        residual = (mass * (outcome - fitted)).astype(design.dtype)
+        gradient = residual @ design - precision @ (coefficients - centre)
+        scaled = design * np.sqrt(mass * fitted * (1 - fitted)).astype(design.dtype)[:, None]
+        curvature = scaled.T @ scaled + precision
+        step = np.linalg.solve(curvature, gradient)
+        if gradient @ step / 2 < tolerance:
+            break
+        for _ in range(30):
+            trial, trial_index = evaluate(coefficients + step)
+            if trial > value:
+                break
+            step = step / 2
+        else:
+            break
+        coefficients, value, index = coefficients + step, trial, trial_index
+    return Mode(coefficients, value, curvature)

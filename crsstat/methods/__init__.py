@@ -1,0 +1,1 @@
+"""The methods. Each takes training rows and gives rule sets."""

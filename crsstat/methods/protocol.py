@@ -1,0 +1,132 @@
+"""What every method is given, and what it gives back."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from crsstat.errors import CRSError, check_integer, check_number
+from crsstat.parallel import Runtime
+from crsstat.rules import RuleSet
+
+MAX_LENGTH = 8
+
+
+@dataclass(frozen=True)
+class Training:
+    """The training rows that have overlap. No method sees any other row.
+
+    Attributes
+    ----------
+    covariates : DataFrame
+        The columns that rules may use, sorted by name: floats, dates or categoricals.
+    design : ndarray
+        The formula's and `adjust`'s terms as finite numbers, without an intercept.
+    design_names : tuple of str
+        The names of the design's columns.
+    outcome : ndarray
+        Turned so that a higher effect is always sought: 0 or 1 for the binomial family.
+    treated : ndarray of bool
+    family : {"binomial", "gaussian"}
+    weights : ndarray or None
+        Sampling weights with mean 1.
+    clusters : ndarray or None
+        Cluster codes from 0 upwards.
+    propensity, control_mean, treated_mean : ndarray
+        Cross-fitted P(T = 1 | x), E[y | x, T = 0] and E[y | x, T = 1].
+    """
+
+    covariates: pd.DataFrame
+    design: np.ndarray
+    design_names: tuple[str, ...]
+    outcome: np.ndarray
+    treated: np.ndarray
+    family: str
+    weights: np.ndarray | None
+    clusters: np.ndarray | None
+    propensity: np.ndarray
+    control_mean: np.ndarray
+    treated_mean: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Conditions in a rule, rules in the set (None: no limit), and a rule's share of the rows."""
+
+    max_length: int
+    max_rules: int | None
+    min_support: float
+
+    def __post_init__(self) -> None:
+        check_integer("max_length", self.max_length, 1, MAX_LENGTH)
+        if self.max_rules is not None:
+            check_integer("max_rules", self.max_rules, 1)
+        check_number("min_support", self.min_support, 0, 1, closed=True)
+
+
+@dataclass(frozen=True)
+class Search:
+    """What a method found, and how.
+
+    Attributes
+    ----------
+    rules : RuleSet
+    trace : DataFrame
+        A row for each step, with at least `step`, `objective`, `best` and `n_rules`.
+    pool : dict
+        How many candidates each stage kept.
+    objective : float
+        The method's own score of `rules` on the training rows.
+    coefficients : Series
+        The γ model's MAP coefficients on the training rows. They are biased by the search.
+    path : tuple of RuleSet
+        The best rule set so far at each row of `trace`, where the method keeps it.
+    notes, warnings : tuple of str
+        Sentences for the summary. Warnings are also raised.
+    """
+
+    rules: RuleSet
+    trace: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=["step", "objective", "best", "n_rules"])
+    )
+    pool: dict[str, int] = field(default_factory=dict)
+    objective: float = float("nan")
+    coefficients: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    path: tuple[RuleSet, ...] = field(default=(), repr=False)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Method(ABC):
+    """A way to find subgroups. Subclasses are frozen dataclasses that hold its tuning."""
+
+    default_limits: ClassVar[Limits]
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """The word that `method=` takes."""
+
+    def check(self, *, family: str, weighted: bool, clustered: bool) -> None:  # noqa: B027
+        """Raise, before any work, if the method cannot honour the study's design."""
+
+    def refuse(self, option: str) -> CRSError:
+        """The error for an option that the method cannot honour."""
+        return CRSError(
+            f'method="{self.name}" cannot use {option}. Use method="effect", which can.'
+        )
+
+    @abstractmethod
+    def find(self, training: Training, limits: Limits, runtime: Runtime) -> Search:
+        """Find one rule set within the limits. An empty one means that there is no subgroup."""
+
+    @abstractmethod
+    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
+        """Find rule sets over the whole range of supports, as candidates for a frontier."""

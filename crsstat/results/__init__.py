@@ -1,0 +1,1 @@
+"""The result, the frontier, the checks, and saving them."""

@@ -1,0 +1,153 @@
+"""Rules (conditions joined by `and`) and rule sets (rules joined by `or`)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.errors import CRSError
+from crsstat.rules import export, parser
+from crsstat.rules.columns import as_frame
+from crsstat.rules.condition import OPERATORS, Condition
+
+
+@dataclass(frozen=True, init=False)
+class Rule:
+    """Conditions that must all hold. They are kept in order of column name."""
+
+    conditions: tuple[Condition, ...]
+
+    def __init__(self, conditions: Iterable[Condition]) -> None:
+        ordered = sorted(set(conditions), key=lambda c: (c.column, OPERATORS.index(c.op), str(c)))
+        if not ordered:
+            raise CRSError("A rule needs at least one condition.")
+        object.__setattr__(self, "conditions", tuple(ordered))
+
+    def __len__(self) -> int:
+        return len(self.conditions)
+
+    def __iter__(self) -> Iterator[Condition]:
+        return iter(self.conditions)
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def __repr__(self) -> str:
+        return f"Rule({str(self)!r})"
+
+    def text(self, labels: Mapping[str, str] | None = None) -> str:
+        """The rule as text, with labels in place of names when they are given."""
+        return " and ".join(condition.text(labels) for condition in self)
+
+    def mask(self, frame: pd.DataFrame) -> np.ndarray:
+        """Which rows of the frame satisfy every condition."""
+        return np.logical_and.reduce([condition.mask(frame) for condition in self])
+
+
+@dataclass(frozen=True, init=False)
+class RuleSet:
+    """A subgroup: everyone who satisfies at least one rule.
+
+    Parameters
+    ----------
+    rules : str or iterable of rules
+        Rule text, which is parsed and never evaluated. Blank text is the empty set.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> rules = RuleSet('(age <= 45 and region == "South") or (kids == True)')
+    >>> [len(rule) for rule in rules]
+    [2, 1]
+    >>> people = pd.DataFrame({"age": [30, None], "region": "South", "kids": False})
+    >>> rules.mask(people).tolist()
+    [True, False]
+    """
+
+    rules: tuple[Rule, ...]
+
+    def __init__(self, rules: str | Iterable[Iterable[Condition]] = ()) -> None:
+        conjunctions = parser.parse(rules) if isinstance(rules, str) else rules
+        distinct = dict.fromkeys(Rule(conditions) for conditions in conjunctions)
+        object.__setattr__(self, "rules", tuple(distinct))
+
+    def __len__(self) -> int:
+        return len(self.rules)
+
+    def __iter__(self) -> Iterator[Rule]:
+        return iter(self.rules)
+
+    def __getitem__(self, position: int) -> Rule:
+        return self.rules[position]
+
+    def __str__(self) -> str:
+        return self.text()
+
+    def __repr__(self) -> str:
+        return f"RuleSet({str(self)!r})"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that the rules read, in order of first use."""
+        return tuple(dict.fromkeys(condition.column for rule in self for condition in rule))
+
+    def text(self, labels: Mapping[str, str] | None = None) -> str:
+        """Write the rules, with labels in place of column names when they are given.
+
+        Examples
+        --------
+        >>> RuleSet("inc > 30").text({"inc": "Income"})
+        'Income > 30'
+        """
+        if len(self) == 1:
+            return self[0].text(labels)
+        return " or ".join(f"({rule.text(labels)})" for rule in self)
+
+    def mask(self, data: Any) -> np.ndarray:
+        """Say which rows of a pandas or polars frame are in the subgroup.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> RuleSet("x > 1").mask(pd.DataFrame({"x": [1, 2]})).tolist()
+        [False, True]
+        """
+        frame = as_frame(data)
+        selected = np.zeros(len(frame), dtype=bool)
+        for rule in self:
+            selected |= rule.mask(frame)
+        return selected
+
+    def to_sql(self) -> str:
+        """Write a standard SQL condition, which is true or false and never NULL.
+
+        Examples
+        --------
+        >>> print(RuleSet("age > 45").to_sql())
+        ("age" IS NOT NULL AND "age" > 45)
+        """
+        return export.translate(self.rules, export.Sql())
+
+    def to_stata(self) -> str:
+        """Write a Stata expression that is 0 or 1. Text levels need string variables.
+
+        Examples
+        --------
+        >>> print(RuleSet("age > 45").to_stata())
+        (!missing(age) & age > 45)
+        """
+        return export.translate(self.rules, export.Stata())
+
+    def to_r(self) -> str:
+        """Write an R expression for `with(data, ...)`, which is never NA.
+
+        Examples
+        --------
+        >>> print(RuleSet("age > 45").to_r())
+        (!is.na(age) & age > 45)
+        """
+        return export.translate(self.rules, export.R())
