@@ -1,0 +1,53 @@
+"""What tables, figures and reports call the parts of a fit."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from crsstat.display.findings import Findings
+from crsstat.display.formatting import Scale
+
+GAMMAS = {"gamma0": "γ0 Treatment", "gamma1": "γ1 Subgroup", "gamma2": "γ2 Treatment × subgroup"}
+
+
+def label(findings: Findings, column: str) -> str:
+    """The user's words for a column, or else its name."""
+    return findings.description.labels.get(column) or column
+
+
+def outcome(findings: Findings) -> str:
+    """The outcome with the level that counts as the event: 'saver (1)'."""
+    asked = findings.description
+    return label(findings, asked.outcome) + ("" if asked.event is None else f" ({asked.event})")
+
+
+def treatment(findings: Findings) -> str:
+    """The treatment with its two arms: 'e401k (1 vs 0)'."""
+    asked = findings.description
+    return f"{label(findings, asked.treatment)} ({asked.treated} vs {asked.control})"
+
+
+def is_prespecified(findings: Findings) -> bool:
+    """Whether the rules were given, and not searched for."""
+    return findings.description.method == "pre-specified"
+
+
+def is_split(findings: Findings) -> bool:
+    """Whether the estimates come from a part of the rows only."""
+    return findings.counts.train + findings.counts.validation > 0
+
+
+def shown_effects(findings: Findings) -> pd.DataFrame:
+    """The four effects, or only the overall one when there is no subgroup."""
+    groups = ["subgroup", "rest", "overall", "difference"] if findings.rules else ["overall"]
+    return findings.effects.loc[groups]
+
+
+def shown_gammas(findings: Findings) -> pd.DataFrame:
+    """The three γ rows, or only the treatment's when there is no subgroup."""
+    return findings.coefficients.reindex(list(GAMMAS) if findings.rules else ["gamma0"])
+
+
+def effect_scale(findings: Findings, digits: int = 3) -> Scale:
+    """The rounding that all of a fit's effects share."""
+    return Scale.of(findings.effects["estimate"], findings.effects["std_error"], digits)
