@@ -63,6 +63,20 @@ def test_beam_keeps_the_best_extensions_of_the_best(seed, beam):
     assert listed(found) == expected
 
 
+@pytest.mark.parametrize("beam", [None, 50])
+def test_many_items_and_partitions_give_the_direct_sums(beam):
+    matrix, _, numbers = random_case(0, items=40, rows=200)
+    partition = np.arange(200)[:, None] % 3 == np.arange(3)
+    mined = []
+    for values in numbers, partition:
+        found = frequent_itemsets(matrix, np.arange(40), 20, 3, values=values, beam=beam)
+        rows = (matrix[found.members] | (found.members < 0)[:, :, None]).all(axis=1)
+        np.testing.assert_array_equal(found.counts, rows.sum(axis=1))
+        np.testing.assert_allclose(found.sums, rows @ values.astype(float), atol=1e-12)
+        mined.append(listed(found))
+    assert mined[0] == mined[1]
+
+
 @pytest.mark.parametrize("shape", [(0, 10), (3, 0)])
 def test_nothing_to_mine(shape):
     found = frequent_itemsets(np.zeros(shape, dtype=bool), np.arange(shape[0]), 1, 3)

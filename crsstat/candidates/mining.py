@@ -71,6 +71,7 @@ def frequent_itemsets(
     min_count, max_length : int
     values : ndarray, optional
         Rows by k numbers to sum over each itemset. float32 is quicker and less exact.
+        Booleans with one True a row are counted at no extra cost.
     beam : int, optional
         Keep only this many itemsets of each length, and extend only those, by any item.
         Time and memory then grow in step with `max_length`.
@@ -90,9 +91,11 @@ def frequent_itemsets(
         check_integer("beam", beam, 1)
     items, rows = matrix.shape
     values = np.empty((rows, 0)) if values is None else np.asarray(values)
+    partition = values.dtype == bool and values.size and (values.sum(axis=1) == 1).all()
+    cells = values.argmax(axis=1) if partition else None
     if values.dtype != np.float32:
         values = values.astype(float)
-    miner = _Miner(matrix, np.asarray(groups), max(min_count, 1), max_length, values)
+    miner = _Miner(matrix, np.asarray(groups), max(min_count, 1), max_length, values, cells)
     candidates = sum(math.comb(items, length) for length in range(1, max_length + 1))
     quick = 0 < (candidates + 4 * items) * (rows + 50) <= _LIBRARY_WORK
     if quick and (beam is None or candidates <= beam):
@@ -107,6 +110,7 @@ class _Miner:
     min_count: int
     max_length: int
     values: np.ndarray
+    cells: np.ndarray | None
 
     def by_library(self) -> Itemsets:
         from efficient_apriori import itemsets_from_transactions
@@ -169,21 +173,34 @@ class _Miner:
         self, by_row: np.ndarray, rows: np.ndarray, left: np.ndarray, right: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Counts and sums over these rows, for every pair of a left and a right item."""
-        counts = np.zeros((len(left), len(right)), dtype=np.int64)
-        sums = np.zeros((self.values.shape[1], *counts.shape))
         # Slicing a run of columns is far quicker than gathering scattered ones.
-        first = right[0]
-        span, step = slice(first, right[-1] + 1), max(_BLOCK_CELLS // by_row.shape[1], 1)
-        for start in range(0, len(rows), step):
-            block = rows[start : start + step]
-            wide = by_row[block, span].view(np.uint8).astype(np.float32)
-            narrow = wide.T[left - first]
-            counts += (narrow @ wide)[:, right - first].astype(np.int64)
-            if len(sums):
-                weighted = (self.values[block].T[:, None, :] * narrow).reshape(-1, len(block))
-                product = weighted @ wide.astype(weighted.dtype, copy=False)
-                sums += product[:, right - first].reshape(sums.shape)
-        return counts, sums
+        first, width = right[0], right[-1] + 1 - right[0]
+        totals = np.zeros((1 + self.values.shape[1], len(left), width))
+        # Siblings need only the upper triangle, which a few tiles cover.
+        height = max(len(left) // 4, 12) if left is right else len(left)
+        for cell, block in self._blocks(rows):
+            wide = by_row[block, first : first + width].view(np.uint8).astype(np.float32)
+            if cell is not None:
+                totals[1 + cell] += wide[:, left - first].T @ wide
+                continue
+            values, exact = self.values[block].T.copy(), wide.astype(self.values.dtype, copy=False)
+            for top in range(0, len(left), height):
+                tile = slice(top, top + height)
+                start = left[top] - first if left is right else 0
+                narrow = wide.T[left[tile] - first]
+                totals[0, tile, start:] += narrow @ wide[:, start:]
+                for total, value in zip(totals[1:], values, strict=True):
+                    total[tile, start:] += (narrow * value) @ exact[:, start:]
+        totals = totals[:, :, right - first]
+        counts = totals[0] if self.cells is None else totals.sum(axis=0)
+        return counts.astype(np.int64), totals[1:]
+
+    def _blocks(self, rows: np.ndarray) -> Iterator[tuple[int | None, np.ndarray]]:
+        step = max(_BLOCK_CELLS // len(self.matrix), 1)
+        for cell in [None] if self.cells is None else range(self.values.shape[1]):
+            inside = rows if self.cells is None else rows[self.cells[rows] == cell]
+            for start in range(0, len(inside), step):
+                yield cell, inside[start : start + step]
 
     def _all(self, found: Iterable[Itemsets], length: int) -> Itemsets:
         parts, total = [], 0

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import fdtrc
 
 _NAN = float("nan")
-# A direction with a smaller share of the variance than this is an aliased column.
+# A column is aliased when the others leave less than this share of its variance.
 _ALIASED = 1e-10
 
 
@@ -41,35 +42,39 @@ def hotelling(
     """
     design, treated = np.asarray(design, dtype=float), np.asarray(treated, dtype=bool)
     mass = np.ones(len(treated)) if weights is None else np.array(weights, dtype=float)
-    if not (np.isfinite(design).all() and np.isfinite(mass).all()):
-        return HotellingTest(reason="some covariates or weights are not finite")
+    if not np.isfinite(mass).all():
+        return HotellingTest(reason="some weights are not finite")
     if not (mass > 0).all():
         design, treated, mass = design[mass > 0], treated[mass > 0], mass[mass > 0]
     if treated.all() or not treated.any():
         return HotellingTest(reason="one arm has no rows")
-    varying = (design != design[0]).any(axis=0)
-    if not varying.any():
-        return HotellingTest(reason="no covariate varies")
+    if weights is not None:
+        for arm in (treated, ~treated):
+            mass[arm] *= mass[arm].sum() / (mass[arm] @ mass[arm])
+    size, size_treated = mass.sum(), mass @ treated
 
-    for arm in (treated, ~treated):
-        mass[arm] *= mass[arm].sum() / (mass[arm] @ mass[arm])
-    size, size_treated = mass.sum(), mass[treated].sum()
-    centred = design[:, varying]
-    centred -= mass @ centred / size
-    treated_sum = (mass * treated) @ centred
-    centred *= np.sqrt(mass)[:, None]
-    scatter = centred.T @ centred
-    scale = np.sqrt(np.diag(scatter))
-    spread, axes = np.linalg.eigh(scatter / np.outer(scale, scale))
-    kept = spread > _ALIASED * spread[-1]
-    df = float(kept.sum()), float(size - kept.sum() - 1)
+    # Measuring from the first row turns a constant column into exact zeros.
+    shifted = design - design[0]
+    total, treated_total = np.array([mass, mass * treated]) @ shifted
+    if not np.isfinite(total).all():
+        return HotellingTest(reason="some covariates are not finite")
+    if weights is not None:
+        shifted *= np.sqrt(mass)[:, None]
+    scatter = shifted.T @ shifted - np.outer(total, total / size)
+    scale = np.sqrt(np.maximum(scatter.diagonal(), 0))
+    if not scale.any():
+        return HotellingTest(reason="no covariate varies")
+    scale[scale == 0] = 1
+    factor, pivots, rank, _ = lapack.dpstrf(scatter / np.outer(scale, scale), _ALIASED, lower=1)
+    df = float(rank), float(size - rank - 1)
     if df[1] < 1:
         return HotellingTest(reason="there are too few rows for so many covariates")
 
     # T² follows from the R² of the treatment on the covariates, which also holds when a
     # covariate is constant within each arm.
-    explained = (((treated_sum / scale) @ axes[:, kept]) ** 2 / spread[kept]).sum()
-    r2 = float(explained * size / (size_treated * (size - size_treated)))
+    excess = ((treated_total - total * size_treated / size) / scale)[pivots[:rank] - 1]
+    whitened, _ = lapack.dtrtrs(factor[:rank, :rank], excess, lower=1)
+    r2 = float(whitened @ whitened * size / (size_treated * (size - size_treated)))
     odds = r2 / (1 - r2) if r2 < 1 - _ALIASED else float("inf")
     statistic = odds * df[1] / df[0]
     return HotellingTest(float(odds * (size - 2)), statistic, df, float(fdtrc(*df, statistic)))
