@@ -1,0 +1,95 @@
+"""Numbers as people write them: decimal commas, thousands marks, signs and units."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_CHARACTERS = str.maketrans("−–’", "--'")
+_PLAIN = re.compile(r"[-+.\deE\n]*", re.ASCII)
+_CODE = re.compile(r"^(?:0\d+|\d{16,})$", re.MULTILINE)
+_DRESSED = re.compile(
+    r"(?P<open>\()?(?P<sign>[-+])?(?P<before>[$€£¥₹])? ?(?P<late>-)?"
+    r"(?P<digits>[\d.,' ]*?\d\.?(?:e[-+]?\d+)?|inf|infinity)"
+    r" ?(?P<after>[$€£¥₹%])?(?P<minus>-)?(?(open)\))",
+    re.IGNORECASE,
+)
+# India groups by hundreds above the first thousand.
+_GROUPED = re.compile(r"[1-9]\d{0,2}([,. '])(?:\d{3}\1)*\d{3}|[1-9]\d?(,)(?:\d\d,)+\d{3}")
+
+
+@dataclass(frozen=True)
+class Numerals:
+    """One reading of a column's distinct cells as numbers."""
+
+    values: np.ndarray
+    grouped: bool = False  # some have thousands marks
+    unit: str = ""
+    accounting: str = ""  # an example of a negative written as (5) or 5-
+
+
+def code_among(cells: Sequence[str | float]) -> str | None:
+    """Find digits that a number would damage: a leading zero, or more than a float holds."""
+    found = _CODE.search("\n".join(cell for cell in cells if isinstance(cell, str)))
+    return found[0] if found else None
+
+
+def readings(
+    cells: Sequence[str | float], marks: str, thousands: str | None
+) -> dict[str, Numerals]:
+    """Read the cells under each decimal mark in `marks` that suits all of them."""
+    found = {}
+    for mark in marks:
+        if (reading := _plain(cells, mark) or _dressed(cells, mark, thousands)) is not None:
+            found[mark] = reading
+    return found
+
+
+def _plain(cells: Sequence[str | float], mark: str) -> Numerals | None:
+    """The quick way, for numbers that a program wrote."""
+    text = "\n".join(cell for cell in cells if isinstance(cell, str))
+    if not _PLAIN.fullmatch(text) or (mark == "," and "." in text):
+        return None
+    try:
+        return Numerals(np.array(cells, dtype=float))
+    except ValueError:
+        return None
+
+
+def _dressed(cells: Sequence[str | float], mark: str, thousands: str | None) -> Numerals | None:
+    values, units, grouped, accounting = [], set(), False, ""
+    for cell in cells:
+        if isinstance(cell, float):
+            values.append(cell)
+            continue
+        parts = _DRESSED.fullmatch(unicodedata.normalize("NFKC", cell).translate(_CHARACTERS))
+        if parts is None:
+            return None
+        whole, _, fraction = parts["digits"].partition(mark)
+        if groups := _GROUPED.fullmatch(whole):
+            separator = groups[1] or groups[2]
+            if thousands not in (None, separator):
+                return None
+            whole, grouped = whole.replace(separator, ""), True
+        signs = [sign for sign in parts.group("open", "sign", "late", "minus") if sign]
+        if len(signs) > 1 or "." in whole:
+            return None
+        try:
+            size = float(f"{whole}.{fraction}" if fraction else whole)
+        except ValueError:
+            return None
+        values.append(size if signs in ([], ["+"]) else -size)
+        units.add(parts["before"] or parts["after"] or "")
+        if parts["open"] or parts["minus"]:
+            accounting = cell
+    # 5% beside 0.05, or dollars beside euros, are not on one scale.
+    mixed = len(units - {""}) > 1 or ("%" in units and (len(units) > 1 or _has_floats(cells)))
+    return None if mixed else Numerals(np.array(values), grouped, "".join(units), accounting)
+
+
+def _has_floats(cells: Sequence[str | float]) -> bool:
+    return any(isinstance(cell, float) for cell in cells)

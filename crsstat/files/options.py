@@ -1,0 +1,128 @@
+"""What the user settled about a file, and the record of what the reader decided."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from crsstat.errors import CRSError, check_choice, count, listing, suggestion
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `read`; None leaves a matter to the reader."""
+
+    encoding: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header: int | None = None
+    na_values: object = None
+    dayfirst: bool | None = None
+    text: object = None
+    sheet: str | None = None
+    name: str | None = None
+    value_labels: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("encoding", "sep", "sheet", "name"):
+            if not isinstance(getattr(self, name), str | None):
+                raise CRSError(f"{name} must be a name or other text; got {getattr(self, name)!r}.")
+        for name in ("dayfirst", "value_labels"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise CRSError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+        if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
+            raise CRSError(f"sep must be one character, such as ';' or '\\t'; got {self.sep!r}.")
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, ".,")
+        if self.thousands is not None:
+            check_choice("thousands", self.thousands, [m for m in ",. '" if m != self.decimal])
+        is_line = isinstance(self.header, numbers.Integral) and self.header >= 1
+        if not (is_line or self.header is None or self.header is False):
+            raise CRSError(
+                "header must be the number of the line that holds the column names, counting"
+                f" from 1, or False when there is none; got {self.header!r}."
+            )
+
+    def missing_in(self, column: str) -> list[object]:
+        """Return the values that the user declared missing in this column."""
+        if isinstance(self.na_values, Mapping):
+            return _as_list(self.na_values.get(column))
+        return _as_list(self.na_values)
+
+    def is_text(self, column: str) -> bool:
+        """Say whether the user wants this column as it is written."""
+        return column in _as_list(self.text)
+
+    def check_columns(self, columns: Iterable[str]) -> None:
+        """Refuse an option that names a column which the file lacks."""
+        known = list(columns)
+        by_column = list(self.na_values) if isinstance(self.na_values, Mapping) else []
+        for option, names in (("na_values", by_column), ("text", _as_list(self.text))):
+            for name in names:
+                if name not in known:
+                    raise CRSError(
+                        f"{option} names {name!r}, which is no column. {suggestion(name, known)}"
+                    )
+
+
+def _as_list(value: object) -> list[object]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+class Notes:
+    """Sentences about one file. Those that the user should check also become a warning."""
+
+    def __init__(self) -> None:
+        self.doubts: list[str] = []
+        self._sentences: list[str] = []
+        self._columns: defaultdict[str, list[str]] = defaultdict(list)
+        self._missing: defaultdict[str, Counter[str]] = defaultdict(Counter)
+
+    def add(self, sentence: str, *, check: bool = False) -> None:
+        """Record a decision; `check` marks one that may be wrong."""
+        self._sentences.append(sentence)
+        if check:
+            self.doubts.append(sentence)
+
+    def add_column(self, decision: str, column: str) -> None:
+        """Record a routine decision. Columns that share it share one sentence."""
+        self._columns[decision].append(column)
+
+    def add_missing(self, what: str, column: str, cells: int) -> None:
+        """Record that some cells were read as missing."""
+        if cells:
+            self._missing[what][column] += int(cells)
+
+    def sentences(self) -> list[str]:
+        """Return everything recorded."""
+        shared = [f"{decision}: {listing(names)}." for decision, names in self._columns.items()]
+        for what, cells in self._missing.items():
+            places = ", ".join(f"{number:,} in {name!r}" for name, number in cells.most_common(5))
+            if len(cells) > 5:
+                places += f", the rest in {count(len(cells) - 5, 'other column')}"
+            shared.append(f"Read {what} as missing in {count(cells.total(), 'cell')} ({places}).")
+        return self._sentences + shared
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Turn whatever a format's library raises on a bad file into one message."""
+    try:
+        with warnings.catch_warnings():
+            # The libraries remark on styles and classes that have no bearing on the values.
+            warnings.simplefilter("ignore", UserWarning)
+            yield
+    except (CRSError, MemoryError):
+        raise
+    except Exception as error:
+        raise CRSError(
+            f"It is damaged, cut short, password-protected or not {kind} ({error})."
+            " Save it again, or export it as CSV."
+        ) from error

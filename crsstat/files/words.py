@@ -1,0 +1,106 @@
+"""Text in cells: stray spaces, spellings of missing, and spellings of one level."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections import Counter, defaultdict
+
+from crsstat.errors import count, listing
+from crsstat.files.options import Notes
+
+_INVISIBLE = " \t\r\n\x00\xa0\u2009\u200b\u202f\u3000\ufeff"
+_PUNCTUATION = str.maketrans("‘’“”–—", "''\"\"--")
+# Missing in any column.
+_NEVER_A_LEVEL = frozenset(
+    [
+        "",
+        ".",
+        "n/a",
+        "<na>",
+        "\\n",
+        "#n/a",
+        "#div/0!",
+        "#value!",
+        "#ref!",
+        "#name?",
+        "#num!",
+        "#null!",
+    ]
+)
+_PROGRAM_SPELLINGS = frozenset(["NaN", "nan", "NULL", "null", "NaT"])
+# Missing among numbers and dates, but possibly a real answer among words.
+_MAYBE_A_LEVEL = frozenset(
+    ["na", "n.a.", "nan", "nat", "null", "none", "missing", "-", "--", "–", "—", "?", "..", "..."]
+    + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]
+)
+_MISSING = _NEVER_A_LEVEL | _MAYBE_A_LEVEL
+_MOST_LEVELS = 300
+
+
+def tidy(text: str) -> str:
+    """Trim a cell and write its accents in one way."""
+    return unicodedata.normalize("NFC", text.strip(_INVISIBLE))
+
+
+def is_missing(text: str) -> bool:
+    """Say whether this means missing in a column of numbers or dates."""
+    return text.lower() in _MISSING
+
+
+def levels(column: str, cells: Counter[str], na_is_usual: bool, notes: Notes) -> dict[str, str]:
+    """Map each spelling in a text column to its level, leaving out those that mean missing."""
+    kept = Counter(
+        {
+            text: number
+            for text, number in cells.items()
+            if text.lower() not in _NEVER_A_LEVEL and text not in _PROGRAM_SPELLINGS
+        }
+    )
+    if "NA" in kept and not _na_is_level(column, kept, na_is_usual, notes):
+        del kept["NA"]
+    for text in kept:
+        if text != "NA" and is_missing(text):
+            notes.add_column(f"Kept {text!r} as a level (na_values= makes it missing)", column)
+    return _merge_spellings(column, kept, notes)
+
+
+def _na_is_level(column: str, cells: Counter[str], na_is_usual: bool, notes: Notes) -> bool:
+    """Tell Namibia and North America, which stand among other codes, from R's missing value."""
+    where = f"'NA' in {column!r} ({count(cells['NA'], 'row')})"
+    if len(cells) > 1 and all(2 <= len(t) <= 5 and t.isalpha() and t.isupper() for t in cells):
+        notes.add(
+            f"Kept {where} as a level, because the other values are codes too. If it means"
+            f" missing, pass na_values={{{column!r}: 'NA'}}.",
+            check=True,
+        )
+        return True
+    if not na_is_usual:
+        notes.add(f"If {where} is a level and not missing, pass text={column!r}.", check=True)
+    return False
+
+
+def _merge_spellings(column: str, cells: Counter[str], notes: Notes) -> dict[str, str]:
+    """Give spellings that differ only in case, spacing or punctuation their commonest form."""
+    groups = defaultdict(list)
+    for text in sorted(cells, key=lambda text: (-cells[text], text)):
+        plain = unicodedata.normalize("NFKC", text).translate(_PUNCTUATION).casefold()
+        groups[" ".join(plain.split()).removesuffix(".")].append(text)
+    merged = {text: group[0] for group in groups.values() for text in group[1:]}
+    if merged and len(groups) > _MOST_LEVELS:
+        # Identifiers are often case-sensitive, and merging two would join their clusters.
+        notes.add(
+            f"{column!r} has too many values to be levels, so spellings such as"
+            f" {listing(next(iter(merged.items())))} were left apart. If they are the same,"
+            " mend them in the file.",
+            check=True,
+        )
+        merged = {}
+    elif merged:
+        examples = ", ".join(f"{old!r} as {new!r}" for old, new in list(merged.items())[:4])
+        notes.add(
+            f"Merged spellings in {count(sum(cells[text] for text in merged), 'row')} of"
+            f" {column!r}, reading {examples}{' and so on' * (len(merged) > 4)}. If they are"
+            f" different levels, pass text={column!r}.",
+            check=True,
+        )
+    return {text: merged.get(text, text) for text in cells}
