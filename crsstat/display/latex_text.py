@@ -7,8 +7,9 @@ import unicodedata
 
 # A character that the engine or its font lacks is shown as its code point, never dropped.
 FALLBACK = r"""% Letters that the font lacks print as [U+...]: use LuaLaTeX and a fuller font.
-\providecommand{\crschar}[2]{\ifdefined\Umathchar\iffontchar\font"#1 #2\else[U+#1]\fi
-  \else[U+#1]\fi\allowbreak}"""
+\providecommand{\crsfont}{}
+\providecommand{\crschar}[2]{{\ifdefined\Umathchar\iffontchar\font"#1 \else\crsfont\fi
+  \iffontchar\font"#1 #2\else[U+#1]\fi\else[U+#1]\fi}\allowbreak}"""
 
 _NAMED = {
     "\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum", "|": "textbar",
@@ -72,7 +73,7 @@ def _word(word: str) -> str:
 def _character(character: str) -> str:
     if character in _SYMBOLS or character.isascii():
         return _SYMBOLS.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and letter.isalpha() and marks == ["\u0328"]:
         return f"\\UseTextAccent{{T1}}{{\\k}}{{{letter}}}"
     if letter.isascii() and letter.isalpha() and all(mark in _ACCENTS for mark in marks):

@@ -51,3 +51,11 @@ def shown_gammas(findings: Findings) -> pd.DataFrame:
 def effect_scale(findings: Findings, digits: int = 3) -> Scale:
     """The rounding that all of a fit's effects share."""
     return Scale.of(findings.effects["estimate"], findings.effects["std_error"], digits)
+
+
+def reader_units(findings: Findings) -> tuple[int, Scale]:
+    """The factor and rounding for lay readers, who get a binary outcome in percentage points."""
+    scale = effect_scale(findings)
+    if findings.description.family != "binomial":
+        return 1, scale
+    return 100, Scale(min(max(scale.decimals - scale.exponent - 2, 1), 6))

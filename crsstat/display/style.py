@@ -46,7 +46,7 @@ def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 3) -> None
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     ax.legend(
         handles,
-        [handle.get_label() for handle in handles],
+        [str(handle.get_label()) for handle in handles],
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=columns,
@@ -75,7 +75,7 @@ def finish(ax: Axes, grid: str | None = None) -> Axes:
         (ax.xaxis if grid == "x" else ax.yaxis).grid(True, color=PALE, linewidth=0.7)
     for text in ax.findobj(Text):
         unusual = {character for character in text.get_text() if ord(character) > 0x24F}
-        if families := {family for family in map(_font_with, unusual) if family}:
+        if families := {family for family in map(font_with, unusual) if family}:
             text.set_fontfamily([*text.get_fontfamily(), *sorted(families)])
     return ax
 
@@ -94,7 +94,7 @@ def render(draw: Callable[[Axes], object], height: float = HEIGHT) -> bytes:
 
 
 @cache
-def _font_with(character: str) -> str | None:
+def font_with(character: str) -> str | None:
     """Name an installed font that has the character."""
     from matplotlib import font_manager
 

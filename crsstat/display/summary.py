@@ -106,7 +106,7 @@ def summarise(findings: Findings) -> Summary:
     """Lay out a fit: what was asked, the rules, the γ coefficients and the effects."""
     return Summary(
         "Causal Rule Set",
-        [_rules_table(findings), _gamma_table(findings), _effects_table(findings)],
+        [_rules_table(findings), gamma_table(findings), _effects_table(findings)],
         _notes(findings),
         findings.warnings,
         facts=_facts(findings),
@@ -156,7 +156,8 @@ def _rules_table(findings: Findings) -> Table:
     return Table(["Subgroup", "Support", "Test ATE" if naming.is_split(findings) else "ATE"], rows)
 
 
-def _gamma_table(findings: Findings) -> Table:
+def gamma_table(findings: Findings) -> Table:
+    """The γ coefficients with their inference."""
     gammas = naming.shown_gammas(findings)
     scale = Scale.of(gammas["estimate"], gammas["std_error"])
     model = "Logit" if findings.description.family == "binomial" else "Linear"

@@ -10,6 +10,7 @@ from crsstat.display.wrapping import printable, width_of
 from crsstat.errors import CRSError
 
 _NARROWEST_TEXT = 12
+_WIDEST_LABEL = 24
 _WIDEST_NUMBER = 34
 
 
@@ -24,8 +25,8 @@ class Table:
     rows : sequence of sequences of str
         Cells, already formatted with `crsstat.display.formatting`.
     align : str, optional
-        A letter for each column: "l" (text, which wraps), "r" (numbers) or "c". By default
-        the first column is "l" and the others are "r".
+        A letter for each column: "l" (text, which wraps), "r" (numbers) or "c" (a mixture).
+        By default the first column is "l" and the others are "r".
     title : str, optional
         A line above the table.
     breaks : sequence of int, optional
@@ -81,11 +82,15 @@ class Table:
         least = []
         for column, natural in enumerate(self.natural_widths()):
             words = [min(width_of(word), 12) for word in self.header[column].split()]
-            whole = max([1, *words, *(width_of(row[column]) for row in self.rows)])
+            cells = [row[column] for row in self.rows]
             if self.align[column] == "l":
-                least.append(min(natural, max(_NARROWEST_TEXT, min(natural // 3, 24))))
-            else:
-                least.append(min(whole, _WIDEST_NUMBER))
+                # A label that wraps would part an estimate from the error beneath it.
+                wanted = _WIDEST_LABEL if "c" in self.align else min(natural // 3, _WIDEST_LABEL)
+                least.append(min(natural, max(_NARROWEST_TEXT, wanted)))
+                continue
+            if self.align[column] == "c":
+                cells = [word[:16] for cell in cells for word in cell.split()]
+            least.append(min(max([1, *words, *map(width_of, cells)]), _WIDEST_NUMBER))
         return least
 
     def widths(self, total: int, gap: int) -> list[int]:

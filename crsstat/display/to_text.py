@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import zip_longest
 
 from tabulate import DataRow, TableFormat, tabulate
@@ -15,6 +16,7 @@ from crsstat.display.wrapping import width_of, wrap
 WIDTH = 80
 _STAND_INS = {"γ": "gamma", "Γ": "Gamma", "×": "x", "≤": "<=", "≥": ">=", "−": "-", "–": "-"}
 _STAND_INS |= {"²": "2", "±": "+/-", "’": "'", "“": '"', "”": '"', "…": "..."}
+_NUMBER = re.compile(r"(\(?-?\d[\d,.e-]*)(\**|[)%])")
 _PREFIXES = {"item": "- ", "warning": "Warning: "}
 
 
@@ -70,30 +72,31 @@ def _facts(table: Table) -> list[str]:
 
 
 def _table(table: Table) -> list[str]:
-    table = _hang_stars(table)
     joints = len(table.header) - 1
     natural = sum(table.natural_widths())
     gap = 2 if sum(table.least_widths()) + 2 * joints <= WIDTH else 1
     if natural + joints <= WIDTH:
         gap = min(3, (WIDTH - natural) // max(joints, 1))
     widths = table.widths(WIDTH, gap)
-    widths[max(table.align.find("l"), 0)] += max(0, WIDTH - sum(widths) - gap * joints)
+    stretching = [c for c, letter in enumerate(table.align) if letter == "c"]
+    stretching = stretching or [max(len(table.align) - len(table.align.lstrip("l")) - 1, 0)]
+    spare = max(0, WIDTH - sum(widths) - gap * joints)
+    for column in stretching:
+        widths[column] += spare // len(stretching)
     title = wrap(table.title, WIDTH) if table.title else []
-    return title + _lines(table, widths, gap, "    " if table.has_header else "")
+    return title + _lines(_hang_stars(table, widths), widths, gap, "    " * table.has_header)
 
 
-def _hang_stars(table: Table) -> Table:
+def _hang_stars(table: Table, widths: Sequence[int]) -> Table:
     """In centred columns, line up the last digits, leaving stars and brackets to the right."""
-    columns = [list(column) for column in zip(*table.rows, strict=True)]
-    for cells, align in zip(columns, table.align, strict=False):
-        if align == "c":
-            tails = [len(cell) - len(re.sub(r"(?<=\d)(\*+|[)%])$", "", cell)) for cell in cells]
-            cells[:] = [c + " " * (max(tails) - t) for c, t in zip(cells, tails, strict=True)]
-            cells[:] = [_pad(cell, max(map(width_of, cells)), "r") for cell in cells]
-    hung = Table(
-        table.header, list(zip(*columns, strict=True)), table.align, table.title, table.breaks
-    )
-    return hung if sum(hung.least_widths()) + len(table.header) - 1 <= WIDTH else table
+    rows = [list(row) for row in table.rows]
+    for column, letter in enumerate(table.align):
+        numbers = [(row, found) for row in rows if (found := _NUMBER.fullmatch(row[column]))]
+        body, tail = (max((len(found[part]) for _, found in numbers), default=0) for part in (1, 2))
+        if letter == "c" and body + tail <= widths[column]:
+            for row, found in numbers:
+                row[column] = found[1].rjust(body) + found[2].ljust(tail)
+    return replace(table, rows=rows)
 
 
 def _lines(table: Table, widths: Sequence[int], gap: int, indent: str) -> list[str]:
@@ -101,22 +104,19 @@ def _lines(table: Table, widths: Sequence[int], gap: int, indent: str) -> list[s
     plain = DataRow("", " " * gap, "")
     style = TableFormat(None, None, None, None, plain, plain, 0, None)
 
-    def lay_out(row: Sequence[str], order: Callable[[list], list] = list) -> list[str]:
+    def lay_out(row: Sequence[str], from_bottom: bool = False) -> list[str]:
         cells = [
-            order(
-                [cell] if width_of(cell) <= width else wrap(cell, width, indent[: width // 8 * 2])
-            )
-            for cell, width in zip(row, widths, strict=True)
+            wrap(cell, width, indent[: width // 8 * 2] * (letter == "l"))
+            if width_of(cell) > width
+            else [cell]
+            for cell, width, letter in zip(row, widths, table.align, strict=True)
         ]
-        padded = [
-            list(map(_pad, line, widths, table.align)) for line in zip_longest(*cells, fillvalue="")
-        ]
-        return tabulate(order(padded), tablefmt=style, stralign=None, disable_numparse=True).split(
-            "\n"
-        )
+        step = -1 if from_bottom else 1
+        lines = list(zip_longest(*(cell[::step] for cell in cells), fillvalue=""))[::step]
+        padded = [list(map(_pad, line, widths, table.align)) for line in lines]
+        return tabulate(padded, tablefmt=style, stralign=None, disable_numparse=True).split("\n")
 
-    # Headings of several lines sit on the bottom line.
-    lines = lay_out(table.header, lambda items: items[::-1]) if table.has_header else []
+    lines = lay_out(table.header, from_bottom=True) if table.has_header else []
     for position, row in enumerate(table.rows):
         lines += ["-" * WIDTH] * (position in table.breaks) + lay_out(row)
     return lines

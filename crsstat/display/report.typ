@@ -1,0 +1,60 @@
+// Sets the blocks that to_pdf.py passes as JSON.
+#let report = json(bytes(sys.inputs.report))
+#let navy = rgb("#12405f")
+#let sides = (l: left, r: right, c: center)
+
+#set document(title: report.title)
+#set page(paper: "a4", margin: (x: 23mm, y: 22mm), numbering: "1")
+#set text(font: ("Libertinus Serif", "DejaVu Sans"), size: 11pt, fill: rgb("#222222"))
+#set par(spacing: 0.95em, leading: 0.6em)
+#show heading: set text(fill: navy)
+#show heading: set block(above: 1.4em, below: 0.75em)
+
+#let aside(colour, body) = block(
+  width: 100%, inset: (x: 10pt, y: 8pt), spacing: 0.9em,
+  fill: colour.lighten(92%), stroke: (left: 2.5pt + colour), body,
+)
+
+#let ruled(part) = {
+  if part.text != "" { block(sticky: true, below: 0.6em, strong(part.text)) }
+  set text(size: 9.5pt, number-width: "tabular")
+  let head = if part.header.len() > 0 { 1 } else { 0 }
+  block(breakable: part.rows.len() > 14, table(
+    columns: part.widths.map(width => width * 1fr),
+    align: (x, y) => sides.at(part.align.at(x)) + if y < head { bottom } else { top },
+    inset: (x: 3pt, y: 4pt),
+    stroke: (x, y) => if y == head or y - head in part.breaks { (top: 0.4pt) },
+    table.hline(stroke: 0.9pt),
+    ..if head == 1 { (table.header(..part.header.map(strong)),) },
+    ..part.rows.flatten(),
+    table.hline(stroke: 0.9pt),
+  ))
+}
+
+#for part in report.blocks {
+  let kind = part.kind
+  if kind == "title" {
+    block(below: 1.3em, text(size: 20pt, weight: "bold", fill: navy, part.text))
+  } else if kind == "heading" {
+    heading(level: 1, part.text)
+  } else if kind == "subheading" {
+    heading(level: 2, text(size: 11.5pt, part.text))
+  } else if kind == "lead" {
+    aside(rgb("#0072b2"), text(size: 12.5pt, part.text))
+  } else if kind == "warning" {
+    aside(rgb("#d55e00"), text(size: 10pt, strong("Warning: ") + part.text))
+  } else if kind == "item" {
+    block(spacing: 0.8em, list(indent: 0.5em, part.text))
+  } else if kind == "note" {
+    block(spacing: 0.65em, text(size: 9pt, part.text))
+  } else if kind == "picture" {
+    image(part.file, width: 100%, alt: part.text)
+  } else if kind == "facts" {
+    set text(size: 9.5pt)
+    grid(columns: (auto, 1fr), column-gutter: 1em, row-gutter: 0.65em, ..part.rows.flatten())
+  } else if kind == "table" {
+    ruled(part)
+  } else {
+    par(part.text)
+  }
+}
