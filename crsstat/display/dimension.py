@@ -79,7 +79,9 @@ class Dimension:
             form = "%Y-%m-%d" if self.high - self.low > 5 else "%Y-%m-%d %H:%M"
             names = [date.strftime(form) for date in dates.num2date(ticks)]
         else:
-            ticks = list(ticker.MaxNLocator(7).tick_values(self.low, self.high))
+            ticks = list(
+                ticker.MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
+            )
             # Years and other four-digit numbers read better without a separator.
             form = "z,.12g" if max(map(abs, ticks)) >= 1e4 else "z.10g"
             names = [

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = ["effects_figure", "effects_height", "overlap_figure", "subgroup_figure", "trace_figure"]
 
-_LABEL_WIDTH, _LABEL_LINES = 32, 3
+_LABEL_WIDTH, _LABEL_LINES = 32, 5
 _MARKS = {
     "rule": ("o", style.BLUE, "white"),
     "subgroup": ("o", style.BLUE, style.BLUE),
@@ -56,7 +56,7 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
     beside = ax.secondary_yaxis("right")
     beside.set_ticks(places, numbers)
-    beside.tick_params(length=0, labelsize=9)
+    beside.tick_params(length=0, pad=8, labelsize=9)
     beside.spines["right"].set_visible(False)
     unit = "percentage points" if factor == 100 else f"× 1e{scale.exponent}" * bool(scale.exponent)
     level = formatting.confidence(findings.description.alpha)
@@ -86,21 +86,17 @@ def _forest_rows(findings: Findings) -> list[tuple[str, str, pd.Series]]:
     most_lines = min(_LABEL_LINES, max(1, 40 // max(rules, 1) - 1))
     rows = []
     for position, rule in enumerate(findings.rules):
-        label = style.literal(rule.text(findings.description.labels), _LABEL_WIDTH)
+        name = f"Rule {position + 1}" if rules > 1 else "Subgroup"
+        label = style.literal(f"{name}: {rule.text(findings.description.labels)}", _LABEL_WIDTH)
         if label.count("\n") >= most_lines:
-            # Part of a rule would describe other people, so give its number alone.
-            label = f"Rule {position + 1}"
-        if rules == 1:
-            return [("subgroup", f"Subgroup:\n{label}", findings.effects.loc["subgroup"])] + [
-                (group, group.capitalize(), row) for group, row in _groups(findings)[1:]
-            ]
+            # Part of a rule would describe other people, so give its name alone.
+            label = name
         rows.append(("rule", label, findings.rule_effects.iloc[position]))
-    names = {"subgroup": "Subgroup (any rule)"}
-    return rows + [(g, names.get(g, g.capitalize()), row) for g, row in _groups(findings)]
-
-
-def _groups(findings: Findings) -> list[tuple[str, pd.Series]]:
-    return list(naming.shown_effects(findings).iterrows())
+    subgroup = rows.pop()[1] if rules == 1 else "Subgroup (any rule)"
+    return rows + [
+        (group, subgroup if group == "subgroup" else group.capitalize(), row)
+        for group, row in naming.shown_effects(findings).iterrows()
+    ]
 
 
 def trace_figure(trace: pd.DataFrame, ax: Axes | None = None) -> Axes:
@@ -169,9 +165,9 @@ def overlap_figure(
             sign * np.histogram(propensity[arm & known & rows], edges)[0] / max(arm.sum(), 1)
             for rows in (usable, ~usable)
         )
-        shape = {"x": edges[:-1], "width": edges[1], "align": "edge", "linewidth": 0.4}
+        shape = {"width": edges[1], "align": "edge", "linewidth": 0.4}
         label = f"{name}, {'above' if sign > 0 else 'below'} ({count(int(arm.sum()), 'row')})"
-        bars.append(ax.bar(height=used, color=colour, edgecolor="white", label=label, **shape))
+        bars.append(ax.bar(edges[:-1], used, color=colour, edgecolor="white", label=label, **shape))
         if unused.any():
             label = f"Left out ({count(int((~usable).sum()), 'row')})"
             look: dict[str, Any] = {
@@ -180,7 +176,8 @@ def overlap_figure(
                 "hatch": "////",
                 "label": label,
             }
-            left_out = [ax.bar(height=unused, bottom=used, **look, **shape)]
+            some = unused != 0
+            left_out = [ax.bar(edges[:-1][some], unused[some], bottom=used[some], **look, **shape)]
     limits = [
         ax.axvline(bound, color=style.INK, linestyle="--", linewidth=1, label="Limits of overlap")
         for bound in bounds

@@ -79,7 +79,7 @@ class Scale:
     '0.172 (0.021)'
     >>> scale = Scale.of([2.5e9], [3e8])
     >>> scale.interval(1.9e9, 3.1e9), scale.words(2.5e9)
-    ('[1.900e9, 3.100e9]', '2.500 billion')
+    ('[1.90e9, 3.10e9]', '2.50 billion')
     """
 
     decimals: int = 3
@@ -105,9 +105,11 @@ class Scale:
             exponent = 3 * math.floor((math.log10(top) + (top < 1)) / 3)
             typical /= 10.0**exponent
         order = math.floor(math.log10(typical))
+        if exponent:
+            return cls(min(max(0, digits - 2 - order, -order), digits + 3), exponent)
         if typical < 0.002:
-            return cls(min(max(digits, 1 - order), digits + 3), exponent)
-        return cls(digits if order < 1 else max(0, digits - 1 - order), exponent)
+            return cls(min(max(digits, 1 - order), digits + 4))
+        return cls(digits if order < 1 else max(0, digits - 1 - order))
 
     def number(self, value: float) -> str:
         """One number for a table."""

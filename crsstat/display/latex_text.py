@@ -50,6 +50,7 @@ _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0326\u0327",
         "`'^~=u.\"rHvdcc", strict=True)
 )  # fmt: skip
+_OPERATORS = {"<=": _SYMBOLS["≤"], ">=": _SYMBOLS["≥"], "~": r"\ensuremath{\sim}"}
 _LONG_WORD = 16
 
 
@@ -60,7 +61,7 @@ def escape(text: str) -> str:
     50\\% of caf\\'{e}\\_owners
     """
     words = unicodedata.normalize("NFC", text).split(" ")
-    return " ".join(_word({"<=": "≤", ">=": "≥"}.get(word, word)) for word in words)
+    return " ".join(_OPERATORS.get(word) or _word(word) for word in words)
 
 
 def _word(word: str) -> str:
@@ -77,9 +78,10 @@ def _character(character: str) -> str:
     if letter.isascii() and letter.isalpha() and marks == ["\u0328"]:
         return f"\\UseTextAccent{{T1}}{{\\k}}{{{letter}}}"
     if letter.isascii() and letter.isalpha() and all(mark in _ACCENTS for mark in marks):
-        if letter == "i" and marks and unicodedata.combining(marks[0]) == 230:
+        if letter == "i" and 230 in map(unicodedata.combining, marks):
             letter = r"\i"
-        for mark in marks:
+        # TeX wants the marks above a letter set before those below it.
+        for mark in sorted(marks, key=unicodedata.combining, reverse=True):
             letter = f"\\{_ACCENTS[mark]}{{{letter}}}"
         return letter
     return f"\\crschar{{{ord(character):04X}}}{{{character}}}"

@@ -59,9 +59,11 @@ def subgroup_figure(
     for dimension, draw_line in ((across, ax.axvline), (up, ax.axhline)):
         if dimension.missing.any():
             draw_line(dimension.high, color=style.GREY, linewidth=0.6)
-    style.legend(ax, handles, columns=1)
-    if not findings.rules:
-        ax.get_legend().set_title("No subgroup found")  # type: ignore[union-attr]
+    remarks = [] if findings.rules else ["No subgroup found"]
+    if len(covariates) > _MOST_POINTS:
+        remarks.append(f"A random {_MOST_POINTS:,} of {len(covariates):,} rows")
+    style.legend(ax, handles, columns=1, title="\n".join(remarks))
+    ax.tick_params(left=bool(others))
     return style.finish(ax)
 
 
@@ -97,7 +99,6 @@ def _draw_rows(ax: Axes, inside: np.ndarray, across: Dimension, up: Dimension) -
     random = np.random.default_rng(0)
     drawn = random.permutation(len(inside)) < _MOST_POINTS
     xs, ys = across.scattered(random), up.scattered(random)
-    sample = "" if drawn.all() else f" (a sample of {_MOST_POINTS:,} rows in all)"
     groups = (
         (inside, "In the subgroup", {"marker": "o", "color": style.BLUE, "markeredgewidth": 0}),
         (
@@ -111,7 +112,6 @@ def _draw_rows(ax: Axes, inside: np.ndarray, across: Dimension, up: Dimension) -
         if rows.any():
             points = xs[rows & drawn], ys[rows & drawn]
             handles += ax.plot(*points, linestyle="", markersize=3.5, label=label, **look)  # type: ignore[arg-type]
-    handles[-1].set_label(handles[-1].get_label() + sample)
     return handles
 
 

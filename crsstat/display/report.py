@@ -99,7 +99,7 @@ def brief(findings: Findings, sections: Sequence[Section], title: str) -> list[B
     blocks.append(Text("heading", "Checks"))
     checks = [block for s in sections if s.is_check for block in s.blocks("subheading")]
     blocks += checks or [
-        Text("body", "None are included. They need the data's rows, which a saved fit lacks.")
+        Text("body", "No checks are included. They need the rows, which a saved fit lacks.")
     ]
     blocks += [block for s in sections if not s.is_check for block in s.blocks()]
 

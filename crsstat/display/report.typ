@@ -31,7 +31,7 @@
   ))
 }
 
-#for part in report.blocks {
+#for (position, part) in report.blocks.enumerate() {
   let kind = part.kind
   if kind == "title" {
     block(below: 1.3em, text(size: 20pt, weight: "bold", fill: navy, part.text))
@@ -55,6 +55,7 @@
   } else if kind == "table" {
     ruled(part)
   } else {
-    par(part.text)
+    let next = report.blocks.at(position + 1, default: part)
+    block(sticky: next.kind in ("picture", "item"), spacing: 0.95em, par(part.text))
   }
 }

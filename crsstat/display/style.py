@@ -41,7 +41,7 @@ def literal(text: object, width: int = 60) -> str:
     return "\n".join(wrap(printable(text), width)).replace("$", r"\$")
 
 
-def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 3) -> None:
+def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 3, title: str = "") -> None:
     """Put a legend above the axes, where it hides nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     ax.legend(
@@ -50,6 +50,9 @@ def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 3) -> None
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=columns,
+        title=title,
+        title_fontsize=9,
+        alignment="left",
         frameon=False,
         fontsize=9,
         borderaxespad=0.2,

@@ -12,7 +12,7 @@ from crsstat.display.table import Table
 from crsstat.display.wrapping import width_of
 
 # The characters of small type that fit the standard article class's line.
-_LINE = 76
+_LINE = 74
 _LINES_ON_A_PAGE = 36
 _FORMS = {
     "title": r"\textbf{%s}\par\nopagebreak",
@@ -80,11 +80,12 @@ def _row(row: Sequence[str], align: str, widths: Sequence[int], line: int, ancho
     cells = []
     for cell, letter, width in zip(row, align, widths, strict=True):
         text = escape(cell)
-        if width_of(cell) > width or (letter == "l" and width_of(cell) > max(24, 0.75 * width)):
+        # Widths are estimates, so text that comes near its limit gets a box to wrap in.
+        near = letter == "l" and width_of(cell) > max(24, 0.75 * width)
+        if near or width_of(cell) > width or "\\crschar" in text:
             side = {"l": r"\raggedright", "r": r"\raggedleft", "c": r"\centering"}[letter]
-            text = (
-                rf"\parbox[{anchor}]{{{width / line:.2f}\linewidth}}{{{side}\strut {text}\strut}}"
-            )
+            box = rf"\parbox[{anchor}]{{{0.97 * width / line:.3f}\linewidth}}"
+            text = rf"{box}{{{side}\strut {text}\strut}}"
         cells.append(text)
     written = tabulate([cells], tablefmt="latex_raw", stralign=None, disable_numparse=True)
     return written.split("\n")[2].strip()

@@ -46,7 +46,7 @@ def _block(block: Block) -> str:
     return (
         "% The figure, which LaTeX writes out as a file and then includes.\n"
         f"\\begin{{filecontents*}}[overwrite]{{{name}}}\n{_ascii_pdf(block)}\n\\end{{filecontents*}}\n"
-        f"\\includegraphics[width=\\linewidth]{{{name}}}\\par"
+        f"\\nopagebreak\\includegraphics[width=\\linewidth]{{{name}}}\\par"
     )
 
 

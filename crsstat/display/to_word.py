@@ -89,6 +89,7 @@ def _prepare(document: Any, title: str) -> None:
 def _picture(document: Any, picture: Picture) -> None:
     from docx.shared import Mm
 
+    document.paragraphs[-1].paragraph_format.keep_with_next = True
     shape = document.add_picture(io.BytesIO(picture.png), width=Mm(_TEXT_MILLIMETRES))
     shape._inline.docPr.set("descr", printable(picture.description))
 

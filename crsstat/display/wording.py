@@ -182,10 +182,10 @@ def _predicate(condition: Condition) -> str:
     if condition.op in _NUMBER_WORDS:
         words = _DATE_WORDS if condition.compares_dates else _NUMBER_WORDS
         return words[condition.op].format(values[0])
-    either = " or ".join(filter(None, [", ".join(values[:-1]), values[-1]]))
-    if condition.op in ("==", "in"):
-        return either
-    return f"not {either}" if len(values) == 1 else f"none of {either}"
+    if len(values) == 1:
+        return values[0] if condition.op in ("==", "in") else f"not {values[0]}"
+    most = ", ".join(values[:-1])
+    return f"{most} or {values[-1]}" if condition.op == "in" else f"neither {most} nor {values[-1]}"
 
 
 def _number(value: float) -> str:
