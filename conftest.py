@@ -1,0 +1,28 @@
+"""What every test and docstring example runs with."""
+
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def example_results():
+    from crsstat import crs, datasets, frontier
+
+    data = datasets.load("k401")
+    return {
+        "fit": crs("saver ~ inc + age + fsize + marr + male | e401k", data, rules="inc > 30"),
+        "curve": frontier("saver ~ inc + age | e401k", data),
+    }
+
+
+@pytest.fixture(autouse=True)
+def names_for_examples(request):
+    """The results' docstrings speak of a `fit`, a `curve` and a `folder`."""
+    if isinstance(request.node, pytest.DoctestItem) and ".results." in request.node.name:
+        names = request.getfixturevalue("example_results")
+        request.node.dtest.globs.update(names, folder=request.getfixturevalue("tmp_path"))

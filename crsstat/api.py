@@ -1,0 +1,205 @@
+"""The two entry points: `crs` for one subgroup, and `frontier` for every size of subgroup."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from crsstat import arguments
+from crsstat.errors import CRSError, check_number, suggestion, warn
+from crsstat.methods.protocol import Method
+from crsstat.parallel import Runtime, one_thread
+from crsstat.results import pipeline
+from crsstat.results.frontier import Frontier, trace_frontier
+from crsstat.results.result import Result, make_result
+from crsstat.rules import RuleSet
+from crsstat.study.sample import Request, usable_rows
+from crsstat.study.split import held_out_rows, hold_out
+from crsstat.study.study import plan_study
+
+
+class _Unspecified(float):
+    """A default that can be told from the same number passed on purpose."""
+
+
+_TEST_SHARE = _Unspecified(0.3)
+
+
+def crs(
+    formula: str,
+    data: Any,
+    *,
+    method: str | Method = "effect",
+    rules: str | RuleSet | None = None,
+    treated: Any = None,
+    control: Any = None,
+    event: Any = None,
+    family: str = "auto",
+    direction: str = "higher",
+    adjust: str | Sequence[str] | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    propensity: Any = None,
+    test: Any = _TEST_SHARE,
+    max_length: int | None = None,
+    max_rules: int | None = None,
+    min_support: float | None = None,
+    missing: str = "keep",
+    alpha: float = 0.05,
+    labels: Mapping[str, str] | None = None,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | str = "auto",
+) -> Result:
+    """Find short rules for who gains most from a treatment, and test them on held-out rows.
+
+    Parameters
+    ----------
+    formula : str
+        `"outcome ~ covariates | treatment"`. After the bar comes the treatment.
+    data : DataFrame or path
+        A pandas or polars frame, or a file that `read` opens. It is never modified.
+    method : str or options object
+        "effect", "paper", "vtc", "vtr", "sides", "quint", "greedy-hard" or "greedy-soft"; or
+        an object that holds a method's tuning, such as `Paper(iterations=500)`.
+    rules : str or RuleSet, optional
+        A pre-specified subgroup. No search runs, and all rows estimate it unless `test` is given.
+    treated, control, event : optional
+        The levels (one, or a list) that are the two arms and the event, where they cannot be
+        inferred. Rows in other arms are dropped and counted.
+    family : {"auto", "binomial", "gaussian"}
+    direction : {"higher", "lower"}
+        Which effect to seek. Signs are always treated minus control.
+    adjust : str or list of str, optional
+        Further terms that control for confounding and never appear in rules.
+    weights, cluster : str or array, optional
+        Sampling weights and cluster ids.
+    propensity : float, str or array, optional
+        The known probability of treatment. By default it is estimated.
+    test : float, str or array
+        The share held out (by cluster, else within each arm), or a mask of the test rows.
+    max_length, max_rules, min_support : optional
+        Conditions in a rule, rules in the set, and a rule's least share of the rows. The
+        defaults are the method's own: 3, 5 and 0.02 for "effect".
+    missing : {"keep", "drop", "raise"}
+        What to do with rows that lack a covariate.
+    alpha : float
+        One minus the confidence level.
+    labels : dict, optional
+        The words that tables print for columns.
+    seed : int
+        Fix it beforehand. Trying seeds until the test result pleases voids the test.
+    n_jobs : int
+        Workers for permutations and repeats. The result does not depend on it.
+    progress : bool or "auto"
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> from crsstat import simulate
+    >>> fit = crs("y ~ . | treat", simulate("field", n=20_000, seed=1).data)
+    >>> sorted(fit.rules.columns)
+    ['x0', 'x1', 'x10', 'x2']
+    """
+    runtime, given = Runtime(seed, n_jobs, progress), arguments.given_rules(rules)
+    limits = {"max_length": max_length, "max_rules": max_rules, "min_support": min_support}
+    (entrant,) = arguments.entrants([method], **limits)
+    settings = arguments.make_settings(entrant, given, alpha, labels, runtime)
+    request = Request(
+        formula, treated, control, event, family, direction, adjust,
+        weights, cluster, propensity, test, missing, arguments.caller_scope(),
+    )  # fmt: skip
+
+    frame = arguments.open_data(data)
+    sample = usable_rows(frame, request, given.columns if given else ())
+    if given is not None and (test is _TEST_SHARE or test is None):
+        test_rows = np.ones(len(sample), dtype=bool)
+    else:
+        test_rows = held_out_rows(test, sample, frame, runtime.rng("test"))
+    study = plan_study(sample, test_rows, searched=given is None)
+    with one_thread():
+        analysis = pipeline.analyse(study, arguments.informed_by(settings, frame, sample))
+        search = pipeline.find_rules(analysis)
+    return make_result(analysis, search, frame)
+
+
+def frontier(
+    formula: str,
+    data: Any,
+    methods: Any = ("effect",),
+    *,
+    test: Any = 0.2,
+    validation: float = 0.2,
+    max_length: int | None = None,
+    max_rules: int | None = None,
+    min_support: float | None = None,
+    alpha: float = 0.05,
+    labels: Mapping[str, str] | None = None,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | str = "auto",
+    **options: Any,
+) -> Frontier:
+    """Trace the trade-off between a subgroup's size and its effect, for one or more methods.
+
+    Rule sets of every size are found on training rows. Those that no other beats in both
+    support and effect on validation rows are kept, and are estimated on test rows.
+
+    Parameters
+    ----------
+    formula : str
+    data : DataFrame or path
+    methods : list of str or options objects, or dict of label to either
+    test : float, str or array
+        The share of test rows, or a mask of them.
+    validation : float
+        The share of all rows that choose the frontier.
+    max_length, max_rules, min_support, alpha, labels, seed, n_jobs, progress
+        As in `crs`.
+    **options
+        `treated`, `control`, `event`, `family`, `direction`, `adjust`, `weights`, `cluster`,
+        `propensity` and `missing`, as in `crs`.
+
+    Returns
+    -------
+    Frontier
+
+    Examples
+    --------
+    >>> from crsstat import datasets
+    >>> curve = frontier("saver ~ inc + age | e401k", datasets.load("k401"))
+    >>> fit = curve.pick(support=0.3)
+    """
+    allowed = [f.name for f in fields(Request) if f.name not in ("formula", "test", "scope")]
+    for name in sorted(set(options) - set(allowed)):
+        close = suggestion(name, [*allowed, "methods"], "options")
+        raise CRSError(f"frontier takes no {name}=. {close}")
+    runtime = Runtime(seed, n_jobs, progress)
+    limits = {"max_length": max_length, "max_rules": max_rules, "min_support": min_support}
+    entrants = arguments.entrants(methods, **limits)
+    # One set of nuisance models serves all methods, with the first "effect" method's learners.
+    leader = min(entrants, key=lambda entrant: entrant.method.name != "effect")
+    settings = arguments.make_settings(leader, None, alpha, labels, runtime)
+    request = Request(formula, test=test, scope=arguments.caller_scope(), **options)
+
+    frame = arguments.open_data(data)
+    sample = usable_rows(frame, request)
+    test_rows = held_out_rows(test, sample, frame, runtime.rng("test"))
+    left = 1 - float(test_rows.mean())
+    check_number("validation", validation, 0, round(left, 2))
+    validation_rows = hold_out(sample, validation / left, runtime.rng("validation"), ~test_rows)
+    study = plan_study(sample, test_rows, validation_rows)
+    for entrant in entrants:
+        pipeline.check_method(entrant.method, study)
+    with one_thread():
+        analysis = pipeline.analyse(study, arguments.informed_by(settings, frame, sample))
+        result = trace_frontier(analysis, entrants, frame)
+    for message in pipeline.remarks_on_study(analysis)[1]:
+        warn(message)
+    return result

@@ -1,0 +1,99 @@
+"""Checking the arguments that `crs` and `frontier` share, and opening the data."""
+
+from __future__ import annotations
+
+import os
+from collections import ChainMap, Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from crsstat.errors import CRSError, caller_frame, check_number
+from crsstat.files import read, suspicious_codes
+from crsstat.methods.protocol import Method
+from crsstat.methods.registry import resolve_limits, resolve_method
+from crsstat.parallel import Runtime
+from crsstat.results.frontier import Entrant
+from crsstat.results.pipeline import Settings
+from crsstat.rules import Rule, RuleSet
+from crsstat.rules.columns import as_frame
+from crsstat.study.sample import Sample
+
+
+def open_data(data: Any) -> pd.DataFrame:
+    """The data as a pandas frame that the user's later changes cannot reach."""
+    frame = read(data) if isinstance(data, (str, os.PathLike)) else as_frame(data)
+    copies_on_write = int(pd.__version__.split(".")[0]) >= 3
+    return frame.copy(deep=not copies_on_write)
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The names visible where the package was called, for a formula's constants and functions."""
+    frame = caller_frame()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def given_rules(rules: Any) -> RuleSet | None:
+    """Read `rules=`."""
+    if rules is None or isinstance(rules, RuleSet):
+        return rules
+    if isinstance(rules, (str, Rule)):
+        return RuleSet(rules if isinstance(rules, str) else [rules])
+    raise CRSError(
+        f"rules must be text such as 'age > 45 and region == \"South\"', or a RuleSet; got "
+        f"{type(rules).__name__}."
+    )
+
+
+def entrants(methods: Any, **limits: Any) -> list[Entrant]:
+    """Read `methods=`: one method, a list of them, or a dict from label to method."""
+    listed = [methods] if isinstance(methods, (str, Method)) else methods
+    if not isinstance(listed, (list, tuple, dict)) or not listed:
+        raise CRSError(f'methods must be a list such as ["effect", "vtr"]; got {methods!r}.')
+    resolved = [
+        resolve_method(m) for m in (listed.values() if isinstance(listed, dict) else listed)
+    ]
+    seen: Counter[str] = Counter()
+    labels = []
+    for method in resolved:
+        seen[method.name] += 1
+        labels.append(method.name + (f" {seen[method.name]}" if seen[method.name] > 1 else ""))
+    labels = list(map(str, listed)) if isinstance(listed, dict) else labels
+    return [
+        Entrant(label, method, resolve_limits(method, **limits))
+        for label, method in zip(labels, resolved, strict=True)
+    ]
+
+
+def make_settings(
+    entrant: Entrant, given: RuleSet | None, alpha: float, labels: Any, runtime: Runtime
+) -> Settings:
+    """Check how to search and report."""
+    check_number("alpha", alpha, 0, 1)
+    if labels is not None and not isinstance(labels, Mapping):
+        raise CRSError(f'labels must be a dict such as {{"inc": "Income"}}; got {labels!r}.')
+    words = {str(name): str(label) for name, label in (labels or {}).items()}
+    return Settings(entrant.method, entrant.limits, given, float(alpha), words, runtime)
+
+
+def informed_by(settings: Settings, data: pd.DataFrame, sample: Sample) -> Settings:
+    """Add what the data says: its labels, how it was read, and its levels' order."""
+    formula, given = sample.formula, settings.given
+    if given is not None:
+        given = RuleSet([condition.bound_to(data) for condition in rule] for rule in given)
+    names = {*sample.frame.columns, *formula.outcome.columns, *formula.treatment.columns}
+    stored, notes = data.attrs.get("labels"), data.attrs.get("notes")
+    labels = (
+        {k: str(v) for k, v in stored.items() if k in names} if isinstance(stored, dict) else {}
+    )
+    outcome = data[list(formula.outcome.columns)][sample.used]
+    suspects = [*suspicious_codes(outcome), *suspicious_codes(sample.frame)]
+    return replace(
+        settings,
+        given=given,
+        labels={**labels, **settings.labels},
+        data_notes=tuple(map(str, notes)) if isinstance(notes, list) else (),
+        data_warnings=tuple(dict.fromkeys(suspects)),
+    )

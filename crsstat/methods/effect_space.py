@@ -1,0 +1,199 @@
+"""The rules that the default method can write, their prior, and every one-condition change."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from crsstat.methods.prior import BetaBinomial
+from crsstat.methods.protocol import Limits, Training
+from crsstat.rules import Condition, RuleSet
+from crsstat.study.bins import discretise
+
+LOW, HIGH, MISSING, AMONG = range(4)
+MIN_ARM_ROWS = 10
+# Neighbouring cuts and overlapping sets of levels test much the same thing, so k of them
+# give about as many chances of a false find as k to this power would if independent.
+_DISTINCTNESS = 0.75
+_BLOCK_CELLS = 500_000
+
+
+class Clause(NamedTuple):
+    """A condition on codes: LOW or HIGH of the cut above `codes[0]`, MISSING, or AMONG `codes`."""
+
+    variable: int
+    kind: int
+    codes: tuple[int, ...] = ()
+
+
+Box = tuple[Clause, ...]
+Boxes = tuple[Box, ...]
+
+
+@dataclass(frozen=True)
+class Splits:
+    """Sums for every condition at once, indexed by sum, side, variable and cut.
+
+    The sides are LOW, HIGH and MISSING (at cut 0). An unordered variable's levels are first
+    ranked by `order`, and then cut like a number.
+    """
+
+    sums: np.ndarray
+    order: np.ndarray
+
+
+class Space:
+    """The binned training rows, with the limits and the prior on rules over them."""
+
+    def __init__(self, training: Training, limits: Limits) -> None:
+        bins = discretise(training.covariates)
+        self.variables, self.limits = bins.variables, limits
+        self.max_rules = limits.max_rules or 50
+        self.sizes = np.array([variable.size for variable in self.variables])
+        self.ordered = np.array([variable.ordered for variable in self.variables])
+        self.width = int(self.sizes.max()) + 1
+        self.columns = np.ascontiguousarray(bins.codes.T)
+        # Missing values all go to the last cell, so that it lines up across variables.
+        cells = np.where(bins.codes == self.sizes.astype(np.uint8), self.width - 1, bins.codes)
+        self.cells = cells + np.arange(len(self.sizes), dtype=np.int32) * np.int32(self.width)
+        self.mass = np.ones(len(training)) if training.weights is None else training.weights
+        self.treated = training.treated
+        self.least_mass = limits.min_support * self.mass.sum() * (1 - 1e-9)
+        self.costs = self._condition_costs()
+        lengths = range(1, limits.max_length + 1)
+        shapes = np.array([float(math.comb(len(self.sizes) + n - 1, n)) for n in lengths])
+        self.prior = BetaBinomial(shapes, np.ones(len(shapes)), shapes)
+        self.rows = lru_cache(maxsize=64)(self._rows)
+        self._ones = np.ones(_BLOCK_CELLS + len(self.sizes))
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    def _condition_costs(self) -> np.ndarray:
+        """Minus the log prior of a condition given its variable, indexed like `Splits`.
+
+        Every variable has the same prior mass, however many cuts or levels share it.
+        """
+        costs = np.full((3, len(self.sizes), self.width - 1), np.inf)
+        for position, variable in enumerate(self.variables):
+            size = variable.size
+            inside = np.arange(1, size)
+            if variable.ordered:
+                cost = np.full(size - 1, np.log(2) + _DISTINCTNESS * np.log(max(size - 1, 1)))
+            else:
+                named = np.minimum(inside, size - inside)
+                subsets = gammaln(size + 1) - gammaln(inside + 1) - gammaln(size - inside + 1)
+                cost = np.log(named * (1 / named).sum()) + subsets * _DISTINCTNESS ** (named > 1)
+            costs[:MISSING, position, : size - 1] = cost
+            if variable.has_missing:
+                costs[MISSING, position, 0] = np.log(2)
+        return costs
+
+    def _rows(self, clause: Clause) -> np.ndarray:
+        column, size = self.columns[clause.variable], self.variables[clause.variable].size
+        if clause.kind == AMONG:
+            passes = np.zeros(size + 1, dtype=bool)
+            passes[list(clause.codes)] = True
+            return passes[column]
+        if clause.kind == MISSING:
+            return column == size
+        below = column <= clause.codes[0]
+        return below if clause.kind == LOW else ~below & (column < size)
+
+    def box_rows(self, box: Box) -> np.ndarray:
+        """The rows that satisfy every clause."""
+        rows = np.ones(len(self), dtype=bool)
+        for clause in box:
+            rows &= self.rows(clause)
+        return rows
+
+    def covered(self, boxes: Boxes) -> np.ndarray:
+        """The rows that satisfy at least one box."""
+        rows = np.zeros(len(self), dtype=bool)
+        for box in boxes:
+            rows |= self.box_rows(box)
+        return rows
+
+    def allows(self, box: Box) -> bool:
+        """Whether a rule has the least support, and enough rows in both arms."""
+        rows = self.box_rows(box)
+        treated = np.count_nonzero(rows & self.treated)
+        enough = min(treated, np.count_nonzero(rows) - treated) >= MIN_ARM_ROWS
+        return bool(enough and self.mass @ rows >= self.least_mass)
+
+    def clause_cost(self, clause: Clause) -> float:
+        """Minus the log prior of one condition, given its variable."""
+        if clause.kind == MISSING:
+            return float(self.costs[MISSING, clause.variable, 0])
+        cut = len(clause.codes) - 1 if clause.kind == AMONG else clause.codes[0]
+        return float(self.costs[LOW, clause.variable, cut])
+
+    def cost(self, boxes: Boxes) -> float:
+        """Minus the log prior of a rule set, relative to the empty set.
+
+        The Beta-Binomial prior chooses each rule's variables from all possible ones, not
+        from the mined pool, which has already been picked for looking good.
+        """
+        chosen, total = np.zeros(self.limits.max_length), 0.0
+        for box in boxes:
+            total -= self.prior.log_odds_of_adding(chosen)[len(box) - 1]
+            total += sum(map(self.clause_cost, box))
+            chosen[len(box) - 1] += 1
+        return total
+
+    def splits(self, rows: np.ndarray, values: np.ndarray, threshold: float) -> Splits:
+        """Sum `values` (a row for each of `rows`; gain and information first) for all conditions."""
+        from scipy.sparse import csc_array
+
+        variables = len(self.sizes)
+        totals = np.zeros((variables * self.width, values.shape[1]))
+        step = max(_BLOCK_CELLS // variables, 1)
+        for start in range(0, len(rows), step):
+            cells = self.cells[rows[start : start + step]].ravel()
+            starts = np.arange(0, len(cells) + 1, variables, dtype=np.int32)
+            members = csc_array(
+                (self._ones[: len(cells)], cells, starts), shape=(len(totals), len(starts) - 1)
+            )
+            totals += members @ values[start : start + step]
+        histogram = totals.T.reshape(-1, variables, self.width)
+        present = histogram[:, :, :-1]
+
+        order = np.broadcast_to(np.arange(self.width - 1), present.shape[1:]).copy()
+        if not self.ordered.all():
+            levels = present[:, ~self.ordered]
+            promise = (levels[0] - threshold * levels[1]) / np.sqrt(levels[1] + 1e-300)
+            promise[np.arange(self.width - 1) >= self.sizes[~self.ordered, None]] = -np.inf
+            ranks = order[~self.ordered] = np.argsort(-promise, axis=1, kind="stable")
+            present[:, ~self.ordered] = np.take_along_axis(levels, ranks[None], axis=2)
+        sums = np.empty((len(present), 3, *present.shape[1:]))
+        np.cumsum(present, axis=2, out=sums[:, LOW])
+        sums[:, HIGH] = sums[:, LOW, :, -1:] - sums[:, LOW]
+        sums[:, MISSING] = histogram[:, :, -1:]
+        return Splits(sums, order)
+
+    def clause_at(self, splits: Splits, side: int, variable: int, cut: int) -> Clause:
+        """The condition at one position of `Splits`."""
+        if side == MISSING:
+            return Clause(variable, MISSING)
+        if self.ordered[variable]:
+            return Clause(variable, side, (cut,))
+        ranked = splits.order[variable, : self.sizes[variable]].tolist()
+        codes = ranked[: cut + 1] if side == LOW else ranked[cut + 1 :]
+        return Clause(variable, AMONG, tuple(sorted(codes)))
+
+    def rule_set(self, boxes: Boxes) -> RuleSet:
+        """The boxes as rules on the user's columns."""
+        return RuleSet([self._condition(clause) for clause in box] for box in boxes)
+
+    def _condition(self, clause: Clause) -> Condition:
+        variable = self.variables[clause.variable]
+        if clause.kind == MISSING:
+            return variable.missing()
+        if clause.kind == AMONG:
+            return variable.among(clause.codes)
+        return (variable.at_most if clause.kind == LOW else variable.above)(clause.codes[0])

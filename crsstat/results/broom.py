@@ -1,0 +1,72 @@
+"""The three frames of R's broom: tidy, glance and augment."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.display.findings import Findings
+from crsstat.errors import CRSError, check_choice, listing
+from crsstat.results.model import Model
+from crsstat.results.pipeline import Analysis
+from crsstat.rules import RuleSet
+
+
+def tidy(findings: Findings, component: str) -> pd.DataFrame:
+    """A row for each coefficient, effect or rule."""
+    tables = {
+        "coefficients": findings.coefficients,
+        "effects": findings.effects,
+        "rules": findings.rule_effects.set_axis([str(rule) for rule in findings.rules]),
+    }
+    check_choice("component", component, tables)
+    return tables[component].rename_axis("term").reset_index()
+
+
+def glance(findings: Findings) -> pd.DataFrame:
+    """One row that sums the fit up."""
+    counts, effects = findings.counts, findings.effects
+    row = {
+        "method": findings.description.method,
+        "family": findings.description.family,
+        "n_rules": len(findings.rules),
+        "n_conditions": sum(map(len, findings.rules)),
+        "support": effects.loc["subgroup", "support"],
+        "ate": effects.loc["subgroup", "estimate"],
+        "std_error": effects.loc["subgroup", "std_error"],
+        "overall": effects.loc["overall", "estimate"],
+        "difference": effects.loc["difference", "estimate"],
+        "p_value": effects.loc["difference", "p_value"],
+        "nobs": counts.train + counts.validation + counts.test,
+        "n_train": counts.train,
+        "n_test": counts.test,
+        "n_dropped": sum(counts.dropped.values()),
+        "n_without_overlap": counts.without_overlap,
+        "n_test_clusters": counts.test_clusters or np.nan,
+        "seed": findings.description.seed,
+    }
+    return pd.DataFrame([row])
+
+
+def augment(
+    data: pd.DataFrame, rules: RuleSet, model: Model, analysis: Analysis | None
+) -> pd.DataFrame:
+    """The data with what the fit says of each row. `analysis` comes with the fitted data only."""
+    selected = rules.mask(data)
+    added = {".subgroup": selected, ".effect": model.effect(data, selected)}
+    if analysis is not None:
+        used = added[".used"] = analysis.study.sample.used.copy()
+
+        def everywhere(values: np.ndarray, unused: Any) -> np.ndarray:
+            spread = np.full(len(data), unused)
+            spread[used] = values
+            return spread
+
+        added[".test"] = everywhere(analysis.study.test, False)
+        added[".overlap"] = everywhere(analysis.nuisance.usable, False)
+        added[".propensity"] = everywhere(analysis.nuisance.propensity, np.nan)
+    if taken := [name for name in added if name in data.columns]:
+        raise CRSError(f"The data already has {listing(taken)}. Drop or rename them first.")
+    return data.assign(**added)

@@ -1,0 +1,281 @@
+"""The treatment efficient frontier: the best subgroup of each size, for each method."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from crsstat.display.document import Section
+from crsstat.display.frontier import FrontierFindings, frontier_figure, frontier_section
+from crsstat.display.summary import Summary
+from crsstat.effects import estimates
+from crsstat.effects.area import AREA_RANGE, frontier_area
+from crsstat.errors import CRSError, check_choice, check_number
+from crsstat.methods.protocol import Limits, Method, Search, Training
+from crsstat.parallel import Runtime
+from crsstat.results import pipeline
+from crsstat.results.pipeline import Analysis
+from crsstat.results.result import Result, make_result
+from crsstat.rules import RuleSet, simplify
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Rule sets whose supports are this close count as equally near to the one asked for.
+_AS_NEAR = 0.025
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A method in a frontier, under the label that the table gives it."""
+
+    label: str
+    method: Method
+    limits: Limits
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A rule set, judged without the test rows.
+
+    `support` is its share of the training and validation rows. `reach` is its share of the
+    validation rows with overlap, and `benefit` its effect there, in the direction sought.
+    """
+
+    entrant: Entrant
+    rules: RuleSet
+    support: float
+    reach: float
+    benefit: float
+
+
+def non_dominated(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """The candidates that no other equals or beats in both size and effect, smallest first."""
+    kept: list[Candidate] = []
+    for candidate in sorted(candidates, key=lambda c: (-c.reach, -c.benefit, _length(c.rules))):
+        if not kept or candidate.benefit > kept[-1].benefit:
+            kept.append(candidate)
+    return kept[::-1]
+
+
+def _length(rules: RuleSet) -> int:
+    return sum(map(len, rules))
+
+
+def _sweep(training: Training, job: tuple[Entrant, Runtime]) -> list[RuleSet]:
+    entrant, runtime = job
+    found = dict.fromkeys(entrant.method.sweep(training, entrant.limits, runtime))
+    return list(dict.fromkeys(simplify(rules, training.covariates) for rules in found))
+
+
+def judge(analysis: Analysis, entrant: Entrant, found: Sequence[RuleSet]) -> list[Candidate]:
+    """Estimate each rule set on the validation rows, leaving out those that cannot be."""
+    study, sample = analysis.study, analysis.study.sample
+    rows = estimates.held_out(sample, analysis.nuisance, study.validation)
+    overlap = rows.weights * rows.usable
+    candidates = []
+    for rules in found:
+        selected = rules.mask(sample.frame)
+        inside = selected[study.validation]
+        effect = estimates.group_effect(rows, inside).value
+        if np.isfinite(effect) and (rows.usable & ~inside).any():
+            support = float(np.average(selected[~study.test], weights=sample.mass[~study.test]))
+            reach = float(np.average(inside, weights=overlap))
+            candidates.append(Candidate(entrant, rules, support, reach, sample.sign * effect))
+    return candidates
+
+
+def trace_frontier(analysis: Analysis, entrants: Sequence[Entrant], data: pd.DataFrame) -> Frontier:
+    """Sweep each method on the training rows, and judge what it finds on the validation rows."""
+    runtime = analysis.settings.runtime
+    inner = runtime if len(entrants) == 1 else replace(runtime, n_jobs=1, progress=False)
+    jobs = [(entrant, inner) for entrant in entrants]
+    if not analysis.study.covariates:
+        raise CRSError("No covariate is left to build rules from. Add some to the formula.")
+    training = analysis.training()
+    if len(jobs) == 1:
+        found = [_sweep(training, jobs[0])]
+    else:
+        found = runtime.map(_sweep, training, jobs, "Methods")
+    judged = {e.label: judge(analysis, e, sets) for e, sets in zip(entrants, found, strict=True)}
+    return Frontier(analysis, judged, data)
+
+
+class Frontier:
+    """Rule sets of every size, chosen on validation rows and estimated on test rows.
+
+    Examples
+    --------
+    >>> list(curve.table.columns[:7])
+    ['method', 'rules', 'support', 'estimate', 'std_error', 'conf_low', 'conf_high']
+    """
+
+    def __init__(
+        self, analysis: Analysis, candidates: dict[str, list[Candidate]], data: pd.DataFrame
+    ) -> None:
+        self._analysis, self._candidates, self._data = analysis, candidates, data
+        self._efficient = {label: non_dominated(found) for label, found in candidates.items()}
+        self._findings = self._estimate()
+
+    def __repr__(self) -> str:
+        return str(self.summary(show=False))
+
+    def _repr_html_(self) -> str:
+        return self.summary(show=False).as_html()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each non-dominated rule set, with its test-set support and effect."""
+        return self._findings.table.copy()
+
+    @property
+    def area(self) -> pd.DataFrame:
+        """For each method, the mean height of its test frontier over supports of 10% to 70%."""
+        return self._findings.area.copy()
+
+    def summary(self, show: bool = True) -> Summary:
+        """Print the frontier's tables, and return them.
+
+        Examples
+        --------
+        >>> "Area" in curve.summary(show=False).as_text()
+        True
+        """
+        summary = self._section().summary()
+        return summary.show() if show else summary
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each method's test effect against support, and return the axes.
+
+        Examples
+        --------
+        >>> ax = curve.plot()
+        """
+        return frontier_figure(self._findings, ax)
+
+    def pick(
+        self,
+        support: float | None = None,
+        *,
+        budget: float | None = None,
+        cost: float | None = None,
+        method: str | None = None,
+    ) -> Result:
+        """Choose one subgroup without looking at the test rows, and estimate it on them.
+
+        Parameters
+        ----------
+        support : float, optional
+            Take the frontier's rule set whose share of the population is nearest to this.
+        budget : float, optional
+            Take the one with the largest total effect that covers at most this share.
+        cost : float, optional
+            The cost of treating one person, in the outcome's units. Take the rule set with
+            the largest total of effect less cost. It can be combined with `budget`.
+        method : str, optional
+            Choose among this method's rule sets only.
+
+        Returns
+        -------
+        Result
+            Its rule set is empty when nothing fits the budget or repays the cost.
+
+        Examples
+        --------
+        >>> curve.pick(budget=0.5).support < 0.55
+        True
+        """
+        if (support is None) == (budget is None and cost is None):
+            raise CRSError("Give pick either support=, or one or both of budget= and cost=.")
+        if method is not None:
+            check_choice("method", method, self._candidates)
+        for name, share in (("support", support), ("budget", budget)):
+            if share is not None:
+                check_number(name, share, 0, 1, closed=True)
+        if cost is not None:
+            check_number("cost", cost)
+        # Within a budget, a rule set that only a dearer one dominates can still be the best.
+        source = self._candidates if support is None else self._efficient
+        options = [c for label, found in source.items() if method in (None, label) for c in found]
+        if support is None:
+            chosen, reason = self._worth_most(options, budget, cost)
+        else:
+            nearest = min((abs(c.support - support) for c in options), default=0.0)
+            near = [c for c in options if abs(c.support - support) <= nearest + _AS_NEAR]
+            chosen = max(near, key=lambda c: c.benefit, default=None)
+            reason = (
+                f"Picked from the frontier on validation rows, for a support near {support:.0%}."
+            )
+        analysis = self._analysis
+        if chosen is not None:
+            entrant = chosen.entrant
+            settings = replace(analysis.settings, method=entrant.method, limits=entrant.limits)
+            analysis = replace(analysis, settings=settings)
+        search = Search(chosen.rules if chosen else RuleSet(), notes=(reason,))
+        return make_result(analysis, search, self._data)
+
+    def _worth_most(
+        self, options: list[Candidate], budget: float | None, cost: float | None
+    ) -> tuple[Candidate | None, str]:
+        def worth(candidate: Candidate) -> float:
+            return candidate.reach * (candidate.benefit - (cost or 0))
+
+        limits = [] if budget is None else [f"within a budget of {budget:.0%} of the population"]
+        limits += [] if cost is None else [f"net of a cost of {cost:g} a person"]
+        affordable = [
+            c for c in options if (budget is None or c.support <= budget) and worth(c) > 0
+        ]
+        chosen = max(affordable, key=worth, default=None)
+        terms = " and ".join(limits)
+        reason = f"Picked on validation rows for the largest total gain {terms}."
+        if chosen is None:
+            reason = f"On the validation rows, no rule set gives a gain {terms}."
+        study = self._analysis.study
+        rows = estimates.held_out(study.sample, self._analysis.nuisance, study.validation)
+        everyone = estimates.group_effect(rows, np.ones(len(rows), dtype=bool)).value
+        if budget in (None, 1) and study.sample.sign * everyone - (cost or 0) > (
+            worth(chosen) if chosen else 0
+        ):
+            reason += " Treating everyone would gain more there."
+        return chosen, reason
+
+    def _section(self) -> Section:
+        return frontier_section(self._findings)
+
+    def _estimate(self) -> FrontierFindings:
+        analysis, test = self._analysis, self._analysis.test
+        alpha, sign = analysis.settings.alpha, analysis.study.sample.sign
+        overall = estimates.group_effect(test, np.ones(len(test), dtype=bool))
+        listed, effects, areas = [], [], []
+        for efficient in self._efficient.values():
+            masks = [analysis.selected(c.rules, analysis.study.test) for c in efficient]
+            found = [estimates.group_effect(test, mask) for mask in masks]
+            reaches = [np.average(mask, weights=test.weights * test.usable) for mask in masks]
+            areas.append(frontier_area(reaches, found, overall))
+            listed += efficient
+            effects += found
+        reference = estimates.reference_for(test, [overall, *effects])
+        columns = ["support", "estimate", "std_error", "conf_low", "conf_high", "n"]
+        table = estimates.effect_table(effects, alpha, reference)[columns]
+        table.insert(0, "method", [c.entrant.label for c in listed])
+        table.insert(1, "rules", [str(c.rules) for c in listed])
+        table["conditions"] = [_length(c.rules) for c in listed]
+        table["validation_support"] = [c.reach for c in listed]
+        table["validation_estimate"] = [sign * c.benefit for c in listed]
+        area = estimates.effect_table(areas, alpha, reference)[columns[1:5]]
+        notes, warnings = pipeline.remarks_on_study(analysis)
+        return FrontierFindings(
+            description=pipeline.describe(analysis),
+            counts=pipeline.count_rows(analysis),
+            rules=tuple(c.rules for c in listed),
+            table=table,
+            area=area.set_axis(pd.Index(list(self._efficient), name="method")),
+            area_range=AREA_RANGE,
+            overall=estimates.effect_table([overall], alpha, reference).iloc[0],
+            notes=notes,
+            warnings=warnings,
+        )

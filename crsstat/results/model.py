@@ -1,0 +1,46 @@
+"""The part of a fit that gives new rows an effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crsstat.effects.gamma import Regression
+from crsstat.errors import count, warn
+from crsstat.rules import RuleSet
+from crsstat.study.design import Design
+
+
+@dataclass(frozen=True)
+class Model:
+    """The γ regression, its design, and the groups in which only one arm occurs.
+
+    `design` is None for a linear model, whose effect does not depend on the covariates.
+    """
+
+    regression: Regression
+    design: Design | None
+    one_arm: RuleSet
+
+    def effect(self, data: pd.DataFrame, selected: np.ndarray) -> np.ndarray:
+        """The modelled effect of each row, or NaN where none is claimed."""
+        claimed = ~self.one_arm.mask(data)
+        aliased = self.regression.aliased
+        if "gamma0" in aliased or ("gamma2" in aliased and selected.any()):
+            claimed[:] = False
+        effects = np.full(len(data), np.nan)
+        if not claimed.any():
+            return effects
+        covariates = None
+        if self.design is not None:
+            matrix = self.design.matrix(data[claimed])
+            covariates = matrix.values
+            for term, rows in matrix.unseen.items():
+                warn(
+                    f"`{term}` has a level in {count(rows, 'row')} that the test rows lacked. "
+                    "Their modelled effect uses its commonest level."
+                )
+        effects[claimed] = self.regression.modelled_effect(covariates, selected[claimed])
+        return effects

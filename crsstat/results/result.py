@@ -1,0 +1,358 @@
+"""What `crs` returns."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from crsstat.display import figures
+from crsstat.display.etable import side_by_side
+from crsstat.display.findings import Findings
+from crsstat.display.regions import subgroup_figure
+from crsstat.display.report import write_report
+from crsstat.display.summary import Summary, summarise
+from crsstat.errors import CRSError, check_choice, check_number, warn
+from crsstat.methods.protocol import Search
+from crsstat.parallel import one_thread
+from crsstat.results import broom, saving
+from crsstat.results.model import Model
+from crsstat.results.pipeline import Analysis, infer, with_training_coefficients
+from crsstat.rules import RuleSet
+from crsstat.rules.columns import as_frame
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Result:
+    """A subgroup with its held-out inference. It is read-only: frames come as copies.
+
+    Examples
+    --------
+    >>> from crsstat import crs, datasets
+    >>> fit = crs("saver ~ inc + age | e401k", datasets.load("k401"), rules="inc > 30")
+    >>> fit.rules, fit.nobs
+    (RuleSet('inc > 30'), 9275)
+    >>> list(fit.effects.index)
+    ['subgroup', 'rest', 'overall', 'difference']
+    """
+
+    __slots__ = ("_analysis", "_data", "_findings", "_model", "_search")
+
+    def __init__(
+        self,
+        findings: Findings,
+        model: Model,
+        search: Search,
+        analysis: Analysis | None = None,
+        data: pd.DataFrame | None = None,
+    ) -> None:
+        self._findings, self._model, self._search = findings, model, search
+        self._analysis, self._data = analysis, data
+
+    def __repr__(self) -> str:
+        return str(summarise(self._findings))
+
+    def _repr_html_(self) -> str:
+        return summarise(self._findings).as_html()
+
+    @property
+    def rules(self) -> RuleSet:
+        """The subgroup. It is empty when none was found."""
+        return self._findings.rules
+
+    @property
+    def ate(self) -> float:
+        """The subgroup's test-set effect, or NaN when there is no subgroup."""
+        return float(self._findings.effects.loc["subgroup", "estimate"])
+
+    @property
+    def support(self) -> float:
+        """The (weighted) share of all test rows that the rules select."""
+        return float(self._findings.effects.loc["subgroup", "support"])
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The test-set effect in the subgroup, in the rest and overall, and the difference."""
+        return self._findings.effects.copy()
+
+    @property
+    def params(self) -> pd.Series:
+        """The γ regression's coefficients, fitted on the test rows."""
+        return self._coefficient("estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' robust standard errors."""
+        return self._coefficient("std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients divided by their standard errors."""
+        return self._coefficient("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The coefficients' two-sided p-values."""
+        return self._coefficient("p_value")
+
+    @property
+    def nobs(self) -> int:
+        """All rows used, training and test."""
+        counts = self._findings.counts
+        return counts.train + counts.validation + counts.test
+
+    @property
+    def df_resid(self) -> int:
+        """The γ regression's rows less its coefficients."""
+        return self._model.regression.df_resid
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The names that statsmodels' `summary_col` looks for."""
+        names = list(self._model.regression.names)
+        return SimpleNamespace(endog_names=self._findings.description.outcome, exog_names=names)
+
+    @property
+    def search(self) -> Search:
+        """The search's `trace`, `pool` sizes, `objective` and training `coefficients`."""
+        return copy.deepcopy(self._search)
+
+    @property
+    def test_rows(self) -> pd.Series:
+        """True for the test rows, on the index of the rows used."""
+        analysis, data = self._rows("test_rows")
+        study = analysis.study
+        return pd.Series(study.test.copy(), index=data.index[study.sample.used], name="test")
+
+    def summary(self, show: bool = True) -> Summary:
+        """Print the table, and return it.
+
+        Parameters
+        ----------
+        show : bool
+            False only returns it, for `as_text`, `as_html`, `as_latex` or `as_markdown`.
+
+        Examples
+        --------
+        >>> "Test ATE" in fit.summary(show=False).as_text()
+        True
+        """
+        summary = summarise(self._findings)
+        return summary.show() if show else summary
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """Give the coefficients' intervals in columns 0 and 1, as statsmodels does.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the confidence level. The default is the fit's own.
+
+        Examples
+        --------
+        >>> fit.conf_int(0.1).shape
+        (9, 2)
+        """
+        alpha = self._findings.description.alpha if alpha is None else alpha
+        check_number("alpha", alpha, 0, 1)
+        table = self._model.regression.table(alpha)
+        return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the coefficients' robust covariance.
+
+        Examples
+        --------
+        >>> fit.cov_params().shape
+        (9, 9)
+        """
+        return self._model.regression.cov_params()
+
+    def predict(self, newdata: Any = None, type: str = "subgroup") -> pd.Series:
+        """Say who is in the subgroup, or what effect the model gives each row.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            By default, every row of the data that was fitted.
+        type : {"subgroup", "effect"}
+            "effect" is the γ regression's prediction under treatment less that under
+            control. It is NaN in groups where only one arm occurs.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> fit.predict(pd.DataFrame({"inc": [20, 60]})).tolist()
+        [False, True]
+        """
+        check_choice("type", type, ("subgroup", "effect"))
+        data = self._rows("predict() without newdata")[1] if newdata is None else as_frame(newdata)
+        values = self.rules.mask(data)
+        if type == "effect":
+            values = self._model.effect(data, values)
+        return pd.Series(values, index=data.index, name=type)
+
+    def tidy(self, component: str = "coefficients") -> pd.DataFrame:
+        """Give a row for each term, with broom's columns.
+
+        Parameters
+        ----------
+        component : {"coefficients", "effects", "rules"}
+
+        Examples
+        --------
+        >>> fit.tidy()["term"].tolist()[:4]
+        ['gamma0', 'gamma1', 'gamma2', 'Intercept']
+        """
+        return broom.tidy(self._findings, component)
+
+    def glance(self) -> pd.DataFrame:
+        """Give one row, with the same columns for every fit.
+
+        Examples
+        --------
+        >>> int(fit.glance().loc[0, "n_rules"])
+        1
+        """
+        return broom.glance(self._findings)
+
+    def augment(self, newdata: Any = None) -> pd.DataFrame:
+        """Give the data with `.subgroup` and `.effect` added.
+
+        The fitted data also gets `.used`, `.test`, `.overlap` and `.propensity`.
+
+        Examples
+        --------
+        >>> list(fit.augment().columns[-6:])
+        ['.subgroup', '.effect', '.used', '.test', '.overlap', '.propensity']
+        """
+        analysis, data = (
+            self._rows("augment() without newdata") if newdata is None else (None, newdata)
+        )
+        return broom.augment(as_frame(data), self.rules, self._model, analysis)
+
+    def plot(self, kind: str = "effects", ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw a figure, and return its axes.
+
+        Parameters
+        ----------
+        kind : {"effects", "subgroup", "trace", "balance", "overlap"}
+        ax : matplotlib axes, optional
+        **options
+            For "subgroup", `x=` and `y=` name the two covariates.
+
+        Examples
+        --------
+        >>> ax = fit.plot("subgroup", x="inc", y="age")
+        """
+        check_choice("kind", kind, ("effects", "subgroup", "trace", "balance", "overlap"))
+        if unknown := set(options) - ({"x", "y"} if kind == "subgroup" else set()):
+            raise CRSError(f'plot("{kind}") takes no {min(unknown)}=. Style the axes it returns.')
+        if kind == "effects":
+            return figures.effects_figure(self._findings, ax)
+        if kind == "trace":
+            return figures.trace_figure(self._search.trace, ax)
+        analysis = self._rows(f'plot("{kind}")')[0]
+        sample, nuisance = analysis.study.sample, analysis.nuisance
+        if kind == "subgroup":
+            return subgroup_figure(self._findings, sample.frame, ax=ax, **options)
+        return figures.overlap_figure(
+            nuisance.propensity, sample.treated, nuisance.usable, nuisance.bounds, ax
+        )
+
+    def report(self, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
+        """Write a policy brief."""
+        return write_report(self._findings, path, title=title)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the fit as JSON that `load` opens. It holds no row of the data.
+
+        Examples
+        --------
+        >>> fit.save(folder / "fit.json").name
+        'fit.json'
+        """
+        return saving.write(path, self._findings, self._model, self._search)
+
+    def _coefficient(self, column: str) -> pd.Series:
+        return self._findings.coefficients[column].copy().rename(None)
+
+    def _rows(self, purpose: str) -> tuple[Analysis, pd.DataFrame]:
+        if self._analysis is None or self._data is None:
+            raise CRSError(
+                f"{purpose} needs the fitted rows, and a saved fit holds none. Run crs() again "
+                "on the data, or pass newdata where that is possible."
+            )
+        return self._analysis, self._data
+
+
+def make_result(analysis: Analysis, search: Search, data: pd.DataFrame) -> Result:
+    """Estimate what a search found on the test rows, and raise its warnings."""
+    with one_thread():
+        findings, model = infer(analysis, search)
+        search = with_training_coefficients(analysis, search)
+    for message in findings.warnings:
+        warn(message)
+    return Result(findings, model, search, analysis, data)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a fit that `save` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    Result
+        It prints, reports and predicts for new data. What needs the fitted rows is refused.
+
+    Examples
+    --------
+    >>> load(fit.save(folder / "fit.json")).rules
+    RuleSet('inc > 30')
+    """
+    return Result(*saving.read(path))
+
+
+def etable(fits: Result | Iterable[Result], **options: Any) -> Summary:
+    """Set several fits side by side.
+
+    Parameters
+    ----------
+    fits : list of Result, or dict of name to Result
+    names : list of str, optional
+        The column headings.
+    labels : dict, optional
+        Words to print for columns and terms.
+    digits : int
+    stars : sequence of float or False
+        The p-values below which stars are given; (0.05, 0.01, 0.001) by default.
+    keep, drop : str or list of str, optional
+        Which coefficients to show.
+    notes : str, list of str or bool
+
+    Returns
+    -------
+    Summary
+        With `as_text`, `as_html`, `as_latex` and `as_markdown`.
+
+    Examples
+    --------
+    >>> "toprule" in etable([fit, fit], digits=2).as_latex()
+    True
+    """
+    if isinstance(fits, dict):
+        fits, options = list(fits.values()), {"names": list(fits), **options}
+    listed = list(fits) if isinstance(fits, Iterable) else [fits]
+    if not listed or not all(isinstance(fit, Result) for fit in listed):
+        raise CRSError("etable takes a list of results from crs(), as in etable([fit1, fit2]).")
+    return side_by_side([fit._findings for fit in listed], **options)

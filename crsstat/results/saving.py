@@ -1,0 +1,152 @@
+"""A fit as versioned JSON: no pickle, no code and no rows. The format is in docs/saving.md."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.display.findings import Counts, Description, Findings
+from crsstat.effects.gamma import Regression
+from crsstat.errors import CRSError
+from crsstat.files.writing import write_atomically
+from crsstat.methods.protocol import Search
+from crsstat.results.model import Model
+from crsstat.rules import Condition, RuleSet
+from crsstat.study.design import Design, Encoding
+from crsstat.study.expression import Expression
+
+FORMAT = "crsstat fit"
+VERSION = 1
+
+# Every saved field is named here, so that changing a class cannot change the format unseen.
+_RECORDS: dict[str, tuple[type, str]] = {
+    "findings": (
+        Findings,
+        "description counts rules effects rule_effects coefficients reference effect_reference "
+        "notes warnings",
+    ),
+    "description": (
+        Description,
+        "formula outcome event treatment treated control family direction covariates adjust "
+        "weights cluster propensity method options seed alpha labels fingerprint versions",
+    ),
+    "counts": (
+        Counts,
+        "given train validation test dropped without_overlap test_without_overlap test_clusters",
+    ),
+    "condition": (Condition, "column op value order"),
+    "search": (Search, "rules trace pool objective coefficients notes warnings"),
+    "model": (Model, "regression design one_arm"),
+    "regression": (Regression, "names values covariance df df_resid aliased separated penalised"),
+    "design": (Design, "encodings terms gaps"),
+    "encoding": (Encoding, "expression levels fill dates state"),
+    "expression": (Expression, "text source columns borrowed"),
+}
+_KINDS = {record: kind for kind, (record, _) in _RECORDS.items()}
+
+
+def write(path: str | os.PathLike[str], findings: Findings, model: Model, search: Search) -> Path:
+    """Write the file whole, or leave what was there."""
+    fit = _encode((findings, model, search))
+    document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
+    text = json.dumps(document, allow_nan=False, indent=1) + "\n"
+    return write_atomically(path, text.encode("ascii"))
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Findings, Model, Search]:
+    """Read a saved fit, refusing one that is damaged or from a later release."""
+    if not isinstance(path, (str, os.PathLike)):
+        raise CRSError(f"load takes the name of a file that save wrote; got {type(path).__name__}.")
+    name = repr(os.fspath(path))
+    damaged = f"{name} is damaged or has been edited. Restore it, or fit and save again."
+    try:
+        document = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise CRSError(f"Cannot open {name}: {error.strerror}. Check the path.") from None
+    except (ValueError, RecursionError):
+        raise CRSError(f"{name} is not JSON: it is not a saved fit, or it is damaged.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise CRSError(f"{name} is not a saved crsstat fit. Use read() for data files.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise CRSError(
+            f"{name} has format version {version}, from a newer crsstat; this one reads up to "
+            f"version {VERSION}. Upgrade crsstat."
+        )
+    try:
+        if version != VERSION or document["checksum"] != _checksum(document["fit"]):
+            raise ValueError("wrong checksum")
+        findings, model, search = parts = _decode(document["fit"])
+        if tuple(map(type, parts)) != (Findings, Model, Search):
+            raise TypeError("wrong records")
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError):
+        raise CRSError(damaged) from None
+    return findings, model, search
+
+
+def _checksum(fit: Any) -> str:
+    return hashlib.sha256(json.dumps(fit, sort_keys=True).encode()).hexdigest()
+
+
+def _encode(value: Any) -> Any:
+    """JSON for a value. Anything that JSON lacks is an object with one key, naming its kind."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if type(value) in _KINDS:
+        kind = _KINDS[type(value)]
+        saved = _RECORDS[kind][1].split()
+        return {
+            kind: {
+                f.name: _encode(getattr(value, f.name)) for f in fields(value) if f.name in saved
+            }
+        }
+    match value:
+        case float() if not math.isfinite(value):
+            return {"float": str(value)}
+        case None | bool() | int() | float() | str():
+            return value
+        case tuple():
+            return [_encode(item) for item in value]
+        case list():
+            return {"list": _encode(tuple(value))}
+        case dict():
+            # The user's own functions, borrowed by a formula, are code and stay behind.
+            return {"mapping": _encode(tuple(p for p in value.items() if not callable(p[1])))}
+        case np.ndarray():
+            return {"array": _encode((value.shape, tuple(value.ravel())))}
+        case RuleSet():
+            return {"rules": _encode(tuple(rule.conditions for rule in value))}
+        case pd.Series():
+            return {"series": _encode((tuple(value.index), tuple(value)))}
+        case pd.DataFrame():
+            columns = tuple((name, tuple(column)) for name, column in value.items())
+            return {"table": _encode((tuple(value.index), columns))}
+    raise CRSError(f"The fit holds a {type(value).__name__}, which cannot be saved.")
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    if kind in _RECORDS:
+        record, names = _RECORDS[kind]
+        return record(**{name: _decode(content[name]) for name in names.split()})
+    content = _decode(content)
+    match kind:
+        case "array":
+            return np.array(content[1], dtype=float).reshape(content[0])
+        case "series":
+            return pd.Series(content[1], index=list(content[0]), dtype=float)
+        case "table":
+            return pd.DataFrame({k: list(v) for k, v in content[1]}, index=list(content[0]))
+    return {"float": float, "list": list, "mapping": dict, "rules": RuleSet}[kind](content)

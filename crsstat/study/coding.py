@@ -1,0 +1,118 @@
+"""The treatment as two arms, and the outcome as an event or a number."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.errors import CRSError, listing, suggestion
+from crsstat.rules.columns import Value, as_levels, is_dates, is_levels, plain
+from crsstat.study.functions import numbers
+
+_YES = {"1", "1.0", "true", "yes", "y"}
+_NO = {"0", "0.0", "false", "no", "n"}
+_TREATED = _YES | {"treated", "treatment", "treat", "intervention"}
+_CONTROL = _NO | {"control", "untreated", "not treated", "placebo", "comparison"}
+
+
+@dataclass(frozen=True)
+class Arms:
+    """Which rows are in each arm, and the arms' names. A row may be in neither."""
+
+    treated: np.ndarray
+    control: np.ndarray
+    treated_name: str
+    control_name: str
+
+
+def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: str = "") -> Arms:
+    """Find the two arms in a treatment column that has no gaps."""
+    column = as_levels(column).cat.remove_unused_categories()
+    levels = list(column.cat.categories)
+    if len(levels) < 2:
+        raise CRSError(
+            f"The treatment `{name}` has only one arm ({listing(levels)}) in the usable rows. "
+            "An effect needs both treated and control rows."
+        )
+    ones, zeros = _named("treated", treated, levels, name), _named("control", control, levels, name)
+    if not ones and not zeros and len(levels) == 2:
+        ones = _recognised(levels, _TREATED, _CONTROL)
+    for known, other in ((ones, zeros), (zeros, ones)):
+        remaining = [level for level in levels if level not in known]
+        if known and not other and len(remaining) == 1:
+            other += remaining
+    if not ones or not zeros:
+        raise CRSError(
+            f"The treatment `{name}` has {len(levels):,} levels: {listing(levels)}. Say which "
+            f"two to compare, with treated= and control=, or write a comparison after the bar."
+            f"{hint}"
+        )
+    if shared := [level for level in ones if level in zeros]:
+        raise CRSError(f"treated= and control= both name {listing(shared)}. Give different arms.")
+    return Arms(_among(column, ones), _among(column, zeros), _joined(ones), _joined(zeros))
+
+
+def code_outcome(
+    column: pd.Series, name: str, event: Any, family: str
+) -> tuple[np.ndarray, str, str | None]:
+    """Return the outcome as numbers, its family, and the name of the event if it has one."""
+    if is_dates(column):
+        raise CRSError(f"The outcome `{name}` holds dates. Turn it into a duration or an event.")
+    if column.nunique() < 2:
+        raise CRSError(
+            f"The outcome `{name}` is constant ({listing(column.iloc[:1])}) in the usable rows, "
+            "so there is no effect to find. Check the column and its coding."
+        )
+    is_text = is_levels(column) and isinstance(column.iloc[0], str)
+    many = column.nunique() > 2
+    if event is None and not is_text and (family == "gaussian" or (many and family == "auto")):
+        return numbers(column).to_numpy(), "gaussian", None
+    column = as_levels(column).cat.remove_unused_categories()
+    levels = list(column.cat.categories)
+    events = _named("event", event, levels, name) or _recognised(levels, _YES, _NO)
+    if not events:
+        otherwise = "convert it to numbers" if is_text else 'pass family="gaussian"'
+        raise CRSError(
+            f"The outcome `{name}` has {len(levels):,} levels: {listing(levels)}. Say which is "
+            f"the event, with event=, or {otherwise} to compare means."
+        )
+    if len(events) == len(levels):
+        raise CRSError(f"event= names every level of `{name}`, so the outcome is constant.")
+    family = "binomial" if family == "auto" else family
+    return _among(column, events).astype(float), family, _joined(events)
+
+
+def _recognised(levels: list[Value], positive: set[str], negative: set[str]) -> list[Value]:
+    words = [str(level).strip().casefold() for level in levels]
+    if len(levels) == 2 and set(words) & positive and set(words) & negative:
+        return [levels[words[1] in positive]]
+    return []
+
+
+def _named(argument: str, given: Any, levels: list[Value], name: str) -> list[Value]:
+    """The levels that an argument names. "1" also names 1, as on a command line."""
+    if given is None:
+        return []
+    found = []
+    for value in given if isinstance(given, (list, tuple)) else [given]:
+        value = plain(value)
+        matches = [level for level in levels if level == value or str(level) == str(value)]
+        if not matches:
+            raise CRSError(
+                f"{argument}={value!r} is not a level of `{name}`, which has {listing(levels)}. "
+                + (suggestion(value, levels, "levels") if isinstance(value, str) else "")
+            )
+        found.append(matches[0])
+    return list(dict.fromkeys(found))
+
+
+def _among(column: pd.Series, levels: list[Value]) -> np.ndarray:
+    named = np.array([level in levels for level in column.cat.categories])
+    return named[column.cat.codes.to_numpy()]
+
+
+def _joined(levels: list[Value]) -> str:
+    return " or ".join(map(str, levels))

@@ -1,0 +1,185 @@
+"""The formula's terms as a matrix of finite numbers."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.errors import CRSError, count
+from crsstat.rules.columns import Value, as_levels, column_of, is_levels, text_as_dates
+from crsstat.study.expression import Expression
+from crsstat.study.formula import Term
+from crsstat.study.functions import State, numbers
+
+MAX_COLUMNS = 3_000
+MAX_CELLS = 1_000_000_000
+_MISSING = "(missing)"
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What one variable learned from the fitted rows.
+
+    `levels` is None for numbers, whose gaps take the means in `fill`. For levels, `fill`
+    holds the code of the commonest one, which stands in for any that was not seen.
+    """
+
+    expression: Expression
+    levels: tuple[Value, ...] | None
+    fill: tuple[float, ...]
+    dates: bool = False
+    state: State = field(default_factory=dict)
+
+    @property
+    def width(self) -> int:
+        """The most columns that the variable can take."""
+        return len(self.fill if self.levels is None else self.levels)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A design matrix without its intercept, and for each variable the rows of unseen level."""
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    unseen: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A recipe that turns any frame into the same columns.
+
+    `terms` index into `encodings`. Each column in `gaps` gets an indicator of being missing.
+    """
+
+    encodings: tuple[Encoding, ...]
+    terms: tuple[tuple[int, ...], ...]
+    gaps: tuple[str, ...]
+
+    def matrix(self, frame: pd.DataFrame) -> Matrix:
+        """Build the matrix, with formulaic's contrasts and interactions."""
+        import formulaic
+
+        data: dict[str, Any] = {}
+        bases: dict[str, Any] = {}
+        unseen: dict[str, int] = {}
+        for position, encoding in enumerate(self.encodings):
+            value = encoding.expression.evaluate(frame, encoding.state)
+            if encoding.levels is not None:
+                data[f"v{position}"], new = _level_codes(value, encoding)
+                unseen |= {encoding.expression.text: new} if new else {}
+            elif isinstance(value, pd.DataFrame):
+                bases[f"v{position}"] = dict(enumerate(_filled(value, encoding).T, start=1))
+            else:
+                data[f"v{position}"] = _filled(value, encoding)[:, 0]
+        values, names = np.empty((len(frame), 0)), []
+        if self.terms and len(frame):
+            terms = ["1", *(":".join(f"v{position}" for position in term) for term in self.terms)]
+            table = pd.DataFrame(data, index=pd.RangeIndex(len(frame)), copy=False)
+            built: Any = formulaic.Formula(" + ".join(terms)).get_model_matrix(
+                table, context=bases, output="numpy", na_action="ignore"
+            )
+            values = np.asarray(built, dtype=float)[:, 1:]
+            names = [self._name(name) for name in built.model_spec.column_names[1:]]
+        if self.gaps:
+            absent = [column_of(frame, name).isna().to_numpy() for name in self.gaps]
+            values = np.column_stack([values, *absent])
+            names += [f"{name}[missing]" for name in self.gaps]
+        return Matrix(values, tuple(names), unseen)
+
+    def _name(self, coded: str) -> str:
+        def restore(match: re.Match[str]) -> str:
+            encoding = self.encodings[int(match[1])]
+            if match[3] is None:
+                return encoding.expression.text
+            part = match[3] if encoding.levels is None else encoding.levels[int(match[3])]
+            return f"{encoding.expression.text}[{match[2] or ''}{part}]"
+
+        return re.sub(r"v(\d+)(?:\[(T\.)?(\d+)\])?", restore, coded)
+
+
+def learn_design(terms: Sequence[Term], frame: pd.DataFrame, rows: np.ndarray) -> Design:
+    """Learn levels, knots and fill values from some rows of a frame."""
+    expressions = list(dict.fromkeys(factor for term in terms for factor in term))
+    encodings, gaps = [], set()
+    for expression in expressions:
+        subset = frame[list(expression.columns)][rows]
+        encoding, has_gaps = _learn(expression, subset)
+        encodings.append(encoding)
+        if has_gaps:
+            gaps |= {name for name in expression.columns if subset[name].hasnans}
+    position = {expression: index for index, expression in enumerate(expressions)}
+    indexed = tuple(tuple(position[factor] for factor in term) for term in terms)
+    widths = [math.prod(encodings[index].width for index in term) for term in indexed]
+    if sum(widths) > MAX_COLUMNS or sum(widths) * len(frame) > MAX_CELLS:
+        widest = ":".join(factor.text for factor in terms[int(np.argmax(widths))])
+        raise CRSError(
+            f"The terms need {sum(widths):,} columns for {count(len(frame), 'row')}, and the "
+            f"limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. The widest is "
+            f"`{widest}` ({max(widths):,}): group its levels, or leave it out."
+        )
+    return Design(tuple(encodings), indexed, tuple(sorted(gaps)))
+
+
+def _learn(expression: Expression, frame: pd.DataFrame) -> tuple[Encoding, bool]:
+    state: State = {}
+    value = expression.evaluate(frame, state)
+    if isinstance(value, pd.Series) and is_levels(value):
+        tally = np.bincount(value.cat.codes.to_numpy().astype(int) + 1)
+        seen = [code for code in (*range(1, len(tally)), 0) if tally[code]]
+        levels = tuple(value.cat.categories[code - 1] if code else _MISSING for code in seen)
+        return Encoding(expression, levels, (int(np.argmax(tally[seen])),), state=state), False
+    table = _as_numbers(value)
+    known = np.isfinite(table)
+    means = np.where(known, table, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    dates = isinstance(value, pd.Series) and value.dtype.kind == "M"
+    return Encoding(expression, None, tuple(means.tolist()), dates, state), not known.all()
+
+
+def _as_numbers(value: pd.Series | pd.DataFrame) -> np.ndarray:
+    return (
+        value.to_numpy() if isinstance(value, pd.DataFrame) else numbers(value).to_numpy()[:, None]
+    )
+
+
+def _filled(value: pd.Series | pd.DataFrame, encoding: Encoding) -> np.ndarray:
+    if encoding.dates and is_levels(value):
+        value = text_as_dates(value)
+    try:
+        table = _as_numbers(value)
+    except ValueError:
+        raise _changed_kind(encoding, "numbers", "text") from None
+    if np.isinf(table).any():
+        raise CRSError(
+            f"`{encoding.expression.text}` is infinite in "
+            f"{count(int(np.isinf(table).any(axis=1).sum()), 'row')}. Correct or drop them."
+        )
+    absent = np.isnan(table)
+    return np.where(absent, encoding.fill, table) if absent.any() else table
+
+
+def _level_codes(value: pd.Series, encoding: Encoding) -> tuple[pd.Categorical, int]:
+    levels = encoding.levels or ()
+    value = as_levels(value)
+    held = list(value.cat.categories)
+    if held and levels[0] != _MISSING and isinstance(held[0], str) != isinstance(levels[0], str):
+        kinds = ("numbers", "text") if isinstance(held[0], str) else ("text", "numbers")
+        raise _changed_kind(encoding, *kinds)
+    position = {level: code for code, level in enumerate(levels)}
+    codes = np.array([position.get(level, -1) for level in (*held, _MISSING)])
+    codes = codes[value.cat.codes.to_numpy()]
+    known = np.where(codes < 0, int(encoding.fill[0]), codes)
+    return pd.Categorical.from_codes(known, range(len(levels))), int((codes < 0).sum())
+
+
+def _changed_kind(encoding: Encoding, before: str, now: str) -> CRSError:
+    return CRSError(
+        f"`{encoding.expression.text}` held {before} when the model was fitted and holds {now} "
+        "here. Convert the column."
+    )

@@ -1,0 +1,77 @@
+"""Covariates that cannot serve: constants, identifiers, and copies of the outcome or treatment."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crsstat.rules.columns import is_dates, is_levels
+from crsstat.study.sample import Sample
+
+_ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|uuid|index)$|^id[\W_]|^(case|person|hh|row)id$)|[a-z]I[dD]$"
+)
+_ENOUGH_ROWS = 30
+
+
+@dataclass(frozen=True)
+class SetAside:
+    """Columns left out of the analysis, by reason. `copies` maps a column to what it copies."""
+
+    constant: tuple[str, ...]
+    identifiers: tuple[str, ...]
+    copies: dict[str, str]
+
+
+def screen(sample: Sample, names: list[str], rows: np.ndarray) -> SetAside:
+    """Judge the named columns on the rows that the models learn from."""
+    constant, identifiers, copies = [], [], {}
+    targets = {"treatment": sample.treated[rows].astype(float), "outcome": sample.outcome[rows]}
+    for name in names:
+        column = sample.frame[name][rows]
+        distinct = column.nunique()
+        if distinct + column.hasnans <= 1:
+            constant.append(name)
+        elif role := next((r for r, t in targets.items() if _copies(column, distinct, t, r)), ""):
+            copies[name] = role
+        elif _is_identifier(name, column.dropna(), distinct, len(sample.used)):
+            identifiers.append(name)
+    return SetAside(tuple(constant), tuple(identifiers), copies)
+
+
+def _is_identifier(name: str, column: pd.Series, distinct: int, given_rows: int) -> bool:
+    if distinct < _ENOUGH_ROWS or is_dates(column):
+        return False
+    named = _ID_NAME.search(name) is not None
+    if is_levels(column):
+        return not column.cat.ordered and distinct > (0.2 if named else 0.5) * len(column)
+    values = column.to_numpy()
+    if (values != np.round(values)).any():
+        return False
+    if named:
+        return distinct > 0.2 * len(values)
+    counts_rows = np.ptp(values) < 1.5 * given_rows
+    return distinct == len(values) and bool(counts_rows)
+
+
+def _copies(column: pd.Series, distinct: int, target: np.ndarray, role: str) -> bool:
+    known = column.notna().to_numpy()
+    if known.sum() < max(_ENOUGH_ROWS / 2, len(known) / 2) or is_dates(column):
+        return False
+    values = (column.cat.codes if is_levels(column) else column).to_numpy(float)[known]
+    target = target[known]
+    if distinct < 2 or np.ptp(target) == 0:
+        return False
+    high = target == target.max()
+    if not (high | (target == target.min())).all():
+        return not is_levels(column) and abs(np.corrcoef(values, target)[0, 1]) > 1 - 1e-9
+    # A covariate with more values that settles the treatment is a failure of overlap instead.
+    if distinct > 2 and (role == "treatment" or min(high.sum(), (~high).sum()) < 10):
+        return False
+    if is_levels(column):
+        return distinct <= 20 and not set(values[high]) & set(values[~high])
+    ones, zeros = values[high], values[~high]
+    return bool(ones.min() > zeros.max() or ones.max() < zeros.min())

@@ -1,0 +1,76 @@
+"""A sample, split, with the covariates that its training rows allow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crsstat.rules.columns import as_levels
+from crsstat.study.formula import Term, columns_in, ordered_terms
+from crsstat.study.sample import Sample
+from crsstat.study.screen import SetAside, screen
+from crsstat.study.split import check_part
+
+
+@dataclass(frozen=True)
+class Study:
+    """Who trains, who tests, and on which covariates.
+
+    `train`, `validation` and `test` mark rows of the sample. With given rules and no split,
+    every row is a test row. `terms` are all that adjust for confounding, and `covariates`
+    the columns that rules may use.
+    """
+
+    sample: Sample
+    train: np.ndarray
+    validation: np.ndarray
+    test: np.ndarray
+    terms: tuple[Term, ...]
+    covariates: tuple[str, ...]
+    set_aside: SetAside
+
+    @property
+    def learning(self) -> np.ndarray:
+        """The rows that nuisance models learn from: the training rows, or else all rows."""
+        return self.train if self.train.any() else self.test
+
+    def rule_frame(self, rows: np.ndarray) -> pd.DataFrame:
+        """The covariates as rules see them: a column written as `factor(x)` has levels."""
+        factors = [factor for term in self.sample.formula.terms for factor in term]
+        plain = {name for factor in factors if not factor.is_factor for name in factor.columns}
+        frame = self.sample.frame[list(self.covariates)][rows].reset_index(drop=True)
+        for name in self.covariates:
+            if name not in plain and frame[name].dtype.kind == "f":
+                frame[name] = as_levels(frame[name])
+        return frame
+
+
+def plan_study(
+    sample: Sample, test: np.ndarray, validation: np.ndarray | None = None, *, searched: bool = True
+) -> Study:
+    """Check the split, and set aside the covariates that cannot serve."""
+    held = np.zeros(len(sample), dtype=bool) if validation is None else validation
+    train = ~test & ~held
+    if searched and not sample.formula.terms:
+        raise CRSError(
+            "The formula has no covariates to build rules from. Add some, or give rules=."
+        )
+    if searched or train.any():
+        check_part(sample, train, "training")
+    check_part(sample, test, "test")
+    if validation is not None:
+        check_part(sample, validation, "validation")
+
+    formula = sample.formula
+    every_term = ordered_terms(formula.terms + formula.adjust)
+    aside = screen(sample, columns_in(every_term), train if train.any() else test)
+    barred, constant = {*aside.identifiers, *aside.copies}, set(aside.constant)
+    terms = tuple(
+        term
+        for term in every_term
+        if not barred & set(columns_in([term])) and not set(columns_in([term])) <= constant
+    )
+    covariates = tuple(name for name in columns_in(formula.terms) if name not in barred | constant)
+    return Study(sample, train, held, test, terms, covariates, aside)
