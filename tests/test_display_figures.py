@@ -93,7 +93,7 @@ def test_one_axis_can_be_given(people, ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("inc", "when")
 
 
-@pytest.mark.parametrize("columns", [["inc", "band"], ["age"]])
+@pytest.mark.parametrize("columns", [["inc", "fsize", "band"], ["age"]])
 def test_the_empty_result_still_shows_the_rows(columns, people, ax):
     figures.subgroup_figure(CASES["empty"], people[columns], ax=ax)
     assert "No subgroup found" in texts(ax)

@@ -56,7 +56,7 @@ def test_summary_prints_the_numbers_it_was_given():
         ("inestimable", "cannot be estimated", "nan"),
         ("given", "[90% CI]", "train"),
         ("lower", "the lowest effect", "nan"),
-        ("tiny", "0.192e-6", "0.000"),
+        ("tiny", "1.92e-7", "0.000"),
         ("dollars", "-300,000", "e5"),
         ("huge", "-3.00e9", "000000"),
     ],
@@ -187,7 +187,7 @@ def test_side_by_side_options():
         stars=(0.1,), notes="My note.",
     ).as_text()  # fmt: skip
     assert row(text, "γ0")[2:] == ["0.41*", "0.41*"]
-    assert row(text, "Pay")[1] == "0.00040*"
+    assert row(text, "Pay")[1] == "4.0e-4*"
     assert all(
         part in text for part in ("* p < 0.1.", "My note.", "(2): Poor overlap.", "Pay > 28")
     )

@@ -101,8 +101,10 @@ class Scale:
         typical = statistics.median_low(spreads)
         top = max(top, typical)
         exponent = 0
-        if not 1e-4 <= top < 1e6:
-            exponent = 3 * math.floor((math.log10(top) + (top < 1)) / 3)
+        if not 1e-3 <= top < 1e6:
+            exponent = math.floor(math.log10(top))
+            # Large numbers go in millions, billions and so on.
+            exponent -= exponent % 3 if top > 1 else 0
             typical /= 10.0**exponent
         order = math.floor(math.log10(typical))
         if exponent:

@@ -76,11 +76,8 @@ def _choose(findings: Findings, frame: pd.DataFrame, x: str | None, y: str | Non
             raise CRSError(f"{name!r} is not a covariate of this fit. {hint}")
     if len(given) == 2 and x == y:
         raise CRSError(f"x and y are both {x!r}. Name two different covariates.")
-    ranked = [
-        name
-        for name in dict.fromkeys([*findings.rules.columns, *frame.columns])
-        if name not in given
-    ]
+    offered = dict.fromkeys([*findings.rules.columns, *findings.description.covariates])
+    ranked = [name for name in offered if name in frame.columns and name not in given]
     supports = findings.rule_effects["support"].fillna(0) + 0.01
 
     def shown(extra: tuple[str, ...]) -> float:

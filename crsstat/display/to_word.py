@@ -62,6 +62,7 @@ def write(blocks: Sequence[Block], title: str) -> bytes:
 
 def _prepare(document: Any, title: str) -> None:
     from docx.enum.style import WD_STYLE_TYPE
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Mm, Pt, RGBColor
 
     about = document.core_properties
@@ -81,6 +82,9 @@ def _prepare(document: Any, title: str) -> None:
         styles[name].paragraph_format.space_after = Pt(after)
     for name in ("Title", "Heading 1", "Heading 2", "Finding", "Caption"):
         styles[name].font.color.rgb = RGBColor.from_string("12405F")
+    footer = page.footer.paragraphs[0]
+    footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
+    _child(_child(footer._p, "fldSimple", instr="PAGE"), "r")
     styles["Finding"].font.bold = True
     styles["Warning"].font.color.rgb = RGBColor.from_string("8A3A00")
     styles["Caption"].paragraph_format.keep_with_next = True
