@@ -104,6 +104,7 @@ def test_guesses_give_the_clean_result_with_a_warning_and_a_note(opened, content
         (CLEAN, {"header": 0}, "counting from 1"),
         (CLEAN, {"header": 9}, "header=9"),
         (CLEAN, {"sheet": "data"}, "sheet= does not apply"),
+        (CLEAN, {"text": iter(["town"])}, "list"),
         (CLEAN, {"text": "twon"}, "Did you mean 'town'"),
         (CLEAN, {"na_values": {"Age": 99}}, "Did you mean 'age'"),
     ],
@@ -144,6 +145,7 @@ def test_paths_that_are_no_file(tmp_path):
         (["None", "Friend"], {"na_values": {"x": "None"}}, [None, "Friend"]),
         (["TRUE", "false", ""], {}, [True, False, None]),
         (["1-5", "6-10", "1.2.10"], {}, None),
+        (["market 1 2020", "1 decade 10"], {}, None),
     ],
 )
 def test_cells(opened, cells, options, expected):
@@ -155,6 +157,7 @@ def test_cells(opened, cells, options, expected):
     [
         (["ZA", "NA", "BW"], None, "Kept 'NA' in 'x' .1 row."),
         (["Kenya", "NA"], ["Kenya", None], "text='x'"),
+        (["YES", "NO", "NA"], ["YES", "NO", None], "text='x'"),
         (["1", "None", "2"], [1, None, 2], "meant as zero"),
         (["1", "#REF!"], [1, None], "spreadsheet error"),
         (["1", "2", "about 3"], None, "'about 3' .first on line 4"),
@@ -249,3 +252,21 @@ def test_what_pandas_writes_is_read_back(opened, seed):
         warnings.simplefilter("ignore", CRSWarning)
         found = opened(frame.to_csv(index=False, sep=sep, decimal=decimal, quoting=quoting))
     pd.testing.assert_frame_equal(found, frame, check_dtype=False, check_exact=True)
+
+
+def test_random_cells_are_read_or_refused(opened):
+    rng = np.random.default_rng(0)
+    cells = ["1", "2.5", '"1,5"', "a", "NA", "", " ", "-", "Total", "#", "2024-01-02", "true", "01"]
+    outcomes = {"read": 0, "refused": 0}
+    for _ in range(150):
+        rows = rng.choice(cells, (rng.integers(1, 7), rng.integers(1, 4)))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CRSWarning)
+            try:
+                frame = opened("\n".join(map(",".join, rows)))
+            except CRSError:
+                outcomes["refused"] += 1
+            else:
+                outcomes["read"] += 1
+                assert 0 < len(frame) < len(rows) and frame.columns.is_unique
+    assert min(outcomes.values()) > 10

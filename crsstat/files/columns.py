@@ -19,6 +19,7 @@ from crsstat.files.variables import whole_if_possible, without_declared
 from crsstat.files.words import is_missing, levels, tidy
 
 _DATE_NAME = re.compile(r"(?<![a-z])(date|datum|fecha|dob)|date$", re.IGNORECASE)
+_BARE = re.compile(r"[-.0-9]*[0-9]").fullmatch
 _MOST_CHECKED = 500
 
 
@@ -35,12 +36,15 @@ class _Column:
     @classmethod
     def of(cls, name: str, written: np.ndarray, options: Options, notes: Notes) -> _Column:
         rows, distinct = pd.factorize(written.astype(object))
-        cells = np.array([tidy(c) if isinstance(c, str) else c for c in distinct], dtype=object)
+        # Most distinct cells are bare numbers, which need no second look.
+        odd = np.array([isinstance(c, str) and not _BARE(c) for c in distinct])
+        cells, usual = distinct.copy(), np.zeros(len(distinct), dtype=bool)
+        cells[odd] = [tidy(cell) for cell in distinct[odd]]
+        usual[odd] = [is_missing(cell) for cell in cells[odd]]
         if (cells != distinct).any():
             notes.add_column("Tidied stray spaces or split accents", name)
         listed = {"", *(str(value) for value in options.missing_in(name))}
         declared = pd.Index(cells, dtype=object).isin(listed)
-        usual = np.array([isinstance(cell, str) and is_missing(cell) for cell in cells])
         return cls(name, cells, rows, declared, ~(declared | usual))
 
     @property

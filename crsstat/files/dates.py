@@ -11,7 +11,8 @@ import pandas as pd
 from crsstat.files.options import Notes
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
-_NAME = rf"(?P<month>{_MONTHS.replace(' ', '|')})[a-z]*\.?"
+_ENDINGS = "uary|ruary|ch|il|e|y|ust|t|tember|ober|ember"
+_NAME = rf"(?P<month>{_MONTHS.replace(' ', '|')})(?:{_ENDINGS})?\.?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _TIME = (
     r"(?:(?:T|,? +)(?P<hour>\d\d?)(?P<minutes>:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[ap]m)?"

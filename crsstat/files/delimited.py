@@ -48,7 +48,10 @@ def _separator(text: str, notes: Notes) -> str:
     fits = {sep: fit for sep in "\t;,|" if (fit := _fit(sample, sep))[1] > 1}
     if not fits:
         share, width = _fit(sample, " ")
-        return " " if share == 1 and width > 1 else ","
+        if share < 1 or width < 2:
+            return ","
+        notes.add("Split the lines at spaces. For a single column, pass sep=','.")
+        return " "
     best, *others = sorted(fits, key=fits.__getitem__, reverse=True)
     if others and fits[others[0]] == fits[best]:
         notes.add(

@@ -185,7 +185,7 @@ def _without_repeated_header(grid: Grid, top: int, body: np.ndarray, notes: Note
     """Drop the headers left inside files that were joined end to end."""
     suspects = body[grid.cells[body, 0] == grid.cells[top, 0]]
     repeats = suspects[(grid.cells[suspects] == grid.cells[top]).all(axis=1)]
-    if not len(repeats) or _figures(grid, repeats[:1]).any():
+    if len(repeats) in (0, len(body)) or _figures(grid, repeats[:1]).any():
         return body
     notes.add(
         f"Left out {count(len(repeats), 'repeat')} of the column names, starting with"

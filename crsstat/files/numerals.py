@@ -11,7 +11,7 @@ import numpy as np
 
 _CHARACTERS = str.maketrans("−–’", "--'")
 _PLAIN = re.compile(r"[-+.\deE\n]*", re.ASCII)
-_CODE = re.compile(r"^(?:0\d+|\d{16,})$", re.MULTILINE)
+_CODE = re.compile(r"\n(0\d+|\d{16,})\n")
 _DRESSED = re.compile(
     r"(?P<open>\()?(?P<sign>[-+])?(?P<before>[$€£¥₹])? ?(?P<late>-)?"
     r"(?P<digits>[\d.,' ]*?\d\.?(?:e[-+]?\d+)?|inf|infinity)"
@@ -34,25 +34,29 @@ class Numerals:
 
 def code_among(cells: Sequence[str | float]) -> str | None:
     """Find digits that a number would damage: a leading zero, or more than a float holds."""
-    found = _CODE.search("\n".join(cell for cell in cells if isinstance(cell, str)))
-    return found[0] if found else None
+    found = _CODE.search(f"\n{_joined(cells)}\n")
+    return found[1] if found else None
+
+
+def _joined(cells: Sequence[str | float]) -> str:
+    """Put the text cells on a line each, so that one search covers them all."""
+    return "\n".join([cell for cell in cells if isinstance(cell, str)])
 
 
 def readings(
     cells: Sequence[str | float], marks: str, thousands: str | None
 ) -> dict[str, Numerals]:
     """Read the cells under each decimal mark in `marks` that suits all of them."""
-    found = {}
+    found, text = {}, _joined(cells)
     for mark in marks:
-        if (reading := _plain(cells, mark) or _dressed(cells, mark, thousands)) is not None:
+        if (reading := _plain(cells, text, mark) or _dressed(cells, mark, thousands)) is not None:
             found[mark] = reading
     return found
 
 
-def _plain(cells: Sequence[str | float], mark: str) -> Numerals | None:
+def _plain(cells: Sequence[str | float], text: str, mark: str) -> Numerals | None:
     """The quick way, for numbers that a program wrote."""
-    text = "\n".join(cell for cell in cells if isinstance(cell, str))
-    if not _PLAIN.fullmatch(text) or (mark == "," and "." in text):
+    if (mark == "," and "." in text) or not _PLAIN.fullmatch(text):
         return None
     try:
         return Numerals(np.array(cells, dtype=float))

@@ -35,6 +35,9 @@ class Options:
         for name in ("dayfirst", "value_labels"):
             if not isinstance(getattr(self, name), bool | None):
                 raise CRSError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+        for name in ("na_values", "text"):
+            if isinstance(getattr(self, name), Iterator):
+                raise CRSError(f"{name} can be read only once; wrap it in list().")
         if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
             raise CRSError(f"sep must be one character, such as ';' or '\\t'; got {self.sep!r}.")
         if self.decimal is not None:

@@ -67,7 +67,8 @@ def levels(column: str, cells: Counter[str], na_is_usual: bool, notes: Notes) ->
 def _na_is_level(column: str, cells: Counter[str], na_is_usual: bool, notes: Notes) -> bool:
     """Tell Namibia and North America, which stand among other codes, from R's missing value."""
     where = f"'NA' in {column!r} ({count(cells['NA'], 'row')})"
-    if len(cells) > 1 and all(2 <= len(t) <= 5 and t.isalpha() and t.isupper() for t in cells):
+    capitals = all(2 <= len(text) <= 5 and text.isalpha() and text.isupper() for text in cells)
+    if capitals and len(cells) > 1 and not {"YES", "TRUE", "MALE", "HIGH"} & cells.keys():
         notes.add(
             f"Kept {where} as a level, because the other values are codes too. If it means"
             f" missing, pass na_values={{{column!r}: 'NA'}}.",
