@@ -107,7 +107,9 @@ def trace_figure(trace: pd.DataFrame, ax: Axes | None = None) -> Axes:
     from matplotlib.ticker import MaxNLocator
 
     step, marker = trace["step"], "o" if len(trace) < 30 else ""
-    lines = ax.plot(step, trace["objective"], color=style.SKY, linewidth=0.8, label="Current")
+    lines = ax.step(
+        step, trace["objective"], where="post", color=style.SKY, linewidth=0.8, label="Current"
+    )
     lines += ax.step(
         step,
         trace["best"],

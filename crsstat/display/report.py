@@ -93,7 +93,8 @@ def brief(findings: Findings, sections: Sequence[Section], title: str) -> list[B
         Text("body", wording.membership(findings)),
     ]
     for number, rule in enumerate(findings.rules, 1):
-        blocks.append(Text("item", f"Rule {number}: {wording.rule_in_words(findings, rule)}."))
+        name = f"Rule {number}: " if len(findings.rules) > 1 else ""
+        blocks.append(Text("item", f"{name}{wording.rule_in_words(findings, rule)}."))
     blocks += _effects(findings).blocks()
 
     blocks.append(Text("heading", "Checks"))

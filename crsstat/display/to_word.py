@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -47,7 +48,9 @@ def write(blocks: Sequence[Block], title: str) -> bytes:
             paragraph = document.add_paragraph(style=_STYLES[block.role])
             if block.role == "warning":
                 paragraph.add_run("Warning: ").bold = True
-            paragraph.add_run(block.text)
+            paragraph.add_run(
+                _with_minus(block.text) if block.role in ("lead", "body") else block.text
+            )
         elif isinstance(block, Picture):
             _picture(document, block)
         elif isinstance(block, Facts):
@@ -58,6 +61,11 @@ def write(blocks: Sequence[Block], title: str) -> bytes:
     file = io.BytesIO()
     document.save(file)
     return file.getvalue()
+
+
+def _with_minus(text: str) -> str:
+    """Use true minus signs, since Word may end a line after a hyphen."""
+    return re.sub(r"(?<= )-(?=\d)", "−", text)
 
 
 def _prepare(document: Any, title: str) -> None:
@@ -74,6 +82,7 @@ def _prepare(document: Any, title: str) -> None:
     styles = document.styles
     styles["Normal"].font.name = "Calibri"
     styles["Normal"].paragraph_format.line_spacing = 1.05
+    styles["Normal"].paragraph_format.widow_control = True
     for name, (size, before, after) in _SIZES.items():
         if name not in styles:
             styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH).base_style = styles["Normal"]

@@ -155,7 +155,8 @@ def methods(findings: Findings) -> str:
     """How the numbers were made."""
     asked, counts = findings.description, findings.counts
     used = counts.train + counts.validation + counts.test
-    sentences = [f"The analysis used {used:,} of the {count(counts.given, 'row')} given."]
+    part = "all" if used == counts.given else f"{used:,} of the"
+    sentences = [f"The analysis used {part} {count(counts.given, 'row')} given."]
     if naming.is_prespecified(findings):
         rows = f"{counts.test:,} test rows" if naming.is_split(findings) else "all of them"
         sentences.append(f"The rules were given, not searched for, and were tested on {rows}.")
