@@ -182,7 +182,9 @@ class _Search:
         sides = np.concatenate([splits.left, splits.right])
         z, log_p = (values.reshape(2, -1) for values in effect_test(sides, self.arms.binary))
         promising = (log_p[1] < log_p[0]).astype(int)
-        allowed = np.choose(promising, sizes(sides).reshape(2, -1)) >= self.min_size
+        large = sizes(sides).reshape(2, -1) >= self.min_size
+        # Shedding a few gaps would pass for a good split wherever the parent is significant.
+        allowed = np.where(splits.kind == GAP, large.all(axis=0), np.choose(promising, large))
         for branch in parent.path:
             allowed &= splits.variable != branch.variable
         ranked = np.argsort(split_score(z[0], z[1], self._exponents(splits)), kind="stable")
@@ -195,11 +197,11 @@ class _Search:
                 yield from self._below(child, child_log_p)
 
     def _exponents(self, splits: Splits) -> np.ndarray:
-        ordered, is_gap = self.splitter.ordered, splits.kind == GAP
-        cuts = np.bincount(splits.variable[~is_gap], minlength=len(ordered))
+        ordered = self.splitter.ordered
+        cuts = np.bincount(splits.variable[splits.kind != GAP], minlength=len(ordered))
         levels = np.where(ordered, cuts + 1, splits.occupied.sum(axis=1))
         exponents = np.array(list(map(effective_splits, levels.tolist(), ordered.tolist())))
-        return np.where(is_gap, 1.0, exponents[splits.variable])
+        return exponents[splits.variable]
 
 
 def _permute(shared: tuple[_Search, np.ndarray | None, Runtime], numbers: range) -> list[float]:
