@@ -77,6 +77,28 @@ def test_many_items_and_partitions_give_the_direct_sums(beam):
     assert mined[0] == mined[1]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_improving_keeps_only_itemsets_that_beat_their_parents(seed):
+    matrix, groups, values = random_case(seed, items=14, rows=300)
+    found = frequent_itemsets(
+        matrix, groups, 8, 3, values=values, beam=999, score=lambda _, s: s[:, 0], improving=True
+    )
+
+    def gains(key, parent):
+        rows = [matrix[list(items)].all(axis=0) for items in (key, parent)]
+        return (rows[0] * 1.0 - rows[1]) @ values[:, 0] > 0
+
+    singles, pairs, triples = (
+        [key for key in combinations(range(14), length) if allowed(key, matrix, groups, 8)]
+        for length in (1, 2, 3)
+    )
+    pairs = [key for key in pairs if gains(key, key[:1]) and gains(key, key[1:])]
+    triples = [
+        key for key in triples if any(p in pairs and gains(key, p) for p in combinations(key, 2))
+    ]
+    assert listed(found) == singles + pairs + triples
+
+
 @pytest.mark.parametrize("shape", [(0, 10), (3, 0)])
 def test_nothing_to_mine(shape):
     found = frequent_itemsets(np.zeros(shape, dtype=bool), np.arange(shape[0]), 1, 3)

@@ -59,6 +59,7 @@ def frequent_itemsets(
     values: np.ndarray | None = None,
     beam: int | None = None,
     score: Score | None = None,
+    improving: bool = False,
 ) -> Itemsets:
     """Find the itemsets that at least `min_count` rows (and at least one) hold.
 
@@ -78,6 +79,9 @@ def frequent_itemsets(
     score : callable, optional
         `score(counts, sums)` ranks itemsets for the beam, highest first and NaN last.
         The default is the count.
+    improving : bool
+        With a beam, keep a pair only if it scores above both its items, and a longer itemset
+        only if above one that it extends. Variants of a good itemset then leave the beam room.
 
     Examples
     --------
@@ -87,7 +91,7 @@ def frequent_itemsets(
     ([[0, -1], [1, -1], [2, -1], [0, 1]], [3, 2, 2, 2])
     """
     check_integer("max_length", max_length, 1)
-    if beam is not None:
+    if beam is not None or improving:
         check_integer("beam", beam, 1)
     items, rows = matrix.shape
     values = np.empty((rows, 0)) if values is None else np.asarray(values)
@@ -95,12 +99,17 @@ def frequent_itemsets(
     cells = values.argmax(axis=1) if partition else None
     if values.dtype != np.float32:
         values = values.astype(float)
-    miner = _Miner(matrix, np.asarray(groups), max(min_count, 1), max_length, values, cells)
+
+    def merit(itemsets: Itemsets) -> np.ndarray:
+        scores = itemsets.counts if score is None else score(itemsets.counts, itemsets.sums)
+        return np.where(np.isnan(scores), -np.inf, scores)
+
+    miner = _Miner(matrix, np.asarray(groups), max(min_count, 1), max_length, values, cells, merit)
     candidates = sum(math.comb(items, length) for length in range(1, max_length + 1))
     quick = 0 < (candidates + 4 * items) * (rows + 50) <= _LIBRARY_WORK
-    if quick and (beam is None or candidates <= beam):
+    if quick and not improving and (beam is None or candidates <= beam):
         return miner.by_library()
-    return miner.by_arrays(beam, score or (lambda counts, _: counts))
+    return miner.by_arrays(beam, improving)
 
 
 @dataclass(frozen=True)
@@ -111,6 +120,7 @@ class _Miner:
     max_length: int
     values: np.ndarray
     cells: np.ndarray | None
+    merit: Callable[[Itemsets], np.ndarray]
 
     def by_library(self) -> Itemsets:
         from efficient_apriori import itemsets_from_transactions
@@ -130,7 +140,7 @@ class _Miner:
             levels.append(Itemsets(members, counts, self.matrix[members].all(axis=1) @ self.values))
         return self._joined(levels)
 
-    def by_arrays(self, beam: int | None, score: Score) -> Itemsets:
+    def by_arrays(self, beam: int | None, improving: bool) -> Itemsets:
         counts = self.matrix.sum(axis=1)
         frequent = np.flatnonzero(counts >= self.min_count).astype(np.int32)
         sums = np.array([self.matrix[item] @ self.values for item in frequent], dtype=float)
@@ -142,20 +152,30 @@ class _Miner:
             if beam is None:
                 level = self._all(found, length)
             else:
-                level = self._best(found, length, beam, score)
+                level = self._best(found, length, beam)
                 complete = complete and len(level) < beam
             levels.append(level)
-            found = self._extend(level.members, by_row, None if complete else frequent)
+            bars = self.merit(level) if improving else None
+            found = self._extend(level.members, by_row, None if complete else frequent, bars)
+            complete = complete and not improving
         return self._joined(levels)
 
     def _extend(
-        self, parents: np.ndarray, by_row: np.ndarray, extras: np.ndarray | None
+        self,
+        parents: np.ndarray,
+        by_row: np.ndarray,
+        extras: np.ndarray | None,
+        bars: np.ndarray | None,
     ) -> Iterator[Itemsets]:
-        """Add an item to each parent: one of `extras`, or else a later sibling's last item."""
+        """Add an item to each parent: one of `extras`, or else a later sibling's last item.
+
+        With `bars`, an itemset must score above the bar of each parent that it came from.
+        """
         if not len(parents):
             return
         breaks = np.flatnonzero((parents[1:, :-1] != parents[:-1, :-1]).any(axis=1)) + 1
-        for siblings in np.split(parents, breaks):
+        for family in np.split(np.arange(len(parents)), breaks):
+            siblings = parents[family]
             prefix, lasts = siblings[0, :-1], siblings[:, -1]
             added = lasts if extras is None else extras
             rows = self.matrix[prefix].all(axis=0) & self.matrix[lasts].any(axis=0)
@@ -167,7 +187,11 @@ class _Miner:
                 allowed &= lasts[:, None] < added
             parent, item = np.nonzero(allowed)
             members = np.column_stack([siblings[parent], added[item]])
-            yield Itemsets(members, counts[parent, item], sums[:, parent, item].T)
+            grown = Itemsets(members, counts[parent, item], sums[:, parent, item].T)
+            if bars is not None:
+                rivals = family[[parent, item] if extras is None else [parent]]
+                grown = grown.take(self.merit(grown) > bars[rivals].max(axis=0))
+            yield grown
 
     def _cross(
         self, by_row: np.ndarray, rows: np.ndarray, left: np.ndarray, right: np.ndarray
@@ -214,11 +238,7 @@ class _Miner:
                 )
         return self._joined(parts, length)
 
-    def _best(self, found: Iterable[Itemsets], length: int, beam: int, score: Score) -> Itemsets:
-        def merit(part: Itemsets) -> np.ndarray:
-            scores = np.asarray(score(part.counts, part.sums), dtype=float)
-            return np.where(np.isnan(scores), -np.inf, scores)
-
+    def _best(self, found: Iterable[Itemsets], length: int, beam: int) -> Itemsets:
         def prune(parts: list[Itemsets]) -> Itemsets:
             pooled = self._joined(parts, length)
             pooled.members.sort(axis=1)
@@ -227,16 +247,16 @@ class _Miner:
             fresh = np.ones(len(pooled), dtype=bool)
             fresh[1:] = (pooled.members[1:] != pooled.members[:-1]).any(axis=1)
             pooled = pooled.take(fresh)
-            return pooled.take(np.sort(np.argsort(-merit(pooled), kind="stable")[:beam]))
+            return pooled.take(np.sort(np.argsort(-self.merit(pooled), kind="stable")[:beam]))
 
         parts: list[Itemsets] = []
         waiting, floor = 0, -np.inf
         for part in found:
-            parts.append(part.take(merit(part) >= floor))
+            parts.append(part.take(self.merit(part) >= floor))
             waiting += len(parts[-1])
             if waiting > 3 * beam:
                 parts, waiting = [prune(parts)], 0
-                floor = merit(parts[0]).min() if len(parts[0]) == beam else floor
+                floor = self.merit(parts[0]).min() if len(parts[0]) == beam else floor
         return prune(parts)
 
     def _joined(self, parts: Sequence[Itemsets], width: int | None = None) -> Itemsets:
