@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import sys
+import uuid
+import warnings
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,9 +39,42 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
-def _call(function: Callable[[Any, Item], Output], shared: Any, item: Item) -> Output:
-    with one_thread():
-        return function(shared, item)
+def _call(task: Callable[[Item], Output], item: Item) -> Output:
+    from joblib import parallel_config
+
+    # Work inside a task stays in its worker, on one thread.
+    with one_thread(), parallel_config(backend="sequential"):
+        return task(item)
+
+
+def _unchanged(task: Any) -> Any:
+    return task
+
+
+@contextmanager
+def _sent_once(task: Any) -> Iterator[Any]:
+    """Under Dask, a future of the task and its data, which each worker fetches once."""
+    from joblib.parallel import get_active_backend
+
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None or "distributed" not in sys.modules:
+        yield task
+        return
+    # Scattered data dies with its workers. The scheduler can run a submitted task again.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        future = client.submit(partial(_unchanged, task), key=f"crsstat-data-{uuid.uuid4().hex}")
+    try:
+        yield future
+    finally:
+        # This also cancels the tasks that an error or an interrupt has left waiting.
+        future.cancel()
+
+
+def _is_watched() -> bool:
+    """Whether a person sees the error stream, in a terminal or a notebook."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
 
 
 @dataclass(frozen=True)
@@ -68,8 +104,7 @@ class Runtime:
 
     def track(self, items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
         """Show a bar over the items: with "auto", only to a person and only for slow work."""
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        if self.progress is False or (self.progress == "auto" and not watched):
+        if self.progress is False or (self.progress == "auto" and not _is_watched()):
             return items
         from tqdm import tqdm
 
@@ -88,11 +123,9 @@ class Runtime:
         from joblib import Parallel, delayed
 
         # None lets an enclosing joblib.parallel_config decide.
-        jobs = None if self.n_jobs == 1 else self.n_jobs
-        outputs = Parallel(n_jobs=jobs, return_as="generator")(
-            delayed(_call)(function, shared, item) for item in items
-        )
-        try:
-            return list(self.track(outputs, label, len(items)))
-        finally:
-            outputs.close()
+        workers = Parallel(n_jobs=None if self.n_jobs == 1 else self.n_jobs, return_as="generator")
+        with one_thread(), _sent_once(partial(function, shared)) as task:
+            outputs = workers(delayed(_call)(task, item) for item in items)
+            # Closing stops the workers, wherever an interrupt lands.
+            with closing(outputs):
+                return list(self.track(outputs, label, len(items)))

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,22 +14,28 @@ from crsstat.display import figures
 from crsstat.display.etable import side_by_side
 from crsstat.display.findings import Findings
 from crsstat.display.regions import subgroup_figure
-from crsstat.display.report import write_report
+from crsstat.display.report import report_path, write_report
 from crsstat.display.summary import Summary, summarise
-from crsstat.errors import CRSError, check_choice, check_number, warn
+from crsstat.errors import CRSError, check_choice, warn
 from crsstat.methods.protocol import Search
 from crsstat.parallel import one_thread
-from crsstat.results import broom, saving
+from crsstat.results import broom, check, saving
+from crsstat.results.coefficients import Coefficients
+from crsstat.results.diagnostics import Diagnostics, diagnose
 from crsstat.results.model import Model
 from crsstat.results.pipeline import Analysis, infer, with_training_coefficients
+from crsstat.results.sensitivity import Sensitivity, assess_sensitivity
+from crsstat.results.stability import Stability, assess_stability
 from crsstat.rules import RuleSet
 from crsstat.rules.columns import as_frame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from crsstat.results.frontier import Frontier
 
-class Result:
+
+class Result(Coefficients):
     """A subgroup with its held-out inference. It is read-only: frames come as copies.
 
     Examples
@@ -43,7 +48,7 @@ class Result:
     ['subgroup', 'rest', 'overall', 'difference']
     """
 
-    __slots__ = ("_analysis", "_data", "_findings", "_model", "_search")
+    __slots__ = ("_analysis", "_data", "_search")
 
     def __init__(
         self,
@@ -83,43 +88,6 @@ class Result:
         return self._findings.effects.copy()
 
     @property
-    def params(self) -> pd.Series:
-        """The γ regression's coefficients, fitted on the test rows."""
-        return self._coefficient("estimate")
-
-    @property
-    def bse(self) -> pd.Series:
-        """The coefficients' robust standard errors."""
-        return self._coefficient("std_error")
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The coefficients divided by their standard errors."""
-        return self._coefficient("statistic")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The coefficients' two-sided p-values."""
-        return self._coefficient("p_value")
-
-    @property
-    def nobs(self) -> int:
-        """All rows used, training and test."""
-        counts = self._findings.counts
-        return counts.train + counts.validation + counts.test
-
-    @property
-    def df_resid(self) -> int:
-        """The γ regression's rows less its coefficients."""
-        return self._model.regression.df_resid
-
-    @property
-    def model(self) -> SimpleNamespace:
-        """The names that statsmodels' `summary_col` looks for."""
-        names = list(self._model.regression.names)
-        return SimpleNamespace(endog_names=self._findings.description.outcome, exog_names=names)
-
-    @property
     def search(self) -> Search:
         """The search's `trace`, `pool` sizes, `objective` and training `coefficients`."""
         return copy.deepcopy(self._search)
@@ -146,34 +114,6 @@ class Result:
         """
         summary = summarise(self._findings)
         return summary.show() if show else summary
-
-    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
-        """Give the coefficients' intervals in columns 0 and 1, as statsmodels does.
-
-        Parameters
-        ----------
-        alpha : float, optional
-            One minus the confidence level. The default is the fit's own.
-
-        Examples
-        --------
-        >>> fit.conf_int(0.1).shape
-        (9, 2)
-        """
-        alpha = self._findings.description.alpha if alpha is None else alpha
-        check_number("alpha", alpha, 0, 1)
-        table = self._model.regression.table(alpha)
-        return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
-
-    def cov_params(self) -> pd.DataFrame:
-        """Give the coefficients' robust covariance.
-
-        Examples
-        --------
-        >>> fit.cov_params().shape
-        (9, 9)
-        """
-        return self._model.regression.cov_params()
 
     def predict(self, newdata: Any = None, type: str = "subgroup") -> pd.Series:
         """Say who is in the subgroup, or what effect the model gives each row.
@@ -260,6 +200,8 @@ class Result:
         if kind == "trace":
             return figures.trace_figure(self._search.trace, ax)
         analysis = self._rows(f'plot("{kind}")')[0]
+        if kind == "balance":
+            return self.diagnostics().plot(ax)
         sample, nuisance = analysis.study.sample, analysis.nuisance
         if kind == "subgroup":
             return subgroup_figure(self._findings, sample.frame, ax=ax, **options)
@@ -267,9 +209,91 @@ class Result:
             nuisance.propensity, sample.treated, nuisance.usable, nuisance.bounds, ax
         )
 
-    def report(self, path: str | os.PathLike[str], *, title: str | None = None) -> Path:
-        """Write a policy brief."""
-        return write_report(self._findings, path, title=title)
+    def diagnostics(self) -> Diagnostics:
+        """Check balance and overlap, describe the subgroup, and test each rule.
+
+        Examples
+        --------
+        >>> balance = fit.diagnostics().table
+        >>> bool(abs(balance.loc["inc", "after"]) < abs(balance.loc["inc", "before"]))
+        True
+        """
+        return diagnose(self._rows("diagnostics()")[0], self._findings)
+
+    def stability(
+        self, repeats: int = 25, *, n_jobs: int | None = None, progress: bool | str | None = None
+    ) -> Stability:
+        """Repeat the whole fit on fresh random splits, so that nothing rests on one seed.
+
+        Parameters
+        ----------
+        repeats : int
+            The number of splits. Each costs about one fit.
+        n_jobs, progress : optional
+            As in `crs`, and by default the fit's own. The result does not depend on them.
+
+        Examples
+        --------
+        >>> fit.stability(repeats=2).found
+        1.0
+        """
+        analysis, data = self._rows("stability()")
+        return assess_stability(analysis, self._findings, data.index, repeats, n_jobs, progress)
+
+    def sensitivity(self, benchmarks: str | Sequence[Any] | None = None) -> Sensitivity:
+        """Say how strong an unmeasured confounder must be to remove each effect.
+
+        Parameters
+        ----------
+        benchmarks : list, optional
+            The covariates to compare it with; an inner list is left out as one group. Each
+            costs a fit of the nuisance models. By default, the five that are most related
+            to both treatment and outcome.
+
+        Examples
+        --------
+        >>> fit.sensitivity(["inc"]).benchmarks["covariate"].unique().tolist()
+        ['inc']
+        """
+        return assess_sensitivity(self._rows("sensitivity()")[0], self._findings, benchmarks)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        frontier: Frontier | None = None,
+        stability: Stability | bool | None = None,
+        sensitivity: Sensitivity | bool | None = None,
+        title: str | None = None,
+    ) -> Path:
+        """Write a self-contained policy brief, with the diagnostics when the fit has its rows.
+
+        Parameters
+        ----------
+        path : str or Path
+            Ends in .html, .docx, .pdf, .md or .tex.
+        frontier : Frontier, optional
+            A frontier of the same outcome and treatment.
+        stability, sensitivity : optional
+            What this fit's methods of those names returned, or True to run them now.
+        title : str, optional
+
+        Examples
+        --------
+        >>> fit.report(folder / "brief.md").name
+        'brief.md'
+        """
+        target = report_path(path)
+        closing = check.frontier_sections(frontier, self._findings)
+        check.refuse_foreign("stability", stability, Stability, self._findings)
+        check.refuse_foreign("sensitivity", sensitivity, Sensitivity, self._findings)
+        checks = (
+            self._analysis is not None and self.diagnostics(),
+            self.stability() if stability is True else stability,
+            self.sensitivity() if sensitivity is True else sensitivity,
+        )
+        sections = [done._section() for done in checks if isinstance(done, check.Check)]
+        return write_report(self._findings, target, sections=sections + closing, title=title)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the fit as JSON that `load` opens. It holds no row of the data.
@@ -280,9 +304,6 @@ class Result:
         'fit.json'
         """
         return saving.write(path, self._findings, self._model, self._search)
-
-    def _coefficient(self, column: str) -> pd.Series:
-        return self._findings.coefficients[column].copy().rename(None)
 
     def _rows(self, purpose: str) -> tuple[Analysis, pd.DataFrame]:
         if self._analysis is None or self._data is None:

@@ -1,0 +1,101 @@
+"""What the diagnostics, the stability and the sensitivity of a fit have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from crsstat.display import style
+from crsstat.display.document import Section
+from crsstat.display.findings import Findings
+from crsstat.display.frontier import FrontierFindings
+from crsstat.display.summary import Summary
+from crsstat.errors import CRSError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Check(ABC):
+    """A check on a fit. It is read-only: frames come as copies."""
+
+    __slots__ = ("_fit",)
+
+    def __init__(self, fit: Findings) -> None:
+        self._fit = fit
+
+    def __repr__(self) -> str:
+        return str(self.summary(show=False))
+
+    def _repr_html_(self) -> str:
+        return self.summary(show=False).as_html()
+
+    @property
+    def sentence(self) -> str:
+        """What the check found, in plain words."""
+        return self._section().sentence
+
+    def summary(self, show: bool = True) -> Summary:
+        """Print the check's tables, and return them.
+
+        Examples
+        --------
+        >>> "Hotelling" in fit.diagnostics().summary(show=False).as_text()
+        True
+        """
+        summary = self._section().summary()
+        return summary.show() if show else summary
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the check's figure, and return the axes.
+
+        Examples
+        --------
+        >>> ax = fit.diagnostics().plot()
+        """
+        section = self._section()
+        ax = style.axes(ax, section.height)
+        if section.draw:
+            section.draw(ax)
+        return ax
+
+    @abstractmethod
+    def _section(self) -> Section:
+        """The check as part of a report."""
+
+
+def refuse_foreign(name: str, given: Any, kind: type[Check], fit: Findings) -> None:
+    """Keep another fit's check out of this fit's report."""
+    if given is None or isinstance(given, bool):
+        return
+    if not isinstance(given, kind):
+        raise CRSError(
+            f"{name} must be True, or what fit.{name}() returned; got {type(given).__name__}."
+        )
+    if _identity(given._fit) != _identity(fit):
+        raise CRSError(f"{name} was computed for another fit. Pass this fit's own, or True.")
+
+
+def frontier_sections(frontier: Any, fit: Findings) -> list[Section]:
+    """The section of a frontier, if one is given and is of the same outcome and treatment."""
+    if frontier is None:
+        return []
+    found = getattr(frontier, "_findings", None)
+    if not isinstance(found, FrontierFindings):
+        raise CRSError(f"frontier must be what frontier() returned; got {type(frontier).__name__}.")
+    for name in ("outcome", "event", "treatment", "treated", "control", "direction"):
+        theirs, ours = getattr(found.description, name), getattr(fit.description, name)
+        if theirs != ours:
+            raise CRSError(
+                f"The frontier answers another question: its {name} is {theirs!r}, and the fit's "
+                f"is {ours!r}. Trace it with the fit's formula and options."
+            )
+    return [frontier._section()]
+
+
+def _identity(fit: Findings) -> tuple[object, ...]:
+    asked = fit.description
+    return (
+        *(asked.fingerprint, asked.formula, asked.adjust, asked.family, asked.direction),
+        *(asked.method, asked.options, asked.seed, asked.alpha, fit.counts.test, str(fit.rules)),
+    )
