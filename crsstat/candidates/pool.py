@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,26 +13,37 @@ from crsstat.candidates import bitsets
 from crsstat.candidates.items import Items
 from crsstat.rules import Condition, RuleSet
 
+_BLOCK_WORDS = 2**16
+
 
 @dataclass(frozen=True)
 class Pool:
-    """Rules as rows of `members` (positions in `conditions`, padded with -1) and of `bits`."""
+    """Rules as rows of `members`, which are positions in `conditions`, padded with -1."""
 
     conditions: tuple[Condition, ...]
-    members: np.ndarray
-    bits: np.ndarray
+    condition_bits: np.ndarray
     rows: int
+    members: np.ndarray
 
     @classmethod
     def of(cls, items: Items, members: np.ndarray) -> Pool:
         """The pool of these itemsets."""
         rows = items.matrix.shape[1]
-        # The padding, -1, picks a last item that every row satisfies.
+        # The padding picks a last condition that every row satisfies.
         packed = bitsets.pack(np.vstack([items.matrix, np.ones(rows, dtype=bool)]))
-        bits = packed[members[:, 0]]
-        for column in members.T[1:]:
-            bits &= packed[column]
-        return cls(items.conditions, members, bits, rows)
+        return cls(items.conditions, packed, rows, members)
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """The rules' bit sets, a few at a time, so that a large pool needs little memory."""
+        step = max(_BLOCK_WORDS // self.condition_bits.shape[1], 1)
+        for start in range(0, max(len(self), 1), step):
+            members = self.members[start : start + step]
+            yield np.bitwise_and.reduce(self.condition_bits[members.T])
+
+    @cached_property
+    def bits(self) -> np.ndarray:
+        """Every rule's bit set."""
+        return np.concatenate(list(self.blocks()))
 
     def __len__(self) -> int:
         return len(self.members)
@@ -42,13 +55,13 @@ class Pool:
 
     def take(self, which: np.ndarray) -> Pool:
         """The pool of the rules at these positions."""
-        return Pool(self.conditions, self.members[which], self.bits[which], self.rows)
+        return replace(self, members=self.members[which])
 
     def distinct(self) -> Pool:
         """Keep the first of any rules that select the same rows."""
         first: dict[bytes, int] = {}
-        for position, words in enumerate(self.bits):
-            first.setdefault(words.tobytes(), position)
+        for position, words in enumerate(words for block in self.blocks() for words in block):
+            first.setdefault(hashlib.sha256(words).digest(), position)
         return self.take(np.fromiter(first.values(), dtype=int))
 
     def cover(self, chosen: Iterable[int]) -> np.ndarray:

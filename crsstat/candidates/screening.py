@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from crsstat.candidates import bitsets
-from crsstat.candidates.items import Items
 from crsstat.candidates.pool import Pool
 from crsstat.effects.hotelling import hotelling
+
+# Larger rules are tested on a sample, as a test costs rows times covariates squared.
+_MOST_TESTED_ROWS = 2000
 
 
 class Arms:
@@ -22,14 +26,20 @@ class Arms:
     ) -> None:
         self._treated, self._weights = treated, weights
         self.cell = 2 * treated + (outcome == 1)
+        cells = self.cell == np.arange(4)[:, None]
+        self._cell_bits = bitsets.pack(cells)
+        self._cell_weights = (cells * (1.0 if weights is None else weights)).T
         self.overall = float(self.effect(np.bincount(self.cell, weights, 4)))
 
     def table(self, bits: np.ndarray) -> np.ndarray:
         """The table for these bit sets."""
-        cells = self.cell == np.arange(4)[:, None]
         if self._weights is None:
-            return np.column_stack([bitsets.size(bits & cell) for cell in bitsets.pack(cells)])
-        return bitsets.totals(bits, (cells * self._weights).T)
+            return np.column_stack([bitsets.size(bits & cell) for cell in self._cell_bits])
+        return bitsets.totals(bits, self._cell_weights)
+
+    def pool_table(self, pool: Pool) -> np.ndarray:
+        """The table for a pool's rules."""
+        return np.vstack([self.table(block) for block in pool.blocks()])
 
     @staticmethod
     def sizes(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,22 +59,24 @@ class Arms:
             precision = control * treated / (control + treated)
         return (self.effect(table) - self.overall) * np.sqrt(precision)
 
-    def productive(self, pool: Pool, items: Items) -> np.ndarray:
+    def productive(self, pool: Pool) -> np.ndarray:
         """Which rules have evidence, and more of it than with any one condition dropped."""
-        evidence = self.evidence(self.table(pool.bits))
+        evidence = self.evidence(self.pool_table(pool))
         kept = evidence > 0
         for place in range(pool.members.shape[1]):
             rules = np.flatnonzero(kept & (pool.members[:, place] >= 0))
             shorter = pool.members[rules]
             shorter[:, place] = -1
             distinct, which = np.unique(shorter, axis=0, return_inverse=True)
-            rival = self.evidence(self.table(Pool.of(items, distinct).bits))
+            rival = self.evidence(self.pool_table(replace(pool, members=distinct)))
             kept[rules] = evidence[rules] > rival[which.ravel()]
         return kept
 
     def balanced(self, bits: np.ndarray, design: np.ndarray, level: float) -> bool:
         """Whether Hotelling's test on one bit set's rows has a p-value above `level`."""
         rows = np.flatnonzero(bitsets.unpack(bits, len(design)))
+        if len(rows) > _MOST_TESTED_ROWS:
+            rows = np.random.default_rng(0).choice(rows, _MOST_TESTED_ROWS, replace=False)
         inside, weights = design[rows], None if self._weights is None else self._weights[rows]
         test = hotelling(inside, self._treated[rows], weights)
         # Rows with the same covariates cannot be tested, and need not be.

@@ -22,7 +22,7 @@ from crsstat.rules import RuleSet
 
 # A sweep multiplies β by these powers of e. They run from almost no charge for a rule
 # to one that few rules can pay.
-_STRENGTHS = (-8, -4, -2, 0, 2, 4, 8, 16, 32, 64, 128, 256)
+_STRENGTHS = (-8, -5, -2, 0, 3, 10, 30, 100)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +37,9 @@ class Paper(PoolMethod):
         Annealing steps.
     q : float
         The probability of taking a random rule in place of the best by Q. 1 is ablation 2.
+    substitute : {"both", "Q"}
+        What ranks the neighbours: Q alone, as printed; or, on half the moves, their
+        likelihood at the current coefficients.
     temperature : float
         B₀, which cools to 1 over the steps.
     C : float
@@ -58,25 +61,26 @@ class Paper(PoolMethod):
     pool_size : int
         N, the most candidate rules that are kept.
     ranking : {"evidence", "effect"}
-        Keep the rules with the best evidence of an above-average effect, and none with an
-        idle condition; or, as printed, those with the largest effect.
+        Rank rules by the evidence of an above-average effect, taking first those
+        in which every condition adds to it; or, as printed, by the effect alone.
     balance : float
         A rule's Hotelling p-value must be above this. 0 turns the test off.
     screen : bool
         False is ablation 3: no balance test and no ranking.
     beam : int, optional
-        The most rules of each length that mining keeps and extends. By default twice
-        `pool_size`, or ten times without the screen, and at least 2,000.
+        The most rules of each length that mining keeps and extends. By default it grows
+        with `pool_size`.
 
     Examples
     --------
-    >>> Paper(iterations=500, beta=[10, 1000, 100_000]).beta
+    >>> Paper(iterations=150, beta=[10, 1000, 100_000]).beta
     (10.0, 1000.0, 100000.0)
     """
 
-    iterations: int = 150
+    iterations: int = 500
     q: float = 0.2
-    temperature: float = 10.0
+    substitute: str = "both"
+    temperature: float = 100.0
     C: float = 500.0
     add_probability: str = "mended"
     actions: str = "guided"
@@ -94,6 +98,7 @@ class Paper(PoolMethod):
         check_number("temperature", self.temperature, 1, closed=True)
         check_number("C", self.C, 0)
         check_choice("add_probability", self.add_probability, ("mended", "printed"))
+        check_choice("substitute", self.substitute, ("both", "Q"))
         check_choice("actions", self.actions, ("guided", "random"))
         for name in ("alpha", "mu", "sigma", *(() if self.beta is None else ("beta",))):
             object.__setattr__(self, name, _checked_numbers(name, getattr(self, name)))

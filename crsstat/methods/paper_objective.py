@@ -77,13 +77,24 @@ class Objective:
         sizes = bitsets.size(covers)
         return np.where(sizes > 0, bitsets.size(covers & self._excluded) / np.maximum(sizes, 1), 1)
 
+    def gain(self, covers: np.ndarray, chosen: Chosen) -> np.ndarray:
+        """For each bit set, the log-likelihood at this rule set's w, less a constant."""
+        w, sign = self._w(chosen), 2 * self._training.outcome - 1
+        outside = self._design[:, :-2] @ w[:-2]
+        inside = outside + w[-2] + w[-1] * self._training.treated
+        by_row = np.logaddexp(0, -sign * outside) - np.logaddexp(0, -sign * inside)
+        return bitsets.totals(covers, by_row.astype(np.float32))
+
     def coefficients(self, chosen: Chosen) -> pd.Series:
         """The MAP coefficients, in the covariates' own units."""
-        self(chosen)
-        w = self._visited[chosen][1]
+        w = self._w(chosen)
         slopes = w[1:-3] / self._scale
         names = ["gamma0", "gamma1", "gamma2", "Intercept", *self._training.design_names]
         return pd.Series([*w[-3:], w[0] - slopes @ self._centre, *slopes], index=names)
+
+    def _w(self, chosen: Chosen) -> np.ndarray:
+        self(chosen)
+        return self._visited[chosen][1]
 
 
 class SizeBound:

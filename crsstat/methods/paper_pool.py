@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -88,7 +88,7 @@ class PoolMethod(Method):
         sizes["mined"] = len(pool)
         warnings: tuple[str, ...] = ()
         if self.screen and len(pool):
-            pool, sizes["unbalanced"], warnings = self._screen(pool, items, training)
+            pool, sizes["unbalanced"], warnings = self._screen(pool, training)
         sizes["pool"] = len(pool)
         notes = []
         if not len(pool):
@@ -123,30 +123,41 @@ class PoolMethod(Method):
             )
             return np.where(usable, self._merit(arms, table), np.nan)
 
-        mined = frequent_itemsets(
-            items.matrix,
-            items.groups,
-            fewest,
-            limits.max_length,
-            values=(arms.cell + 4 * z)[:, None] == np.arange(8),
-            beam=self.beam or max(self.pool_size * (2 if self.screen else 10), _NARROWEST_BEAM),
-            score=score,
-            improving=self.screen and self.ranking == "evidence",
-        )
-        return Pool.of(items, mined.members[~np.isnan(score(mined.counts, mined.sums))]).distinct()
+        def mine(improving: bool) -> np.ndarray:
+            mined = frequent_itemsets(
+                items.matrix,
+                items.groups,
+                fewest,
+                limits.max_length,
+                values=(arms.cell + 4 * z)[:, None] == np.arange(8),
+                beam=self.beam or max(self.pool_size * (2 if self.screen else 10), _NARROWEST_BEAM),
+                score=score,
+                improving=improving,
+            )
+            return mined.members[~np.isnan(score(mined.counts, mined.sums))]
 
-    def _screen(
-        self, pool: Pool, items: Items, training: Training
-    ) -> tuple[Pool, int, tuple[str, ...]]:
+        if not self.screen or self.ranking == "effect":
+            return Pool.of(items, mine(improving=False)).distinct()
+        # Variants of one strong rule would fill the beam, so they are mined only to fill up.
+        pool = Pool.of(items, mine(improving=True)).distinct()
+        if arms.productive(pool).sum() >= self.pool_size:
+            return pool
+        members = np.vstack([pool.members, mine(improving=False)])
+        shortest_first = np.argsort((members >= 0).sum(axis=1), kind="stable")
+        return Pool.of(items, members[shortest_first]).distinct()
+
+    def _screen(self, pool: Pool, training: Training) -> tuple[Pool, int, tuple[str, ...]]:
         """Keep the best balanced rules, and count the unbalanced ones ranked among them."""
-        arms, testing, warnings = self._balance_plan(pool, training)
+        design = np.ascontiguousarray(training.design)
+        arms, testing, warnings = self._balance_plan(pool, replace(training, design=design))
+        ranked = np.argsort(-self._merit(arms, arms.pool_table(pool)), kind="stable")
         if self.ranking == "evidence":
-            pool = pool.take(np.flatnonzero(arms.productive(pool, items)))
-        ranked = np.argsort(-self._merit(arms, arms.table(pool.bits)), kind="stable")
+            ranked = ranked[np.argsort(~arms.productive(pool)[ranked], kind="stable")]
+        bit_sets = (bits for block in pool.take(ranked).blocks() for bits in block)
         passing = (
             place
-            for place, rule in enumerate(ranked)
-            if not testing or arms.balanced(pool.bits[rule], training.design, self.balance)
+            for place, bits in enumerate(bit_sets)
+            if not testing or arms.balanced(bits, design, self.balance)
         )
         kept = list(islice(passing, self.pool_size))
         tested = kept[-1] + 1 if len(kept) == self.pool_size else len(pool)
@@ -154,7 +165,7 @@ class PoolMethod(Method):
 
     def _balance_plan(self, pool: Pool, training: Training) -> tuple[Arms, bool, tuple[str, ...]]:
         """Choose plain or propensity-weighted rows, and whether to test their balance."""
-        sample = pool.bits[:: max(len(pool) // _SAMPLE, 1)]
+        sample = pool.take(np.arange(0, len(pool), max(len(pool) // _SAMPLE, 1))).bits
 
         def enough_pass(arms: Arms) -> bool:
             passed = sum(arms.balanced(bits, training.design, self.balance) for bits in sample)

@@ -108,7 +108,7 @@ class Chain:
         if self._explores():
             return neighbours[self._rng.integers(len(neighbours))]
         covers = np.array([self._pool.cover(neighbour) for neighbour in neighbours])
-        return neighbours[np.argmin(self._f.q(covers))]
+        return neighbours[self._best(covers, state)]
 
     def _add(self, state: Chosen, kept: Chosen, allowed: np.ndarray) -> Chosen:
         rules = np.setdiff1d(np.flatnonzero(allowed), state, assume_unique=True)
@@ -117,8 +117,14 @@ class Chain:
         if self._explores():
             rule = self._rng.choice(rules)
         else:
-            rule = rules[np.argmin(self._f.q(self._pool.bits[rules] | self._pool.cover(kept)))]
+            rule = rules[self._best(self._pool.bits[rules] | self._pool.cover(kept), state)]
         return tuple(sorted((*kept, int(rule))))
+
+    def _best(self, covers: np.ndarray, state: Chosen) -> int:
+        # The empty set has no γ1 or γ2 by which to judge its neighbours.
+        if self._options.substitute == "both" and state and self._rng.random() < 1 / 2:
+            return int(self._f.gain(covers, state).argmax())
+        return int(self._f.q(covers).argmin())
 
     def _explores(self) -> bool:
         return self._rng.random() < self._options.q
