@@ -52,7 +52,7 @@ def diagnostics_section(found: DiagnosticFindings) -> Section:
             "arms in standard deviations, without and with inverse-propensity weights."
             + _left_out(balance, found.balance)
         )
-    notes.append(_joint_tests(found))
+        notes.append(_joint_tests(found))
     tables.append(_overlap_table(found))
     notes.append("In parentheses is each arm's effective size: what it is worth after weighting.")
     if fit.description.cluster:

@@ -66,7 +66,7 @@ def sensitivity_section(found: SensitivityFindings) -> Section:
             "strong could put the estimate."
         )
         if found.default_benchmarks:
-            notes[-1] += " The covariates tried are those most related to both."
+            notes[-1] += " The covariates tried are those most related to treatment and outcome."
     sentence = " ".join(_sentences(found)) or _NOTHING
     if fit.description.propensity is not None:
         sentence += " If treatment was assigned with the known probability, there is no confounder."

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 8
 _NEARLY_ALWAYS = 0.8
+# Subgroups that overlap less than this are different findings.
+_ALIKE = 0.5
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class StabilityFindings:
     """Everything that the stability check prints.
 
     `rules` holds `Rule` objects. `inclusion` maps each inclusion frequency to the weighted
-    share of people who have it. `test_share` is 1 when there is no split.
+    share of people who have it.
     """
 
     fit: Findings
@@ -53,8 +55,8 @@ def stability_section(found: StabilityFindings) -> Section:
     notes = [
         f"Each split holds out a fresh random {percent(found.test_share, 0)} of the {held}; this "
         "fit's own test rows play no special part."
-        if found.test_share < 1
-        else "All rows estimate the effects, so only the folds of the nuisance models are redrawn.",
+        if not naming.is_prespecified(fit)
+        else "The same rows estimate the effects in every split.",
         f"Effects are in {units.name}. Each split is tested at half the level, so that the "
         "medians' intervals and p-values hold across splits. They err on the side of caution.",
     ]
@@ -138,7 +140,7 @@ def _on_membership(found: StabilityFindings) -> list[str]:
 def _on_search(found: StabilityFindings) -> str:
     fit, splits = found.fit, f"{found.repeats:,} fresh splits"
     if naming.is_prespecified(fit):
-        return f"The rules were given, so only the estimates vary over the {splits}."
+        return f"The rules were given, so the {splits} only redraw the nuisance models' folds."
     if not found.with_subgroup:
         chance = ", so this fit's may be an accident of its split" if fit.rules else ""
         return f"None of {splits} found a subgroup{chance}."
@@ -171,7 +173,12 @@ def _on_effect(found: StabilityFindings, units: Units) -> str:
         return f"{median}, so the splits together do not confirm a difference."
     if (row.estimate > 0) != (asked.direction == "higher"):
         return f"{median}, which is the opposite of what was sought."
-    return f"{median}, so the difference does not rest on a lucky split."
+    if naming.is_prespecified(found.fit):
+        return f"{median}, so the difference does not rest on lucky folds."
+    confirmed = f"{median}, so the difference does not rest on a lucky split."
+    if np.median(_overlaps(found)[0]) >= _ALIKE:
+        return confirmed
+    return f"{confirmed} That speaks for the subgroups usually found more than for this fit's."
 
 
 def stability_figure(found: StabilityFindings, ax: Axes) -> Axes:

@@ -109,7 +109,7 @@ class Result(Coefficients):
 
         Examples
         --------
-        >>> "Test ATE" in fit.summary(show=False).as_text()
+        >>> "Subgroup" in fit.summary(show=False).as_text()
         True
         """
         summary = summarise(self._findings)

@@ -21,7 +21,6 @@ from crsstat.results.check import Check
 from crsstat.results.pipeline import Analysis, Settings
 from crsstat.rules import Rule, RuleSet
 from crsstat.rules.condition import COMPARISONS
-from crsstat.study.sample import Sample
 from crsstat.study.split import hold_out
 from crsstat.study.study import Study, plan_study
 
@@ -119,8 +118,7 @@ def assess_stability(
         n_jobs=runtime.n_jobs if n_jobs is None else n_jobs,
         progress=runtime.progress if progress is None else progress,
     )
-    share = _test_share(study)
-    splits = runtime.map(_refit, (sample, analysis.settings, share), range(repeats), "Splits")
+    splits = runtime.map(_refit, (study, analysis.settings), range(repeats), "Splits")
     errors = [split.error for split in splits if split.error]
     if len(errors) == repeats:
         raise CRSError(f"None of the {repeats:,} random splits could be fitted. {errors[0]}")
@@ -143,7 +141,7 @@ def assess_stability(
         fit=fit,
         repeats=repeats,
         with_subgroup=sum(map(bool, rule_sets)),
-        test_share=share,
+        test_share=_test_share(study),
         table=pd.DataFrame.from_dict(medians, orient="index"),
         splits=effects,
         variables=_variable_frequencies(study, fit.rules, rule_sets),
@@ -158,7 +156,7 @@ def assess_stability(
 
 
 def _test_share(study: Study) -> float:
-    """The share of rows, or of clusters, that was held out: 1 when there was no split."""
+    """The share of rows, or of clusters, that was held out."""
     held, clusters = study.test, study.sample.clusters
     if clusters is not None:
         held = np.bincount(clusters, held) / np.bincount(clusters)
@@ -166,18 +164,20 @@ def _test_share(study: Study) -> float:
     return float(f"{share:.2g}") if share < 0.95 else share
 
 
-def _refit(shared: tuple[Sample, Settings, float], number: int) -> _Split:
-    sample, settings, share = shared
+def _refit(shared: tuple[Study, Settings], number: int) -> _Split:
+    study, settings = shared
     runtime = settings.runtime.child("stability", number)
     try:
-        held = hold_out(sample, share, runtime.rng("test"))
-        study = plan_study(sample, held, searched=settings.given is None)
+        # Given rules may have come from the training rows, which must then never test them.
+        if settings.given is None:
+            held = hold_out(study.sample, _test_share(study), runtime.rng("test"))
+            study = plan_study(study.sample, held)
         analysis = pipeline.analyse(study, replace(settings, runtime=runtime))
         rules = pipeline.find_rules(analysis).rules
     except CRSError as error:
         nothing = pd.DataFrame(np.nan, index=list(estimates.GROUPS), columns=_COLUMNS)
         return _Split(RuleSet(), nothing, str(error))
-    groups = estimates.subgroup_effects(analysis.test, analysis.selected(rules, held))
+    groups = estimates.subgroup_effects(analysis.test, analysis.selected(rules, study.test))
     effects = list(groups.values())
     reference = estimates.reference_for(analysis.test, effects)
     table = estimates.effect_table(effects, settings.alpha / 2, reference)
