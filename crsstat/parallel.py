@@ -39,9 +39,11 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
-def _call(task: Callable[[Item], Output], item: Item) -> Output:
+def _call(task: Any, item: Any) -> Any:
     from joblib import parallel_config
 
+    # When a cluster has just shrunk to one worker, joblib runs here and Dask's future arrives.
+    task = task if callable(task) else task.result()
     # Work inside a task stays in its worker, on one thread.
     with one_thread(), parallel_config(backend="sequential"):
         return task(item)
@@ -56,8 +58,9 @@ def _sent_once(task: Any) -> Iterator[Any]:
     """Under Dask, a future of the task and its data, which each worker fetches once."""
     from joblib.parallel import get_active_backend
 
-    client = getattr(get_active_backend()[0], "client", None)
-    if client is None or "distributed" not in sys.modules:
+    backend = get_active_backend()[0]
+    client = getattr(backend, "client", None)
+    if client is None or "distributed" not in sys.modules or backend.effective_n_jobs(-1) == 1:
         yield task
         return
     # Scattered data dies with its workers. The scheduler can run a submitted task again.

@@ -15,7 +15,7 @@ def awkward():
     data = study(600)
     data.loc[data.index[:100], ["region", "treat", "chance"]] = "west", False, 0.0
     data.loc[data.index[::7], "b"] = np.nan
-    return data.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(data.village % 9, "D"))
+    return data.assign(day=pd.Timestamp("1970-01-01") + pd.to_timedelta(data.village % 9, "D"))
 
 
 CASES = {

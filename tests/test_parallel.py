@@ -170,3 +170,11 @@ def test_dask_matches_serial_when_a_worker_is_lost(client, jobs, name, tmp_path)
     with joblib.parallel_config(backend="dask"):
         assert_as_serial(*jobs[name])
     assert (tmp_path / "died").exists()
+
+
+def test_a_cluster_of_one_worker_still_works(client):
+    client.wait_for_workers(2)
+    client.cluster.scale(1)
+    wait_for(lambda: len(client.nthreads()) == 1)
+    with joblib.parallel_config(backend="dask"):
+        assert Runtime().map(pow, 2, range(3), "") == [1, 2, 4]
