@@ -81,16 +81,15 @@ class Estimate:
         if np.isnan(self.value):
             return np.nan
         effective = self.exposure.sum() ** 2 / (self.exposure**2).sum()
-        return float(max(effective * (1 - self.means / np.count_nonzero(self.exposure)), 1))
+        units = int(np.count_nonzero(self.exposure))
+        return float(max(effective * (1 - self.means / units), 1))
 
     def __sub__(self, other: Estimate) -> Estimate:
         return Estimate(
             value=self.value - other.value,
             influence=self.influence - other.influence,
             exposure=self.exposure + other.exposure,
-            means=min(
-                self.means + other.means, np.count_nonzero(self.exposure + other.exposure) // 2
-            ),
+            means=self.means + other.means,
             n=self.n + other.n,
             support=np.nan,
             raw_difference=self.raw_difference - other.raw_difference,

@@ -16,7 +16,6 @@ from crsstat.effects.posterior import logistic_mode
 
 _TREE_BINS = 32
 _MAX_TREE_ROWS = 200_000
-_MAX_TREES = 120
 _EVIDENCE_TO_KEEP = 1.5
 
 
@@ -196,13 +195,13 @@ class _FoldFitter:
 
         rows, checks = thinned(fitted), thinned(own)
         model = HistGradientBoostingRegressor(
-            learning_rate=0.2,
-            max_iter=self.trees or _MAX_TREES,
+            learning_rate=0.3,
+            max_iter=self.trees or int(40 * max(len(rows) / 5_000, 1) ** 0.4),
             max_leaf_nodes=6,
             min_samples_leaf=20,
             l2_regularization=30 * float(mass[rows].mean()),
             early_stopping=self.trees is None,
-            n_iter_no_change=8,
+            n_iter_no_change=6,
             random_state=self.seed,
         )
         validation = {}
@@ -211,9 +210,11 @@ class _FoldFitter:
             validation["sample_weight_val"] = mass[checks]
         model.fit(inputs(rows, self.arms[rows]), residual[rows], mass[rows], **validation)
         if self.trees is None:
-            best = int(np.argmax(model.validation_score_))
-            self.trees = best and model.n_iter_
-            if not best:
+            losses = -np.asarray(model.validation_score_)
+            # On the chi-squared scale, an improvement below 2 is what noise gives.
+            useful = (losses[0] - losses.min()) * len(checks) > 2 * losses[0]
+            self.trees = int(losses.argmin()) + 2 if useful else 0
+            if not useful:
                 return np.zeros((scored.sum(), self.n_arms))
         return np.column_stack([model.predict(inputs(scored, arm)) for arm in range(self.n_arms)])
 

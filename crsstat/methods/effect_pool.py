@@ -8,65 +8,64 @@ import numpy as np
 
 from crsstat.candidates.mining import frequent_itemsets
 from crsstat.methods.effect_scores import Scores, contrast
-from crsstat.methods.effect_space import MISSING, Box, Space
+from crsstat.methods.effect_space import Box, Space
 
-_ITEMS = 40
+_ITEMS = 36
 # The pool only proposes rules, which are then scored on every row.
-_MOST_ROWS = 20_000
+_MOST_ROWS = 30_000
 
 
 @dataclass(frozen=True)
 class Pool:
-    """Candidate rules, and which of a sample of `rows` each one covers."""
+    """Candidate rules, with the most evidence first, and each one's gain and information."""
 
     boxes: tuple[Box, ...]
-    rows: np.ndarray
-    matrix: np.ndarray
-    sizes: dict[str, int]
+    sums: np.ndarray
+    conditions: int
 
 
-def mine_pool(space: Space, scores: Scores, size: int, rng: np.random.Generator) -> Pool:
-    """Mine the frequent conjunctions of the likeliest conditions, and keep the best."""
-    values = np.column_stack([scores.gain, scores.information])
-    evidence, total = contrast(scores), scores.information.sum()
-    splits = space.splits(np.arange(len(space)), values, 0.0)
+def mine_pool(space: Space, scores: Scores, free: np.ndarray, size: int) -> Pool:
+    """Mine conjunctions of the likeliest conditions among the `free` rows, and keep the best.
+
+    Rows that other rules already cover are left out, because they would hide a weaker rule.
+    """
+    rows = np.flatnonzero(free)
+    values = np.column_stack([scores.gain[rows], scores.information[rows]])
+    gain, total = values.sum(axis=0)
+    if total <= 0:
+        return Pool((), np.empty((0, 2)), 0)
+    values[:, 0] -= values[:, 1] * gain / total
+    evidence = contrast(total)
+    splits = space.splits(rows, values, 0.0)
     share = splits.sums[1] / total
-    # A condition that selects almost everyone, or almost nobody, builds no rule.
-    useful = np.isfinite(space.costs) & (share > 0.05) & (share < 0.8)
-    merit = np.where(useful, evidence(*splits.sums) - space.costs, -np.inf)
+    # Central cuts combine best, and polishing moves them later. Near-trivial ones build no rule.
+    lopsided = np.select(
+        [(share < 0.01) | (share > 0.97), (share < 0.2) | (share > 0.75)], [np.inf, 4]
+    )
+    merit = evidence(*splits.sums) - space.costs - lopsided
     best = merit.max(axis=2)
     ranked = [k for k in np.argsort(-best, axis=None, kind="stable") if best.flat[k] > -np.inf]
     places = [divmod(int(k), best.shape[1]) for k in ranked[:_ITEMS]]
     items = [space.clause_at(splits, s, v, int(merit[s, v].argmax())) for s, v in places]
 
-    rows = np.sort(rng.permutation(len(space))[:_MOST_ROWS])
+    step = -(-len(rows) // _MOST_ROWS)
+    rows, values = rows[::step], values[::step] * step
     matrix = np.array([space.rows(item)[rows] for item in items], dtype=bool)
-    matrix = matrix.reshape(len(items), len(rows))
-    groups = [2 * v + (s % MISSING if space.ordered[v] else 0) for s, v in places]
-    sampled = values[rows] * (len(space) / len(rows))
-    unit = np.abs(sampled).mean(axis=0) + 1e-300
-
-    def score(_: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        return evidence(*(sums * unit).T)
-
+    unit = np.abs(values).mean(axis=0) + 1e-300
     mined = frequent_itemsets(
-        matrix,
-        np.array(groups, dtype=int),
-        int(np.ceil(space.limits.min_support * len(rows))),
+        matrix.reshape(len(items), len(rows)),
+        np.array([2 * v + s * space.ordered[v] for s, v in places], dtype=int),
+        int(np.ceil(space.limits.min_support * len(rows) / 2)),
         space.limits.max_length,
-        values=(sampled / unit).astype(np.float32),
+        values=(values / unit).astype(np.float32),
         beam=max(size // space.limits.max_length, 1),
-        score=score,
+        score=lambda _, sums: evidence(*(sums * unit).T),
     )
-    members = [[item for item in itemset if item >= 0] for itemset in mined.members.tolist()]
-    covers = np.array([matrix[itemset].all(axis=0) for itemset in members], dtype=np.float32)
-    return Pool(
-        boxes=tuple(tuple(sorted(items[item] for item in itemset)) for itemset in members),
-        rows=rows,
-        matrix=covers.reshape(len(members), len(rows)),
-        sizes={
-            "conditions": int(np.isfinite(space.costs).sum()),
-            "screened conditions": len(items),
-            "rules": len(members),
-        },
+    sums = mined.sums * unit
+    charges = np.array([*map(space.clause_cost, items), 0.0])[mined.members].sum(axis=1)
+    order = np.argsort(charges / 2 - evidence(*sums.T), kind="stable")
+    sums[:, 0] += sums[:, 1] * gain / total
+    boxes = (
+        sorted(items[k] for k in members if k >= 0) for members in mined.members[order].tolist()
     )
+    return Pool(tuple(map(tuple, boxes)), sums[order], len(items))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,29 +17,65 @@ from crsstat.methods.protocol import Training
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _WINSOR = 0.995
+# The share of a searched-for difference in effects that typically survives on new rows.
+_WINNERS_CURSE = 0.85
 
 
 @dataclass(frozen=True)
 class Scores:
-    """Each row's gain and information, scaled so that a sum of gains has that variance.
+    """Each row's residuals. `precision` makes a sum of gains have the information as variance.
 
-    `average` is τ̄, in the outcome's units.
+    `exposure` is t, `residual` is r, and `average` is τ̄ in the outcome's units.
     """
 
-    gain: np.ndarray
-    information: np.ndarray
-    average: float
+    exposure: np.ndarray
+    residual: np.ndarray
+    precision: np.ndarray
+    propensity: np.ndarray
     clusters: np.ndarray | None
+    average: float
+
+    @cached_property
+    def information(self) -> np.ndarray:
+        """How much each row says about the effect."""
+        return np.asarray(self.precision * self.exposure**2)
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """Each row's evidence of an above-average effect. The gains sum to zero."""
+        gain = self.precision * self.exposure * self.residual
+        return np.asarray(gain - self.information * gain.sum() / self.information.sum())
 
     def excess(self, rows: np.ndarray) -> float:
         """How far the effect among the rows lies above average."""
         return float(self.gain @ rows / max(self.information @ rows, 1e-300))
 
-    def shifted(self, change: np.ndarray) -> Scores:
-        """The scores if each row's effect were larger by `change`."""
-        mean = float(np.average(change, weights=self.information))
-        gain = self.gain + self.information * (change - mean)
-        return replace(self, gain=gain, average=self.average + mean)
+    def levelled(self, rows: np.ndarray, excess: float) -> Scores:
+        """The scores if the effect on these rows were exactly `excess` above average."""
+        return replace(self, residual=np.where(rows, excess * self.exposure, self.residual))
+
+    def tilt(self, inside: np.ndarray) -> float:
+        """How far a subgroup stands out in one arm only: from -1 (controls) to 1 (treated)."""
+        contrast = inside - np.average(inside, weights=self.precision)
+        level = (self.precision * contrast) @ self.residual / (self.precision @ contrast**2)
+        gap = max(self.excess(inside) - self.excess(~inside), 1e-300) * _WINNERS_CURSE
+        share = np.average(self.propensity, weights=self.precision)
+        tilt = level / gap / (share if level > 0 else 1 - share)
+        return float(np.clip(tilt, -1, 1) * self.reliability())
+
+    def reliability(self) -> float:
+        """What one arm's outcomes are worth, at most 1: less when they move together in clusters."""
+        centred = self.residual - np.average(self.residual, weights=self.precision)
+        variance = _variance(self.precision * centred, self.clusters)
+        return float(min(self.precision.sum() / max(variance, 1e-300), 1))
+
+    def tilted(self, tilt: float) -> Scores:
+        """Scores that lean on the arm in which the subgroup stands out.
+
+        When only the treated differ, the controls' noise need not blur the subgroup's edges.
+        """
+        reach = self.propensity if tilt > 0 else 1 - self.propensity
+        return replace(self, exposure=self.exposure + tilt * reach)
 
     def z(self, inside: np.ndarray, outside: np.ndarray) -> float:
         """The lesser of the model-based and the robust z for a higher effect inside."""
@@ -63,18 +100,18 @@ def residual_scores(training: Training) -> Scores:
         # A handful of extreme outcomes would otherwise choose the rules.
         limit = np.quantile(np.abs(r), _WINSOR) or np.inf
         r = np.clip(r, -limit, limit)
-    gain = weights * t * r
-    gain -= information * gain.sum() / information.sum()
-    variance = gain @ gain
-    if training.clusters is not None:
-        variance = max(variance, (np.bincount(training.clusters, gain) ** 2).sum())
-    dispersion = max(variance / information.sum(), 1e-200)
-    return Scores(gain / dispersion, information / dispersion, average, training.clusters)
+    dispersion = max(_variance(weights * t * r, training.clusters) / information.sum(), 1e-200)
+    return Scores(t, r, weights / dispersion, e, training.clusters, average)
 
 
-def contrast(scores: Scores) -> Objective:
-    """Signed z²/2 for the effect inside against outside: a log-likelihood ratio."""
-    total = scores.information.sum()
+def _variance(terms: np.ndarray, clusters: np.ndarray | None) -> float:
+    """The variance of a sum of centred terms, never less than if they were independent."""
+    units = terms if clusters is None else np.bincount(clusters, terms)
+    return float(max(terms @ terms, units @ units))
+
+
+def contrast(total: float) -> Objective:
+    """Signed z²/2 for the effect inside against outside, out of the `total` information."""
 
     def value(gain: np.ndarray, information: np.ndarray) -> np.ndarray:
         variance = np.maximum(information * (1 - information / total), 1e-9 * total)

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 from scipy.special import gammaln
 
 from crsstat.methods.prior import BetaBinomial
@@ -20,7 +21,9 @@ MIN_ARM_ROWS = 10
 # Neighbouring cuts and overlapping sets of levels test much the same thing, so k of them
 # give about as many chances of a false find as k to this power would if independent.
 _DISTINCTNESS = 0.75
-_BLOCK_CELLS = 500_000
+# Prior odds against each condition beyond a rule's second.
+_LONG_RULE_ODDS = 4.0
+_BLOCK_CELLS = 200_000
 
 
 class Clause(NamedTuple):
@@ -39,8 +42,8 @@ Boxes = tuple[Box, ...]
 class Splits:
     """Sums for every condition at once, indexed by sum, side, variable and cut.
 
-    The sides are LOW, HIGH and MISSING (at cut 0). An unordered variable's levels are first
-    ranked by `order`, and then cut like a number.
+    The sides are LOW and HIGH, and LOW's last cut, which no variable needs, stands for
+    MISSING. An unordered variable's levels are ranked by `order`, and then cut like a number.
     """
 
     sums: np.ndarray
@@ -67,9 +70,11 @@ class Space:
         self.costs = self._condition_costs()
         lengths = range(1, limits.max_length + 1)
         shapes = np.array([float(math.comb(len(self.sizes) + n - 1, n)) for n in lengths])
-        self.prior = BetaBinomial(shapes, np.ones(len(shapes)), shapes)
+        longer = np.array([_LONG_RULE_ODDS ** max(n - 2, 0) for n in lengths])
+        self.prior = BetaBinomial(shapes, np.ones(len(shapes)), shapes * longer)
         self.rows = lru_cache(maxsize=64)(self._rows)
-        self._ones = np.ones(_BLOCK_CELLS + len(self.sizes))
+        self._shape_costs: dict[tuple[int, ...], float] = {}
+        self._order = np.tile(np.arange(self.width - 1), (len(self.sizes), 1))
 
     def __len__(self) -> int:
         return len(self.mass)
@@ -79,7 +84,7 @@ class Space:
 
         Every variable has the same prior mass, however many cuts or levels share it.
         """
-        costs = np.full((3, len(self.sizes), self.width - 1), np.inf)
+        costs = np.full((2, len(self.sizes), self.width - 1), np.inf)
         for position, variable in enumerate(self.variables):
             size = variable.size
             inside = np.arange(1, size)
@@ -89,9 +94,9 @@ class Space:
                 named = np.minimum(inside, size - inside)
                 subsets = gammaln(size + 1) - gammaln(inside + 1) - gammaln(size - inside + 1)
                 cost = np.log(named * (1 / named).sum()) + subsets * _DISTINCTNESS ** (named > 1)
-            costs[:MISSING, position, : size - 1] = cost
+            costs[:, position, : size - 1] = cost
             if variable.has_missing:
-                costs[MISSING, position, 0] = np.log(2)
+                costs[LOW, position, -1] = np.log(2)
         return costs
 
     def _rows(self, clause: Clause) -> np.ndarray:
@@ -128,9 +133,10 @@ class Space:
 
     def clause_cost(self, clause: Clause) -> float:
         """Minus the log prior of one condition, given its variable."""
-        if clause.kind == MISSING:
-            return float(self.costs[MISSING, clause.variable, 0])
-        cut = len(clause.codes) - 1 if clause.kind == AMONG else clause.codes[0]
+        if clause.kind == AMONG:
+            cut = len(clause.codes) - 1
+        else:
+            cut = -1 if clause.kind == MISSING else clause.codes[0]
         return float(self.costs[LOW, clause.variable, cut])
 
     def cost(self, boxes: Boxes) -> float:
@@ -139,46 +145,44 @@ class Space:
         The Beta-Binomial prior chooses each rule's variables from all possible ones, not
         from the mined pool, which has already been picked for looking good.
         """
-        chosen, total = np.zeros(self.limits.max_length), 0.0
-        for box in boxes:
-            total -= self.prior.log_odds_of_adding(chosen)[len(box) - 1]
-            total += sum(map(self.clause_cost, box))
-            chosen[len(box) - 1] += 1
-        return total
+        lengths = np.bincount([len(box) for box in boxes], minlength=self.limits.max_length + 1)
+        conditions = sum(self.clause_cost(clause) for box in boxes for clause in box)
+        return self._shapes_cost(tuple(lengths[1:].tolist())) + conditions
+
+    def _shapes_cost(self, counts: tuple[int, ...]) -> float:
+        if counts not in self._shape_costs:
+            self._shape_costs[counts] = -self.prior.log_odds(np.array(counts))
+        return self._shape_costs[counts]
 
     def splits(self, rows: np.ndarray, values: np.ndarray, threshold: float) -> Splits:
-        """Sum `values` (a row for each of `rows`; gain and information first) for all conditions."""
-        from scipy.sparse import csc_array
-
+        """Sum the rows' `values` (gain and information first) under every condition."""
         variables = len(self.sizes)
-        totals = np.zeros((variables * self.width, values.shape[1]))
+        totals = np.zeros((values.shape[1], variables * self.width))
         step = max(_BLOCK_CELLS // variables, 1)
         for start in range(0, len(rows), step):
-            cells = self.cells[rows[start : start + step]].ravel()
+            cells = self.cells.take(rows[start : start + step], axis=0).ravel()
             starts = np.arange(0, len(cells) + 1, variables, dtype=np.int32)
-            members = csc_array(
-                (self._ones[: len(cells)], cells, starts), shape=(len(totals), len(starts) - 1)
-            )
-            totals += members @ values[start : start + step]
-        histogram = totals.T.reshape(-1, variables, self.width)
-        present = histogram[:, :, :-1]
-
-        order = np.broadcast_to(np.arange(self.width - 1), present.shape[1:]).copy()
+            shape = (totals.shape[1], len(starts) - 1)
+            members = csc_array((np.ones(len(cells)), cells, starts), shape=shape)
+            totals += (members @ values[start : start + step]).T
+        histogram = totals.reshape(-1, variables, self.width)
+        present, order = histogram[:, :, :-1], self._order
         if not self.ordered.all():
-            levels = present[:, ~self.ordered]
+            most = self.sizes[~self.ordered].max()
+            levels, order = present[:, ~self.ordered, :most], order.copy()
             promise = (levels[0] - threshold * levels[1]) / np.sqrt(levels[1] + 1e-300)
-            promise[np.arange(self.width - 1) >= self.sizes[~self.ordered, None]] = -np.inf
-            ranks = order[~self.ordered] = np.argsort(-promise, axis=1, kind="stable")
-            present[:, ~self.ordered] = np.take_along_axis(levels, ranks[None], axis=2)
-        sums = np.empty((len(present), 3, *present.shape[1:]))
+            promise[np.arange(most) >= self.sizes[~self.ordered, None]] = -np.inf
+            ranks = order[~self.ordered, :most] = np.argsort(-promise, axis=1, kind="stable")
+            present[:, ~self.ordered, :most] = np.take_along_axis(levels, ranks[None], axis=2)
+        sums = np.empty((len(present), 2, *present.shape[1:]))
         np.cumsum(present, axis=2, out=sums[:, LOW])
-        sums[:, HIGH] = sums[:, LOW, :, -1:] - sums[:, LOW]
-        sums[:, MISSING] = histogram[:, :, -1:]
+        np.subtract(sums[:, LOW, :, -1:], sums[:, LOW], out=sums[:, HIGH])
+        sums[:, LOW, :, -1] = histogram[:, :, -1]
         return Splits(sums, order)
 
     def clause_at(self, splits: Splits, side: int, variable: int, cut: int) -> Clause:
         """The condition at one position of `Splits`."""
-        if side == MISSING:
+        if cut == self.width - 2:
             return Clause(variable, MISSING)
         if self.ordered[variable]:
             return Clause(variable, side, (cut,))

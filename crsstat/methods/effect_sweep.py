@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from crsstat.methods.effect_pool import mine_pool
 from crsstat.methods.effect_scores import residual_scores, surplus
 from crsstat.methods.effect_search import Searcher
 from crsstat.methods.effect_space import Boxes, Space
@@ -20,13 +19,12 @@ def sweep_thresholds(
 ) -> list[RuleSet]:
     """One rule set for each of a range of supports."""
     space, scores = Space(training, limits), residual_scores(training)
-    pool = mine_pool(space, scores, pool_size, runtime.rng("pool"))
     effect = training.treated_mean - training.control_mean
     spread = max(float(effect.std()), 3 * scores.information.sum() ** -0.5)
     found: list[Boxes] = [()]
     for share in SHARES:
         threshold = float(np.quantile(effect, 1 - share) - effect.mean())
         objective = surplus(scores, threshold, 2 * spread, share, 8 * spread)
-        searcher = Searcher(space, pool, scores, objective, 0.5 * strength)
-        found.append(searcher.centred(searcher.completed(found[-1])))
+        searcher = Searcher(space, scores, objective, 0.5 * strength, pool_size)
+        found.append(searcher.centred(searcher.completed(searcher.settled(found[-1]))))
     return [space.rule_set(boxes) for boxes in found if boxes]

@@ -20,8 +20,10 @@ class BetaBinomial:
         """The log prior, up to a constant, of a set with `chosen[l - 1]` rules of length l."""
         return float(betaln(chosen + self.alpha, self.sizes - chosen + self.beta).sum())
 
-    def log_odds_of_adding(self, chosen: np.ndarray) -> np.ndarray:
-        """For each length, the change in the log prior from one more rule."""
-        return np.log(chosen + self.alpha) - np.log(
-            np.maximum(self.sizes - chosen - 1, 0) + self.beta
-        )
+    def log_odds(self, chosen: np.ndarray) -> float:
+        """The log prior against the empty set's, exact even for pools too large for `betaln`."""
+        total = 0.0
+        for count, size, alpha, beta in zip(chosen, self.sizes, self.alpha, self.beta, strict=True):
+            before = np.arange(count)
+            total += np.log((before + alpha) / (np.maximum(size - before - 1, 0) + beta)).sum()
+        return float(total)

@@ -57,7 +57,7 @@ def on_estimator(study: Study) -> str:
 
 
 def on_design(study: Study, nuisance: Nuisance) -> Iterator[str]:
-    """Copies among the covariates, a lack of overlap, and a split or propensity that looks wrong."""
+    """Copied covariates, a lack of overlap, and a split or propensity that looks wrong."""
     sample = study.sample
     for name, role in study.set_aside.copies.items():
         yield f"The covariate {name!r} copies the {role} and was set aside. Remove it."

@@ -73,7 +73,7 @@ def plain(value: Any) -> Value:
         return int(value)
     if isinstance(value, (float, np.floating)) and np.isfinite(value):
         # Through text, so that a single-precision 0.1 stays 0.1.
-        number = float(str(value))
+        number = float(value if isinstance(value, float) else str(value))
         return int(number) if number.is_integer() and abs(number) < 1e15 else number
     return str(value)
 

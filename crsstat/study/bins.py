@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -79,7 +81,7 @@ def discretise(covariates: pd.DataFrame, bins: int = MAX_BINS) -> Bins:
 
 def round_between(low: float, high: float) -> float:
     """The roundest number that is at least `low` and below `high`."""
-    return _roundest(low, high)[0]
+    return float(_roundest(np.array([low]), np.array([high]))[0][0])
 
 
 def date_between(low: np.datetime64, high: np.datetime64) -> str:
@@ -87,20 +89,24 @@ def date_between(low: np.datetime64, high: np.datetime64) -> str:
     return _roundest_date(low, high)[0]
 
 
-def _roundest(low: float, high: float) -> tuple[float, float]:
-    """The roundest number in [low, high), and the log of the step that it is a multiple of."""
-    if low <= 0 < high:
-        return 0.0, math.inf
-    top = math.floor(math.log10(max(abs(low), abs(high))))
-    for exponent in range(top, max(top - 16, -300), -1):
-        for digit in (10, 5):
-            step = digit * 10.0 ** (exponent - 1)
-            first = math.floor(low / step)
-            for multiple in (first, first + 1):
-                candidate = float(f"{multiple * digit}e{exponent - 1}")
-                if low <= candidate < high:
-                    return candidate, math.log10(step)
-    return low, -math.inf
+def _roundest(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The roundest number in each [low, high), and the log of the step it is a multiple of."""
+    holds_zero = (low <= 0) & (high > 0)
+    cuts, roundness = np.where(holds_zero, 0.0, low), np.where(holds_zero, np.inf, -np.inf)
+    magnitude = np.floor(np.log10(np.maximum(np.abs(low), np.abs(high)).clip(1e-280, 1e280)))
+    for finer, digit in product(range(1, 16), (10, 5)):
+        unsettled = roundness == -np.inf
+        if not unsettled.any():
+            break
+        exponent = magnitude - finer
+        up, down = 10 ** np.maximum(exponent, 0), 10 ** np.maximum(-exponent, 0)
+        first = np.floor(low * down / up / digit)
+        for multiple in (first + 1, first):
+            # 3 / 10 is 0.3, whereas 3 * 0.1 is 0.30000000000000004.
+            candidate = multiple * digit * up / down
+            fits = unsettled & (low <= candidate) & (candidate < high)
+            cuts[fits], roundness[fits] = candidate[fits], exponent[fits] + np.log10(digit)
+    return cuts, roundness
 
 
 def _roundest_date(low: np.datetime64, high: np.datetime64) -> tuple[str, float]:
@@ -124,38 +130,43 @@ def _code_range(column: pd.Series, bins: int) -> tuple[Variable, np.ndarray]:
         variable = Variable(name, False, levels, len(levels), bool(absent.any()))
         return variable, np.where(absent, len(levels), np.searchsorted(distinct, data))
 
-    found: list[tuple[Value, float]] = []
-    for first, last in _windows(steps, len(ranked), bins):
-        low, high = ranked[first], ranked[last + 1]
-        if is_dates(column):
-            found.append(_roundest_date(low, high))
-        else:
-            cut, roundness = _roundest(float(str(low)), float(str(high)))
-            found.append((plain(cut), roundness))
-    edges = np.array([cut for cut, _ in found], dtype=data.dtype)
+    first, last = _windows(steps, len(ranked), bins)
+    low, high = ranked[first], ranked[last + 1]
+    cuts: Any
+    if is_dates(column):
+        dated = [_roundest_date(*window) for window in zip(low, high, strict=True)]
+        cuts, roundness = [cut for cut, _ in dated], np.array([rank for _, rank in dated])
+    else:
+        # Through text, so that a single-precision 0.1 is 0.1.
+        ends = [
+            (end if end.itemsize == 8 else end.astype(str)).astype(float) for end in (low, high)
+        ]
+        cuts, roundness = _roundest(*ends)
+        cuts = [plain(cut) for cut in cuts.tolist()]
+    edges = np.array(cuts, dtype=data.dtype)
     # Neighbouring windows can settle on cuts that part the same rows.
     _, keep = np.unique(np.searchsorted(ranked, edges, side="right"), return_index=True)
     variable = Variable(
         name,
         ordered=True,
-        values=tuple(found[k][0] for k in keep),
+        values=tuple(cuts[k] for k in keep.tolist()),
         size=len(keep) + 1,
         has_missing=bool(absent.any()),
-        roundness=tuple(found[k][1] for k in keep),
+        roundness=tuple(roundness[keep].tolist()),
     )
     return variable, np.where(absent, variable.size, np.searchsorted(edges[keep], data))
 
 
-def _windows(steps: np.ndarray, rows: int, bins: int) -> list[tuple[int, int]]:
+def _windows(steps: np.ndarray, rows: int, bins: int) -> tuple[np.ndarray, np.ndarray]:
     """For each cut, the first and last rank after which it may fall."""
     if len(steps) < bins:
-        return [(step, step) for step in steps]
+        return steps, steps
     targets = np.arange(1, bins) / bins * rows - 0.5
     after = np.clip(np.searchsorted(steps, targets), 1, len(steps) - 1)
     nearest = after - (targets - steps[after - 1] < steps[after] - targets)
     first = np.minimum(np.searchsorted(steps, targets - _SLACK * rows), nearest)
     last = np.maximum(np.searchsorted(steps, targets + _SLACK * rows) - 1, nearest)
-    return list(dict.fromkeys(zip(steps[first].tolist(), steps[last].tolist(), strict=True)))
+    return steps[first], steps[last]
 
 
 def _code_levels(column: pd.Series) -> tuple[Variable, np.ndarray]:

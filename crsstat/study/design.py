@@ -107,9 +107,8 @@ class Design:
 def learn_design(terms: Sequence[Term], frame: pd.DataFrame, rows: np.ndarray) -> Design:
     """Learn levels, knots and fill values from some rows of a frame."""
     expressions = list(dict.fromkeys(factor for term in terms for factor in term))
-    encodings, gaps = [], set()
+    encodings, gaps, subset = [], set(), frame[rows]
     for expression in expressions:
-        subset = frame[list(expression.columns)][rows]
         encoding, has_gaps = _learn(expression, subset)
         encodings.append(encoding)
         if has_gaps:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from crsstat.errors import CRSError
 from crsstat.rules.columns import as_levels
 from crsstat.study.formula import Term, columns_in, ordered_terms
 from crsstat.study.sample import Sample
