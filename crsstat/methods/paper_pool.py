@@ -81,6 +81,12 @@ class PoolMethod(Method):
     def candidates(self, training: Training, limits: Limits, runtime: Runtime) -> Candidates:
         """Generate the candidate rules, as in the paper's section 4.1."""
         effects = forest_effects(training, self.trees, runtime)
+        return self.candidates_from(effects, training, limits, runtime)
+
+    def candidates_from(
+        self, effects: np.ndarray, training: Training, limits: Limits, runtime: Runtime
+    ) -> Candidates:
+        """Generate the candidate rules, given the forests' estimate of each row's effect."""
         z = effects > _epsilon(training, runtime)
         items = single_conditions(discretise(training.covariates, self.bins))
         pool = self._mine(items, z, Arms(training.treated, training.outcome), limits)
