@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -28,6 +27,7 @@ from crsstat.display.findings import Findings
 from crsstat.display.summary import gamma_table
 from crsstat.display.table import Table
 from crsstat.errors import CRSError
+from crsstat.files.writing import writable_path, write_atomically
 
 _WRITERS: dict[str, Callable[[Sequence[Block], str], str | bytes]] = {
     ".html": to_html.write_page,
@@ -64,22 +64,18 @@ def write_report(
         f"change {naming.label(findings, asked.outcome)}?"
     )
     content = _WRITERS[target.suffix.lower()](brief(findings, sections, title), title)
-    _replace(target, content.encode() if isinstance(content, str) else content)
+    write_atomically(target, content.encode() if isinstance(content, str) else content)
     return target
 
 
 def report_path(path: str | os.PathLike[str]) -> Path:
     """Check that a report can be written there. Call it before any slow work."""
-    if not isinstance(path, (str, os.PathLike)):
-        raise CRSError(f"The report needs a file name such as 'brief.html'; got {path!r}.")
-    target = Path(path).expanduser()
+    target = writable_path(path)
     if target.suffix.lower() not in _WRITERS:
         raise CRSError(
             f"Cannot tell a report's format from the name {target.name!r}. "
             f"End it with one of {', '.join(_WRITERS)}."
         )
-    if not target.parent.is_dir():
-        raise CRSError(f"The folder {str(target.parent)!r} does not exist. Create it first.")
     return target
 
 
@@ -164,17 +160,3 @@ def _provenance(findings: Findings) -> list[tuple[str, str]]:
         "Versions": ", ".join(f"{name} {version}" for name, version in asked.versions.items()),
     }
     return [(name, value) for name, value in facts.items() if value]
-
-
-def _replace(target: Path, content: bytes) -> None:
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(content)
-        draft.replace(target)
-    except OSError as error:
-        raise CRSError(
-            f"Cannot write {str(target)!r}: {error.strerror}. Close the file if another program "
-            "has it open, or choose another name."
-        ) from error
-    finally:
-        draft.unlink(missing_ok=True)

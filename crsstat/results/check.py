@@ -1,4 +1,4 @@
-"""What the diagnostics, the stability and the sensitivity of a fit have in common."""
+"""What a frontier and a fit's diagnostics, stability and sensitivity have in common."""
 
 from __future__ import annotations
 
@@ -16,13 +16,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Check(ABC):
-    """A check on a fit. It is read-only: frames come as copies."""
+class Presentable(ABC):
+    """A result that has tables, a figure and a sentence."""
 
-    __slots__ = ("_fit",)
-
-    def __init__(self, fit: Findings) -> None:
-        self._fit = fit
+    __slots__ = ()
 
     def __repr__(self) -> str:
         return str(self.summary(show=False))
@@ -32,11 +29,11 @@ class Check(ABC):
 
     @property
     def sentence(self) -> str:
-        """What the check found, in plain words."""
+        """What was found, in plain words."""
         return self._section().sentence
 
     def summary(self, show: bool = True) -> Summary:
-        """Print the check's tables, and return them.
+        """Print the tables, and return them.
 
         Examples
         --------
@@ -47,7 +44,7 @@ class Check(ABC):
         return summary.show() if show else summary
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the check's figure, and return the axes.
+        """Draw the figure, and return the axes.
 
         Examples
         --------
@@ -61,7 +58,16 @@ class Check(ABC):
 
     @abstractmethod
     def _section(self) -> Section:
-        """The check as part of a report."""
+        """The result as part of a report."""
+
+
+class Check(Presentable):
+    """A check on a fit. It is read-only: frames come as copies."""
+
+    __slots__ = ("_fit",)
+
+    def __init__(self, fit: Findings) -> None:
+        self._fit = fit
 
 
 def refuse_foreign(name: str, given: Any, kind: type[Check], fit: Findings) -> None:

@@ -4,26 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from crsstat.display.document import Section
-from crsstat.display.frontier import FrontierFindings, frontier_figure, frontier_section
-from crsstat.display.summary import Summary
+from crsstat.display.frontier import FrontierFindings, frontier_section
 from crsstat.effects import estimates
 from crsstat.effects.area import AREA_RANGE, frontier_area
 from crsstat.errors import CRSError, check_choice, check_number
 from crsstat.methods.protocol import Limits, Method, Search, Training
 from crsstat.parallel import Runtime
 from crsstat.results import pipeline
+from crsstat.results.check import Presentable
 from crsstat.results.pipeline import Analysis
 from crsstat.results.result import Result, make_result
 from crsstat.rules import RuleSet, simplify
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # Rule sets whose supports are this close count as equally near to the one asked for.
 _AS_NEAR = 0.025
@@ -105,7 +101,7 @@ def trace_frontier(analysis: Analysis, entrants: Sequence[Entrant], data: pd.Dat
     return Frontier(analysis, judged, data)
 
 
-class Frontier:
+class Frontier(Presentable):
     """Rule sets of every size, chosen on validation rows and estimated on test rows.
 
     Examples
@@ -121,12 +117,6 @@ class Frontier:
         self._efficient = {label: non_dominated(found) for label, found in candidates.items()}
         self._findings = self._estimate()
 
-    def __repr__(self) -> str:
-        return str(self.summary(show=False))
-
-    def _repr_html_(self) -> str:
-        return self.summary(show=False).as_html()
-
     @property
     def table(self) -> pd.DataFrame:
         """A row for each non-dominated rule set, with its test-set support and effect."""
@@ -136,26 +126,6 @@ class Frontier:
     def area(self) -> pd.DataFrame:
         """For each method, the mean height of its test frontier over supports of 10% to 70%."""
         return self._findings.area.copy()
-
-    def summary(self, show: bool = True) -> Summary:
-        """Print the frontier's tables, and return them.
-
-        Examples
-        --------
-        >>> "Area" in curve.summary(show=False).as_text()
-        True
-        """
-        summary = self._section().summary()
-        return summary.show() if show else summary
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw each method's test effect against support, and return the axes.
-
-        Examples
-        --------
-        >>> ax = curve.plot()
-        """
-        return frontier_figure(self._findings, ax)
 
     def pick(
         self,

@@ -78,8 +78,11 @@ class Design:
                 bases[f"v{position}"] = dict(enumerate(_filled(value, encoding).T, start=1))
             else:
                 data[f"v{position}"] = _filled(value, encoding)[:, 0]
-        values, names = np.empty((len(frame), 0)), []
-        if self.terms and len(frame):
+        if not bases and all(len(term) == 1 for term in self.terms) and self._all_numbers():
+            # Nothing to code or multiply, and formulaic would only copy the columns twice.
+            values = np.array(list(data.values())).reshape(len(data), len(frame)).T
+            names = [encoding.expression.text for encoding in self.encodings]
+        else:
             terms = ["1", *(":".join(f"v{position}" for position in term) for term in self.terms)]
             table = pd.DataFrame(data, index=pd.RangeIndex(len(frame)), copy=False)
             built: Any = formulaic.Formula(" + ".join(terms)).get_model_matrix(
@@ -92,6 +95,9 @@ class Design:
             values = np.column_stack([values, *absent])
             names += [f"{name}[missing]" for name in self.gaps]
         return Matrix(values, tuple(names), unseen)
+
+    def _all_numbers(self) -> bool:
+        return all(encoding.levels is None for encoding in self.encodings)
 
     def _name(self, coded: str) -> str:
         def restore(match: re.Match[str]) -> str:
@@ -142,6 +148,8 @@ def _learn(expression: Expression, frame: pd.DataFrame) -> tuple[Encoding, bool]
 
 
 def _as_numbers(value: pd.Series | pd.DataFrame) -> np.ndarray:
+    if isinstance(value, pd.Series) and value.dtype == np.float64:
+        return value.to_numpy()[:, None]
     return (
         value.to_numpy() if isinstance(value, pd.DataFrame) else numbers(value).to_numpy()[:, None]
     )

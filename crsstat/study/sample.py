@@ -84,7 +84,7 @@ class Sample:
             if is_levels(column):
                 digest.update(repr(list(column.cat.categories)).encode())
                 column = column.cat.codes
-            values = as_numbers(column).to_numpy()
+            values = (as_numbers(column) if is_dates(column) else column).to_numpy(float)
             digest.update(np.where(np.isnan(values), np.inf, values).astype("<f8").tobytes())
         for part in (self.outcome, self.treated, self.weights, self.clusters, self.propensity):
             digest.update(b"-" if part is None else part.astype("<f4").tobytes())
@@ -105,6 +105,8 @@ def usable_rows(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
     _check_rule_columns(formula, rule_columns)
     names = sorted({*columns_in(formula.terms + formula.adjust), *rule_columns})
     positional = data.reset_index(drop=True)
+    # pandas would deep-copy a file's labels at every step.
+    positional.attrs = {}
     frame = pd.DataFrame(
         {name: column_of(positional, name) for name in names}, index=positional.index, copy=False
     )
@@ -116,8 +118,11 @@ def usable_rows(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
         clusters = per_row("cluster", request.cluster, data)
         rows.drop(clusters.isna(), "missing cluster")
     treatment = _variable(formula.treatment, positional, rows, "treatment")
+    treated_level = request.treated
+    if treated_level is None and request.control is None:
+        treated_level = _coded_one(data, formula.treatment, treatment)
     arms = code_arms(
-        treatment, formula.treatment.text, request.treated, request.control, _swap_hint(formula)
+        treatment, formula.treatment.text, treated_level, request.control, _swap_hint(formula)
     )
     treated = rows.spread(arms.treated)
     rows.drop(rows.spread(~arms.treated & ~arms.control), "other arms")
@@ -129,9 +134,9 @@ def usable_rows(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
     if treated[used].all() or not treated[used].any():
         raise CRSError(f"Only one arm is left after dropping rows ({rows}). Both are needed.")
 
-    values, family, event = code_outcome(
-        outcome[used[before]], formula.outcome.text, request.event, request.family
-    )
+    outcome = outcome[used[before]]
+    event = _coded_one(data, formula.outcome, outcome) if request.event is None else request.event
+    values, family, event = code_outcome(outcome, formula.outcome.text, event, request.family)
     frame = frame if used.all() else frame[used].reset_index(drop=True)
     _check_terms(formula, frame)
     return Sample(
@@ -215,6 +220,14 @@ def _source(given: Any) -> str | None:
     if given is None or isinstance(given, str):
         return given
     return f"{float(given):g}" if isinstance(given, numbers.Real) else "an array"
+
+
+def _coded_one(data: pd.DataFrame, expression: Expression, column: pd.Series) -> Any:
+    """The label of code 1, for a column that a Stata or SPSS file coded as 0 and 1."""
+    ones = data.attrs.get("ones")
+    level = ones.get(expression.text) if isinstance(ones, dict) else None
+    held = list(column.unique()) if level is not None else []
+    return level if len(held) == 2 and level in held else None
 
 
 def _swap_hint(formula: Formula) -> str:
@@ -318,7 +331,7 @@ def _apply_missing_policy(frame: pd.DataFrame, policy: str, rows: _Rows) -> None
 
 def _check_terms(formula: Formula, frame: pd.DataFrame) -> None:
     for name, column in frame.items():
-        if column.dtype.kind == "f":
+        if column.dtype.kind == "f" and np.isinf(column.to_numpy()).any():
             _finite_numbers(f"Column {name!r}", column)
     factors = dict.fromkeys(f for term in formula.terms + formula.adjust for f in term)
     for factor in factors:

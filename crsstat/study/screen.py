@@ -30,8 +30,7 @@ def screen(sample: Sample, names: list[str], rows: np.ndarray) -> SetAside:
     """Judge the named columns on the rows that the models learn from."""
     constant, identifiers, copies = [], [], {}
     targets = {"treatment": sample.treated[rows].astype(float), "outcome": sample.outcome[rows]}
-    for name in names:
-        column = sample.frame[name][rows]
+    for name, column in sample.frame.loc[rows, names].items():
         distinct = column.nunique()
         if distinct + column.hasnans <= 1:
             constant.append(name)
