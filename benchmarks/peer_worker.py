@@ -1,0 +1,102 @@
+"""Runs econml and causalml, in their own environment. It does not import crsstat.
+
+Each line of standard input names a job file and a peer; one line of JSON answers it.
+"""
+
+import json
+import sys
+import time
+import warnings
+
+import numpy as np
+
+warnings.simplefilter("ignore")
+DEPTH, MIN_SHARE = 3, 0.02
+
+
+def leaves(tree, value, node=0, path=()):
+    """Each leaf of a scikit-learn style tree: its conditions and its effect."""
+    if tree.children_left[node] < 0:
+        return [(path, float(value(node)))]
+    feature, cut = int(tree.feature[node]), float(tree.threshold[node])
+    left = leaves(tree, value, tree.children_left[node], (*path, (feature, "<=", cut)))
+    return left + leaves(tree, value, tree.children_right[node], (*path, (feature, ">", cut)))
+
+
+def boosted():
+    from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+    options = {"max_leaf_nodes": 8, "early_stopping": True, "random_state": 0}
+    return HistGradientBoostingRegressor(**options), HistGradientBoostingClassifier(**options)
+
+
+def forest(x, y, t, seed, tuned=True):
+    from econml.dml import CausalForestDML
+    from sklearn.tree import DecisionTreeRegressor
+
+    options = {}
+    if tuned:
+        options = dict(zip(("model_y", "model_t"), boosted(), strict=True))
+        options["min_samples_leaf"] = max(5, len(y) // 300)
+        options["max_samples"] = min(0.45, 30_000 / len(y))
+    model = CausalForestDML(discrete_treatment=True, n_jobs=1, random_state=seed, **options)
+    model.fit(y, t, X=x)
+    tree = DecisionTreeRegressor(max_depth=DEPTH, min_samples_leaf=MIN_SHARE, random_state=seed)
+    tree = tree.fit(x, model.effect(x)).tree_
+    return leaves(tree, lambda node: tree.value[node].item()), model.effect
+
+
+def default_forest(x, y, t, seed):
+    return forest(x, y, t, seed, tuned=False)
+
+
+def policy(x, y, t, seed):
+    from econml.dr import DRLearner
+    from econml.policy import DRPolicyTree
+
+    outcome, propensity = boosted()
+    # Charging the average effect for treatment makes the tree seek those above average.
+    learner = DRLearner(model_regression=outcome, model_propensity=propensity, random_state=seed)
+    average = float(np.ravel(learner.fit(y, t, W=x).ate())[0])
+    model = DRPolicyTree(
+        model_regression=outcome,
+        model_propensity=propensity,
+        max_depth=DEPTH,
+        min_samples_leaf=max(5, int(MIN_SHARE * len(y) / 2)),
+        random_state=seed,
+    )
+    tree = model.fit(y - average * t, t, X=x).policy_model_.tree_
+    return leaves(tree, lambda node: np.diff(tree.value[node].ravel())[0]), None
+
+
+def uplift(x, y, t, seed):
+    from causalml.inference.tree import UpliftTreeClassifier
+
+    model = UpliftTreeClassifier(
+        control_name="0",
+        max_depth=DEPTH,
+        min_samples_leaf=max(20, int(MIN_SHARE * len(y))),
+        random_state=seed,
+    )
+    model.fit(x, t.astype(int).astype(str), y.astype(int))
+    tree = model.tree_
+    return leaves(tree, lambda node: np.diff(tree.value[node].ravel())[0]), None
+
+
+PEERS = {"forest": forest, "default forest": default_forest, "policy": policy, "uplift": uplift}
+
+if __name__ == "__main__":
+    import causalml.inference.tree  # noqa: F401  (imports are not part of the timing)
+    import econml.dml  # noqa: F401
+    import econml.policy  # noqa: F401
+
+    for line in sys.stdin:
+        path, peer = json.loads(line)
+        job = np.load(path)
+        x, train = job["x"], job["train"]
+        started = time.process_time()
+        found, rank = PEERS[peer](x[train], job["y"][train], job["t"][train], int(job["seed"]))
+        answer = {"leaves": found, "seconds": time.process_time() - started}
+        if rank is not None and job["rank"].any():
+            answer["ranking"] = np.round(rank(x[job["rank"]]), 6).tolist()
+        print("answer", json.dumps(answer), flush=True)

@@ -1,0 +1,160 @@
+"""Compare the default method with econml, causalml and the six baselines.
+
+    python benchmarks/peers.py [--seeds 10] [--parts simulated real]
+
+Every method sees the same training rows on one thread, and one estimator judges them all.
+The rivals' answers are kept under benchmarks/output, so a second run repeats only the default.
+"""
+
+import argparse
+import json
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from peer_link import PEERS, numeric, ranked_leaves, run_peer, unions
+from studies import OUTPUT, REAL, SCENARIOS
+from tabulate import tabulate
+
+from crsstat import CRSWarning, RuleSet, crs, frontier, simulate
+from crsstat.arguments import entrants
+from crsstat.effects.area import frontier_area
+from crsstat.effects.estimates import group_effect
+from crsstat.parallel import one_thread
+from crsstat.results.frontier import Frontier, judge
+from crsstat.rules import simplify
+
+BASELINES = entrants(["vtc", "vtr", "sides", "quint", "greedy-hard", "greedy-soft"])
+RANKING = "econml forest's ranking"
+
+
+def remembered(key, compute, *arguments):
+    path = OUTPUT / "rivals" / (re.sub(r"\W+", "-", " ".join(map(str, key))) + ".json")
+    if not path.exists():
+        with one_thread():
+            answer = compute(*arguments)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(answer))
+    return json.loads(path.read_text())
+
+
+def baseline_rules(entrant, analysis, sweep):
+    given = analysis.training(), entrant.limits, analysis.settings.runtime
+    found = entrant.method.sweep(*given) if sweep else [entrant.method.find(*given).rules]
+    return [str(rules) for rules in found]
+
+
+def peer_answer(peer, analysis, table):
+    study, sample = analysis.study, analysis.study.sample
+    train, seed = study.train & analysis.nuisance.usable, analysis.settings.runtime.seed
+    return run_peer(peer, table, sample.outcome, sample.treated, train, seed, study.test)
+
+
+def simulated(name, seed):
+    """The share of test rows that each method puts on the wrong side of the true subgroup."""
+    scenario, options = SCENARIOS[name]
+    truth = simulate(scenario, seed=seed, **options)
+    fit = crs(truth.formula, truth.data, seed=seed)
+    analysis, table = fit._analysis, numeric(fit._analysis.study.sample.frame)
+    selected = {"effect": fit.predict().to_numpy()}
+    for entrant in BASELINES:
+        (text,) = remembered((name, seed, entrant.label), baseline_rules, entrant, analysis, False)
+        selected[entrant.label] = RuleSet(text).mask(truth.data)
+    for label, peer in PEERS.items():
+        answer = remembered((name, seed, peer), peer_answer, peer, analysis, table)
+        rules, above = ranked_leaves(answer, table)
+        selected[label] = RuleSet(rules[:above]).mask(table)
+    for method, mask in selected.items():
+        wrong = (mask != truth.subgroup)[fit.test_rows].mean()
+        yield name, method, seed, 100 * (mask.any() if scenario == "null" else wrong)
+
+
+def real(name, study, seed):
+    """Each method's area under the test frontier, and the mean length of its rule sets."""
+    ours = frontier(study.formula, study.data, seed=seed, **study.options)
+    analysis, sample = ours._analysis, ours._analysis.study.sample
+    table = numeric(analysis.study.rule_frame(np.ones(len(sample), dtype=bool)))
+    found = {}
+    for entrant in BASELINES:
+        texts = remembered((name, seed, entrant.label), baseline_rules, entrant, analysis, True)
+        found[entrant.label] = [RuleSet(text) for text in texts]
+    answers = {
+        label: remembered((name, seed, peer), peer_answer, peer, analysis, table)
+        for label, peer in PEERS.items()
+    }
+    found |= {label: unions(*ranked_leaves(answer, table)) for label, answer in answers.items()}
+
+    widened = replace(sample, frame=pd.concat([sample.frame, table], axis=1))
+    analysis = replace(analysis, study=replace(analysis.study, sample=widened))
+    training = widened.frame[analysis.study.train & analysis.nuisance.usable]
+    judged = dict(ours._candidates)
+    for label, sets in found.items():
+        candidates = judge(analysis, replace(BASELINES[0], label=label), sets)
+        efficient = Frontier(analysis, {label: candidates}, study.data)._efficient[label]
+        judged[label] = [replace(c, rules=simplify(c.rules, training)) for c in efficient]
+    together = Frontier(analysis, judged, study.data)
+    lengths = together.table.query("0.05 <= validation_support <= 0.75").groupby("method")
+    lengths = lengths["conditions"].mean()
+    for method, area in together.area["estimate"].items():
+        yield name, method, seed, 100 * area, lengths.get(method, np.nan)
+    ranking = np.array(answers["econml forest + tree"]["ranking"])
+    yield name, RANKING, seed, 100 * ranking_area(analysis.test, ranking), np.nan
+    yield name, "everyone", seed, 100 * together._findings.overall.estimate, np.nan
+
+
+def ranking_area(test, ranking):
+    supports = np.linspace(0.1, 0.7, 7)
+    cuts = np.quantile(ranking[test.usable], 1 - supports)
+    effects = [group_effect(test, ranking >= cut) for cut in cuts]
+    return frontier_area(supports, effects, group_effect(test, test.usable)).value
+
+
+def show(title, results, column, errors=True):
+    grouped = results.groupby(["method", "study"], sort=False)[column]
+    cells = grouped.mean().map("{:.1f}".format).replace("nan", "")
+    if errors:
+        cells += grouped.sem().map(" ({:.1f})".format)
+    table = cells.unstack().loc[results["method"].unique(), results["study"].unique()]
+    table = table.T if table.shape[1] > table.shape[0] else table
+    print(f"\n{title}\n\n{tabulate(table, 'keys', 'pipe', disable_numparse=True)}", flush=True)
+
+
+def show_margins(results):
+    rows = []
+    for name, part in results.groupby("study", sort=False):
+        areas = part.pivot(index="seed", columns="method", values="area")
+        rival = areas.drop(columns=["effect", RANKING, "everyone"]).mean().idxmax()
+        margin, lengths = areas["effect"] - areas[rival], part.groupby("method")["length"].mean()
+        lead = f"{margin.mean():+.2f} ({margin.sem():.2f})"
+        rows.append([name, rival, lead, f"{lengths['effect']:.1f} against {lengths[rival]:.1f}"])
+    headers = ["Study", "Best rule-based rival", "Our lead (paired SE)", "Conditions"]
+    print("\n" + tabulate(rows, headers, "pipe", disable_numparse=True))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--parts", nargs="+", choices=["simulated", "real"])
+    chosen = parser.parse_args()
+    seeds = range(chosen.first_seed, chosen.first_seed + chosen.seeds)
+    warnings.simplefilter("ignore", CRSWarning)
+    if "real" in (chosen.parts or ["real"]):
+        studies = {name: load() for name, load in REAL.items()}
+        rows = [r for seed in seeds for name in studies for r in real(name, studies[name], seed)]
+        results = pd.DataFrame(rows, columns=["study", "method", "seed", "area", "length"])
+        results.to_csv(OUTPUT / "peers-real.csv", index=False)
+        show("Area under the test frontier, percentage points (SE)", results, "area")
+        show("Conditions in a rule set", results.dropna(), "length", errors=False)
+        show_margins(results)
+    if "simulated" in (chosen.parts or ["simulated"]):
+        rows = [row for seed in seeds for name in SCENARIOS for row in simulated(name, seed)]
+        results = pd.DataFrame(rows, columns=["study", "method", "seed", "error"])
+        results.to_csv(OUTPUT / "peers-simulated.csv", index=False)
+        show("Membership error, % (SE); for the null, % of runs with a subgroup", results, "error")
+
+
+if __name__ == "__main__":
+    main()

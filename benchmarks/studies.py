@@ -1,0 +1,84 @@
+"""The simulated and real studies that the benchmarks share."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from crsstat import datasets
+
+OUTPUT = Path(__file__).parent / "output"
+
+SCENARIOS = {
+    "paper": ("paper", {}),
+    "paper, confounded": ("paper", {"confounded": True}),
+    "paper, 20% flipped": ("paper", {"flip": 0.2}),
+    "field": ("field", {}),
+    "field, confounded": ("field", {"confounded": True}),
+    "field, 15% treated": ("field", {"treated_share": 0.15}),
+    "three groups": ("three-groups", {}),
+    "smooth": ("smooth", {}),
+    "weak": ("weak", {}),
+    "20-level factor": ("factor", {}),
+    "null, confounded": ("null", {"confounded": True}),
+}
+
+
+@dataclass(frozen=True)
+class RealStudy:
+    formula: str
+    data: pd.DataFrame
+    options: dict = field(default_factory=dict)
+
+
+def _file(name):
+    folder = os.environ.get("CRSSTAT_STUDIES")
+    if not folder:
+        raise SystemExit("Set CRSSTAT_STUDIES to the folder of study files (docs/benchmarks.md).")
+    return pd.read_csv(Path(folder) / name)
+
+
+def _coupon():
+    blocks = _file("coupon_respondent_blocks.csv")["respondent_block"]
+    return _file("in-vehicle-coupon-recommendation.csv").assign(respondent=blocks)
+
+
+def social_pressure():
+    covariates = "sex + age + primary_00 + general_00 + primary_02 + general_02 + primary_04"
+    return RealStudy(
+        f"primary_06 ~ {covariates} + hh_size | treatment",
+        _file("social_pressure.csv.gz"),
+        {"treated": "Neighbors", "control": "No Postcard", "cluster": "hh_id"},
+    )
+
+
+def welfare():
+    data = _file("gss_welfare.csv.gz")
+    return RealStudy(
+        "y ~ year + age + educ + polviews + partyid + C(race) + sex + income + C(marital) | w",
+        data[~data["year"].isin([1987, 2006])],
+        {"treated": 0},
+    )
+
+
+def coupon_direction():
+    return RealStudy("Y ~ . - direction_opp | direction_same", _coupon(), {"cluster": "respondent"})
+
+
+def coupon_price():
+    arms = {"treated": "Restaurant(<20)", "control": "Restaurant(20-50)"}
+    return RealStudy("Y ~ . - direction_opp | coupon", _coupon(), {**arms, "cluster": "respondent"})
+
+
+def k401():
+    return RealStudy("saver ~ inc + age + fsize + marr + male | e401k", datasets.load("k401"))
+
+
+REAL = {
+    "social pressure": social_pressure,
+    "welfare": welfare,
+    "coupon, direction": coupon_direction,
+    "coupon, price": coupon_price,
+    "401(k)": k401,
+}
