@@ -1,0 +1,171 @@
+"""The command line's grammar. A flag has the name of the keyword that it fills."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from crsstat.methods.registry import METHODS
+from crsstat.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    """A parser that leaves out the flags not given, so that the library's defaults hold."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(argument_default=argparse.SUPPRESS, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"crsstat: error: {message}. See: {self.prog} --help\n")
+
+
+def _number_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _line_or_false(text: str) -> int:
+    if text.lower() == "false":
+        return False
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a line number, or false; got {text!r}")
+    return int(text)
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("tab", r"\t") else text
+
+
+def _label(text: str) -> tuple[str, str]:
+    column, equals, words = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write COLUMN=WORDS, as in inc=Income; got {text!r}")
+    return column, words
+
+
+def _flag(
+    metavar: str, help: str, type: Callable[[str], Any] = str, many: bool = False
+) -> dict[str, Any]:
+    return {"metavar": metavar, "help": help, "type": type, "action": "append" if many else "store"}
+
+
+def _switch(help: str, either_way: bool = False) -> dict[str, Any]:
+    return {"help": help, "action": argparse.BooleanOptionalAction if either_way else "store_true"}
+
+
+READING = {
+    "encoding": _flag("NAME", "the text's encoding, such as cp1251"),
+    "sep": _flag("CHAR", "the character between fields, or tab", _separator),
+    "decimal": _flag("CHAR", "the decimal mark"),
+    "thousands": _flag("CHAR", "the thousands mark"),
+    "header": _flag("LINE", "the line of column names, from 1; or false", _line_or_false),
+    "na_values": _flag("[COLUMN=]VALUE", "a value that means missing; repeatable", many=True),
+    "dayfirst": _switch("whether 01/02/2024 is in February", either_way=True),
+    "text": _flag("COLUMN", "a column to take as written; repeatable", many=True),
+    "sheet": _flag("NAME", "the Excel sheet"),
+    "name": _flag("NAME", "the data frame in an R workspace"),
+    "value_labels": _switch("whether labels replace their codes", either_way=True),
+}
+ANALYSIS = {
+    "treated": _flag("LEVEL", "the treated arm; repeat to pool levels", many=True),
+    "control": _flag("LEVEL", "the control arm; repeat to pool levels", many=True),
+    "event": _flag("LEVEL", "the outcome's event; repeat to pool levels", many=True),
+    "family": _flag("NAME", "auto, binomial or gaussian"),
+    "direction": _flag("WORD", "seek the higher (default) or lower effect"),
+    "adjust": _flag("TERMS", "controls that never appear in rules; repeatable", many=True),
+    "weights": _flag("COLUMN", "sampling weights"),
+    "cluster": _flag("COLUMN", "cluster ids"),
+    "propensity": _flag("P|COLUMN", "the known probability of treatment", _number_or_column),
+    "test": _flag("SHARE|COLUMN", "the share held out, or a 0/1 column", _number_or_column),
+    "max_length": _flag("N", "the most conditions in a rule", int),
+    "max_rules": _flag("N", "the most rules in the set", int),
+    "min_support": _flag("SHARE", "a rule's least share of the rows", float),
+    "missing": _flag("WORD", "keep (default), drop or raise, for gaps in covariates"),
+    "alpha": _flag("LEVEL", "one minus the confidence level; 0.05 by default", float),
+    "labels": _flag("COLUMN=WORDS", "what tables print for a column; repeatable", _label, True),
+    "seed": _flag("N", "0 by default; fix it before seeing any result", int),
+    "n_jobs": _flag("N", "workers, or -1 for all cores", int),
+    "progress": _switch("whether to show progress bars", either_way=True),
+}
+FIT = {
+    "method": _flag("NAME", f"{', '.join(METHODS)}; effect by default"),
+    "rules": _flag("TEXT", "a pre-specified subgroup, such as 'age > 45'"),
+}
+FRONTIER = {
+    "methods": _flag("NAME", f"one of {', '.join(METHODS)}; repeatable", many=True),
+    "validation": _flag("SHARE", "the share of rows that choose the frontier", float),
+}
+PICK = {
+    "support": _flag("SHARE", "the rule set nearest to this size", float),
+    "budget": _flag("SHARE", "the largest gain within this share of people", float),
+    "cost": _flag("NUMBER", "the largest gain net of this cost a person", float),
+}
+_CHECKS = {
+    "diagnostics": _switch("balance, overlap and each rule's test"),
+    "stability": _flag("REPEATS", "repeat the fit on this many fresh splits", int),
+    "sensitivity": _switch("how strong a hidden confounder would have to be"),
+}
+_RESULTS = {
+    "report": _flag("OUT", "write a brief: .html, .docx, .pdf, .md or .tex"),
+    "title": _flag("TEXT", "the brief's title"),
+    "save": _flag("OUT", "save the fit as JSON, for crsstat predict"),
+}
+_TABLE = {"table": _flag("OUT", "write the frontier's table: .csv, .tsv or .xlsx")}
+_SCORES = {
+    "output": _flag("OUT", "a .csv, .tsv or .xlsx file; by default, CSV on standard output"),
+    "effect": _switch("also add .effect, each row's modelled effect"),
+    "verbatim": _switch("put no apostrophe before text that looks like a formula"),
+}
+_POSITIONAL = {
+    "fit": "a fit that --save wrote",
+    "file": "a CSV, TSV, Excel, Stata, SPSS, Parquet or R file",
+    "formula": 'in quotes: "outcome ~ covariates | treatment"',
+}
+_COMMANDS = {
+    "fit": (
+        "Find a subgroup, and test it on held-out rows.",
+        ("file", "formula"),
+        {"results": _RESULTS, "checks": _CHECKS, "analysis": FIT | ANALYSIS, "reading": READING},
+    ),
+    "predict": (
+        "Copy a file's rows, marking those in a saved fit's subgroup.",
+        ("fit", "file"),
+        {"results": _SCORES, "reading": READING},
+    ),
+    "frontier": (
+        "Find the best subgroup of each size, and perhaps pick one.",
+        ("file", "formula"),
+        {
+            "results": _TABLE | _RESULTS,
+            "picking a subgroup": PICK,
+            "analysis": FRONTIER | ANALYSIS,
+            "reading": READING,
+        },
+    ),
+    "demo": ("Run on the bundled study of 401(k) plans.", (), {"results": _RESULTS}),
+}
+
+
+def spelling(keyword: str) -> str:
+    """The flag for a keyword."""
+    return "--" + keyword.replace("_", "-")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    parser = _Parser(prog="crsstat", description="Short rules for who gains most from a treatment.")
+    parser.add_argument("--version", action="version", version=f"crsstat {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    for name, (purpose, positionals, groups) in _COMMANDS.items():
+        usage = " ".join([f"crsstat {name}", *map(str.upper, positionals), "[options]"])
+        command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
+        for word in positionals:
+            command.add_argument(word, metavar=word.upper(), help=_POSITIONAL[word])
+        for title, flags in groups.items():
+            group = command.add_argument_group(title)
+            for keyword, settings in flags.items():
+                group.add_argument(spelling(keyword), **settings)
+    return parser
