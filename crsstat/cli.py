@@ -138,7 +138,7 @@ def _predict(given: Given, shown: list[Any]) -> None:
     if "output" in given:
         _wrote(spreadsheet.write_table(scored, given["output"], verbatim))
     else:
-        # Through a buffer of our own, which raises where a raw stream would write only a part.
+        # Line by line, because an unbuffered stream may take only part of one long write.
         sys.stdout.buffer.writelines(io.BytesIO(spreadsheet.delimited(scored, verbatim=verbatim)))
         sys.stdout.buffer.flush()
     inside = int(added[".subgroup"].sum())
@@ -238,7 +238,9 @@ def _tell_warnings(messages: Iterable[str], printed: str) -> None:
     said = _squeezed(printed)
     for message in messages:
         for line in re.sub(r"\ACheck '.*?'\. ", "", message).splitlines():
-            if _squeezed(line) not in said:
+            # The reader counts a suspect code in the whole file, and the fit in the rows used.
+            gist = re.sub(r"[\d,]+ rows?, while its other values.*", "", line)
+            if _squeezed(gist) not in said:
                 said += _squeezed(line)
                 _tell("warning", line)
 
