@@ -1,0 +1,73 @@
+"""The layout that docs/architecture.md describes."""
+
+import ast
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "crsstat"
+
+BASE = ["errors", "version", "parallel"]
+LAYERS = [
+    *BASE,
+    *["rules", "files", "study", "effects", "candidates", "methods", "display", "results"],
+    *["arguments", "api", "flags", "cli", "__main__"],
+]
+APART = ["datasets", "simulation"]
+HEAVY = {
+    *("matplotlib", "PIL", "docx", "typst", "lxml"),
+    *("openpyxl", "xlrd", "pyarrow", "pyreadstat", "rdata", "xarray", "polars"),
+    *("sklearn", "statsmodels", "dask", "distributed", "IPython"),
+}
+
+
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imports(path):
+    """Everything that a file imports, also inside functions."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def imported_by(part):
+    files = [path for path in PACKAGE.rglob("*.py") if part_of(path) == part]
+    return {tuple(name.split(".")[:2]) for path in files for name in imports(path)}
+
+
+def test_every_part_has_a_place():
+    assert {part_of(path) for path in PACKAGE.rglob("*.py")} == {"__init__", *LAYERS, *APART}
+
+
+@pytest.mark.parametrize("part", LAYERS + APART)
+def test_imports_run_one_way(part):
+    allowed = BASE if part in APART else LAYERS[: LAYERS.index(part) + 1]
+    allowed = {*allowed, *(["datasets"] if part == "cli" else [])}
+    used = {name[-1] for name in imported_by(part) if name[0] == "crsstat"}
+    assert used - allowed == set()
+
+
+def test_only_study_uses_formulaic():
+    users = [p for p in LAYERS + APART if any(name[0] == "formulaic" for name in imported_by(p))]
+    assert users == ["study"]
+
+
+def test_importing_loads_no_heavy_library():
+    # pandas loads pyarrow whenever it is installed, which is not this package's doing.
+    script = (
+        "import json, sys, pandas; before = set(sys.modules); import crsstat, crsstat.cli; "
+        "print(json.dumps(sorted(set(sys.modules) - before)))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, check=True)
+    loaded = {name.split(".")[0] for name in json.loads(done.stdout)}
+    assert "crsstat" in loaded
+    assert loaded & HEAVY == set()
