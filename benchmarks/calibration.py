@@ -3,7 +3,7 @@
     python benchmarks/calibration.py [--repeats 400] [--jobs 2]
 
 When the default finds no subgroup, a search with a weak prior supplies one, so that every
-repeat tests all three intervals. Those subgroups are mostly noise, and often small.
+repeat tests all three intervals. Those subgroups are mostly noise, and cover at least 15% of the rows.
 """
 
 import argparse
@@ -34,7 +34,7 @@ def one_repeat(cell, seed):
         fit = crs("y ~ . | treat", draw.data, seed=seed, **draw.options)
     findings, analysis = fit._findings, fit._analysis
     if not fit.rules:
-        limits = replace(analysis.settings.limits, max_rules=1, min_support=0.05)
+        limits = replace(analysis.settings.limits, max_rules=1, min_support=0.15)
         eager = replace(analysis, settings=replace(analysis.settings, method=EAGER, limits=limits))
         findings = pipeline.infer(eager, pipeline.find_rules(eager))[0]
     inside = findings.rules.mask(everyone.data)

@@ -160,7 +160,7 @@ def test_a_bad_path_is_explained_and_leaves_nothing_behind(tmp_path):
     for name, message in [
         ("a.txt", ".html, .docx"),
         ("no/a.md", "not exist"),
-        ("folder.md", "Cannot write"),
+        ("folder.md", "is a folder"),
     ]:
         with pytest.raises(CRSError, match=message):
             write_report(USUAL, tmp_path / name)

@@ -33,5 +33,6 @@ def frontier_area(
         overall,
         value=float(sum(weight * effect.value for weight, effect in weighted)),
         influence=np.sum([weight * effect.influence for weight, effect in weighted], axis=0),
+        unseen=float(sum(weight**2 * effect.unseen for weight, effect in weighted)),
         exposure=np.sum([weight**2 * effect.exposure for weight, effect in weighted], axis=0),
     )

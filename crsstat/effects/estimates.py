@@ -15,6 +15,7 @@ from crsstat.study.sample import Sample
 GROUPS = ("subgroup", "rest", "overall", "difference")
 # Above this many degrees of freedom, independent rows get normal intervals.
 _NORMAL_DF = 100
+FEW_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class HeldOut:
     control_mean: np.ndarray
     treated_mean: np.ndarray
     usable: np.ndarray
+    binary: bool = False
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -49,6 +51,7 @@ def held_out(sample: Sample, nuisance: Nuisance, rows: np.ndarray) -> HeldOut:
         control_mean=nuisance.control_mean[rows],
         treated_mean=nuisance.treated_mean[rows],
         usable=nuisance.usable[rows],
+        binary=sample.family == "binomial",
     )
 
 
@@ -57,7 +60,7 @@ class Estimate:
     """An effect, each independent unit's influence on it, and the rows behind it.
 
     `exposure` is each unit's expected share of the variance, which gives the degrees of
-    freedom. The value is NaN when an arm has fewer than two independent units.
+    freedom. `unseen` is variance for events too rare to show in the influence. The value is NaN when an arm has fewer than two independent units.
     """
 
     value: float
@@ -67,13 +70,14 @@ class Estimate:
     n: int
     support: float
     raw_difference: float
+    unseen: float = 0.0
 
     @property
     def std_error(self) -> float:
         """The standard error."""
-        return (
-            float(np.sqrt(self.influence @ self.influence)) if self.value == self.value else np.nan
-        )
+        if np.isnan(self.value):
+            return np.nan
+        return float(np.sqrt(self.influence @ self.influence + self.unseen))
 
     @property
     def df(self) -> float:
@@ -93,6 +97,7 @@ class Estimate:
             n=self.n + other.n,
             support=np.nan,
             raw_difference=self.raw_difference - other.raw_difference,
+            unseen=self.unseen + other.unseen,
         )
 
 
@@ -119,7 +124,7 @@ def group_effect(rows: HeldOut, selected: np.ndarray) -> Estimate:
         (1, members & arms[0], rows.propensity, y - rows.treated_mean),
         (-1, members & arms[1], 1 - rows.propensity, y - rows.control_mean),
     )
-    value = 0.0
+    value = unseen = 0.0
     for position, (sign, inside, chance, values) in enumerate(pieces):
         share = np.divide(rows.weights, chance, out=np.zeros(len(rows)), where=inside)
         share /= share.sum()
@@ -129,8 +134,17 @@ def group_effect(rows: HeldOut, selected: np.ndarray) -> Estimate:
         # A unit pulls the mean towards itself, which hides part of its residual (as in CR2).
         hidden = np.sqrt(np.maximum(1 - leverage, 1e-12))
         influence = influence + sign * rows.by_cluster(share * (values - mean)) / hidden
-        exposure += leverage**2 * (position > 0)
-    return Estimate(value, influence, exposure, 2, int(members.sum()), support, raw)
+        if position > 0:
+            exposure += leverage**2
+            # As in Agresti and Caffo's interval, an arm with hardly any events gets one more.
+            if rows.binary and rarer_outcomes(y[inside]) < FEW_EVENTS:
+                unseen += float(share @ share) ** 2
+    return Estimate(value, influence, exposure, 2, int(members.sum()), support, raw, unseen)
+
+
+def rarer_outcomes(outcome: np.ndarray) -> int:
+    """How many rows have the rarer of a binary outcome's two values."""
+    return int(min(outcome.sum(), (1 - outcome).sum()))
 
 
 def subgroup_effects(rows: HeldOut, selected: np.ndarray) -> dict[str, Estimate]:

@@ -1,8 +1,4 @@
-"""The default nuisance learner: a ridge regression, with boosted trees on what it misses.
-
-Each part is cross-fitted, and is kept only as far as it predicts rows that it has not seen.
-In an experiment the propensity therefore shrinks to a constant.
-"""
+"""One fold of the default nuisance learner: a ridge regression, then trees on what it misses."""
 
 from __future__ import annotations
 
@@ -14,9 +10,10 @@ from scipy.special import expit
 
 from crsstat.effects.posterior import logistic_mode
 
-_TREE_BINS = 32
+_TREE_BINS, _TREE_COLUMNS = 32, 24
 _MAX_TREE_ROWS = 200_000
-_EVIDENCE_TO_KEEP = 1.5
+# How many slopes' worth of evidence the common penalty counts for against a slope's own.
+_POOLING = 0.3
 
 
 @dataclass(frozen=True)
@@ -25,21 +22,6 @@ class Features:
 
     scaled: np.ndarray
     binned: np.ndarray
-
-
-@dataclass(frozen=True)
-class Task:
-    """What to predict. `folds` numbers the rows to learn from, and is -1 for the others.
-
-    With `arms`, the target is predicted under each of the two arms.
-    """
-
-    target: np.ndarray
-    binary: bool
-    weights: np.ndarray
-    clusters: np.ndarray | None
-    folds: np.ndarray
-    arms: np.ndarray | None = None
 
 
 def make_features(design: np.ndarray, learning: np.ndarray) -> Features:
@@ -60,31 +42,7 @@ def make_features(design: np.ndarray, learning: np.ndarray) -> Features:
     return Features(scaled, binned)
 
 
-def cross_predict(features: Features, task: Task, seed: int) -> np.ndarray:
-    """Predict every row from models that did not learn from it: a column for each arm."""
-    learning = task.folds >= 0
-    arms = np.zeros(len(learning), dtype=int) if task.arms is None else task.arms.astype(int)
-    n_arms, n_folds = 1 + (task.arms is not None), task.folds.max() + 1
-    centre, spread = 0.0, 1.0
-    if not task.binary:
-        centre, spread = task.target[learning].mean(), task.target[learning].std() or 1.0
-    target = (task.target - centre) / spread
-    # Weighted rows carry less information than their number suggests.
-    mass = task.weights * task.weights[learning].sum() / (task.weights[learning] ** 2).sum()
-
-    parts = np.zeros((2, len(learning), n_arms))
-    fitter = _FoldFitter(features, target, task.binary, mass, arms, n_arms, seed)
-    for fold in range(n_folds if features.binned.shape[1] else 0):
-        own = task.folds == fold
-        scored = own | ~learning
-        share = np.where(own[scored], 1.0, 1 / n_folds)[:, None]
-        parts[:, scored] += share * fitter.predict(learning & ~own, own, scored)
-
-    index = _stack(parts, target, task, mass, arms)
-    return expit(index) if task.binary else centre + spread * index
-
-
-def _solve(
+def posterior_mode(
     design: np.ndarray,
     target: np.ndarray,
     mass: np.ndarray,
@@ -92,11 +50,18 @@ def _solve(
     mean: np.ndarray,
     precision: np.ndarray,
     start: np.ndarray | None = None,
+    tolerance: float = 0.05,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The posterior mode and curvature of a logistic or linear regression."""
     if binary:
         mode = logistic_mode(
-            design, target, np.diag(precision), mean=mean, weights=mass, start=start, tolerance=0.05
+            design,
+            target,
+            np.diag(precision),
+            mean=mean,
+            weights=mass,
+            start=start,
+            tolerance=tolerance,
         )
         return mode.coefficients, mode.curvature
     residual = target - design @ (mean if start is None else start).astype(design.dtype)
@@ -107,7 +72,7 @@ def _solve(
     return mean + np.linalg.solve(curvature, gap.astype(design.dtype) @ design), curvature
 
 
-class _FoldFitter:
+class FoldFitter:
     """Fits one fold after another. The first fold settles the number of trees."""
 
     def __init__(
@@ -150,14 +115,17 @@ class _FoldFitter:
     def ridge(
         self, design: np.ndarray, rows: np.ndarray, mean: np.ndarray, free: list[int]
     ) -> np.ndarray:
-        """Ridge regression whose penalty maximises the evidence (MacKay's updates)."""
+        """Ridge regression whose penalties maximise the evidence (MacKay's updates).
+
+        Each slope has its own, pulled towards the common one, so that a few strong
+        confounders are not shrunk for the sake of many idle covariates.
+        """
         if not rows.any():
             return mean
         shrunk = ~np.isin(np.arange(len(mean)), free)
-        penalty, coefficients = 30.0, None
+        precision, coefficients = np.where(shrunk, 30.0, 0.05), None
         for _ in range(4):
-            precision = np.where(shrunk, penalty, 0.05)
-            coefficients, curvature = _solve(
+            coefficients, curvature = posterior_mode(
                 design,
                 self.target[rows],
                 self.mass[rows],
@@ -166,10 +134,26 @@ class _FoldFitter:
                 precision,
                 coefficients,
             )
-            effective = (1 - penalty * np.diag(np.linalg.inv(curvature))[shrunk]).sum()
-            size = ((coefficients - mean)[shrunk] ** 2).sum()
-            penalty = float(np.clip(effective / max(size, 1e-12), 0.3, 1e6))
+            effective = (1 - precision * np.diag(np.linalg.inv(curvature)))[shrunk].clip(0)
+            squares = (coefficients - mean)[shrunk] ** 2
+            common = max(squares.sum(), 1e-12) / max(effective.sum(), 1e-6)
+            own = (effective + _POOLING) / (squares + _POOLING * common)
+            precision[shrunk] = np.clip(own, 0.3, 1e6)
         return np.asarray(coefficients)
+
+    def likeliest_columns(self, rows: np.ndarray) -> np.ndarray:
+        """The columns across whose ranges the target differs most. The ridge sees them all."""
+        binned, arms, mass = self.features.binned[rows], self.arms[rows], self.mass[rows]
+        if binned.shape[1] <= _TREE_COLUMNS:
+            return np.arange(binned.shape[1])
+        means = np.bincount(arms, mass * self.target[rows]) / np.bincount(arms, mass).clip(1e-300)
+        gaps = mass * (self.target[rows] - means[arms])
+        noise, evidence = gaps @ gaps / mass.sum(), []
+        for column in binned.T:
+            cells = (column // (1 + column.max() // 8)).astype(np.intp) * self.n_arms + arms
+            sums, sizes = np.bincount(cells, gaps), np.bincount(cells, mass)
+            evidence.append((sums[sizes > 0] ** 2 / sizes[sizes > 0] - noise).sum())
+        return np.sort(np.argsort(evidence, kind="stable")[-_TREE_COLUMNS:])
 
     def boost(
         self, index: np.ndarray, fitted: np.ndarray, own: np.ndarray, scored: np.ndarray
@@ -184,7 +168,7 @@ class _FoldFitter:
         residual, mass = (self.target - mean) / curvature, self.mass * curvature
 
         def inputs(rows: np.ndarray, arm: Any) -> np.ndarray:
-            binned = self.features.binned[rows]
+            binned = self.features.binned[rows][:, columns]
             arm = np.broadcast_to(arm, len(binned)).astype(np.uint8)
             return np.column_stack([binned, arm]) if self.n_arms == 2 else binned
 
@@ -194,11 +178,12 @@ class _FoldFitter:
             return positions[np.sort(chosen)]
 
         rows, checks = thinned(fitted), thinned(own)
+        columns = self.likeliest_columns(rows)
         model = HistGradientBoostingRegressor(
             learning_rate=0.3,
-            max_iter=self.trees or int(40 * max(len(rows) / 5_000, 1) ** 0.4),
-            max_leaf_nodes=6,
-            min_samples_leaf=20,
+            max_iter=self.trees or int(40 * max(len(rows) / 5_000, 1) ** 0.25),
+            max_leaf_nodes=int(np.clip(len(rows) ** 0.25 - 1.5, 3, 10)),
+            min_samples_leaf=int(np.clip(len(rows) / 10, 20, 50)),
             l2_regularization=30 * float(mass[rows].mean()),
             early_stopping=self.trees is None,
             n_iter_no_change=6,
@@ -217,38 +202,3 @@ class _FoldFitter:
             if not useful:
                 return np.zeros((scored.sum(), self.n_arms))
         return np.column_stack([model.predict(inputs(scored, arm)) for arm in range(self.n_arms)])
-
-
-def _stack(
-    parts: np.ndarray, target: np.ndarray, task: Task, mass: np.ndarray, arms: np.ndarray
-) -> np.ndarray:
-    """Weigh the parts by how well they predict held-out rows, dropping those that do not."""
-    rows, n_arms = np.flatnonzero(task.folds >= 0), parts.shape[2]
-    target, mass = target[rows], mass[rows]
-    design = np.eye(n_arms)[arms[rows]]
-    kept: list[np.ndarray] = []
-
-    def fit(design: np.ndarray) -> np.ndarray:
-        slopes = np.arange(design.shape[1]) >= n_arms
-        prior = np.where(slopes, 4.0, 0.01)
-        if task.binary:
-            mode = logistic_mode(design, target, np.diag(prior), mean=1.0 * slopes, weights=mass)
-            return mode.coefficients
-        return _solve(design, target, mass, False, 1.0 * slopes, prior)[0]
-
-    coefficients = fit(design)
-    for part in parts:
-        observed = part[rows, arms[rows]]
-        index = design @ coefficients
-        means = np.bincount(arms[rows], mass * observed, n_arms) / (mass @ design[:, :n_arms])
-        score = mass * (target - (expit(index) if task.binary else index))
-        score *= observed - means[arms[rows]]
-        totals = score if task.clusters is None else np.bincount(task.clusters[rows], score)
-        if totals.sum() > _EVIDENCE_TO_KEEP * np.sqrt(totals @ totals):
-            kept.append(part)
-            design = np.column_stack([design, observed])
-            coefficients = fit(design)
-    index = np.zeros(parts.shape[1:]) + coefficients[:n_arms]
-    for slope, part in zip(coefficients[n_arms:], kept, strict=True):
-        index += slope * part
-    return index

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from crsstat.effects.learners import Task, cross_predict, make_features
+from crsstat.effects.ensemble import Ensemble, Task
+from crsstat.effects.learners import make_features
 from crsstat.effects.overlap import one_arm_groups, propensity_bounds
 from crsstat.errors import CRSError, count
 from crsstat.parallel import Runtime
@@ -64,24 +65,28 @@ def fit_nuisance(
     folds[rows] = fold_numbers(treated[rows], clusters, FOLDS, runtime.rng("folds"))
     features, seed = make_features(design.values, rows), runtime.child("nuisance").seed
 
-    def predict(task: Task, learner: Any) -> np.ndarray:
-        if learner is None or not design.names:
-            return cross_predict(features, task, seed)
-        return _cross_predict_with(learner, design.values, task, sample.weights is not None, seed)
-
-    propensity = sample.propensity
-    if propensity is None:
-        task = Task(treated.astype(float), True, weights, sample.clusters, folds)
-        propensity = predict(task, propensity_learner)[:, 0]
-    elif propensity_learner is not None:
+    if sample.propensity is not None and propensity_learner is not None:
         raise CRSError("propensity= and propensity_learner= are both given. Keep one.")
+    binary = sample.family == "binomial"
+    tasks = {"outcome": Task(sample.outcome, binary, weights, sample.clusters, folds, treated)}
+    if sample.propensity is None:
+        tasks["arm"] = Task(treated.astype(float), True, weights, sample.clusters, folds)
+    learners = {"outcome": outcome_learner, "arm": propensity_learner} if design.names else {}
+    ours = {
+        k: Ensemble(features, task, seed) for k, task in tasks.items() if learners.get(k) is None
+    }
+
+    def predict(name: str, other: str) -> np.ndarray:
+        if name in ours:
+            return ours[name].predict(ours.get(other))
+        weighted = sample.weights is not None
+        return _cross_predict_with(learners[name], design.values, tasks[name], weighted, seed)
+
+    propensity = predict("arm", "outcome")[:, 0] if sample.propensity is None else sample.propensity
     low, high = propensity_bounds(float(np.average(treated[rows], weights=weights[rows])))
     usable = possible & (propensity >= low) & (propensity <= high)
     _check_overlap(study, usable, one_arm)
-
-    binary = sample.family == "binomial"
-    task = Task(sample.outcome, binary, weights, sample.clusters, folds, treated)
-    control_mean, treated_mean = predict(task, outcome_learner).T
+    control_mean, treated_mean = predict("outcome", "arm").T
     return Nuisance(design, propensity, control_mean, treated_mean, usable, one_arm, (low, high))
 
 

@@ -19,7 +19,7 @@ from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
 # A subgroup is reported when some rule set's log posterior odds exceed this.
-_BAR = -0.5
+_BAR = 0.0
 # The share of the prior that then decides its rules: a missed one now costs as much as a false one.
 _LENIENCE = 0.9
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from crsstat.display.findings import Findings
-from crsstat.effects.estimates import HeldOut
+from crsstat.effects.estimates import FEW_EVENTS, HeldOut, rarer_outcomes
 from crsstat.effects.gamma import GAMMAS, Regression
 from crsstat.effects.nuisance import Nuisance
 from crsstat.errors import count, listing
@@ -16,7 +16,6 @@ from crsstat.study.study import Study
 
 FEW_CLUSTERS = 20
 FEW_ROWS = 15
-FEW_EVENTS = 10
 # Above this skewness of an estimate, a symmetric interval misses on one side too often.
 _SKEWED = 0.5
 
@@ -138,18 +137,18 @@ def on_precision(findings: Findings, test: HeldOut, selected: np.ndarray) -> Ite
                 f"No effect can be estimated for {name}: it has {held} with overlap, and each "
                 f"arm needs at least two {units}."
             )
-        elif problem := _imprecision(test, arms, findings.description.family, held):
+        elif problem := _imprecision(test, arms, held):
             yield f"The interval for {name} may be too narrow: {problem}."
 
 
-def _imprecision(test: HeldOut, arms: list[np.ndarray], family: str, held: str) -> str:
+def _imprecision(test: HeldOut, arms: list[np.ndarray], held: str) -> str:
     chance = np.where(test.treated, test.propensity, 1 - test.propensity)
     weights = [test.weights[arm] / chance[arm] for arm in arms]
     worth = min(w.sum() ** 2 / (w @ w) for w in weights)
     if worth < FEW_ROWS:
         return f"it rests on {held} (the smaller arm counts as {worth:.0f} after weighting)"
-    if family == "binomial":
-        events = int(min(min(y.sum(), (1 - y).sum()) for y in (test.outcome[a] for a in arms)))
+    if test.binary:
+        events = min(rarer_outcomes(test.outcome[arm]) for arm in arms)
         rare = f"one arm has only {count(events, 'test row')} with the rarer outcome"
         return rare if events < FEW_EVENTS else ""
     terms = np.concatenate(
