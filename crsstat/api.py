@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from crsstat import arguments
-from crsstat.errors import CRSError, check_number, suggestion, warn
+from crsstat.errors import CRSError, check_number, suggestion
 from crsstat.methods.protocol import Method
 from crsstat.parallel import Runtime, one_thread
 from crsstat.results import pipeline
@@ -123,8 +123,9 @@ def crs(
     else:
         test_rows = held_out_rows(test, sample, frame, runtime.rng("test"))
     study = plan_study(sample, test_rows, searched=given is None)
+    settings = arguments.informed_by(settings, frame, sample, data)
     with one_thread():
-        analysis = pipeline.analyse(study, arguments.informed_by(settings, frame, sample))
+        analysis = pipeline.analyse(study, settings)
         search = pipeline.find_rules(analysis)
     return make_result(analysis, search, frame)
 
@@ -197,9 +198,9 @@ def frontier(
     study = plan_study(sample, test_rows, validation_rows)
     for entrant in entrants:
         pipeline.check_method(entrant.method, study)
+    settings = arguments.informed_by(settings, frame, sample, data)
     with one_thread():
-        analysis = pipeline.analyse(study, arguments.informed_by(settings, frame, sample))
+        analysis = pipeline.analyse(study, settings)
         result = trace_frontier(analysis, entrants, frame)
-    for message in pipeline.remarks_on_study(analysis)[1]:
-        warn(message)
+    analysis.settings.raise_warnings(pipeline.remarks_on_study(analysis)[1])
     return result

@@ -20,6 +20,7 @@ from crsstat.results.pipeline import Settings
 from crsstat.rules import Rule, RuleSet
 from crsstat.rules.columns import as_frame
 from crsstat.study.sample import Sample
+from crsstat.study.screen import numbers_as_text
 
 
 def open_data(data: Any) -> pd.DataFrame:
@@ -78,8 +79,11 @@ def make_settings(
     return Settings(entrant.method, entrant.limits, given, float(alpha), words, runtime)
 
 
-def informed_by(settings: Settings, data: pd.DataFrame, sample: Sample) -> Settings:
-    """Add what the data says: its labels, how it was read, and its levels' order."""
+def informed_by(settings: Settings, data: pd.DataFrame, sample: Sample, origin: Any) -> Settings:
+    """Add what the data says: its labels, how it was read, and its levels' order.
+
+    `origin` is what the user passed as data. If it is a path, `read` has warned of odd codes.
+    """
     formula, given = sample.formula, settings.given
     if given is not None:
         given = RuleSet([condition.bound_to(data) for condition in rule] for rule in given)
@@ -89,11 +93,14 @@ def informed_by(settings: Settings, data: pd.DataFrame, sample: Sample) -> Setti
         {k: str(v) for k, v in stored.items() if k in names} if isinstance(stored, dict) else {}
     )
     outcome = data[list(formula.outcome.columns)][sample.used]
-    suspects = [*suspicious_codes(outcome), *suspicious_codes(sample.frame)]
+    suspects = tuple(dict.fromkeys(suspicious_codes(outcome) + suspicious_codes(sample.frame)))
+    factors = [f for term in formula.terms + formula.adjust for f in term]
+    bare = sorted({factor.text for factor in factors if factor.is_column})
     return replace(
         settings,
         given=given,
         labels={**labels, **settings.labels},
         data_notes=tuple(map(str, notes)) if isinstance(notes, list) else (),
-        data_warnings=tuple(dict.fromkeys(suspects)),
+        data_warnings=(*suspects, *numbers_as_text(sample.frame[bare])),
+        already_raised=suspects if isinstance(origin, (str, os.PathLike)) else (),
     )

@@ -95,10 +95,12 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> None:
     """Refuse an argument that is not a whole number from `low` to `high`."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not whole or value < low or (high is not None and value > high):  # type: ignore[operator]
-        allowed = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
-        raise CRSError(f"{name} must be a whole number {allowed}; got {value!r}.")
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = int(value)
+        if low <= number and (high is None or number <= high):
+            return
+    allowed = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+    raise CRSError(f"{name} must be a whole number {allowed}; got {value!r}.")
 
 
 def check_number(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +14,8 @@ from crsstat.effects.posterior import logistic_mode
 from crsstat.study.design import Matrix
 
 GAMMAS = ("gamma0", "gamma1", "gamma2")
-# On standardised columns, a model-based error above this means that no finite estimate exists.
-_DIVERGED = 100.0
+# A row whose fitted log-odds of its own outcome pass this is predicted perfectly.
+_CERTAIN = 14.0
 
 
 @dataclass(frozen=True)
@@ -76,33 +75,27 @@ def fit_gamma(
     names = _names(covariates)
     design, back = _standardised(covariates, treated, selected)
     kept = _estimable(design, treated, selected)
-    design, weights = design[:, kept], weights / weights.mean()
+    design, back, weights = design[:, kept], back[:, kept], weights / weights.mean()
     clusters = None if clusters is None else pd.factorize(clusters)[0]
 
-    binary, diverged = family == "binomial", np.zeros(len(kept), dtype=bool)
+    binary, diverged = family == "binomial", np.zeros(len(names), dtype=bool)
     cells = 2 * selected + treated
     penalised = binary and any(np.ptp(outcome[cells == cell]) == 0 for cell in np.unique(cells))
     start = None
     if binary and not penalised:
         faint = 1e-9 * np.eye(len(kept))
-        mode = logistic_mode(design, outcome, faint, weights=weights, tolerance=1e-10)
-        diverged = np.diag(np.linalg.inv(mode.curvature)) > _DIVERGED**2
-        penalised, start = bool(diverged[kept < 3].any()), mode.coefficients
+        start = logistic_mode(design, outcome, faint, weights=weights, tolerance=1e-10).coefficients
+        diverged = _diverged(design, back, (2 * outcome - 1) * (design @ start) > _CERTAIN)
+        penalised = bool(diverged[:3].any())
     if penalised:
         diverged[:] = False
         values, covariance = _with_prior(design, outcome, weights, clusters)
     else:
-        values, covariance = _by_statsmodels(design, outcome, weights, clusters, start)
+        # Further steps would only carry the separated terms further out.
+        steps = 2 if diverged.any() else 25
+        values, covariance = _by_statsmodels(design, outcome, weights, clusters, start, steps)
 
-    back = back[:, kept]
     covariance = back @ covariance @ back.T
-    separated = kept[diverged]
-    if len(separated):
-        # Undoing the centring may or may not carry the divergence into the intercept.
-        reach = back[3] @ np.linalg.inv(mode.curvature) @ back[3]
-        separated = (
-            np.setdiff1d(separated, [3]) if reach < _DIVERGED**2 else np.union1d(separated, [3])
-        )
     return Regression(
         names=names,
         values=back @ values,
@@ -110,7 +103,7 @@ def fit_gamma(
         df=np.inf if clusters is None else float(clusters.max()),
         df_resid=len(outcome) - len(kept),
         aliased=tuple(name for position, name in enumerate(names) if position not in kept),
-        separated=tuple(names[position] for position in separated),
+        separated=tuple(names[position] for position in np.flatnonzero(diverged)),
         penalised=penalised,
     )
 
@@ -135,12 +128,26 @@ def _estimable(design: np.ndarray, treated: np.ndarray, selected: np.ndarray) ->
     return np.sort(kept)
 
 
-def _small_sample_factor(design: np.ndarray, clusters: np.ndarray | None) -> float:
-    n, k = design.shape
-    if clusters is None:
-        return n / max(n - k, 1)
-    groups = clusters.max() + 1
-    return float(groups / (groups - 1) * (n - 1) / max(n - k, 1))
+def _diverged(design: np.ndarray, back: np.ndarray, certain: np.ndarray) -> np.ndarray:
+    """Which coefficients, in the user's units, the rows that are not `certain` leave free.
+
+    A large standard error would not do as the sign: `year` and `I(year^2)` have one too.
+    """
+    if not certain.any():
+        return np.zeros(len(back), dtype=bool)
+    square = np.linalg.qr(np.vstack([design[~certain], 0 * design[: design.shape[1]]]), mode="r")
+    _, sizes, directions = np.linalg.svd(square)
+    free = directions[sizes <= 1e-11 * sizes[0]]
+    return np.asarray(np.linalg.norm(back @ free.T, axis=1) > 1e-6 * np.linalg.norm(back, axis=1))
+
+
+def _meat(design: np.ndarray, residuals: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+    """The middle of the sandwich, with the small-sample factor of Stata and statsmodels."""
+    (n, k), scores = design.shape, design * residuals[:, None]
+    if clusters is not None:
+        scores = pd.DataFrame(scores).groupby(clusters).sum().to_numpy()
+    units = len(scores)
+    return np.asarray(scores.T @ scores * (units / max(units - 1, 1) * (n - 1) / max(n - k, 1)))
 
 
 def _by_statsmodels(
@@ -149,24 +156,27 @@ def _by_statsmodels(
     weights: np.ndarray,
     clusters: np.ndarray | None,
     logit_start: np.ndarray | None,
+    steps: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     from statsmodels.genmod.families import Binomial
     from statsmodels.genmod.generalized_linear_model import GLM
     from statsmodels.regression.linear_model import WLS
 
-    # GLM answers a request for HC1 with HC0, so the factor is applied here for both models.
-    errors: dict[str, Any] = {"cov_type": "HC0"}
-    if clusters is not None:
-        errors = {"cov_type": "cluster", "cov_kwds": {"groups": clusters, "use_correction": False}}
-    with warnings.catch_warnings():
-        # Separation is handled above, and weighted cluster errors are checked against R.
-        warnings.simplefilter("ignore")
-        if logit_start is None:
-            fit = WLS(outcome, design, weights=weights, hasconst=True).fit(**errors)
-        else:
-            model = GLM(outcome, design, family=Binomial(), var_weights=weights, hasconst=True)
-            fit = model.fit(start_params=logit_start, maxiter=2, **errors)
-    return fit.params, fit.cov_params() * _small_sample_factor(design, clusters)
+    if logit_start is None:
+        values = WLS(outcome, design, weights=weights, hasconst=True).fit().params
+        fitted, spread = design @ values, np.ones(len(outcome))
+    else:
+        model = GLM(outcome, design, family=Binomial(), var_weights=weights, hasconst=True)
+        with warnings.catch_warnings():
+            # Separation has been dealt with.
+            warnings.simplefilter("ignore")
+            values = model.fit(start_params=logit_start, maxiter=steps).params
+        fitted = expit(design @ values)
+        spread = fitted * (1 - fitted)
+    # Not GLM's own sandwich: it answers HC1 with HC0, and is NaN once a probability rounds to 1.
+    root = np.linalg.pinv(np.linalg.qr(design * np.sqrt(weights * spread)[:, None], mode="r"))
+    meat = _meat(design @ root, weights * (outcome - fitted), clusters)
+    return values, root @ meat @ root.T
 
 
 def _with_prior(
@@ -175,12 +185,9 @@ def _with_prior(
     """The mode under the paper's N(0, I) prior, with a sandwich that counts the prior."""
     prior = np.eye(design.shape[1])
     mode = logistic_mode(design, outcome, prior, weights=weights)
-    scores = design * (weights * (outcome - expit(design @ mode.coefficients)))[:, None]
-    if clusters is not None:
-        scores = pd.DataFrame(scores).groupby(clusters).sum().to_numpy()
+    meat = _meat(design, weights * (outcome - expit(design @ mode.coefficients)), clusters)
     bread = np.linalg.inv(mode.curvature)
-    meat = scores.T @ scores * _small_sample_factor(design, clusters) + prior
-    return mode.coefficients, bread @ meat @ bread
+    return mode.coefficients, bread @ (meat + prior) @ bread
 
 
 def training_mode(

@@ -30,6 +30,7 @@ def one_arm_groups(
     by_cluster = clusters is not None and bool(
         (np.bincount(clusters, treated) * np.bincount(clusters, ~treated) == 0).all()
     )
+    assigned = clusters if by_cluster else None
     left = np.ones(len(frame), dtype=bool)
     found: list[Condition] = []
     while len(found) < _MOST_CONDITIONS and left.any():
@@ -40,7 +41,7 @@ def one_arm_groups(
             for _, column in remaining.items():
                 for condition in _lacking(column, arm[left], _DUE / share):
                     rows = condition.mask(remaining)
-                    units = len(np.unique(clusters[left][rows])) if by_cluster else rows.sum()  # type: ignore[index]
+                    units = rows.sum() if assigned is None else len(np.unique(assigned[left][rows]))
                     if units * share >= _DUE:
                         candidates.append((int(rows.sum()), condition, rows))
         if not candidates:

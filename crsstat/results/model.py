@@ -18,17 +18,19 @@ class Model:
     """The γ regression, its design, and the groups in which only one arm occurs.
 
     `design` is None for a linear model, whose effect does not depend on the covariates.
+    `compared` says whether the test rows held both arms outside and inside the subgroup.
     """
 
     regression: Regression
     design: Design | None
     one_arm: RuleSet
+    compared: tuple[bool, bool]
 
     def effect(self, data: pd.DataFrame, selected: np.ndarray) -> np.ndarray:
         """The modelled effect of each row, or NaN where none is claimed."""
-        claimed = ~self.one_arm.mask(data)
+        claimed = ~self.one_arm.mask(data) & np.where(selected, self.compared[1], self.compared[0])
         aliased = self.regression.aliased
-        if "gamma0" in aliased or ("gamma2" in aliased and selected.any()):
+        if "gamma0" in aliased or ("gamma2" in aliased and all(self.compared)):
             claimed[:] = False
         effects = np.full(len(data), np.nan)
         if not claimed.any():
@@ -39,8 +41,14 @@ class Model:
             covariates = matrix.values
             for term, rows in matrix.unseen.items():
                 warn(
-                    f"`{term}` has a level in {count(rows, 'row')} that the test rows lacked. "
-                    "Their modelled effect uses its commonest level."
+                    f"`{term}` has a level or a gap in {count(rows, 'row')} that the test rows "
+                    "lacked. Their modelled effect uses its commonest level, or its mean."
                 )
+            for term, wrong in matrix.undefined.items():
+                warn(
+                    f"`{term}` is infinite or undefined in {count(int(wrong.sum()), 'row')}, "
+                    "whose modelled effect is left missing."
+                )
+                covariates = np.where(wrong[:, None], np.nan, covariates)
         effects[claimed] = self.regression.modelled_effect(covariates, selected[claimed])
         return effects

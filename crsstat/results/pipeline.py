@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib import metadata
@@ -13,6 +14,7 @@ from crsstat.display.findings import Counts, Description, Findings
 from crsstat.effects import estimates
 from crsstat.effects.gamma import fit_gamma, training_mode
 from crsstat.effects.nuisance import Nuisance, fit_nuisance, learning_weights
+from crsstat.errors import warn
 from crsstat.methods.protocol import Limits, Method, Search, Training
 from crsstat.methods.registry import describe_options
 from crsstat.parallel import Runtime
@@ -29,7 +31,10 @@ _LIBRARIES = ("numpy", "pandas", "scikit-learn", "statsmodels", "formulaic")
 
 @dataclass(frozen=True)
 class Settings:
-    """How to search and report. With `given` rules there is no search."""
+    """How to search and report. With `given` rules there is no search.
+
+    `already_raised` holds warnings that the summary prints but that the user has just seen.
+    """
 
     method: Method
     limits: Limits
@@ -39,6 +44,13 @@ class Settings:
     runtime: Runtime
     data_notes: tuple[str, ...] = ()
     data_warnings: tuple[str, ...] = ()
+    already_raised: tuple[str, ...] = ()
+
+    def raise_warnings(self, messages: Iterable[str]) -> None:
+        """Issue each warning that is news."""
+        for message in messages:
+            if message not in self.already_raised:
+                warn(message)
 
 
 @dataclass(frozen=True)
@@ -171,18 +183,19 @@ def _fit_model(analysis: Analysis, selected: np.ndarray) -> Model:
     study, sample, usable = analysis.study, analysis.study.sample, analysis.nuisance.usable
     rows = study.test & usable
     design = learn_design(study.terms, sample.frame, rows)
+    treated, selected = sample.treated[rows], selected[usable[study.test]]
     regression = fit_gamma(
         design.matrix(sample.frame[rows]),
         sample.outcome[rows],
-        sample.treated[rows],
-        selected[usable[study.test]],
+        treated,
+        selected,
         sample.family,
         sample.mass[rows],
         None if sample.clusters is None else sample.clusters[rows],
     )
-    return Model(
-        regression, design if sample.family == "binomial" else None, analysis.nuisance.one_arm
-    )
+    outside, inside = (len(np.unique(treated[side])) == 2 for side in (~selected, selected))
+    needed = design if sample.family == "binomial" else None
+    return Model(regression, needed, analysis.nuisance.one_arm, (outside, inside))
 
 
 @cache

@@ -16,7 +16,7 @@ from crsstat.display.findings import Findings
 from crsstat.display.regions import subgroup_figure
 from crsstat.display.report import report_path, write_report
 from crsstat.display.summary import Summary, summarise
-from crsstat.errors import CRSError, check_choice, warn
+from crsstat.errors import CRSError, check_choice
 from crsstat.methods.protocol import Search
 from crsstat.parallel import one_thread
 from crsstat.results import broom, check, saving
@@ -124,7 +124,7 @@ class Result(Coefficients):
             By default, every row of the data that was fitted.
         type : {"subgroup", "effect"}
             "effect" is the γ regression's prediction under treatment less that under
-            control. It is NaN in groups where only one arm occurs.
+            control. It is NaN where only one arm occurs, or a term is undefined.
 
         Examples
         --------
@@ -319,8 +319,7 @@ def make_result(analysis: Analysis, search: Search, data: pd.DataFrame) -> Resul
     with one_thread():
         findings, model = infer(analysis, search)
         search = with_training_coefficients(analysis, search)
-    for message in findings.warnings:
-        warn(message)
+    analysis.settings.raise_warnings(findings.warnings)
     return Result(findings, model, search, analysis, data)
 
 

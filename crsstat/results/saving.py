@@ -6,20 +6,24 @@ import hashlib
 import json
 import math
 import os
-from dataclasses import fields
+from dataclasses import is_dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
+from types import GenericAlias, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
 
 from crsstat.display.findings import Counts, Description, Findings
+from crsstat.display.summary import summarise
 from crsstat.effects.gamma import Regression
 from crsstat.errors import CRSError
 from crsstat.files.writing import write_atomically
 from crsstat.methods.protocol import Search
 from crsstat.results.model import Model
 from crsstat.rules import Condition, RuleSet
+from crsstat.rules.columns import Value
 from crsstat.study.design import Design, Encoding
 from crsstat.study.expression import Expression
 
@@ -27,6 +31,7 @@ FORMAT = "crsstat fit"
 VERSION = 1
 
 # Every saved field is named here, so that changing a class cannot change the format unseen.
+# A field added later needs a default, which older files then take.
 _RECORDS: dict[str, tuple[type, str]] = {
     "findings": (
         Findings,
@@ -42,9 +47,9 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Counts,
         "given train validation test dropped without_overlap test_without_overlap test_clusters",
     ),
-    "condition": (Condition, "column op value order"),
+    "condition": (Condition, "column op value order dates"),
     "search": (Search, "rules trace pool objective coefficients notes warnings"),
-    "model": (Model, "regression design one_arm"),
+    "model": (Model, "regression design one_arm compared"),
     "regression": (Regression, "names values covariance df df_resid aliased separated penalised"),
     "design": (Design, "encodings terms gaps"),
     "encoding": (Encoding, "expression levels fill dates state"),
@@ -56,6 +61,8 @@ _KINDS = {record: kind for kind, (record, _) in _RECORDS.items()}
 def write(path: str | os.PathLike[str], findings: Findings, model: Model, search: Search) -> Path:
     """Write the file whole, or leave what was there."""
     fit = _encode((findings, model, search))
+    # Never leave the user with a file that `read` would refuse.
+    _restore(fit)
     document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
     text = json.dumps(document, allow_nan=False, indent=1) + "\n"
     return write_atomically(path, text.encode("ascii"))
@@ -72,7 +79,10 @@ def read(path: str | os.PathLike[str]) -> tuple[Findings, Model, Search]:
     except OSError as error:
         raise CRSError(f"Cannot open {name}: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError):
-        raise CRSError(f"{name} is not JSON: it is not a saved fit, or it is damaged.") from None
+        raise CRSError(
+            f"{name} is not JSON: it is not a saved fit, or it is damaged. Check the path, or "
+            "fit and save again."
+        ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise CRSError(f"{name} is not a saved crsstat fit. Use read() for data files.")
     version = document.get("version")
@@ -84,12 +94,46 @@ def read(path: str | os.PathLike[str]) -> tuple[Findings, Model, Search]:
     try:
         if version != VERSION or document["checksum"] != _checksum(document["fit"]):
             raise ValueError("wrong checksum")
-        findings, model, search = parts = _decode(document["fit"])
-        if tuple(map(type, parts)) != (Findings, Model, Search):
-            raise TypeError("wrong records")
-    except (KeyError, TypeError, ValueError, AttributeError, RecursionError):
+        return _restore(document["fit"])
+    except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, RecursionError):
         raise CRSError(damaged) from None
+
+
+def _restore(fit: Any) -> tuple[Findings, Model, Search]:
+    """Decode and use the parts once, so that a file that cannot work fails here and not later."""
+    findings, model, search = parts = _decode(fit)
+    if not _has_type(parts, tuple[Findings, Model, Search]):
+        raise TypeError("A field of the fit does not have its declared type.")
+    summarise(findings).as_text()
+    model.regression.table(findings.description.alpha)
     return findings, model, search
+
+
+def _has_type(value: Any, hint: Any) -> bool:
+    """Whether a decoded value is what its field's annotation says, all the way down."""
+    origin, inner = get_origin(hint) or hint, get_args(hint)
+    if origin in (UnionType, Union):
+        return any(_has_type(value, option) for option in inner)
+    if hint is Any:
+        return True
+    if not isinstance(value, (int, float) if hint is float else origin):
+        return False
+    if isinstance(value, tuple):
+        hints = inner[:1] * len(value) if ... in inner else inner
+        return len(hints) == len(value) and all(map(_has_type, value, hints))
+    if isinstance(value, dict):
+        return _has_type(
+            tuple(value.items()), GenericAlias(tuple, (GenericAlias(tuple, inner), ...))
+        )
+    if isinstance(value, Condition) and not _has_type(value.values, tuple[Value, ...]):
+        return False
+    fields = _hints(origin) if is_dataclass(value) else {}
+    return all(_has_type(getattr(value, name), fields[name]) for name in fields)
+
+
+@cache
+def _hints(record: type) -> dict[str, Any]:
+    return get_type_hints(record)
 
 
 def _checksum(fit: Any) -> str:
@@ -102,12 +146,7 @@ def _encode(value: Any) -> Any:
         value = value.item()
     if type(value) in _KINDS:
         kind = _KINDS[type(value)]
-        saved = _RECORDS[kind][1].split()
-        return {
-            kind: {
-                f.name: _encode(getattr(value, f.name)) for f in fields(value) if f.name in saved
-            }
-        }
+        return {kind: {name: _encode(getattr(value, name)) for name in _RECORDS[kind][1].split()}}
     match value:
         case float() if not math.isfinite(value):
             return {"float": str(value)}
@@ -121,7 +160,7 @@ def _encode(value: Any) -> Any:
             # The user's own functions, borrowed by a formula, are code and stay behind.
             return {"mapping": _encode(tuple(p for p in value.items() if not callable(p[1])))}
         case np.ndarray():
-            return {"array": _encode((value.shape, tuple(value.ravel())))}
+            return {"array": _encode((value.shape, tuple(value.ravel().tolist())))}
         case RuleSet():
             return {"rules": _encode(tuple(rule.conditions for rule in value))}
         case pd.Series():
@@ -140,7 +179,7 @@ def _decode(value: Any) -> Any:
     ((kind, content),) = value.items()
     if kind in _RECORDS:
         record, names = _RECORDS[kind]
-        return record(**{name: _decode(content[name]) for name in names.split()})
+        return record(**{name: _decode(content[name]) for name in names.split() if name in content})
     content = _decode(content)
     match kind:
         case "array":

@@ -15,12 +15,13 @@ Value = str | bool | int | float
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Return pandas or polars data as a pandas frame whose column names are text."""
-    if type(data).__module__.split(".")[0] == "polars" and hasattr(data, "columns"):
-        data = _from_polars(data.collect() if hasattr(data, "collect") else data)
+    if type(data).__module__.split(".")[0] == "polars":
+        data = data.collect() if hasattr(data, "collect") else data
+        data = _from_polars(data) if hasattr(data, "get_columns") else data
     if not isinstance(data, pd.DataFrame):
         raise CRSError(
             f"The data must be a pandas or polars DataFrame; got {type(data).__name__}. "
-            "Wrap it in pandas.DataFrame(...)."
+            "Wrap it in pandas.DataFrame(...), or open a file with crsstat.read(...)."
         )
     if isinstance(data.columns, pd.MultiIndex):
         raise CRSError("The columns have several header levels. Flatten them into one name each.")
@@ -36,6 +37,8 @@ def _from_polars(data: Any) -> pd.DataFrame:
         if type(series.dtype).__name__ == "Enum":
             levels = series.dtype.categories.to_list()
             columns[series.name] = pd.Categorical(series.to_list(), levels, ordered=True)
+        elif series.dtype.is_integer() and series.has_nulls():
+            columns[series.name] = pd.array(series.to_list())
         elif series.dtype.is_integer() or series.dtype.is_float():
             columns[series.name] = series.to_numpy()
         else:
@@ -83,13 +86,24 @@ def as_levels(column: pd.Series) -> pd.Series:
     if is_levels(column):
         return column
     try:
-        codes, values = pd.factorize(column, sort=True)
-    except TypeError:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):
         raise CRSError(
             f"Column {column.name!r} holds lists or other containers. "
             "Turn it into numbers or text, or leave it out."
         ) from None
-    return _levels(column, codes, list(np.asarray(values)), ordered=False)
+    held = list(values) if is_dates(column) else list(np.asarray(values))
+    try:
+        ranks = sorted(range(len(held)), key=held.__getitem__)
+    except TypeError:
+        ranks = sorted(range(len(held)), key=lambda code: str(held[code]))
+    codes = np.append(np.argsort(ranks), -1)[codes]
+    return _levels(column, codes, [held[code] for code in ranks], ordered=False)
+
+
+def holds_text(column: pd.Series) -> bool:
+    """Whether a cleaned column's levels are text, rather than numbers or booleans."""
+    return is_levels(column) and any(isinstance(level, str) for level in column.cat.categories[:1])
 
 
 def _levels(column: pd.Series, codes: np.ndarray, values: list[Any], ordered: bool) -> pd.Series:
@@ -152,12 +166,17 @@ def _dates(column: pd.Series) -> pd.Series:
 
 def text_as_dates(column: pd.Series) -> pd.Series:
     """Read a cleaned text column as ISO dates, as after a trip through a CSV file."""
+    column = column.cat.remove_unused_categories()
     levels = column.cat.categories
-    dates = pd.to_datetime(levels.astype(str), format="ISO8601", errors="coerce")
+    # The clock time is kept, as for a zoned column, so offsets may change with the season.
+    clock = levels.astype(str).str.replace(
+        r"(?<=:\d\d)(\.\d+)?(Z|[-+]\d\d:?\d\d)$", r"\1", regex=True
+    )
+    dates = pd.to_datetime(clock, format="ISO8601", errors="coerce")
     if dates.hasnans:
         raise CRSError(
             f"Column {column.name!r} is compared with a date, but holds "
             f"{listing(levels[dates.isna()], 3)}. Convert it with pandas.to_datetime."
         )
-    values = np.append(dates.tz_localize(None).to_numpy(), np.datetime64("NaT"))
+    values = np.append(dates.tz_localize(None).to_numpy("datetime64[us]"), np.datetime64("NaT"))
     return pd.Series(values[column.cat.codes.to_numpy()], index=column.index, name=column.name)

@@ -40,16 +40,22 @@ class Condition:
 
     `value` is a tuple for `in` and `not in`, None for `is missing`, and ISO text for a
     date. `order` lists an ordered column's levels, so that `<=` works on plain text too.
+    `dates` says that the column held dates, which the text of an equality does not show.
     """
 
     column: str
     op: str
     value: Any = None
     order: tuple[Value, ...] | None = field(default=None, compare=False)
+    dates: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.op not in OPERATORS:
             raise CRSError(f"{self.op!r} is not an operator. Use one of {listing(OPERATORS, 10)}.")
+        order = self.order
+        if order and not isinstance(order[0], str) and list(order) == sorted(order):
+            # Rising numbers need no list, and without one a new number finds its place.
+            object.__setattr__(self, "order", None)
 
     @property
     def values(self) -> tuple[Value, ...]:
@@ -87,7 +93,7 @@ class Condition:
             return ~present
         if self.op == "is not missing" or not present.any():
             return present.copy()
-        if is_levels(column) and self.compares_dates and not column.cat.ordered:
+        if is_levels(column) and (self.dates or self.compares_dates) and not column.cat.ordered:
             column = text_as_dates(column)
         if is_levels(column):
             passes = np.append(self._passing_levels(column), False)
@@ -101,11 +107,12 @@ class Condition:
         """Check a typed condition against the data, and record an ordered column's levels."""
         self.mask(frame)
         column = column_of(frame, self.column)
-        if not is_levels(column):
-            return self
+        if not is_levels(column) or self.dates:
+            return replace(self, dates=True) if is_dates(column) else self
         levels = tuple(column.cat.categories)
         if self.op in COMPARISONS:
-            return replace(self, order=self.order or levels) if column.cat.ordered else self
+            ranked = column.cat.ordered and self.value in levels
+            return replace(self, order=self.order or levels) if ranked else self
         for value in self.values:
             if value not in levels:
                 raise CRSError(

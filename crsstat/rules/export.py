@@ -60,9 +60,11 @@ class Sql(Dialect):
         return f"{name} {'NOT ' * negated}IN ({', '.join(values)})"
 
     def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
-        # SQLite compares dates as text; these forms are right with or without a stored time.
-        bare = op in ("<", ">=") and date == date.normalize()
-        return f"{name} {op} '{date.date() if bare else date}'"
+        # SQLite compares dates as text, so take the shortest or the longest way to store one.
+        written = date.isoformat(" ", "microseconds")
+        if op in ("<", ">="):
+            written = written.rstrip("0").rstrip(".").removesuffix(" 00:00:00")
+        return f"{name} {op} '{written}'"
 
 
 class Stata(Dialect):
@@ -93,11 +95,13 @@ class Stata(Dialect):
         return tests if len(values) == 1 else f"({tests})"
 
     def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
-        day = f"{date.month}, {date.day}, {date.year}"
-        if date == date.normalize():
-            return f"{name} {op} mdy({day})"
-        seconds = date.second + date.microsecond / 1e6
-        return f"{name} {op} mdyhms({day}, {date.hour}, {date.minute}, {seconds:g})"
+        # The variable may count days (%td) or milliseconds (%tc). No day's number is this large.
+        clock = f"cond(abs({name}) < 3e6, cofd({name}), {name})"
+        day, seconds = (
+            f"{date.month}, {date.day}, {date.year}",
+            date.second + date.microsecond / 1e6,
+        )
+        return f"{clock} {op} mdyhms({day}, {date.hour}, {date.minute}, {seconds:g})"
 
 
 class R(Dialect):
@@ -127,7 +131,7 @@ class R(Dialect):
         return f"!({test})" if negated else test
 
     def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
-        return f'as.POSIXct(format({name}), tz = "UTC") {op} as.POSIXct("{date}", tz = "UTC")'
+        return f'as.POSIXct(as.POSIXlt({name}), tz = "UTC") {op} as.POSIXct("{date}", tz = "UTC")'
 
 
 def translate(rules: Sequence[Iterable[Condition]], dialect: Dialect) -> str:
@@ -142,7 +146,9 @@ def _condition(condition: Condition, dialect: Dialect) -> str:
     name, op = dialect.name(condition.column), condition.op
     if not condition.values:
         return dialect.missing(name, negated=op == "is not missing")
-    if op not in COMPARISONS:
+    if op not in COMPARISONS and condition.dates:
+        test = _among_dates(name, condition, dialect)
+    elif op not in COMPARISONS:
         values = [dialect.literal(value) for value in condition.values]
         test = dialect.among(name, values, negated=op in ("!=", "not in"))
     elif condition.order is not None:
@@ -158,3 +164,15 @@ def _condition(condition: Condition, dialect: Dialect) -> str:
     else:
         test = f"{name} {op} {dialect.literal(condition.value)}"
     return f"{dialect.missing(name, negated=True)}{dialect.both}{test}"
+
+
+def _among_dates(name: str, condition: Condition, dialect: Dialect) -> str:
+    """Equality of dates as two inequalities, which hold however the date is stored."""
+    ops, inner, outer = (">=", "<="), dialect.both, dialect.either
+    if condition.op in ("!=", "not in"):
+        ops, inner, outer = ("<", ">"), outer, inner
+    tests = [
+        f"({inner.join(dialect.compare_date(name, op, pd.Timestamp(date)) for op in ops)})"
+        for date in condition.values
+    ]
+    return tests[0] if len(tests) == 1 else f"({outer.join(tests)})"

@@ -14,6 +14,7 @@ from crsstat.rules.condition import COMPARISONS, KEYWORDS, PLAIN_NAME, Condition
 
 MAX_CHARACTERS = 200_000
 MAX_RULES = 2_000
+MAX_CONDITIONS = 20_000
 MAX_DEPTH = 30
 
 _TOKEN = re.compile(
@@ -93,15 +94,15 @@ class _Parser:
         rules = self.both(depth)
         while self.take("or"):
             rules += self.both(depth)
-            _check_count(len(rules))
+            _check_size(len(rules), sum(map(len, rules)))
         return rules
 
     def both(self, depth: int) -> Conjunctions:
         parts = [self.group(depth)]
         while self.take("and"):
             parts.append(self.group(depth))
-            _check_count(len(parts))
-        _check_count(math.prod(len(part) for part in parts))
+        rules = math.prod(len(part) for part in parts)
+        _check_size(rules, sum(rules // len(part) * sum(map(len, part)) for part in parts))
         return [tuple(c for piece in pieces for c in piece) for pieces in product(*parts)]
 
     def group(self, depth: int) -> Conjunctions:
@@ -156,9 +157,10 @@ class _Parser:
         self.fail("a number, True, False or text in quotes")
 
 
-def _check_count(parts: int) -> None:
-    if parts > MAX_RULES:
+def _check_size(rules: int, conditions: int) -> None:
+    if rules > MAX_RULES or conditions > MAX_CONDITIONS:
         raise CRSError(
-            f"The rule text expands to more than {MAX_RULES:,} rules or conditions. Use "
-            "`in [...]`, or compute the subgroup as a column and write a rule on that column."
+            f"The rule text expands to more than {MAX_RULES:,} rules or {MAX_CONDITIONS:,} "
+            "conditions. Use `in [...]`, or compute the subgroup as a column and write a rule on "
+            "that column."
         )

@@ -72,7 +72,13 @@ class RuleSet:
 
     def __init__(self, rules: str | Iterable[Iterable[Condition]] = ()) -> None:
         conjunctions = parser.parse(rules) if isinstance(rules, str) else rules
-        distinct = dict.fromkeys(Rule(conditions) for conditions in conjunctions)
+        try:
+            distinct = dict.fromkeys(Rule(conditions) for conditions in conjunctions)
+        except (TypeError, AttributeError):
+            raise CRSError(
+                "A RuleSet is made from one text, such as 'age > 45 or kids == True', or from "
+                f"the rules of another; got {type(rules).__name__}."
+            ) from None
         object.__setattr__(self, "rules", tuple(distinct))
 
     def __len__(self) -> int:

@@ -69,7 +69,7 @@ class Bins:
 
 
 def discretise(covariates: pd.DataFrame, bins: int = MAX_BINS) -> Bins:
-    """Code cleaned covariates, with at most `bins` ranges for each ordered one."""
+    """Code cleaned covariates, with at most `bins` ranges for each number or date."""
     codes = np.empty(covariates.shape, dtype=np.uint8)
     variables = []
     for position, (_, column) in enumerate(covariates.items()):
@@ -94,7 +94,7 @@ def _roundest(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray
     holds_zero = (low <= 0) & (high > 0)
     cuts, roundness = np.where(holds_zero, 0.0, low), np.where(holds_zero, np.inf, -np.inf)
     magnitude = np.floor(np.log10(np.maximum(np.abs(low), np.abs(high)).clip(1e-280, 1e280)))
-    for finer, digit in product(range(1, 16), (10, 5)):
+    for finer, digit in product(range(16), (10, 5)):
         unsettled = roundness == -np.inf
         if not unsettled.any():
             break
@@ -142,7 +142,7 @@ def _code_range(column: pd.Series, bins: int) -> tuple[Variable, np.ndarray]:
             (end if end.itemsize == 8 else end.astype(str)).astype(float) for end in (low, high)
         ]
         cuts, roundness = _roundest(*ends)
-        cuts = [plain(cut) for cut in cuts.tolist()]
+        cuts = [plain(_precise_cut(cut, ranked)) for cut in cuts.tolist()]
     edges = np.array(cuts, dtype=data.dtype)
     # Neighbouring windows can settle on cuts that part the same rows.
     _, keep = np.unique(np.searchsorted(ranked, edges, side="right"), return_index=True)
@@ -155,6 +155,17 @@ def _code_range(column: pd.Series, bins: int) -> tuple[Variable, np.ndarray]:
         roundness=tuple(roundness[keep].tolist()),
     )
     return variable, np.where(absent, variable.size, np.searchsorted(edges[keep], data))
+
+
+def _precise_cut(cut: float, ranked: np.ndarray) -> float:
+    """A cut that parts the same rows in single precision and, as in SQL or Stata, in double."""
+    if ranked.dtype != np.float32:
+        return cut
+    after = int(np.searchsorted(ranked, np.float32(cut), side="right"))
+    if not 0 < after < len(ranked) or float(ranked[after - 1]) <= cut:
+        return cut
+    below_next = np.nextafter(ranked[after], -np.inf, dtype=np.float32)
+    return round_between(float(ranked[after - 1]), float(below_next))
 
 
 def _windows(steps: np.ndarray, rows: int, bins: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from crsstat.errors import CRSError, listing, suggestion
 from crsstat.rules.columns import Value, as_levels, is_dates, is_levels, plain
@@ -97,7 +98,7 @@ def _named(argument: str, given: Any, levels: list[Value], name: str) -> list[Va
     if given is None:
         return []
     found = []
-    for value in given if isinstance(given, (list, tuple)) else [given]:
+    for value in given if is_list_like(given) else [given]:
         value = plain(value)
         matches = [level for level in levels if level == value or str(level) == str(value)]
         if not matches:
@@ -106,7 +107,7 @@ def _named(argument: str, given: Any, levels: list[Value], name: str) -> list[Va
                 + (suggestion(value, levels, "levels") if isinstance(value, str) else "")
             )
         found.append(matches[0])
-    return list(dict.fromkeys(found))
+    return [level for level in levels if level in found]
 
 
 def _among(column: pd.Series, levels: list[Value]) -> np.ndarray:

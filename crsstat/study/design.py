@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from crsstat.errors import CRSError, count
-from crsstat.rules.columns import Value, as_levels, column_of, is_levels, text_as_dates
+from crsstat.rules.columns import Value, as_levels, column_of, is_dates, is_levels, text_as_dates
+from crsstat.study.bases import State
 from crsstat.study.expression import Expression
 from crsstat.study.formula import Term
-from crsstat.study.functions import State, numbers
+from crsstat.study.functions import numbers
 
 MAX_COLUMNS = 3_000
 MAX_CELLS = 1_000_000_000
@@ -44,11 +45,16 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Matrix:
-    """A design matrix without its intercept, and for each variable the rows of unseen level."""
+    """A design matrix without its intercept.
+
+    `unseen` counts, for each variable, the rows with a level or a gap that the fitted rows
+    lacked. `undefined` marks, for each variable, the rows where it is infinite or impossible.
+    """
 
     values: np.ndarray
     names: tuple[str, ...]
     unseen: dict[str, int]
+    undefined: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,12 @@ class Design:
     terms: tuple[tuple[int, ...], ...]
     gaps: tuple[str, ...]
 
+    def __post_init__(self) -> None:
+        # The positions are written into a formula, which formulaic would run as code.
+        for term in self.terms:
+            if not all(type(p) is int and 0 <= p < len(self.encodings) for p in term):
+                raise ValueError("a term names no encoding")
+
     def matrix(self, frame: pd.DataFrame) -> Matrix:
         """Build the matrix, with formulaic's contrasts and interactions."""
         import formulaic
@@ -69,15 +81,30 @@ class Design:
         data: dict[str, Any] = {}
         bases: dict[str, Any] = {}
         unseen: dict[str, int] = {}
+        undefined: dict[str, np.ndarray] = {}
         for position, encoding in enumerate(self.encodings):
-            value = encoding.expression.evaluate(frame, encoding.state)
+            expression = encoding.expression
+            value = expression.evaluate(frame, encoding.state)
             if encoding.levels is not None:
                 data[f"v{position}"], new = _level_codes(value, encoding)
-                unseen |= {encoding.expression.text: new} if new else {}
-            elif isinstance(value, pd.DataFrame):
-                bases[f"v{position}"] = dict(enumerate(_filled(value, encoding).T, start=1))
+                unseen |= {expression.text: new} if new else {}
+                continue
+            table = _read_numbers(value, encoding)
+            if not np.isfinite(table).all():
+                wrong = expression.undefined(table, frame)
+                undefined |= {expression.text: wrong} if wrong.any() else {}
+                lacking = int((np.isnan(table).any(axis=1) & ~wrong).sum())
+                if (
+                    lacking
+                    and not expression.may_be_missing
+                    and not set(expression.columns) & set(self.gaps)
+                ):
+                    unseen[expression.text] = lacking
+                table = np.where(np.isfinite(table), table, encoding.fill)
+            if isinstance(value, pd.DataFrame):
+                bases[f"v{position}"] = dict(enumerate(table.T, start=1))
             else:
-                data[f"v{position}"] = _filled(value, encoding)[:, 0]
+                data[f"v{position}"] = table[:, 0]
         if not bases and all(len(term) == 1 for term in self.terms) and self._all_numbers():
             # Nothing to code or multiply, and formulaic would only copy the columns twice.
             values = np.array(list(data.values())).reshape(len(data), len(frame)).T
@@ -94,7 +121,7 @@ class Design:
             absent = [column_of(frame, name).isna().to_numpy() for name in self.gaps]
             values = np.column_stack([values, *absent])
             names += [f"{name}[missing]" for name in self.gaps]
-        return Matrix(values, tuple(names), unseen)
+        return Matrix(values, tuple(names), unseen, undefined)
 
     def _all_numbers(self) -> bool:
         return all(encoding.levels is None for encoding in self.encodings)
@@ -138,6 +165,8 @@ def _learn(expression: Expression, frame: pd.DataFrame) -> tuple[Encoding, bool]
     if isinstance(value, pd.Series) and is_levels(value):
         tally = np.bincount(value.cat.codes.to_numpy().astype(int) + 1)
         seen = [code for code in (*range(1, len(tally)), 0) if tally[code]]
+        if tally[0] and _MISSING in value.cat.categories:
+            seen = [code for code in seen if not code or value.cat.categories[code - 1] != _MISSING]
         levels = tuple(value.cat.categories[code - 1] if code else _MISSING for code in seen)
         return Encoding(expression, levels, (int(np.argmax(tally[seen])),), state=state), False
     table = _as_numbers(value)
@@ -155,25 +184,22 @@ def _as_numbers(value: pd.Series | pd.DataFrame) -> np.ndarray:
     )
 
 
-def _filled(value: pd.Series | pd.DataFrame, encoding: Encoding) -> np.ndarray:
+def _read_numbers(value: pd.Series | pd.DataFrame, encoding: Encoding) -> np.ndarray:
     if encoding.dates and is_levels(value):
         value = text_as_dates(value)
+    if isinstance(value, pd.Series) and is_dates(value) != encoding.dates and value.notna().any():
+        raise _changed_kind(
+            encoding, *(("dates", "numbers") if encoding.dates else ("numbers", "dates"))
+        )
     try:
-        table = _as_numbers(value)
+        return _as_numbers(value)
     except ValueError:
         raise _changed_kind(encoding, "numbers", "text") from None
-    if np.isinf(table).any():
-        raise CRSError(
-            f"`{encoding.expression.text}` is infinite in "
-            f"{count(int(np.isinf(table).any(axis=1).sum()), 'row')}. Correct or drop them."
-        )
-    absent = np.isnan(table)
-    return np.where(absent, encoding.fill, table) if absent.any() else table
 
 
 def _level_codes(value: pd.Series, encoding: Encoding) -> tuple[pd.Categorical, int]:
     levels = encoding.levels or ()
-    value = as_levels(value)
+    value = as_levels(value).cat.remove_unused_categories()
     held = list(value.cat.categories)
     if held and levels[0] != _MISSING and isinstance(held[0], str) != isinstance(levels[0], str):
         kinds = ("numbers", "text") if isinstance(held[0], str) else ("text", "numbers")

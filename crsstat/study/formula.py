@@ -6,6 +6,7 @@ Each variable is swapped for a placeholder, so that formulaic does the algebra o
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,16 +14,13 @@ from typing import Any
 
 from crsstat.errors import CRSError, listing
 from crsstat.rules.condition import PLAIN_NAME, quote_name
-from crsstat.study.expression import (
-    STRING,
-    TICKED,
-    Expression,
-    column_expression,
-    compile_expression,
-)
+from crsstat.study.expression import Expression, column_expression
+from crsstat.study.spelling import STRING, TICKED, compile_expression
 
 MAX_TERMS = 2_000
-_MAX_EXPANSION = 100_000
+MAX_CHARACTERS = 100_000
+_MAX_EXPANSION = 20_000
+_MAX_DEPTH = 30
 _FORM = 'Write "outcome ~ covariates | treatment", as in "y ~ x1 + x2 | treat".'
 _QUOTED = re.compile(f"{TICKED}|{STRING}")
 _PIECE = re.compile(rf"\s*(?:(?P<name>{TICKED}|{PLAIN_NAME})|\d+|%in%|\*\*|\S)")
@@ -84,6 +82,13 @@ def parse_formula(
     return Formula(text, outcome, treatment, terms, adjusters, adjust_text)
 
 
+def check_form(text: str) -> None:
+    """Refuse what is not `outcome ~ covariates | treatment`, before any data is opened."""
+    if not isinstance(text, str):
+        raise CRSError(f"The formula comes first, as text; got {type(text).__name__}. {_FORM}")
+    _three_parts(text)
+
+
 def _adjust_text(adjust: str | Sequence[str] | None, columns: Collection[str]) -> str | None:
     if adjust is None:
         return None
@@ -96,6 +101,11 @@ def _adjust_text(adjust: str | Sequence[str] | None, columns: Collection[str]) -
 
 def _outline(text: str) -> str:
     """The text with everything inside quotes and brackets blanked, at the same length."""
+    if len(text) > MAX_CHARACTERS:
+        raise CRSError(
+            f"The formula has {len(text):,} characters and the limit is {MAX_CHARACTERS:,}. "
+            "Select the columns first, and write a dot for them."
+        )
     outline, depth = [], 0
     for character in _QUOTED.sub(lambda match: "_" * len(match[0]), text):
         depth -= character in ")]}"
@@ -104,6 +114,8 @@ def _outline(text: str) -> str:
             break
         outline.append("_" if depth else character)
         depth += character in "([{"
+        if depth > _MAX_DEPTH:
+            raise CRSError(f"The formula nests more than {_MAX_DEPTH} brackets. Remove some.")
     if depth:
         raise CRSError(f"{text!r} has an unmatched bracket, quote or back-tick. Close it.")
     return "".join(outline)
@@ -115,8 +127,6 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _three_parts(text: str) -> tuple[str, str, str]:
-    if not isinstance(text, str):
-        raise CRSError(f"The formula comes first, as text; got {type(text).__name__}. {_FORM}")
     sides = _split(text, "~")
     if len(sides) != 2 or not sides[0] or "|" in _outline(sides[0]):
         raise CRSError(f"The formula {text!r} needs one outcome and one `~`. {_FORM}")
@@ -194,13 +204,18 @@ def _terms(
     if len(available) > 2 * MAX_TERMS or _expansion(iter(tokens), len(available)) > _MAX_EXPANSION:
         raise too_many
     try:
-        parsed = formulaic.Formula(
+        parsed: Any = formulaic.Formula(
             " ".join(tokens), _context={"__formulaic_variables_available__": available}
         )
-        factors = [[factor.expr for factor in term.factors] for term in parsed]  # type: ignore[attr-defined]
-    except (formulaic.errors.FormulaicError, TypeError, AttributeError):
+        factors = [[factor.expr for factor in term.factors] for term in parsed]
+    except (formulaic.errors.FormulaicError, TypeError, AttributeError, ValueError, RecursionError):
         raise unreadable() from None
     named = {name: expression for expression, name in variables.items()}
+    if ["1"] not in factors:
+        raise CRSError(
+            f"The terms `{text[:60]}` drop the intercept, which the model always has. Remove "
+            "the `- 1` or `0 +`."
+        )
     factors = [term for term in factors if term != ["1"]]
     if not all(name in named for term in factors for name in term):
         raise unreadable()
@@ -217,7 +232,10 @@ def _expansion(tokens: Iterator[str], dot: int) -> float:
             break
         if token in ("^", "**"):
             power = next(tokens, "")
-            last = min(last, 1e6) ** min(int(power), 20) if power.isdigit() else last
+            if power.isdecimal():
+                last = max(min(last, 1e6), 2) ** min(float(power), 20)
+            elif power == "(":
+                return math.inf
         elif token in ("+", "-"):
             total, product, last = total + product * last, 1.0, 1.0
         elif token in ("*", ":", "/", "%in%"):

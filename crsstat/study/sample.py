@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import CRSError, check_choice, check_number, count, listing
-from crsstat.rules.columns import as_levels, clean, column_of, is_dates, is_levels
+from crsstat.errors import CRSError, check_choice, count, listing
+from crsstat.rules.columns import as_levels, column_of, is_dates, is_levels
+from crsstat.study import sampling
 from crsstat.study.coding import code_arms, code_outcome
 from crsstat.study.expression import Expression
-from crsstat.study.formula import Formula, columns_in, parse_formula
-from crsstat.study.functions import numbers as as_numbers
+from crsstat.study.finite import check_defined, check_terms
+from crsstat.study.formula import Formula, check_form, columns_in, parse_formula
+from crsstat.study.functions import numbers
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,12 @@ class Request:
     test: Any = None
     missing: str = "keep"
     scope: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        check_form(self.formula)
+        check_choice("family", self.family, ("auto", "binomial", "gaussian"))
+        check_choice("direction", self.direction, ("higher", "lower"))
+        check_choice("missing", self.missing, ("keep", "drop", "raise"))
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,7 @@ class Sample:
             if is_levels(column):
                 digest.update(repr(list(column.cat.categories)).encode())
                 column = column.cat.codes
-            values = (as_numbers(column) if is_dates(column) else column).to_numpy(float)
+            values = (numbers(column) if is_dates(column) else column).to_numpy(float)
             digest.update(np.where(np.isnan(values), np.inf, values).astype("<f8").tobytes())
         for part in (self.outcome, self.treated, self.weights, self.clusters, self.propensity):
             digest.update(b"-" if part is None else part.astype("<f4").tobytes())
@@ -93,13 +100,13 @@ class Sample:
 
 def usable_rows(data: pd.DataFrame, request: Request, rule_columns: Sequence[str] = ()) -> Sample:
     """Read the formula, code the outcome and the arms, and drop what cannot be used."""
-    check_choice("family", request.family, ("auto", "binomial", "gaussian"))
-    check_choice("direction", request.direction, ("higher", "lower"))
-    check_choice("missing", request.missing, ("keep", "drop", "raise"))
     if data.empty:
         raise CRSError(f"The data has {count(len(data), 'row')}. Check the file or the filter.")
-    design_columns = (request.weights, request.cluster, request.propensity, request.test)
-    reserved = [name for given in design_columns for name in _columns_behind(given, data)]
+    reserved = [
+        name
+        for argument in ("weights", "cluster", "propensity", "test")
+        for name in sampling.columns_behind(argument, getattr(request, argument), data)
+    ]
     columns = dict.fromkeys(data.columns)
     formula = parse_formula(request.formula, request.adjust, columns, reserved, request.scope)
     _check_rule_columns(formula, rule_columns)
@@ -112,10 +119,13 @@ def usable_rows(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
     )
 
     rows = _Rows(len(data))
-    weights = _weights(request.weights, data, rows)
-    clusters = None
+    weights = clusters = propensity = None
+    if request.weights is not None:
+        weights = sampling.read_weights(request.weights, data)
+        rows.drop(np.isnan(weights), "missing weight")
+        rows.drop(weights == 0, "zero weight")
     if request.cluster is not None:
-        clusters = per_row("cluster", request.cluster, data)
+        clusters = sampling.read_clusters(request.cluster, data)
         rows.drop(clusters.isna(), "missing cluster")
     treatment = _variable(formula.treatment, positional, rows, "treatment")
     treated_level = request.treated
@@ -138,7 +148,9 @@ def usable_rows(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
     event = _coded_one(data, formula.outcome, outcome) if request.event is None else request.event
     values, family, event = code_outcome(outcome, formula.outcome.text, event, request.family)
     frame = frame if used.all() else frame[used].reset_index(drop=True)
-    _check_terms(formula, frame)
+    check_terms(formula, frame)
+    if request.propensity is not None:
+        propensity = sampling.read_propensity(request.propensity, data, used)
     return Sample(
         formula=formula,
         used=used,
@@ -147,40 +159,17 @@ def usable_rows(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
         treated=treated[used],
         family=family,
         direction=request.direction,
-        weights=None if weights is None else _mean_one(weights[used]),
-        clusters=None if clusters is None else _cluster_codes(clusters[used]),
-        propensity=_propensity(request.propensity, data, used),
+        weights=None if weights is None else sampling.mean_one(weights[used]),
+        clusters=None if clusters is None else sampling.cluster_codes(clusters[used]),
+        propensity=propensity,
         event_name=event,
         treated_name=arms.treated_name,
         control_name=arms.control_name,
-        sources={n: _source(getattr(request, n)) for n in ("weights", "cluster", "propensity")},
+        sources={
+            n: sampling.source(getattr(request, n)) for n in ("weights", "cluster", "propensity")
+        },
         dropped=rows.dropped,
     )
-
-
-def per_row(argument: str, given: Any, data: pd.DataFrame) -> pd.Series:
-    """A cleaned value for each row of the data, from a column name or an array."""
-    if isinstance(given, str):
-        try:
-            return column_of(data, given).reset_index(drop=True)
-        except CRSError as error:
-            raise CRSError(f"{argument}={given!r}: {error}") from None
-    if isinstance(given, pd.Series) and not given.index.equals(data.index):
-        if not (given.index.is_unique and data.index.isin(given.index).all()):
-            raise CRSError(
-                f"{argument} is a Series whose index differs from the data's. Align it, or pass "
-                "its .to_numpy() to match rows by position."
-            )
-        given = given.reindex(data.index)
-    if not isinstance(given, (pd.Series, pd.Categorical, pd.Index)):
-        given = given if isinstance(given, list) else np.asarray(given)
-    if np.ndim(given) != 1 or len(given) != len(data):
-        got = count(len(given), "value") if np.ndim(given) == 1 else f"shape {np.shape(given)}"
-        raise CRSError(
-            f"{argument} must be a column name or have one value for each of the "
-            f"{count(len(data), 'row')}; got {got}."
-        )
-    return clean(pd.Series(given, name=argument).reset_index(drop=True))
 
 
 class _Rows:
@@ -206,20 +195,6 @@ class _Rows:
             self.kept = self.kept & ~going
         if not self.kept.any():
             raise CRSError(f"No rows are left ({self}). Check those columns.")
-
-
-def _columns_behind(given: Any, data: pd.DataFrame) -> list[str]:
-    """The column that an argument names, or that it was taken from."""
-    name = given if isinstance(given, str) else getattr(given, "name", None)
-    if isinstance(given, str) or (name in list(data.columns) and data[name].equals(given)):
-        return [str(name)]
-    return []
-
-
-def _source(given: Any) -> str | None:
-    if given is None or isinstance(given, str):
-        return given
-    return f"{float(given):g}" if isinstance(given, numbers.Real) else "an array"
 
 
 def _coded_one(data: pd.DataFrame, expression: Expression, column: pd.Series) -> Any:
@@ -249,68 +224,13 @@ def _check_rule_columns(formula: Formula, rule_columns: Sequence[str]) -> None:
             )
 
 
-def _finite_numbers(argument: str, column: pd.Series) -> np.ndarray:
-    if is_dates(column) or (is_levels(column) and isinstance(column.cat.categories[0], str)):
-        raise CRSError(f"{argument} must hold numbers; got {listing(column.dropna()[:3])}.")
-    values = as_numbers(column).to_numpy()
-    if infinite := int(np.isinf(values).sum()):
-        raise CRSError(f"{argument} is infinite in {count(infinite, 'row')}. Correct or drop them.")
-    return np.asarray(values)
-
-
-def _weights(given: Any, data: pd.DataFrame, rows: _Rows) -> np.ndarray | None:
-    if given is None:
-        return None
-    weights = _finite_numbers(f"weights ({_source(given)})", per_row("weights", given, data))
-    if negative := int((weights < 0).sum()):
-        raise CRSError(
-            f"weights ({_source(given)}) is negative in {count(negative, 'row')}, down to "
-            f"{np.nanmin(weights):g}. Sampling weights must be zero or more."
-        )
-    rows.drop(np.isnan(weights), "missing weight")
-    rows.drop(weights == 0, "zero weight")
-    return weights
-
-
-def _mean_one(weights: np.ndarray) -> np.ndarray:
-    relative = weights / weights.max()
-    return np.asarray(relative / relative.mean())
-
-
-def _cluster_codes(ids: pd.Series) -> np.ndarray:
-    # By first appearance, so that renaming the clusters changes nothing.
-    codes, distinct = pd.factorize(ids)
-    if len(distinct) < 2:
-        raise CRSError(
-            f"All rows are in a single cluster ({listing(distinct)}), so no standard error "
-            "exists. Check cluster=, or leave it out."
-        )
-    return np.asarray(codes)
-
-
-def _propensity(given: Any, data: pd.DataFrame, used: np.ndarray) -> np.ndarray | None:
-    if given is None:
-        return None
-    if isinstance(given, numbers.Real):
-        check_number("propensity", given, 0, 1)
-        return np.full(used.sum(), float(given))
-    name = f"propensity ({_source(given)})"
-    values = _finite_numbers(name, per_row("propensity", given, data)[used])
-    if wrong := int((~((values >= 0) & (values <= 1))).sum()):
-        raise CRSError(
-            f"{name} is missing or outside 0 to 1 in {count(wrong, 'row')}. Give each row's "
-            "probability of treatment, or leave it out to have it estimated."
-        )
-    return values
-
-
 def _variable(expression: Expression, data: pd.DataFrame, rows: _Rows, role: str) -> pd.Series:
     """The outcome or the treatment on the kept rows, after dropping those that lack it."""
     inputs = data[list(expression.columns)][rows.kept]
     value = expression.evaluate(inputs)
     if isinstance(value, pd.DataFrame):
         raise CRSError(f"The {role} `{expression.text}` gives several columns. It must give one.")
-    _check_defined(expression, value, inputs)
+    check_defined(expression, value, inputs)
     rows.drop(rows.spread(value.isna()), f"missing {role}")
     value = value.dropna()
     return as_levels(value) if role == "treatment" else value
@@ -327,31 +247,3 @@ def _apply_missing_policy(frame: pd.DataFrame, policy: str, rows: _Rows) -> None
             f'{", ".join(tally[:10])}. Pass missing="keep" or missing="drop".'
         )
     rows.drop(gaps.any(axis=1), "missing covariate")
-
-
-def _check_terms(formula: Formula, frame: pd.DataFrame) -> None:
-    for name, column in frame.items():
-        if column.dtype.kind == "f" and np.isinf(column.to_numpy()).any():
-            _finite_numbers(f"Column {name!r}", column)
-    factors = dict.fromkeys(f for term in formula.terms + formula.adjust for f in term)
-    for factor in factors:
-        if not factor.is_column:
-            _check_defined(factor, factor.evaluate(frame), frame[list(factor.columns)])
-
-
-def _check_defined(
-    expression: Expression, value: pd.Series | pd.DataFrame, inputs: pd.DataFrame
-) -> None:
-    """Refuse log(0) and its like, which would otherwise pass for missing values."""
-    table = pd.DataFrame(value)
-    wrong = np.isinf(table.select_dtypes("float").to_numpy(float)).any(axis=1)
-    if not expression.may_be_missing:
-        wrong |= (table.isna().any(axis=1) & inputs.notna().all(axis=1)).to_numpy()
-    if wrong.any():
-        first = inputs[wrong].iloc[0]
-        where = ", ".join(f"{name} = {listing([held])}" for name, held in first.items())
-        remedy = "Shift it, as in log(x + 1), or drop" if "log" in expression.text else "Correct"
-        raise CRSError(
-            f"`{expression.text}` is infinite or undefined in {count(int(wrong.sum()), 'row')}, "
-            f"first where {where}. {remedy} those rows."
-        )

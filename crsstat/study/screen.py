@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from crsstat.rules.columns import is_dates, is_levels
+from crsstat.errors import listing
+from crsstat.rules.columns import holds_text, is_dates, is_levels
 from crsstat.study.sample import Sample
 
 _ID_NAME = re.compile(
-    r"(?i:(^|[\W_])(id|uuid|index)$|^id[\W_]|^(case|person|hh|row)id$)|[a-z]I[dD]$"
+    r"(?i:(^|[\W_])(id|uuid)$|^id[\W_]|^((case|person|hh|row)id|index)$)|[a-z]I[dD]$"
 )
 _ENOUGH_ROWS = 30
+_REPEATS_DUE = 10
+_MANY_LEVELS = 15
 
 
 @dataclass(frozen=True)
@@ -36,12 +40,27 @@ def screen(sample: Sample, names: list[str], rows: np.ndarray) -> SetAside:
             constant.append(name)
         elif role := next((r for r, t in targets.items() if _copies(column, distinct, t, r)), ""):
             copies[name] = role
-        elif _is_identifier(name, column.dropna(), distinct, len(sample.used)):
+        elif _is_identifier(name, column.dropna(), distinct):
             identifiers.append(name)
     return SetAside(tuple(constant), tuple(identifiers), copies)
 
 
-def _is_identifier(name: str, column: pd.Series, distinct: int, given_rows: int) -> bool:
+def numbers_as_text(frame: pd.DataFrame) -> Iterator[str]:
+    """A warning for each text column that is mostly numbers, as when one cell says "n/a"."""
+    for name, column in frame.items():
+        if not holds_text(column) or column.cat.ordered:
+            continue
+        levels = column.cat.remove_unused_categories().cat.categories
+        words = levels[pd.to_numeric(levels, errors="coerce").isna()]
+        if len(levels) >= _MANY_LEVELS and len(words) <= 0.2 * len(levels):
+            cause = f", because of {listing(words, 3)}" if len(words) else ""
+            yield (
+                f"{name!r} holds numbers as text{cause}, so its {len(levels):,} values count as "
+                "unordered levels. If they are amounts, convert it with pandas.to_numeric."
+            )
+
+
+def _is_identifier(name: str, column: pd.Series, distinct: int) -> bool:
     if distinct < _ENOUGH_ROWS or is_dates(column):
         return False
     named = _ID_NAME.search(name) is not None
@@ -52,8 +71,9 @@ def _is_identifier(name: str, column: pd.Series, distinct: int, given_rows: int)
         return False
     if named:
         return distinct > 0.2 * len(values)
-    counts_rows = np.ptp(values) < 1.5 * given_rows
-    return distinct == len(values) and bool(counts_rows)
+    # Whole numbers that measured something would have repeated by now, if packed this closely.
+    repeats_due = len(values) ** 2 / (2 * np.ptp(values))
+    return distinct == len(values) and bool(repeats_due > _REPEATS_DUE)
 
 
 def _copies(column: pd.Series, distinct: int, target: np.ndarray, role: str) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from crsstat.errors import CRSError, check_number, count, listing
-from crsstat.rules.columns import is_levels
-from crsstat.study.sample import Sample, per_row
+from crsstat.study.sample import Sample
+from crsstat.study.sampling import per_row
 
 MIN_TRAINING_ROWS = 10
 MIN_HELD_OUT_ROWS = 4
@@ -61,13 +61,13 @@ def held_out_rows(
     if test is None:
         raise CRSError("A search needs test rows. Give test= a share such as 0.3, or a mask.")
     marks = per_row("test", test, data)[sample.used]
-    held = list(marks.cat.categories if is_levels(marks) else marks.unique())
+    held = list(marks.unique())
     if marks.hasnans or not all(value in (0, 1) for value in held):
         raise CRSError(
             "test must be a share between 0 and 1, or mark every row True or False; got "
             f"{listing(marks.unique(), 4)}."
         )
-    return marks.astype(bool).to_numpy()
+    return marks.to_numpy(object).astype(bool)
 
 
 def check_part(sample: Sample, rows: np.ndarray, part: str) -> None:
