@@ -3,7 +3,7 @@
     python benchmarks/calibration.py [--repeats 400] [--jobs 2]
 
 When the default finds no subgroup, a search with a weak prior supplies one, so that every
-repeat tests all three intervals. Those subgroups are mostly noise, and cover at least 15% of the rows.
+repeat tests all three intervals. It is mostly noise, and covers at least 15% of the rows.
 """
 
 import argparse

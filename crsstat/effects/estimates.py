@@ -60,7 +60,8 @@ class Estimate:
     """An effect, each independent unit's influence on it, and the rows behind it.
 
     `exposure` is each unit's expected share of the variance, which gives the degrees of
-    freedom. `unseen` is variance for events too rare to show in the influence. The value is NaN when an arm has fewer than two independent units.
+    freedom. `unseen` is variance for events too rare to show in the influence.
+    The value is NaN when an arm has fewer than two independent units.
     """
 
     value: float

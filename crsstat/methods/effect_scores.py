@@ -64,7 +64,7 @@ class Scores:
         return float(np.clip(tilt, -1, 1) * self.reliability())
 
     def reliability(self) -> float:
-        """What one arm's outcomes are worth, at most 1: less when they move together in clusters."""
+        """What one arm's outcomes are worth: 1, or less when they move together in clusters."""
         centred = self.residual - np.average(self.residual, weights=self.precision)
         variance = _variance(self.precision * centred, self.clusters)
         return float(min(self.precision.sum() / max(variance, 1e-300), 1))

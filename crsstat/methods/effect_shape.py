@@ -18,6 +18,7 @@ _USUAL_TILT = 0.6
 # The share of its evidence that narrowing must add, with and without a harmed group. An
 # effect that merely slopes adds about a third.
 _CLIFF, _SHEER_CLIFF = 0.35, 0.6
+_DISTINCT = 2.5
 
 
 def _rescored(searcher: Searcher, scores: Scores) -> Searcher:
@@ -72,11 +73,19 @@ def narrowed(searcher: Searcher, boxes: Boxes) -> tuple[Searcher, Boxes] | None:
         found = narrower.best_of([found, narrower.completed()])
     if not found or np.mean(inside[space.covered(found)]) < 0.5:
         return None
+    harmed = scores.excess(~inside) + scores.average < 0
+    if harmed and _sheds_the_ordinary(searcher, boxes, found, ordinary):
+        return narrower, found
     price = searcher.strength * min(space.cost((box,)) for box in found)
-    cliff = _CLIFF if scores.excess(~inside) + scores.average < 0 else _SHEER_CLIFF
     pays = narrower.value(found) - narrower.value(boxes) > price
-    return (
-        (narrower, found)
-        if pays and narrower.fit(boxes) < (1 - cliff) * narrower.fit(found)
-        else None
-    )
+    cliff = narrower.fit(boxes) < (1 - (_CLIFF if harmed else _SHEER_CLIFF)) * narrower.fit(found)
+    return (narrower, found) if pays and cliff else None
+
+
+def _sheds_the_ordinary(searcher: Searcher, boxes: Boxes, found: Boxes, ordinary: float) -> bool:
+    """Whether simpler rules leave out only people who are nearer to ordinary than to the rest."""
+    space, scores = searcher.space, searcher.scores
+    top = space.covered(found)
+    shed = space.covered(boxes) & ~top
+    nearer = scores.excess(shed) < (scores.excess(top) + ordinary) / 2
+    return space.cost(found) < space.cost(boxes) and nearer and scores.z(top, shed) > _DISTINCT
