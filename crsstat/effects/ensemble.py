@@ -65,7 +65,8 @@ class Ensemble:
         rows, n_arms = np.flatnonzero(self.task.folds >= 0), self.parts.shape[2]
         arms = self.arms[rows]
         design, prior_mean = np.eye(n_arms)[arms], [0.0] * n_arms
-        coefficients, kept = self._weigh(design, prior_mean, rows), []
+        coefficients = self._weigh(design, prior_mean, rows)
+        kept: list[np.ndarray] = []
         borrowed = () if other is None else other.parts.mean(axis=2, keepdims=True)
         for position, part in enumerate([*self.parts, *borrowed]):
             observed = np.broadcast_to(part, self.parts.shape[1:])[rows, arms]

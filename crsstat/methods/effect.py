@@ -11,7 +11,7 @@ import pandas as pd
 from crsstat.errors import CRSError, check_integer, check_number
 from crsstat.methods.effect_scores import contrast, residual_scores
 from crsstat.methods.effect_search import Searcher
-from crsstat.methods.effect_shape import narrowed, shaped
+from crsstat.methods.effect_shape import evened, narrowed, shaped
 from crsstat.methods.effect_space import Boxes, Space
 from crsstat.methods.effect_sweep import sweep_thresholds
 from crsstat.methods.protocol import Limits, Method, Search, Training
@@ -83,11 +83,11 @@ class Effect(Method):
         boxes = self._anneal(searcher, searcher.completed(spare=2), runtime)
         visited = searcher.visited
         notes: tuple[str, ...] = ()
-        if boxes and (narrowing := narrowed(searcher, boxes)):
-            boxes = shaped(*narrowing)
+        shaper, boxes = evened(searcher, boxes) if boxes else (searcher, boxes)
+        if boxes and (narrowing := narrowed(shaper, boxes)):
+            shaper, boxes = narrowing
             notes = ("People with a merely average effect were left out of the best split.",)
-        else:
-            boxes = shaped(searcher, boxes)
+        boxes = shaped(shaper, boxes)
         if max(_log_odds(searcher, held, self.strength) for held in {*visited, boxes}) <= _BAR:
             boxes, notes = (), ()
 

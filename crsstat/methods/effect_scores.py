@@ -54,6 +54,16 @@ class Scores:
         """The scores if the effect on these rows were exactly `excess` above average."""
         return replace(self, residual=np.where(rows, excess * self.exposure, self.residual))
 
+    def raised(self, rows: np.ndarray, amount: float) -> Scores:
+        """The scores if the effect on these rows were higher by `amount`."""
+        rise = amount * np.average(rows, weights=self.information)
+        residual = self.residual + (amount * rows - rise) * self.exposure
+        return replace(self, residual=residual, average=self.average + rise)
+
+    def mirrored(self, rows: np.ndarray) -> Scores:
+        """Scores that seek the lowest effect, among these rows only."""
+        return replace(self, residual=-self.residual, precision=self.precision * rows)
+
     def tilt(self, inside: np.ndarray) -> float:
         """How far a subgroup stands out in one arm only: from -1 (controls) to 1 (treated)."""
         contrast = inside - np.average(inside, weights=self.precision)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import islice
+
 import numpy as np
 
 from crsstat.methods.effect_scores import Scores, contrast
@@ -18,7 +20,6 @@ _USUAL_TILT = 0.6
 # The share of its evidence that narrowing must add, with and without a harmed group. An
 # effect that merely slopes adds about a third.
 _CLIFF, _SHEER_CLIFF = 0.35, 0.6
-_DISTINCT = 2.5
 
 
 def _rescored(searcher: Searcher, scores: Scores) -> Searcher:
@@ -74,18 +75,26 @@ def narrowed(searcher: Searcher, boxes: Boxes) -> tuple[Searcher, Boxes] | None:
     if not found or np.mean(inside[space.covered(found)]) < 0.5:
         return None
     harmed = scores.excess(~inside) + scores.average < 0
-    if harmed and _sheds_the_ordinary(searcher, boxes, found, ordinary):
-        return narrower, found
     price = searcher.strength * min(space.cost((box,)) for box in found)
     pays = narrower.value(found) - narrower.value(boxes) > price
     cliff = narrower.fit(boxes) < (1 - (_CLIFF if harmed else _SHEER_CLIFF)) * narrower.fit(found)
     return (narrower, found) if pays and cliff else None
 
 
-def _sheds_the_ordinary(searcher: Searcher, boxes: Boxes, found: Boxes, ordinary: float) -> bool:
-    """Whether simpler rules leave out only people who are nearer to ordinary than to the rest."""
+def evened(searcher: Searcher, boxes: Boxes) -> tuple[Searcher, Boxes]:
+    """Search again with a harmed group outside the subgroup raised to the others' effect.
+
+    Beside the harmed, people whom the treatment does not touch look as if they gained.
+    """
     space, scores = searcher.space, searcher.scores
-    top = space.covered(found)
-    shed = space.covered(boxes) & ~top
-    nearer = scores.excess(shed) < (scores.excess(top) + ordinary) / 2
-    return space.cost(found) < space.cost(boxes) and nearer and scores.z(top, shed) > _DISTINCT
+    outside = ~space.covered(boxes)
+    if scores.excess(outside) + scores.average >= 0:
+        return searcher, boxes
+    mirror = _rescored(searcher, scores.mirrored(outside))
+    worst = [(mirror.polished((), box),) for box in islice(mirror.proposals(()), 1)]
+    if not worst or mirror.value(worst[0]) <= 0:
+        return searcher, boxes
+    harmed = outside & space.covered(worst[0])
+    gap = scores.excess(outside & ~harmed) - scores.excess(harmed)
+    searcher = _rescored(searcher, scores.raised(harmed, gap))
+    return searcher, searcher.settled(boxes) or boxes
