@@ -27,8 +27,10 @@ _ORDERS = {
 def coupon_study(folder: Path, treatment: str) -> tuple[str, pd.DataFrame]:
     """The formula and the rows for one treatment, with each row's respondent."""
     data = pd.read_csv(folder / "in-vehicle-coupon-recommendation.csv")
+    # The file has no respondent column, but each person's answers are consecutive rows.
+    personal = data.loc[:, "gender":"Restaurant20To50"].fillna("")
+    data["respondent"] = personal.ne(personal.shift()).any(axis=1).cumsum()
     data = data.drop(columns=["direction_opp", "toCoupon_GEQ5min", "car"])
-    data["respondent"] = pd.read_csv(folder / "coupon_respondent_blocks.csv")["respondent_block"]
     for column, order in _ORDERS.items():
         data[column] = pd.Categorical(data[column], order, ordered=True)
     if treatment == "price":

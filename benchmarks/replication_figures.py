@@ -48,7 +48,7 @@ FIGURES: dict[str, dict[str, Panel]] = {
 
 
 def draw_simulations(steps: pd.DataFrame, folder: Path) -> None:
-    """Draw the mean error, give or take one standard deviation, in every experiment."""
+    """Draw the median error, in a band between its quartiles, in every experiment."""
     runs = steps.groupby(["experiment", "arm"])
     for name, panels in FIGURES.items():
         figure, axes = _panels(len(panels))
@@ -65,7 +65,7 @@ def draw_simulations(steps: pd.DataFrame, folder: Path) -> None:
         (axes[1], ", printed ranking", "printed ranking", "Pool ranked by effect, as printed"),
     ):
         final = runs.get_group(("basic", crs)).groupby("seed")["error"].last()
-        ax.axhline(final.mean(), color=style.BLUE, label=f"CRS after 150 steps ({len(final)})")
+        ax.axhline(final.median(), color=style.BLUE, label=f"CRS after 150 steps ({len(final)})")
         for position, kind in enumerate(("greedy-hard", "greedy-soft"), start=1):
             _curve(ax, runs.get_group(("basic", kind + suffix)), kind, position)
         ax.set_xticks(range(0, 16, 5))
@@ -104,10 +104,10 @@ def _panels(count: int, shared: bool = True) -> tuple[Figure, list[Axes]]:
 
 def _curve(ax: Axes, run: pd.DataFrame, label: str, position: int) -> None:
     errors = run.pivot(index="step", columns="seed", values="error").ffill()
-    mean, spread = errors.mean(axis=1), errors.std(axis=1).fillna(0)
+    low, median, high = errors.quantile([0.25, 0.5, 0.75], axis=1).to_numpy()
     colour, line = style.COLOURS[position], style.LINES[position % len(style.LINES)]
-    ax.plot(mean, color=colour, linestyle=line, label=f"{label} ({errors.shape[1]})")
-    ax.fill_between(mean.index, mean - spread, mean + spread, color=colour, alpha=0.12, lw=0)
+    ax.plot(median, color=colour, linestyle=line, label=f"{label} ({errors.shape[1]})")
+    ax.fill_between(errors.index, low, high, color=colour, alpha=0.12, lw=0)
 
 
 def _finish(ax: Axes, title: str, xlabel: str) -> None:

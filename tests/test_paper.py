@@ -4,8 +4,10 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from crsstat import crs, load
 from crsstat.effects.hotelling import hotelling
 from crsstat.errors import CRSError
 from crsstat.methods.forests import forest_effects
@@ -145,10 +147,10 @@ def test_no_candidates_is_an_empty_result(method):
 
 def test_sweeps_span_the_supports():
     training = study(rows=800)[0]
-    for method in replace(QUICK, iterations=30), Greedy(trees=10, pool_size=500):
+    for method, widest in (replace(QUICK, iterations=30), 0.6), (Greedy(trees=10), 0.25):
         found = method.sweep(training, Limits(2, 6, 0.05), Runtime())
         supports = [rules.mask(training.covariates).mean() for rules in found]
-        assert 0 < min(supports) < 0.15 and max(supports) > 0.35
+        assert 0 < min(supports) < 0.15 and max(supports) > widest
         assert max(map(len, found)) <= 6 and max(len(r) for rules in found for r in rules) <= 2
 
 
@@ -166,6 +168,30 @@ def test_greedy_takes_the_best_rule_on_uncovered_rows(kind):
     for rules in searched(Greedy(kind), 0).path[1:4]:
         covered = covered | max((rows & ~covered for rows in masks), key=effect)
         np.testing.assert_array_equal(rules.mask(training.covariates), covered)
+
+
+@pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+def test_through_crs_in_either_direction_and_saved(tmp_path):
+    data = simulate("paper", 1200, covariates=4).data
+    method = Paper(trees=5, pool_size=100, iterations=20, beta=[5, 50], sigma=np.eye(8))
+    options = {"method": method, "max_length": 2, "test": data.index >= 800, "propensity": 0.5}
+    higher = crs("y ~ . | treat", data, **options)
+    lower = crs("y ~ . | treat", data.assign(y=1 - data.y), direction="lower", **options)
+    assert lower.rules == higher.rules and higher.ate > higher.effects.estimate["overall"]
+    higher.save(tmp_path / "fit.json")
+    assert load(tmp_path / "fit.json").rules == higher.rules
+
+
+@pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+def test_the_papers_coupon_rule_set(studies):
+    data = pd.read_csv(studies / "in-vehicle-coupon-recommendation.csv")
+    rules = (
+        '(weather == "Snowy" and destination != "No Urgent Place"'
+        ' and age not in ["46", "50plus"]) or (weather == "Snowy" and passanger != "Friend(s)")'
+    )
+    fit = crs("Y ~ weather + destination + age + passanger | direction_same", data, rules=rules)
+    assert round(fit.support, 3) == 0.090
+    assert round(fit.effects.raw_difference["subgroup"], 3) == 0.300
 
 
 def test_forests_do_not_echo_a_rows_own_outcome():

@@ -10,9 +10,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from crsstat.candidates import bitsets
 from crsstat.candidates.pool import Pool
 from crsstat.errors import CRSError, check_choice, check_integer, check_number, count
-from crsstat.methods.paper_objective import Chosen, Objective
+from crsstat.methods.paper_objective import Objective
 from crsstat.methods.paper_pool import Candidates, PoolMethod, doubts
 from crsstat.methods.paper_search import Chain
 from crsstat.methods.prior import BetaBinomial
@@ -20,9 +21,10 @@ from crsstat.methods.protocol import Limits, Search, Training
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
-# A sweep multiplies β by these powers of e. They run from almost no charge for a rule
-# to one that few rules can pay.
-_STRENGTHS = (-8, -5, -2, 0, 3, 10, 30, 100)
+# A sweep multiplies β by these powers of e, from almost no charge for a rule to a heavy one.
+_STRENGTHS = (-8, -4, 0, 5, 30)
+# F has no liking for large subgroups, so further chains use only rules at least this wide.
+_WIDTHS = (0.1, 0.2, 0.35, 0.5, 0.65)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,12 +138,12 @@ class Paper(PoolMethod):
         )
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
-        """Search under priors from weak to strong, and keep every set that was ever best."""
+        """Vary the prior and the rules' support, and keep every set that was ever best."""
         pool = self.candidates(training, limits, runtime).pool
+        settings = [(strength, 0.0) for strength in _STRENGTHS] + [(0, w) for w in _WIDTHS]
         shared = self, pool, training, limits, runtime
-        chains = runtime.map(_best_states, shared, list(enumerate(_STRENGTHS)), "Priors")
-        distinct = dict.fromkeys(state for states in chains for state in states if state)
-        return [pool.rule_set(state) for state in distinct]
+        chains = runtime.map(_best_sets, shared, list(enumerate(settings)), "Priors")
+        return list(dict.fromkeys(rules for found in chains for rules in found))
 
     def objective(self, pool: Pool, training: Training, limits: Limits) -> Objective:
         """F for the rule sets of this pool."""
@@ -167,14 +169,16 @@ class Paper(PoolMethod):
                 )
 
 
-def _best_states(
-    shared: tuple[Paper, Pool, Training, Limits, Runtime], item: tuple[int, int]
-) -> list[Chosen]:
-    (options, pool, training, limits, runtime), (index, strength) = shared, item
+def _best_sets(
+    shared: tuple[Paper, Pool, Training, Limits, Runtime], item: tuple[int, tuple[int, float]]
+) -> list[RuleSet]:
+    (options, pool, training, limits, runtime), (index, (strength, width)) = shared, item
+    pool = pool.take(np.flatnonzero(bitsets.size(pool.bits) >= width * pool.rows))
     f = options.objective(pool, training, limits)
     f.prior = replace(f.prior, beta=f.prior.beta * np.exp(strength))
     chain = Chain(options, f, limits.max_rules, runtime.rng("sweep", index))
-    return [step.best_state for step in chain.steps()]
+    states = dict.fromkeys(step.best_state for step in chain.steps())
+    return [pool.rule_set(state) for state in states if state]
 
 
 def _checked_numbers(name: str, value: Any) -> Any:
