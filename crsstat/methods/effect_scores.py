@@ -60,6 +60,10 @@ class Scores:
         residual = self.residual + (amount * rows - rise) * self.exposure
         return replace(self, residual=residual, average=self.average + rise)
 
+    def blended(self, effect: np.ndarray, own: float) -> Scores:
+        """Scores that are `own` parts each row's own, and otherwise a model's `effect`."""
+        return replace(self, residual=own * self.residual + (1 - own) * effect * self.exposure)
+
     def mirrored(self, rows: np.ndarray) -> Scores:
         """Scores that seek the lowest effect, among these rows only."""
         return replace(self, residual=-self.residual, precision=self.precision * rows)

@@ -74,7 +74,7 @@ def on_design(study: Study, nuisance: Nuisance) -> Iterator[str]:
             )
         yield (
             f"No overlap in {lacking:,} of {len(sample):,} rows: {', and '.join(causes)}. They "
-            "are left out of the search and the estimates, and no effect is claimed for them."
+            "are left out of the search and the estimates, which therefore say nothing about them."
         )
     if sample.clusters is not None:
         shared = np.intersect1d(sample.clusters[study.train], sample.clusters[study.test])
