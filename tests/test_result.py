@@ -133,3 +133,12 @@ def test_a_rule_on_one_date_exports_as_a_date(data):
     fit = given(FORMULA, data, rules='joined != "2020-01-01"')
     assert "mdyhms(1, 1, 2020" in fit.rules.to_stata()
     assert (fit.predict(data.astype({"joined": str})) == (data.joined != "2020-01-01")).all()
+
+
+def test_a_respelt_level_in_new_data_is_warned_of():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=200), "t": np.arange(200) % 2})
+    data["region"] = rng.choice(["South", "North"], 200)
+    fit = crs("y ~ region | t", data, rules='region == "South"')
+    with pytest.warns(CRSWarning, match="knows the level 'South', but the data has 'south '"):
+        assert not fit.predict(pd.DataFrame({"region": ["south ", "North"]})).any()

@@ -14,6 +14,7 @@ _TREE_BINS, _TREE_COLUMNS = 32, 24
 _MAX_TREE_ROWS = 200_000
 # How many slopes' worth of evidence the common penalty counts for against a slope's own.
 _POOLING = 0.3
+_SKEWED = 1.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ def make_features(design: np.ndarray, learning: np.ndarray) -> Features:
     """Scale and bin the design by what the learning rows show."""
     scaled = np.ones((len(design), design.shape[1] + 1), dtype=np.float32)
     binned = np.empty(design.shape, dtype=np.uint8)
+    ranks = []
     for position in range(design.shape[1]):
         column = design[:, position]
         seen = np.sort(column[learning])
@@ -39,7 +41,11 @@ def make_features(design: np.ndarray, learning: np.ndarray) -> Features:
         standard = (np.clip(column, seen[0], seen[-1]) - seen.mean()) / (spread or 1.0)
         # One wild value must not drive a linear prediction.
         scaled[:, position + 1] = np.clip(standard, -6, 6)
-    return Features(scaled, binned)
+        # A line through a long tail, such as income's, overshoots. Its ranks let it bend.
+        if len(edges) >= _TREE_BINS / 2 and abs(np.mean(standard[learning] ** 3)) > _SKEWED:
+            rank = np.searchsorted(seen, column) / len(seen)
+            ranks.append(((rank - 0.5) * np.sqrt(12)).astype(np.float32))
+    return Features(np.column_stack([scaled, *ranks]) if ranks else scaled, binned)
 
 
 def posterior_mode(

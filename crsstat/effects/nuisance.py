@@ -83,6 +83,7 @@ def fit_nuisance(
         return _cross_predict_with(learners[name], design.values, tasks[name], weighted, seed)
 
     propensity = predict("arm", "outcome")[:, 0] if sample.propensity is None else sample.propensity
+    propensity = np.where(possible, propensity, treated)
     low, high = propensity_bounds(float(np.average(treated[rows], weights=weights[rows])))
     usable = possible & (propensity >= low) & (propensity <= high)
     _check_overlap(study, usable, one_arm)

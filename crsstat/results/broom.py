@@ -9,7 +9,7 @@ import pandas as pd
 
 from crsstat.display.findings import Findings
 from crsstat.errors import CRSError, check_choice, listing
-from crsstat.results.model import Model
+from crsstat.results.model import Model, select
 from crsstat.results.pipeline import Analysis
 from crsstat.rules import RuleSet
 
@@ -54,7 +54,7 @@ def augment(
     data: pd.DataFrame, rules: RuleSet, model: Model, analysis: Analysis | None
 ) -> pd.DataFrame:
     """The data with what the fit says of each row. `analysis` comes with the fitted data only."""
-    selected = rules.mask(data)
+    selected = select(rules, data)
     added = {".subgroup": selected, ".effect": model.effect(data, selected)}
     if analysis is not None:
         used = added[".used"] = analysis.study.sample.used.copy()

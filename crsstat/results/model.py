@@ -1,4 +1,4 @@
-"""The part of a fit that gives new rows an effect."""
+"""What a fit says of new rows: who is in the subgroup, and their modelled effect."""
 
 from __future__ import annotations
 
@@ -11,6 +11,18 @@ from crsstat.effects.gamma import Regression
 from crsstat.errors import count, warn
 from crsstat.rules import RuleSet
 from crsstat.study.design import Design
+
+
+def select(rules: RuleSet, data: pd.DataFrame) -> np.ndarray:
+    """The rows that the rules select, with a warning where a level seems to be respelt."""
+    selected = rules.mask(data)
+    for condition in dict.fromkeys(condition for rule in rules for condition in rule):
+        for ours, theirs in condition.respelt_levels(data).items():
+            warn(
+                f"`{condition}` knows the level {ours!r}, but the data has {theirs!r}, which "
+                "counts as another level. If they are the same, recode the column."
+            )
+    return selected
 
 
 @dataclass(frozen=True)

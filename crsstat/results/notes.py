@@ -46,7 +46,7 @@ def on_estimator(study: Study) -> str:
     scale = "probability" if sample.family == "binomial" else "means"
     propensity = "estimated" if sample.propensity is None else "known"
     weighted = "" if sample.weights is None else f", weighted by {sample.sources['weights']}"
-    errors = "Standard errors are robust (HC1 for γ)."
+    errors = "Standard errors are robust."
     if sample.clusters is not None:
         errors = f"Standard errors are clustered by {sample.sources['cluster']}."
     return (
@@ -96,6 +96,8 @@ def on_design(study: Study, nuisance: Nuisance) -> Iterator[str]:
 
 def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
     """Separation, terms without an estimate, and a γ2 that disagrees with the difference."""
+    if np.isinf(regression.df):
+        yield "γ has HC1 standard errors."
     if regression.penalised:
         yield (
             "The test rows show separation (a group whose outcomes are all alike), so γ is the "
@@ -135,7 +137,7 @@ def on_precision(findings: Findings, test: HeldOut, selected: np.ndarray) -> Ite
             units = "rows" if clusters is None else "clusters"
             yield (
                 f"No effect can be estimated for {name}: it has {held} with overlap, and each "
-                f"arm needs at least two {units}."
+                f"arm needs at least two {units}. Do not rely on γ either."
             )
         elif problem := _imprecision(test, arms, held):
             yield f"The interval for {name} may be too narrow: {problem}."

@@ -22,7 +22,7 @@ from crsstat.parallel import one_thread
 from crsstat.results import broom, check, saving
 from crsstat.results.coefficients import Coefficients
 from crsstat.results.diagnostics import Diagnostics, diagnose
-from crsstat.results.model import Model
+from crsstat.results.model import Model, select
 from crsstat.results.pipeline import Analysis, infer, with_training_coefficients
 from crsstat.results.sensitivity import Sensitivity, assess_sensitivity
 from crsstat.results.stability import Stability, assess_stability
@@ -134,7 +134,7 @@ class Result(Coefficients):
         """
         check_choice("type", type, ("subgroup", "effect"))
         data = self._rows("predict() without newdata")[1] if newdata is None else as_frame(newdata)
-        values = self.rules.mask(data)
+        values = select(self.rules, data)
         if type == "effect":
             values = self._model.effect(data, values)
         return pd.Series(values, index=data.index, name=type)

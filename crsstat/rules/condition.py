@@ -103,6 +103,17 @@ class Condition:
             return np.isin(column.to_numpy(), self.levels_passed(self.order))
         return self._passes(column.to_numpy(), self._comparable(column)) & present
 
+    def respelt_levels(self, frame: pd.DataFrame) -> dict[str, str]:
+        """Levels that the condition knows and the frame holds only in other case or spacing."""
+        known = [level for level in self.order or self.values if isinstance(level, str)]
+        column = column_of(frame, self.column)
+        held = list(column.cat.categories) if known and is_levels(column) else []
+        folded = {
+            "".join(str(level).casefold().split()): level for level in held if level not in known
+        }
+        absent = {level: "".join(level.casefold().split()) for level in known if level not in held}
+        return {level: folded[key] for level, key in absent.items() if key in folded}
+
     def bound_to(self, frame: pd.DataFrame) -> Condition:
         """Check a typed condition against the data, and record an ordered column's levels."""
         self.mask(frame)

@@ -1,0 +1,96 @@
+"""Time and memory of a whole `crs()` call, as ratios within one run.
+
+    python benchmarks/speed.py [--parts peers rows covariates frontier busy]
+
+Times are CPU seconds on one thread, after imports, except in the busy test.
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from statistics import median
+
+from peer_link import numeric, run_peer
+
+from crsstat import CRSWarning, crs, frontier, simulate
+
+
+def seconds(function, study, clock=time.process_time):
+    started = clock()
+    function(study.formula, study.data)
+    return clock() - started
+
+
+def typical(function, repeats=3, clock=time.process_time, **size):
+    return median(
+        seconds(function, simulate("paper", seed=k, **size), clock) for k in range(repeats)
+    )
+
+
+def against_peers():
+    ours, theirs = [], {"uplift": [], "forest": [], "default forest": []}
+    for seed in range(5):
+        study = simulate("paper", seed=seed)
+        ours.append(seconds(crs, study))
+        data, train = study.data, study.data.index < 7_000
+        given = numeric(data.filter(like="x")), data["y"].to_numpy(float), data["treat"].to_numpy()
+        # The forests are slow and their times hardly vary.
+        for peer in list(theirs)[: {0: 3, 1: 2}.get(seed, 1)]:
+            theirs[peer].append(run_peer(peer, *given, train, seed)["seconds"])
+    print(f"crs: {median(ours):.2f} s")
+    for peer, times in theirs.items():
+        print(f"{peer}: {median(times):.2f} s, {median(times) / median(ours):.2f} times crs")
+
+
+def scaling(name, sizes):
+    before = None
+    for size in sizes:
+        taken = typical(crs, 1 if size >= 1_000_000 else 3, **{name: size})
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peak /= 1e9 if sys.platform == "darwin" else 1e6
+        ratio = f", {taken / before:.1f} times the last" if before else ""
+        print(f"{name} = {size:,}: {taken:.2f} s{ratio}; peak so far {peak:.2f} GB", flush=True)
+        before = taken
+
+
+def whole_frontier():
+    one, whole = typical(crs), typical(frontier)
+    print(f"frontier: {whole:.2f} s, {whole / one:.1f} single fits")
+
+
+def beside_busy_processes():
+    alone = typical(crs, clock=time.perf_counter)
+    spin = [sys.executable, "-c", "import time\nwhile time.process_time() < 60: pass"]
+    rivals = [subprocess.Popen(spin) for _ in range(os.cpu_count())]
+    try:
+        busy = typical(crs, clock=time.perf_counter)
+    finally:
+        for rival in rivals:
+            rival.kill()
+            rival.wait()
+    fair = (len(rivals) + 1) / len(rivals)
+    print(
+        f"with every core busy: {busy / alone:.1f} times the wall time (a fair share: {fair:.1f})"
+    )
+
+
+PARTS = {
+    "peers": against_peers,
+    "frontier": whole_frontier,
+    "busy": beside_busy_processes,
+    "covariates": lambda: scaling("covariates", [20, 200]),
+    "rows": lambda: scaling("n", [10_000, 100_000, 1_000_000]),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS))
+    chosen = parser.parse_args().parts
+    warnings.simplefilter("ignore", CRSWarning)
+    seconds(crs, simulate("field", 2_000))
+    for part in chosen:
+        PARTS[part]()
