@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from crsstat.effects.posterior import logistic_mode
+from crsstat.effects.posterior import logistic_mode, weighted_gram
 
 _TREE_BINS, _TREE_COLUMNS = 32, 24
 _MAX_TREE_ROWS = 200_000
@@ -72,8 +72,7 @@ def posterior_mode(
         return mode.coefficients, mode.curvature
     residual = target - design @ (mean if start is None else start).astype(design.dtype)
     mass = mass / max(np.average(residual**2, weights=mass), 1e-4)
-    scaled = design * np.sqrt(mass).astype(design.dtype)[:, None]
-    curvature = scaled.T @ scaled + np.diag(precision + 1e-6 * mass.sum())
+    curvature = weighted_gram(design, mass) + np.diag(precision + 1e-6 * mass.sum())
     gap = mass * (target - design @ mean.astype(design.dtype))
     return mean + np.linalg.solve(curvature, gap.astype(design.dtype) @ design), curvature
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+_BLOCK_ROWS = 20_000
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -15,6 +17,16 @@ class Mode:
     coefficients: np.ndarray
     log_posterior: float
     curvature: np.ndarray
+
+
+def weighted_gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """X'WX, a block of rows at a time so that a large design is never copied whole."""
+    gram = np.zeros((design.shape[1], design.shape[1]))
+    for start in range(0, len(design), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        scaled = design[rows] * np.sqrt(weights[rows]).astype(design.dtype)[:, None]
+        gram += scaled.T @ scaled
+    return gram
 
 
 def logistic_mode(
@@ -46,8 +58,7 @@ def logistic_mode(
         fitted = expit(index)
         residual = (mass * (outcome - fitted)).astype(design.dtype)
         gradient = residual @ design - precision @ (coefficients - centre)
-        scaled = design * np.sqrt(mass * fitted * (1 - fitted)).astype(design.dtype)[:, None]
-        curvature = scaled.T @ scaled + precision
+        curvature = weighted_gram(design, mass * fitted * (1 - fitted)) + precision
         step = np.linalg.solve(curvature, gradient)
         if gradient @ step / 2 < tolerance:
             break
