@@ -5,6 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import pandas as pd
+from studies import with_respondents
 
 import crsstat
 
@@ -26,10 +27,7 @@ _ORDERS = {
 
 def coupon_study(folder: Path, treatment: str) -> tuple[str, pd.DataFrame]:
     """The formula and the rows for one treatment, with each row's respondent."""
-    data = pd.read_csv(folder / "in-vehicle-coupon-recommendation.csv")
-    # The file has no respondent column, but each person's answers are consecutive rows.
-    personal = data.loc[:, "gender":"Restaurant20To50"].fillna("")
-    data["respondent"] = personal.ne(personal.shift()).any(axis=1).cumsum()
+    data = with_respondents(pd.read_csv(folder / "in-vehicle-coupon-recommendation.csv"))
     data = data.drop(columns=["direction_opp", "toCoupon_GEQ5min", "car"])
     for column, order in _ORDERS.items():
         data[column] = pd.Categorical(data[column], order, ordered=True)

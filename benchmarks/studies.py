@@ -39,9 +39,14 @@ def _file(name):
     return pd.read_csv(Path(folder) / name)
 
 
+def with_respondents(coupons):
+    """The coupon file has no respondent column, but each person's answers are consecutive rows."""
+    personal = coupons.loc[:, "gender":"Restaurant20To50"].fillna("")
+    return coupons.assign(respondent=personal.ne(personal.shift()).any(axis=1).cumsum())
+
+
 def _coupon():
-    blocks = _file("coupon_respondent_blocks.csv")["respondent_block"]
-    return _file("in-vehicle-coupon-recommendation.csv").assign(respondent=blocks)
+    return with_respondents(_file("in-vehicle-coupon-recommendation.csv"))
 
 
 def social_pressure():
