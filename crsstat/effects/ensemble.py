@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from crsstat.effects.learners import Features, FoldFitter, posterior_mode
+from crsstat.parallel import Runtime
 
 # The z that a model's own part needs, and one borrowed by a model that has kept nothing.
 _EVIDENCE_TO_KEEP, _EVIDENCE_TO_BORROW = 1.5, 2.5
@@ -35,7 +36,7 @@ class Task:
 class Ensemble:
     """The cross-fitted linear and tree `parts` of one task's index, for each row and arm."""
 
-    def __init__(self, features: Features, task: Task, seed: int) -> None:
+    def __init__(self, features: Features, task: Task, runtime: Runtime) -> None:
         self.task, learning = task, task.folds >= 0
         self.arms = np.zeros(len(learning), int) if task.arms is None else task.arms.astype(int)
         n_arms, n_folds = 1 + (task.arms is not None), task.folds.max() + 1
@@ -49,8 +50,9 @@ class Ensemble:
         self.mass = task.weights * weights.sum() / (weights @ weights)
 
         self.parts = np.zeros((2, len(learning), n_arms))
+        seed = runtime.child("nuisance").seed
         fitter = FoldFitter(features, self.target, task.binary, self.mass, self.arms, n_arms, seed)
-        for fold in range(n_folds if features.binned.shape[1] else 0):
+        for fold in runtime.track(range(n_folds if features.binned.shape[1] else 0), "Modelling"):
             own = task.folds == fold
             scored = own | ~learning
             share = np.where(own[scored], 1.0, 1 / n_folds)[:, None]

@@ -63,7 +63,7 @@ def fit_nuisance(
     folds = np.full(len(sample), -1)
     clusters = None if sample.clusters is None else sample.clusters[rows]
     folds[rows] = fold_numbers(treated[rows], clusters, FOLDS, runtime.rng("folds"))
-    features, seed = make_features(design.values, rows), runtime.child("nuisance").seed
+    features = make_features(design.values, rows)
 
     if sample.propensity is not None and propensity_learner is not None:
         raise CRSError("propensity= and propensity_learner= are both given. Keep one.")
@@ -73,14 +73,14 @@ def fit_nuisance(
         tasks["arm"] = Task(treated.astype(float), True, weights, sample.clusters, folds)
     learners = {"outcome": outcome_learner, "arm": propensity_learner} if design.names else {}
     ours = {
-        k: Ensemble(features, task, seed) for k, task in tasks.items() if learners.get(k) is None
+        k: Ensemble(features, task, runtime) for k, task in tasks.items() if learners.get(k) is None
     }
 
     def predict(name: str, other: str) -> np.ndarray:
         if name in ours:
             return ours[name].predict(ours.get(other))
         weighted = sample.weights is not None
-        return _cross_predict_with(learners[name], design.values, tasks[name], weighted, seed)
+        return _cross_predict_with(learners[name], design.values, tasks[name], weighted, runtime)
 
     propensity = predict("arm", "outcome")[:, 0] if sample.propensity is None else sample.propensity
     propensity = np.where(possible, propensity, treated)
@@ -106,7 +106,7 @@ def _check_overlap(study: Study, usable: np.ndarray, one_arm: RuleSet) -> None:
 
 
 def _cross_predict_with(
-    learner: Any, design: np.ndarray, task: Task, weighted: bool, seed: int
+    learner: Any, design: np.ndarray, task: Task, weighted: bool, runtime: Runtime
 ) -> np.ndarray:
     """Cross-fit the user's scikit-learn estimator, separately in each arm."""
     from sklearn.base import clone
@@ -114,8 +114,8 @@ def _cross_predict_with(
     learning, n_folds = task.folds >= 0, task.folds.max() + 1
     arms = [learning] if task.arms is None else [learning & ~task.arms, learning & task.arms]
     predictions = np.zeros((len(design), len(arms)))
-    name = type(learner).__name__
-    for fold in range(n_folds):
+    name, seed = type(learner).__name__, runtime.child("nuisance").seed
+    for fold in runtime.track(range(n_folds), "Modelling"):
         own = task.folds == fold
         scored = own | ~learning
         for position, arm in enumerate(arms):

@@ -18,9 +18,8 @@ from crsstat.methods.protocol import Limits, Method, Search, Training
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
-# A subgroup is reported when some rule set's log posterior odds exceed this.
-_BAR = 0.0
-# The share of the prior that then decides its rules: a missed one now costs as much as a false one.
+# The whole prior decides whether there is a subgroup, and this share of it decides the rules:
+# by then a missed rule costs as much as a false one.
 _LENIENCE = 0.9
 
 
@@ -88,7 +87,7 @@ class Effect(Method):
             shaper, boxes = narrowing
             notes = ("People with a merely average effect were left out of the best split.",)
         boxes = shaped(shaper, boxes)
-        if max(_log_odds(searcher, held, self.strength) for held in {*visited, boxes}) <= _BAR:
+        if max(_log_odds(searcher, held, self.strength) for held in {*visited, boxes}) <= 0:
             boxes, notes = (), ()
 
         values = np.array([searcher.value(held) for held in visited])
