@@ -52,17 +52,17 @@ def peer_answer(peer, analysis, table):
     return run_peer(peer, table, sample.outcome, sample.treated, train, seed, study.test)
 
 
-def simulated(name, seed):
+def simulated(name, seed, rivals):
     """The share of test rows that each method puts on the wrong side of the true subgroup."""
     scenario, options = SCENARIOS[name]
     truth = simulate(scenario, seed=seed, **options)
     fit = crs(truth.formula, truth.data, seed=seed)
     analysis, table = fit._analysis, numeric(fit._analysis.study.sample.frame)
     selected = {"effect": fit.predict().to_numpy()}
-    for entrant in BASELINES:
+    for entrant in BASELINES if rivals else ():
         (text,) = remembered((name, seed, entrant.label), baseline_rules, entrant, analysis, False)
         selected[entrant.label] = RuleSet(text).mask(truth.data)
-    for label, peer in PEERS.items():
+    for label, peer in PEERS.items() if rivals else ():
         answer = remembered((name, seed, peer), peer_answer, peer, analysis, table)
         rules, above = ranked_leaves(answer, table)
         selected[label] = RuleSet(rules[:above]).mask(table)
@@ -116,7 +116,7 @@ def show(title, results, column, errors=True):
     cells = grouped.mean().map("{:.1f}".format).replace("nan", "")
     if errors:
         cells += grouped.sem().map(" ({:.1f})".format)
-    table = cells.unstack().loc[results["method"].unique(), results["study"].unique()]
+    table = cells.unstack(fill_value="").loc[results["method"].unique(), results["study"].unique()]
     table = table.T if table.shape[1] > table.shape[0] else table
     print(f"\n{title}\n\n{tabulate(table, 'keys', 'pipe', disable_numparse=True)}", flush=True)
 
@@ -138,6 +138,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--parts", nargs="+", choices=["simulated", "real"])
+    parser.add_argument("--rivals-in", nargs="*", choices=list(SCENARIOS), default=list(SCENARIOS))
     chosen = parser.parse_args()
     seeds = range(chosen.first_seed, chosen.first_seed + chosen.seeds)
     warnings.simplefilter("ignore", CRSWarning)
@@ -150,7 +151,12 @@ def main():
         show("Conditions in a rule set", results.dropna(), "length", errors=False)
         show_margins(results)
     if "simulated" in (chosen.parts or ["simulated"]):
-        rows = [row for seed in seeds for name in SCENARIOS for row in simulated(name, seed)]
+        rows = [
+            row
+            for seed in seeds
+            for name in SCENARIOS
+            for row in simulated(name, seed, name in chosen.rivals_in)
+        ]
         results = pd.DataFrame(rows, columns=["study", "method", "seed", "error"])
         results.to_csv(OUTPUT / "peers-simulated.csv", index=False)
         show("Membership error, % (SE); for the null, % of runs with a subgroup", results, "error")
