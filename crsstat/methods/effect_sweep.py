@@ -19,9 +19,11 @@ SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)
 # The weight of a row's own score in the blend, and the forest's weight in the smooth model.
 _OWN, _FOREST = 0.3, 0.4
 # The blend is less noisy than the scores, and needs only this share of the prior.
-_PRIOR_SHARE = 0.25
+_PRIOR_SHARE = 0.2
+# Below this much modelled signal the prior fades, or it would leave hardly any rule.
+_FAINT = 4.0
 # However much data there is, a nat of prior must buy this share of the modelled variation.
-_PARSIMONY = 0.002
+_PARSIMONY = 0.001
 # How fast the threshold rises with support, in standard deviations of the effect.
 _SLOPE = 8.0
 _FOREST_ROWS = 20_000
@@ -35,7 +37,8 @@ def sweep_thresholds(
     effect = _smooth_effect(training, scores, runtime.child("forest").seed)
     blended, total = scores.blended(effect, _OWN), scores.information.sum()
     spread = max(float(effect.std()), 0.1 * total**-0.5)
-    strength *= _PRIOR_SHARE + _PARSIMONY * spread**2 * total
+    signal = spread**2 * total
+    strength *= _PRIOR_SHARE * signal / (signal + _FAINT) + _PARSIMONY * signal
     found: list[Boxes] = []
     boxes: Boxes = ()
     for share in runtime.track(SHARES, "Frontier"):
