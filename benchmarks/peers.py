@@ -42,7 +42,8 @@ def remembered(key, compute, *arguments):
 
 def baseline_rules(entrant, analysis, sweep):
     given = analysis.training(), entrant.limits, analysis.settings.runtime
-    found = entrant.method.sweep(*given) if sweep else [entrant.method.find(*given).rules]
+    method = entrant.method
+    found = method.sweep(*given).rule_sets if sweep else [method.find(*given).rules]
     return [str(rules) for rules in found]
 
 

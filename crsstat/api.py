@@ -201,6 +201,4 @@ def frontier(
     settings = arguments.informed_by(settings, frame, sample, data)
     with one_thread():
         analysis = pipeline.analyse(study, settings)
-        result = trace_frontier(analysis, entrants, frame)
-    analysis.settings.raise_warnings(pipeline.remarks_on_study(analysis)[1])
-    return result
+        return trace_frontier(analysis, entrants, frame)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from crsstat import CRSError, Paper, RuleSet, VirtualTwins, frontier
+from crsstat import CRSError, CRSWarning, Paper, RuleSet, VirtualTwins, frontier
 from crsstat.effects.area import frontier_area
 from crsstat.effects.estimates import Estimate
 from crsstat.results.frontier import Candidate, non_dominated
@@ -111,3 +111,16 @@ def test_bad_arguments_are_explained(curve, data):
     ]:
         with pytest.raises(CRSError, match=message):
             call()
+
+
+def test_what_a_method_says_of_its_sweep_reaches_the_frontier_and_the_pick():
+    rng, n = np.random.default_rng(1), 3_000
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "c"])
+    data["t"] = rng.random(n) < 1 / (1 + np.exp(-0.7 * data.sum(axis=1)))
+    data["y"] = rng.random(n) < 0.2 + 0.5 * data.t * (data.a > 0)
+    data["site"] = np.arange(n) // 5
+    with pytest.warns(CRSWarning, match="paper: Fewer than 10% of the candidate rules"):
+        curve = frontier("y ~ . | t", data, [Paper(iterations=10, trees=10)], cluster="site")
+    for result in curve, curve.pick(support=0.4):
+        text = " ".join(result.summary(show=False).as_text().split())
+        assert "pass the balance test" in text and "treats rows as independent" in text

@@ -148,7 +148,7 @@ def test_no_candidates_is_an_empty_result(method):
 def test_sweeps_span_the_supports():
     training = study(rows=800)[0]
     for method, widest in (replace(QUICK, iterations=30), 0.6), (Greedy(trees=10), 0.25):
-        found = method.sweep(training, Limits(2, 6, 0.05), Runtime())
+        found = method.sweep(training, Limits(2, 6, 0.05), Runtime()).rule_sets
         supports = [rules.mask(training.covariates).mean() for rules in found]
         assert 0 < min(supports) < 0.15 and max(supports) > widest
         assert max(map(len, found)) <= 6 and max(len(r) for rules in found for r in rules) <= 2

@@ -128,7 +128,7 @@ def test_limits_hold_in_the_subgroup_and_in_the_sweep(method):
     frame = uniform(600, 4, rng)
     training = trial(frame, 3 * (frame > 0.7).sum(axis=1) - 4, rng)
     limits = Limits(max_length=2, max_rules=2, min_support=0.1)
-    swept = method.sweep(training, limits, Runtime())
+    swept = method.sweep(training, limits, Runtime()).rule_sets
     assert len(swept) > 1
     for rules in [method.find(training, limits, Runtime()).rules, *swept]:
         assert 1 <= len(rules) <= 2
@@ -145,7 +145,7 @@ def test_nothing_to_split_gives_no_subgroup(method, case):
     if case == "no covariate":
         training.covariates.pop("x")
     assert len(method.find(training, method.default_limits, Runtime()).rules) == 0
-    assert method.sweep(training, method.default_limits, Runtime()) == []
+    assert method.sweep(training, method.default_limits, Runtime()).rule_sets == []
 
 
 @pytest.mark.parametrize("method", [VirtualTwins(n_trees=50), Sides(permutations=20), QUICK[3]])

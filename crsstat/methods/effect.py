@@ -14,9 +14,8 @@ from crsstat.methods.effect_search import Searcher
 from crsstat.methods.effect_shape import evened, narrowed, shaped
 from crsstat.methods.effect_space import Boxes, Space
 from crsstat.methods.effect_sweep import sweep_thresholds
-from crsstat.methods.protocol import Limits, Method, Search, Training
+from crsstat.methods.protocol import Limits, Method, Search, Sweep, Training
 from crsstat.parallel import Runtime
-from crsstat.rules import RuleSet
 
 # The whole prior decides whether there is a subgroup, and this share of it decides the rules:
 # by then a missed rule costs as much as a false one.
@@ -106,9 +105,9 @@ class Effect(Method):
             notes=notes,
         )
 
-    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
+    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Find the subgroup whose effect exceeds a threshold, for thresholds from high to low."""
-        return sweep_thresholds(training, limits, runtime, self.strength, self.pool_size)
+        return Sweep(sweep_thresholds(training, limits, runtime, self.strength, self.pool_size))
 
     def _anneal(self, searcher: Searcher, start: Boxes, runtime: Runtime) -> Boxes:
         heats = runtime.track(np.linspace(1, 0, self.iterations).tolist(), "Searching")

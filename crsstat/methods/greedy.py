@@ -12,7 +12,7 @@ from crsstat.candidates import bitsets
 from crsstat.candidates.screening import Arms
 from crsstat.errors import check_choice
 from crsstat.methods.paper_pool import MIN_ARM_ROWS, Candidates, PoolMethod, doubts
-from crsstat.methods.protocol import Limits, Search, Training
+from crsstat.methods.protocol import Limits, Search, Sweep, Training
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
@@ -84,6 +84,8 @@ class Greedy(PoolMethod):
             warnings=candidates.warnings + doubts(path[-1], training),
         )
 
-    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
+    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """The rule set after each addition."""
-        return list(self.find(training, limits, runtime).path[1:])
+        candidates = self.candidates(training, limits, runtime)
+        path = self.search(candidates, training, limits, runtime).path
+        return Sweep(list(path[1:]), candidates.notes, candidates.warnings)

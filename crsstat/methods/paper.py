@@ -17,7 +17,7 @@ from crsstat.methods.paper_objective import Objective
 from crsstat.methods.paper_pool import Candidates, PoolMethod, doubts
 from crsstat.methods.paper_search import Chain
 from crsstat.methods.prior import BetaBinomial
-from crsstat.methods.protocol import Limits, Search, Training
+from crsstat.methods.protocol import Limits, Search, Sweep, Training
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
@@ -137,13 +137,14 @@ class Paper(PoolMethod):
             warnings=candidates.warnings + doubts(rule_set(last.best_state), training),
         )
 
-    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
+    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Vary the prior and the rules' support, and keep every set that was ever best."""
-        pool = self.candidates(training, limits, runtime).pool
+        candidates = self.candidates(training, limits, runtime)
         settings = [(strength, 0.0) for strength in _STRENGTHS] + [(0, w) for w in _WIDTHS]
-        shared = self, pool, training, limits, runtime
+        shared = self, candidates.pool, training, limits, runtime
         chains = runtime.map(_best_sets, shared, list(enumerate(settings)), "Priors")
-        return list(dict.fromkeys(rules for found in chains for rules in found))
+        rule_sets = list(dict.fromkeys(rules for found in chains for rules in found))
+        return Sweep(rule_sets, candidates.notes, candidates.warnings)
 
     def objective(self, pool: Pool, training: Training, limits: Limits) -> Objective:
         """F for the rule sets of this pool."""

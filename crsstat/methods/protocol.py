@@ -104,6 +104,15 @@ class Search:
     warnings: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Sweep:
+    """A method's candidates for a frontier, with its notes and warnings about them."""
+
+    rule_sets: list[RuleSet]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
 class Method(ABC):
     """A way to find subgroups. Subclasses are frozen dataclasses that hold its tuning."""
 
@@ -128,5 +137,5 @@ class Method(ABC):
         """Find one rule set within the limits. An empty one means that there is no subgroup."""
 
     @abstractmethod
-    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
+    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Find rule sets over the whole range of supports, as candidates for a frontier."""

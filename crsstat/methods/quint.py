@@ -12,7 +12,7 @@ import pandas as pd
 
 from crsstat.errors import CRSError, check_choice, check_integer, check_number, count
 from crsstat.methods import trees
-from crsstat.methods.protocol import MAX_LENGTH, Limits, Method, Search, Training
+from crsstat.methods.protocol import MAX_LENGTH, Limits, Method, Search, Sweep, Training
 from crsstat.methods.quint_growth import Grower, Tree
 from crsstat.methods.tree_arms import Arms, bootstrap_rows, cohens_d, difference
 from crsstat.methods.tree_splits import Splitter
@@ -128,7 +128,7 @@ class Quint(Method):
             warnings=tuple(warnings),
         )
 
-    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
+    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Unite the above-average leaves of an unpruned tree, at each stage of its growth."""
         grower = self._grower(training, limits, min(limits.max_length, trees.SWEEP_DEPTH))
         rows = np.arange(len(training))
@@ -137,7 +137,7 @@ class Quint(Method):
             {leaf: _difference(grower, leaf) - average for leaf in tree.leaves}
             for tree in islice(grower.stages(rows), self.max_leaves - 1)
         ]
-        return trees.leaf_unions(grower.splitter, excess, limits.max_rules)
+        return Sweep(trees.leaf_unions(grower.splitter, excess, limits.max_rules))
 
     def _grower(self, training: Training, limits: Limits, depth: int) -> Grower:
         n, arms = len(training), Arms.of(training)

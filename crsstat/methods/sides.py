@@ -11,13 +11,12 @@ import numpy as np
 
 from crsstat.errors import CRSError, check_integer, check_number, count
 from crsstat.methods import trees
-from crsstat.methods.protocol import Limits, Method, Search, Training
+from crsstat.methods.protocol import Limits, Method, Search, Sweep, Training
 from crsstat.methods.sides_scores import effect_test, effective_splits, split_score
 from crsstat.methods.tree_arms import Arms, difference, permuted_rows, sizes
 from crsstat.methods.tree_splits import GAP, SMALL_DATA, Splits, Splitter
 from crsstat.methods.trees import Node
 from crsstat.parallel import Runtime
-from crsstat.rules import RuleSet
 
 _PERMUTATIONS_PER_BATCH = 10
 _MOST_SUBGROUPS = 5_000
@@ -115,13 +114,13 @@ class Sides(Method):
             notes=tuple(notes),
         )
 
-    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
+    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Unite the above-average subgroups of a search that asks for no significance."""
         search = self._search(training, limits, min(limits.max_length, trees.SWEEP_DEPTH))
         arms, found = search.arms, replace(search, log_gamma=np.inf).distinct_subgroups()
         average = difference(arms.totals(np.arange(len(training))))
         excess = {node: float(difference(arms.totals(node.rows)) - average) for node in found}
-        return trees.leaf_unions(search.splitter, [excess], limits.max_rules)
+        return Sweep(trees.leaf_unions(search.splitter, [excess], limits.max_rules))
 
     def _search(self, training: Training, limits: Limits, depth: int) -> _Search:
         if self.width ** min(depth, training.covariates.shape[1]) > _MOST_SUBGROUPS:

@@ -9,13 +9,12 @@ import numpy as np
 
 from crsstat.errors import CRSError, check_choice, check_integer, check_number
 from crsstat.methods import trees
-from crsstat.methods.protocol import Limits, Method, Search, Training
+from crsstat.methods.protocol import Limits, Method, Search, Sweep, Training
 from crsstat.methods.tree_splits import SMALL_DATA, Splitter
 from crsstat.methods.trees import Node
 from crsstat.methods.twins_forest import twin_effects
 from crsstat.methods.twins_tree import MIN_LEAF, Cart, Children, leaves_of
 from crsstat.parallel import Runtime
-from crsstat.rules import RuleSet
 
 _SWEEP_QUANTILES = (0.5, 0.6, 0.7, 0.8)
 
@@ -105,7 +104,7 @@ class VirtualTwins(Method):
             notes=tuple(notes),
         )
 
-    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> list[RuleSet]:
+    def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Unite the above-average leaves of unpruned trees, one for each of several thresholds."""
         effects = self._effects(training, limits, runtime)
         thresholds, root = [self._threshold(effects)], Node(np.arange(len(training)))
@@ -116,7 +115,7 @@ class VirtualTwins(Method):
         excess = [
             {leaf: effects.mean(leaf) - average for leaf in leaves_of(root, tree)} for tree in grown
         ]
-        return trees.leaf_unions(effects.splitter, excess, limits.max_rules)
+        return Sweep(trees.leaf_unions(effects.splitter, excess, limits.max_rules))
 
     def _effects(self, training: Training, limits: Limits, runtime: Runtime) -> Cart:
         """The predicted effects, ready for a regression tree."""

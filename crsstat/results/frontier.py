@@ -13,7 +13,7 @@ from crsstat.display.frontier import FrontierFindings, frontier_section
 from crsstat.effects import estimates
 from crsstat.effects.area import AREA_RANGE, frontier_area
 from crsstat.errors import CRSError, check_choice, check_number
-from crsstat.methods.protocol import Limits, Method, Search, Training
+from crsstat.methods.protocol import Limits, Method, Search, Sweep, Training
 from crsstat.parallel import Runtime
 from crsstat.results import pipeline
 from crsstat.results.check import Presentable
@@ -27,11 +27,16 @@ _AS_NEAR = 0.025
 
 @dataclass(frozen=True)
 class Entrant:
-    """A method in a frontier, under the label that the table gives it."""
+    """A method in a frontier, under the label that the table gives it.
+
+    `notes` and `warnings` are what the method said of its sweep.
+    """
 
     label: str
     method: Method
     limits: Limits
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -62,10 +67,11 @@ def _length(rules: RuleSet) -> int:
     return sum(map(len, rules))
 
 
-def _sweep(training: Training, job: tuple[Entrant, Runtime]) -> list[RuleSet]:
+def _sweep(training: Training, job: tuple[Entrant, Runtime]) -> Sweep:
     entrant, runtime = job
-    found = dict.fromkeys(entrant.method.sweep(training, entrant.limits, runtime))
-    return list(dict.fromkeys(simplify(rules, training.covariates) for rules in found))
+    sweep = entrant.method.sweep(training, entrant.limits, runtime)
+    simple = (simplify(rules, training.covariates) for rules in dict.fromkeys(sweep.rule_sets))
+    return replace(sweep, rule_sets=list(dict.fromkeys(simple)))
 
 
 def judge(analysis: Analysis, entrant: Entrant, found: Sequence[RuleSet]) -> list[Candidate]:
@@ -94,11 +100,18 @@ def trace_frontier(analysis: Analysis, entrants: Sequence[Entrant], data: pd.Dat
         raise CRSError("No covariate is left to build rules from. Add some to the formula.")
     training = analysis.training()
     if len(jobs) == 1:
-        found = [_sweep(training, jobs[0])]
+        sweeps = [_sweep(training, jobs[0])]
     else:
-        found = runtime.map(_sweep, training, jobs, "Methods")
-    judged = {e.label: judge(analysis, e, sets) for e, sets in zip(entrants, found, strict=True)}
-    return Frontier(analysis, judged, data)
+        sweeps = runtime.map(_sweep, training, jobs, "Methods")
+    judged, notes, warnings = {}, [], []
+    for entrant, sweep in zip(entrants, sweeps, strict=True):
+        entrant = replace(entrant, notes=sweep.notes, warnings=sweep.warnings)
+        judged[entrant.label] = judge(analysis, entrant, sweep.rule_sets)
+        notes += [f"{entrant.label}: {note}" for note in sweep.notes]
+        warnings += [f"{entrant.label}: {warning}" for warning in sweep.warnings]
+    result = Frontier(analysis, judged, data, notes, warnings)
+    analysis.settings.raise_warnings(result._findings.warnings)
+    return result
 
 
 class Frontier(Presentable):
@@ -111,11 +124,16 @@ class Frontier(Presentable):
     """
 
     def __init__(
-        self, analysis: Analysis, candidates: dict[str, list[Candidate]], data: pd.DataFrame
+        self,
+        analysis: Analysis,
+        candidates: dict[str, list[Candidate]],
+        data: pd.DataFrame,
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
     ) -> None:
         self._analysis, self._candidates, self._data = analysis, candidates, data
         self._efficient = {label: non_dominated(found) for label, found in candidates.items()}
-        self._findings = self._estimate()
+        self._findings = self._estimate(notes, warnings)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -180,12 +198,12 @@ class Frontier(Presentable):
             reason = (
                 f"Picked from the frontier on validation rows, for a support near {support:.0%}."
             )
-        analysis = self._analysis
+        analysis, search = self._analysis, Search(RuleSet(), notes=(reason,))
         if chosen is not None:
             entrant = chosen.entrant
             settings = replace(analysis.settings, method=entrant.method, limits=entrant.limits)
             analysis = replace(analysis, settings=settings)
-        search = Search(chosen.rules if chosen else RuleSet(), notes=(reason,))
+            search = Search(chosen.rules, notes=(reason, *entrant.notes), warnings=entrant.warnings)
         return make_result(analysis, search, self._data)
 
     def _worth_most(
@@ -216,7 +234,7 @@ class Frontier(Presentable):
     def _section(self) -> Section:
         return frontier_section(self._findings)
 
-    def _estimate(self) -> FrontierFindings:
+    def _estimate(self, notes: Sequence[str], warnings: Sequence[str]) -> FrontierFindings:
         analysis, test = self._analysis, self._analysis.test
         alpha, sign = analysis.settings.alpha, analysis.study.sample.sign
         overall = estimates.group_effect(test, np.ones(len(test), dtype=bool))
@@ -237,7 +255,7 @@ class Frontier(Presentable):
         table["validation_support"] = [c.reach for c in listed]
         table["validation_estimate"] = [sign * c.benefit for c in listed]
         area = estimates.effect_table(areas, alpha, reference)[columns[1:5]]
-        notes, warnings = pipeline.remarks_on_study(analysis)
+        study_notes, study_warnings = pipeline.remarks_on_study(analysis)
         return FrontierFindings(
             description=pipeline.describe(analysis),
             counts=pipeline.count_rows(analysis),
@@ -246,6 +264,6 @@ class Frontier(Presentable):
             area=area.set_axis(pd.Index(list(self._efficient), name="method")),
             area_range=AREA_RANGE,
             overall=estimates.effect_table([overall], alpha, reference).iloc[0],
-            notes=notes,
-            warnings=warnings,
+            notes=(*study_notes, *notes),
+            warnings=(*study_warnings, *warnings),
         )
