@@ -8,7 +8,7 @@ import pytest
 
 from crsstat import Effect, crs, simulate
 from crsstat.candidates.items import single_conditions
-from crsstat.methods.effect_scores import contrast, residual_scores
+from crsstat.methods.effect_scores import _shared_effect, contrast, residual_scores
 from crsstat.methods.effect_search import Searcher
 from crsstat.methods.effect_space import AMONG, Clause, Space
 from crsstat.methods.protocol import Limits, Training
@@ -142,6 +142,34 @@ def test_clusters_do_not_pass_for_independent_evidence():
         for cluster in found:
             found[cluster] += bool(crs("y ~ x0 + x1 + x2 | t", data, cluster=cluster).rules)
     assert found[None] == 6 and found["site"] <= 1
+
+
+@pytest.mark.parametrize("assigned", ["rows", "sites"])
+def test_few_large_clusters_do_not_hide_a_subgroup_within_them(assigned):
+    for seed in range(3):
+        rng, site = np.random.default_rng(seed), np.arange(4_000) % 20
+        data = pd.DataFrame(rng.random((4_000, 6))).add_prefix("x").assign(site=site)
+        data["t"] = site % 2 if assigned == "sites" else rng.integers(2, size=4_000)
+        inside = (data.x0 > 0.4) & (data.x1 > 0.4)
+        level, response = rng.normal(0, 0.5, (2, 20))[:, site]
+        data["y"] = level + data.t * (inside + response) + rng.normal(size=4_000)
+        fit = crs("y ~ . | t", data, cluster="site")
+        assert (fit.predict() != inside).mean() < 0.05
+
+
+def test_decorrelated_gains_add_up_within_clusters_like_independent_ones():
+    rng = np.random.default_rng(0)
+    site = np.repeat(np.arange(600), rng.integers(1, 40, 600))
+    t = rng.integers(2, size=len(site)) - 0.5
+    r, weights = t * rng.normal(size=600)[site] + rng.normal(size=len(t)), np.ones(len(t))
+
+    def design_effect(gain):
+        return (np.bincount(site, gain) ** 2).sum() / (gain**2).sum()
+
+    assert design_effect(t * r) > 4
+    left = r - t * _shared_effect(t, r, weights, site)
+    assert design_effect(t * left) == pytest.approx(1, abs=0.1)
+    assert not _shared_effect(t, r, weights, np.arange(len(t))).any()
 
 
 def test_every_splits_sum_is_that_of_its_printed_condition():

@@ -95,13 +95,15 @@ def _check_overlap(study: Study, usable: np.ndarray, one_arm: RuleSet) -> None:
     treated = study.sample.treated
     for rows, least in ((study.train, MIN_TRAINING_ROWS), (study.test, MIN_HELD_OUT_ROWS)):
         if rows.any() and min((rows & usable & arm).sum() for arm in (treated, ~treated)) < least:
-            cause = (
-                f"only one arm occurs where {one_arm}" if one_arm else "the propensity is extreme"
-            )
+            cause, remedy = f"only one arm occurs where {one_arm}", ""
+            if not one_arm:
+                cause = "the propensity is extreme"
+                if study.sample.propensity is None:
+                    remedy = " If it was randomised, give its probability with propensity=."
             raise CRSError(
                 f"There is no overlap between the arms in {count(int((~usable).sum()), 'row')} "
                 f"of {len(usable):,}: {cause}. Too few are left to compare. Leave out covariates "
-                "that copy or follow from the treatment."
+                f"that copy or follow from the treatment.{remedy}"
             )
 
 

@@ -17,6 +17,8 @@ from crsstat.methods.protocol import Training
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _WINSOR = 0.995
+# The least share of the variance that is taken to lie within clusters.
+_LEAST_WITHIN = 0.05
 # The share of a searched-for difference in effects that typically survives on new rows.
 _WINNERS_CURSE = 0.85
 
@@ -97,12 +99,21 @@ class Scores:
             return 0.0
         contrast = inside / (self.information @ inside) - outside / (self.information @ outside)
         terms = contrast * (self.gain - self.information * self.excess(inside | outside))
-        units = terms if self.clusters is None else np.bincount(self.clusters, terms)
-        return float(terms.sum() / np.sqrt(max(units @ units, contrast**2 @ self.information)))
+        variance = max(terms @ terms, contrast**2 @ self.information)
+        if self.clusters is not None:
+            # Left in, the difference would count as noise and hold z below √(clusters).
+            own = np.where(inside, self.excess(inside), self.excess(outside))
+            unexplained = contrast * (self.gain - self.information * own)
+            variance = max(variance, _variance(unexplained, self.clusters))
+        return float(terms.sum() / np.sqrt(variance))
 
 
-def residual_scores(training: Training) -> Scores:
-    """Take what the covariates predict out of both the treatment and the outcome."""
+def residual_scores(training: Training, decorrelate: bool = False) -> Scores:
+    """Take what the covariates predict out of both the treatment and the outcome.
+
+    `decorrelate` shrinks what a cluster's rows share. That suits evidence, but it understates
+    how far the effects of whole clusters differ.
+    """
     weights = np.ones(len(training)) if training.weights is None else training.weights
     e = training.propensity
     t = training.treated - e
@@ -114,8 +125,31 @@ def residual_scores(training: Training) -> Scores:
         # A handful of extreme outcomes would otherwise choose the rules.
         limit = np.quantile(np.abs(r), _WINSOR) or np.inf
         r = np.clip(r, -limit, limit)
+    if decorrelate and training.clusters is not None:
+        r = r - t * _shared_effect(t, r, weights, training.clusters)
     dispersion = max(_variance(weights * t * r, training.clusters) / information.sum(), 1e-200)
     return Scores(t, r, weights / dispersion, e, training.clusters, average)
+
+
+def _shared_effect(
+    t: np.ndarray, r: np.ndarray, weights: np.ndarray, clusters: np.ndarray
+) -> np.ndarray:
+    """The part of its cluster's effect that each row must lose to be uncorrelated with the rest.
+
+    This is the random-effects transformation. A comparison within clusters then keeps its
+    precision, and one between clusters counts only as much as their number warrants.
+    """
+    gain, information = weights * t * r, weights * t**2
+    gains, totals = np.bincount(clusters, gain), np.bincount(clusters, information)
+    squares, own = gain @ gain, information @ information
+    pairs, covariance = totals @ totals - own, gains @ gains - squares
+    if pairs <= 1e-9 * own or covariance <= 0:
+        return np.zeros(len(t))
+    between = covariance / pairs
+    noise = np.bincount(clusters, (weights * t) ** 2)
+    noise *= max(squares - between * own, _LEAST_WITHIN * squares) / noise.sum()
+    kept = np.sqrt(noise / (noise + between * totals**2))
+    return np.asarray((1 - kept) * gains / totals)[clusters]
 
 
 def _variance(terms: np.ndarray, clusters: np.ndarray | None) -> float:
