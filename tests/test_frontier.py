@@ -124,3 +124,10 @@ def test_what_a_method_says_of_its_sweep_reaches_the_frontier_and_the_pick():
     for result in curve, curve.pick(support=0.4):
         text = " ".join(result.summary(show=False).as_text().split())
         assert "pass the balance test" in text and "treats rows as independent" in text
+
+
+def test_a_binary_effect_is_also_said_in_percentage_points(data):
+    curve = frontier("I(y > 0.7) ~ x + z | t", data)
+    everyone = curve._findings.overall.estimate
+    text = " ".join(curve.summary(show=False).as_text().split())
+    assert f"{everyone:.3f}, or {100 * everyone:.1f} percentage points" in text

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from crsstat.display import formatting, style
+from crsstat.display import formatting, naming, style
 from crsstat.display.document import Section
 from crsstat.display.findings import Counts, Description
 from crsstat.display.formatting import Scale, percent
@@ -65,9 +65,14 @@ def frontier_section(found: FrontierFindings) -> Section:
     tables.append(Table(["Method", "Rule sets", "Area", interval], areas, breaks=[len(areas) - 1]))
 
     low, high = (percent(share, 0) for share in found.area_range)
+    everyone = scale.words(overall.estimate)
+    if found.description.family == "binomial":
+        everyone += (
+            f", or {naming.in_points(scale).words(100 * overall.estimate)} percentage points"
+        )
     sentence = (
         "Each rule set is the best of its size on the validation rows. "
-        f"The effect for everyone is {scale.words(overall.estimate)}."
+        f"The effect for everyone is {everyone}."
     )
     if table.empty:
         sentence = "No method found a rule set that the validation rows could judge."

@@ -58,4 +58,9 @@ def reader_units(findings: Findings) -> tuple[int, Scale]:
     scale = effect_scale(findings)
     if findings.description.family != "binomial":
         return 1, scale
-    return 100, Scale(min(max(scale.decimals - scale.exponent - 2, 1), 6))
+    return 100, in_points(scale)
+
+
+def in_points(scale: Scale) -> Scale:
+    """The rounding in percentage points that matches one in probabilities."""
+    return Scale(min(max(scale.decimals - scale.exponent - 2, 1), 6))
