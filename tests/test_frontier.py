@@ -126,6 +126,19 @@ def test_what_a_method_says_of_its_sweep_reaches_the_frontier_and_the_pick():
         assert "pass the balance test" in text and "treats rows as independent" in text
 
 
+def test_a_few_clusters_own_traits_do_not_crowd_out_the_true_modifier():
+    wrong = []
+    for seed in range(4):
+        rng, site = np.random.default_rng(seed), np.arange(6_000) % 30
+        data = pd.DataFrame(rng.random((30, 4))[site]).add_prefix("trait")
+        data = data.assign(x=rng.random(6_000), t=site % 2, site=site)
+        data["y"] = rng.normal(0, 0.4, 30)[site] + 0.5 * data.t * (data.x > 0.5)
+        data["y"] += rng.normal(size=6_000)
+        fit = frontier("y ~ . | t", data, cluster="site").pick(support=0.5)
+        wrong.append((fit.predict() != (data.x > 0.5)).mean())
+    assert np.mean(wrong) < 0.2
+
+
 def test_a_binary_effect_is_also_said_in_percentage_points(data):
     curve = frontier("I(y > 0.7) ~ x + z | t", data)
     everyone = curve._findings.overall.estimate

@@ -75,7 +75,7 @@ class Effect(Method):
 
     def find(self, training: Training, limits: Limits, runtime: Runtime) -> Search:
         """Search for one subgroup, and return none unless its evidence outweighs the prior."""
-        space, scores = Space(training, limits), residual_scores(training, decorrelate=True)
+        space, scores = Space(training, limits), residual_scores(training)
         evidence = contrast(scores.information.sum())
         searcher = Searcher(space, scores, evidence, _LENIENCE * self.strength, self.pool_size)
         boxes = self._anneal(searcher, searcher.completed(spare=2), runtime)

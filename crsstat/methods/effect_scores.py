@@ -108,12 +108,8 @@ class Scores:
         return float(terms.sum() / np.sqrt(variance))
 
 
-def residual_scores(training: Training, decorrelate: bool = False) -> Scores:
-    """Take what the covariates predict out of both the treatment and the outcome.
-
-    `decorrelate` shrinks what a cluster's rows share. That suits evidence, but it understates
-    how far the effects of whole clusters differ.
-    """
+def residual_scores(training: Training) -> Scores:
+    """Take what the covariates predict out of both the treatment and the outcome."""
     weights = np.ones(len(training)) if training.weights is None else training.weights
     e = training.propensity
     t = training.treated - e
@@ -125,7 +121,7 @@ def residual_scores(training: Training, decorrelate: bool = False) -> Scores:
         # A handful of extreme outcomes would otherwise choose the rules.
         limit = np.quantile(np.abs(r), _WINSOR) or np.inf
         r = np.clip(r, -limit, limit)
-    if decorrelate and training.clusters is not None:
+    if training.clusters is not None:
         r = r - t * _shared_effect(t, r, weights, training.clusters)
     dispersion = max(_variance(weights * t * r, training.clusters) / information.sum(), 1e-200)
     return Scores(t, r, weights / dispersion, e, training.clusters, average)
