@@ -98,6 +98,27 @@ def test_of_three_groups_it_returns_the_helped(effects, cuts):
     assert (crs("y ~ . | t", data).predict() != (data.x0 > cuts[1])).mean() < 0.05
 
 
+def test_people_who_merely_escape_a_harm_are_not_added_as_rules():
+    for seed in range(12):
+        data = uniform_trial(
+            seed,
+            lambda d: (
+                0.45 + d.t * np.select([(d.x0 > 0.5) & (d.x1 > 0.5), d.x2 > 0.6], [0.2, -0.3])
+            ),
+            n=8_000,
+        )
+        helped = (data.x0 > 0.5) & (data.x1 > 0.5)
+        assert crs("y ~ . | t", data).predict()[~helped].mean() < 0.1
+
+
+def test_narrowing_keeps_people_who_gain_clearly_more_than_average():
+    rng, n = np.random.default_rng(0), 20_000
+    data = pd.DataFrame(rng.random((n, 3))).add_prefix("x").assign(t=rng.integers(2, size=n))
+    effect = np.select([data.x0 < 0.3, data.x1 > 0.5], [-1, 1.2], 0.45)  # the mean is 0.28
+    data["y"] = data.t * effect + rng.normal(0, 0.5, n)
+    assert (crs("y ~ . | t", data).predict() != (data.x0 >= 0.3)).mean() < 0.02
+
+
 @pytest.mark.parametrize("moves", ["treated", "controls"])
 def test_a_group_that_only_predicts_the_outcome_stays_out(moves):
     def chance(d):

@@ -20,6 +20,12 @@ _USUAL_TILT = 0.6
 # The share of its evidence that narrowing must add, with and without a harmed group. An
 # effect that merely slopes adds about a third.
 _CLIFF, _SHEER_CLIFF = 0.35, 0.6
+# The z at which one group's effect is clearly above another's.
+_CLEARLY = 3.0
+# A lead over the ordinary effect is slight if it is at most this share of the subgroup's.
+_SLIGHT = 0.1
+# The share of a narrowed or evened subgroup that must lie inside the first.
+_NESTED = 0.85
 
 
 def _rescored(searcher: Searcher, scores: Scores) -> Searcher:
@@ -62,7 +68,8 @@ def narrowed(searcher: Searcher, boxes: Boxes) -> tuple[Searcher, Boxes] | None:
     """The helped group, if the best split only parts a harmed group from everyone else.
 
     The search runs again as if those outside had an ordinary effect (the average, or none
-    if that is higher), and its answer stands if it fits those inside far better.
+    if that is higher). Its answer stands if it fits those inside far better, and if those
+    whom it drops are indeed ordinary.
     """
     space, scores = searcher.space, searcher.scores
     inside = space.covered(boxes)
@@ -72,7 +79,10 @@ def narrowed(searcher: Searcher, boxes: Boxes) -> tuple[Searcher, Boxes] | None:
     found = narrower.settled(boxes)
     if not found or narrower.value(boxes) < _OVERWHELMING:
         found = narrower.best_of([found, narrower.completed()])
-    if not found or np.mean(inside[space.covered(found)]) < 0.5:
+    kept = space.covered(found)
+    if not found or np.mean(inside[kept]) < _NESTED:
+        return None
+    if not _is_ordinary(scores, inside & ~kept, kept, ordinary):
         return None
     harmed = scores.excess(~inside) + scores.average < 0
     price = searcher.strength * min(space.cost((box,)) for box in found)
@@ -81,20 +91,60 @@ def narrowed(searcher: Searcher, boxes: Boxes) -> tuple[Searcher, Boxes] | None:
     return (narrower, found) if pays and cliff else None
 
 
+def _is_ordinary(scores: Scores, rows: np.ndarray, helped: np.ndarray, ordinary: float) -> bool:
+    """Whether the rows' lead over the ordinary effect is doubtful, or slight beside the helped."""
+    lead, helped_lead = (scores.excess(group) - ordinary for group in (rows, helped))
+    doubtful = lead * np.sqrt(scores.information @ rows) <= _CLEARLY
+    return bool(doubtful or lead <= _SLIGHT * helped_lead)
+
+
 def evened(searcher: Searcher, boxes: Boxes) -> tuple[Searcher, Boxes]:
     """Search again with a harmed group outside the subgroup raised to the others' effect.
 
     Beside the harmed, people whom the treatment does not touch look as if they gained.
     """
     space, scores = searcher.space, searcher.scores
-    outside = ~space.covered(boxes)
-    if scores.excess(outside) + scores.average >= 0:
+    inside = space.covered(boxes)
+    if scores.excess(~inside) + scores.average >= 0:
         return searcher, boxes
+    core = _unpadded(searcher, boxes)
+    outside = ~space.covered(core)
     mirror = _rescored(searcher, scores.mirrored(outside))
     worst = [(mirror.polished((), box),) for box in islice(mirror.proposals(()), 1)]
     if not worst or mirror.value(worst[0]) <= 0:
-        return searcher, boxes
+        return searcher, core
     harmed = outside & space.covered(worst[0])
     gap = scores.excess(outside & ~harmed) - scores.excess(harmed)
-    searcher = _rescored(searcher, scores.raised(harmed, gap))
-    return searcher, searcher.settled(boxes) or boxes
+    evener = _rescored(searcher, scores.raised(harmed, gap))
+    found = evener.settled(core) or core
+    # With the harm hidden, the rules can drift over the harmed themselves.
+    drifted = np.mean(inside[space.covered(found)]) < _NESTED
+    return (searcher, boxes) if drifted else (evener, found)
+
+
+def _unpadded(searcher: Searcher, boxes: Boxes) -> Boxes:
+    """Drop the rules that only keep out a harmed group, if three groups fit better than two.
+
+    Such rules share the condition that spares people the harm. The middle group is everyone
+    who meets it and no other rule.
+    """
+    space, scores, strength = searcher.space, searcher.scores, searcher.strength
+    inside, best, chosen = space.covered(boxes), searcher.value(boxes), boxes
+    ordinary = max(0.0, -scores.average)
+    for clause in dict.fromkeys(clause for box in boxes for clause in box):
+        core = tuple(box for box in boxes if all(c.variable != clause.variable for c in box))
+        helped = space.covered(core)
+        spared = space.rows(clause) & ~helped
+        groups = helped, spared, ~spared & ~helped
+        _, middle, bottom = excesses = [scores.excess(group) for group in groups]
+        fit = sum(e * (scores.gain @ group) for e, group in zip(excesses, groups, strict=True)) / 2
+        value = fit - strength * space.cost((*core, (clause,)))
+        harmed = bottom < min(middle, -scores.average)
+        if value <= best or not harmed or not _is_ordinary(scores, spared, helped, ordinary):
+            continue
+        # A true rule stands out from the rest of the middle group, and padding does not.
+        evidence = max(scores.z(spared & inside, spared & ~inside), 0) ** 2 / 2
+        pays = evidence > strength * (space.cost(boxes) - space.cost(core))
+        if not pays and scores.z(helped, spared) > _CLEARLY:
+            best, chosen = value, core
+    return chosen
