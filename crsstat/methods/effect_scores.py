@@ -122,6 +122,8 @@ def residual_scores(training: Training) -> Scores:
         limit = np.quantile(np.abs(r), _WINSOR) or np.inf
         r = np.clip(r, -limit, limit)
     if training.clusters is not None:
+        centred = r - np.average(r, weights=weights)
+        r = r - _shared_effect(np.ones(len(r)), centred, weights, training.clusters)
         r = r - t * _shared_effect(t, r, weights, training.clusters)
     dispersion = max(_variance(weights * t * r, training.clusters) / information.sum(), 1e-200)
     return Scores(t, r, weights / dispersion, e, training.clusters, average)
@@ -133,7 +135,8 @@ def _shared_effect(
     """The part of its cluster's effect that each row must lose to be uncorrelated with the rest.
 
     This is the random-effects transformation. A comparison within clusters then keeps its
-    precision, and one between clusters counts only as much as their number warrants.
+    precision, and one between clusters counts only as much as their number warrants. With
+    a `t` of ones, it is the cluster's level in place of its effect.
     """
     gain, information = weights * t * r, weights * t**2
     gains, totals = np.bincount(clusters, gain), np.bincount(clusters, information)
