@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import os
 import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,11 +19,12 @@ from replication_coupon import TREATMENTS, frontiers, printed_rule_set
 from replication_figures import draw_coupon, draw_simulations
 from replication_runs import EXPERIMENTS, run
 
+from crsstat import CRSWarning
 from crsstat.parallel import Runtime
 
 HERE = Path(__file__).resolve().parent
 FIGURES = HERE.parent / "docs" / "figures"
-FULL_REPEATS, FULL_SPLITS = 100, 20
+FULL_REPEATS, FULL_SPLITS, QUICK_SPLITS = 100, 20, 5
 
 Jobs = dict[str, Callable[[], pd.DataFrame]]
 
@@ -79,6 +81,8 @@ def main() -> None:
     parser.add_argument("--only", choices=["simulations", "coupon"])
     parser.add_argument("--jobs", type=int, default=1, help="parallel workers")
     options = parser.parse_args()
+    # Every coupon split would repeat the warning on overlap.
+    warnings.simplefilter("ignore", CRSWarning)
     folder = HERE / "output" / f"replication-{'full' if options.full else 'quick'}"
     folder.mkdir(parents=True, exist_ok=True)
 
@@ -99,7 +103,7 @@ def main() -> None:
     splits: Jobs = {
         f"coupon {treatment} {seed}": partial(frontiers, studies, treatment, seed)
         for treatment in TREATMENTS
-        for seed in range(FULL_SPLITS if options.full else 1)
+        for seed in range(FULL_SPLITS if options.full else QUICK_SPLITS)
     }
     table = results(splits, "Coupon frontiers")
     draw_coupon(table, FIGURES)

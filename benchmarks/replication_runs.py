@@ -40,9 +40,9 @@ class Experiment:
     data: dict[str, Any] = field(default_factory=dict)
 
 
-LONGER = {f"length {length}": Arm(CRS, 3, length) for length in (4, 5)}
-ALONE = {"CRS": Arm(CRS, 3)}
-SHAPE = {label: replace(arm, quick=2) for label, arm in (ALONE | LONGER).items()}
+LONGER = {f"length {length}": Arm(CRS, 10, length) for length in (4, 5)}
+ALONE = {"CRS": Arm(CRS, 10)}
+SHAPE = {label: replace(arm, quick=5) for label, arm in (ALONE | LONGER).items()}
 WIDE = replace(CRS, pool_size=25_000)
 EXPERIMENTS = {
     "basic": Experiment(
@@ -58,7 +58,7 @@ EXPERIMENTS = {
             "greedy-soft, printed ranking": Arm(Greedy("soft", ranking="effect"), 10),
             "1: random actions": Arm(replace(CRS, actions="random"), 10),
             "2: random rules": Arm(replace(CRS, q=1), 10),
-            "3: no screens": Arm(replace(CRS, screen=False), 3),
+            "3: no screens": Arm(replace(CRS, screen=False), 10),
             **LONGER,
         }
     ),
@@ -67,7 +67,7 @@ EXPERIMENTS = {
     "linear": Experiment(SHAPE, {"shape": "linear"}),
     "nonlinear": Experiment(SHAPE, {"shape": "nonlinear"}),
     "no effect outside": Experiment(ALONE, {"outside": "unchanged"}),
-    "n=100k": Experiment({"CRS": Arm(CRS, 1)}, {"n": 100_000}),
+    "n=100k": Experiment({"CRS": Arm(CRS, 3)}, {"n": 100_000}),
     "J=100, m=25k": Experiment({"CRS": Arm(WIDE, 0)}, {"covariates": 100}),
     "n=100k, J=100, m=25k": Experiment({"CRS": Arm(WIDE, 1)}, {"n": 100_000, "covariates": 100}),
 }
