@@ -1,0 +1,98 @@
+"""The calls behind the files in reference/saved, which stand for the files that users hold.
+
+Run as a script, it freezes the present format: a file for each call, and what each fit then gave.
+It never overwrites a folder, so a released format's files stay as they were written.
+"""
+
+import gzip
+import json
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from block_cases import blocked
+from design_cases import offered, panel, timed
+from study_cases import REFERENCE
+
+from crsstat import crs, datasets, frontier
+from crsstat.results.saving import VERSION
+
+SAVED = REFERENCE / "saved"
+DEMO = "saver ~ inc + age + fsize + marr + male | e401k"
+PLAIN = "y ~ x + z | t"
+
+
+def _trial(gain):
+    return blocked(1, 300, 4, gain=gain)
+
+
+def _hidden(data):
+    """Test rows that hold nearly all of the subgroup, so that the training rows miss it."""
+    return (data.x > 0) | (data.index % 2 == 0)
+
+
+# For each file: its data, and the call.
+CALLS = {
+    "demo": (lambda: datasets.load("k401"), lambda d: crs(DEMO, d)),
+    "blocks": (lambda: _trial(1.5), lambda d: crs(PLAIN, d, blocks="block")),
+    "null": (lambda: _trial(0), lambda d: crs(PLAIN, d, blocks="block")),
+    "missed": (
+        lambda: panel(0, gap=1),
+        lambda d: crs("after ~ x + z + before | t", d, test=_hidden(d)),
+    ),
+    "all_rows": (lambda: _trial(1), lambda d: crs(PLAIN, d, blocks="block", test=0)),
+    "stated": (lambda: _trial(1), lambda d: crs(PLAIN, d, rules="x > 0", propensity="p")),
+    "instrument": (
+        lambda: offered(0, gap=0.9),
+        lambda d: crs("y ~ x + z | took ~ t", d, weights="w", labels={"t": "Offer"}),
+    ),
+    "treated": (
+        lambda: panel(0, gap=0.5),
+        lambda d: crs("I(after - before) ~ x + z | t", d, target="treated", cluster="site"),
+    ),
+    "duration": (
+        lambda: timed(0, gap=1),
+        lambda d: crs("Surv(time, died) ~ x + z | t", d, horizon=1, blocks="site"),
+    ),
+    "picked": (lambda: panel(0, gap=1), lambda d: frontier("after ~ x + z | t", d).pick(0.5)),
+    "sides": (lambda: panel(0, gap=1), lambda d: crs("after ~ x + z | t", d, method="sides")),
+}
+
+
+def answers(fit, data):
+    """What a program can read from a loaded fit."""
+    with warnings.catch_warnings(action="ignore"):
+        new = fit.augment(data[:40])
+    return {
+        "rules": str(fit.rules),
+        "selected": new[".subgroup"].astype(int).tolist(),
+        "numbers": np.nan_to_num(
+            np.concatenate(
+                [
+                    new[".effect"],
+                    fit.effects.to_numpy(float).ravel(),
+                    fit.tidy().iloc[:, 1:].to_numpy(float).ravel(),
+                    [fit.nobs, fit.search.p_value, fit.search.objective],
+                ]
+            ),
+            nan=-1,
+        ).tolist(),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    folder, expected = SAVED / f"v{VERSION}", {}
+    folder.mkdir(parents=True)
+    for name, (make, call) in CALLS.items():
+        data = make()
+        fit = call(data)
+        with tempfile.TemporaryDirectory() as scratch:
+            text = fit.save(Path(scratch) / "fit.json").read_bytes()
+        (folder / f"{name}.json.gz").write_bytes(gzip.compress(text, mtime=0))
+        expected[name] = [answers(fit, data)]
+        if name not in ("picked", "sides"):
+            expected[name].append(answers(fit.all_rows, data))
+    lines = [f" {json.dumps(name)}: {json.dumps(held)}" for name, held in expected.items()]
+    (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
