@@ -16,13 +16,13 @@ from studies import CONSTANT_ACIC, OUTPUT, SCENARIOS, acic, gain_share
 from tabulate import tabulate
 
 from crsstat import CRSWarning, Effect, crs, simulate
-from crsstat.methods.effect import gain, method, refine, scores, search
+from crsstat.methods.effect import gain, method, refine, residuals, search
 from crsstat.parallel import Runtime, one_thread
 
 BOXES = ["paper", "field", "field, confounded", "three groups", "20-level factor"]
 VARIANTS = {
     "The default": [],
-    "No leaning on one arm": [(scores.Scores, "tilted", lambda given, _: given)],
+    "No leaning on one arm": [(residuals.Residuals, "tilted", lambda given, _: given)],
     "No second start": [(refine, "second_start", lambda *_: ())],
     "No centring of cuts": [(search.Searcher, "centred", lambda _, rules: rules)],
     "No middle level": [(refine, "harm_apart", lambda *_: None)],

@@ -54,7 +54,7 @@ def peer_answer(peer, analysis, table):
     if peer == "optimal":
         outcome = np.zeros(len(sample))
         arms = analysis.design.comparison(analysis.nuisance, train)
-        outcome[train] = arms.scores(np.ones(len(arms), dtype=bool))
+        outcome[train] = arms.row_scores(np.ones(len(arms), dtype=bool))
     return run_peer(peer, table, outcome, sample.treated, train, seed, study.test)
 
 

@@ -49,7 +49,7 @@ def for_means(
 
 def _risks(rows: Comparison, selected: np.ndarray) -> tuple[Estimate, Estimate]:
     """The risk under treatment and under control."""
-    control = rows.control_level(selected)
+    control = rows.control_estimate(selected)
     return weighted_sum([1, 1], [control, rows.effect(selected)]), control
 
 

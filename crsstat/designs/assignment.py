@@ -7,22 +7,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Nuisance
 from crsstat.errors import count
 from crsstat.formula.terms import Term
+from crsstat.inference.variance import Variance, renumbered
 from crsstat.nuisance.cross_fitting import FOLDS
 from crsstat.nuisance.positivity import propensity_bounds
 from crsstat.study.sample import Sample
 from crsstat.study.split import shuffled_positions
 from crsstat.study.study import Study
-
-
-def renumbered(codes: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
-    """The marked rows' codes, counted from 0 again."""
-    return None if codes is None else pd.factorize(codes[rows])[0]
 
 
 @dataclass(frozen=True)
@@ -47,6 +42,15 @@ class Assignment:
     def units(self, rows: np.ndarray) -> np.ndarray | None:
         """Number the groups of marked rows that are independent. None when each row is."""
         return renumbered(self.sample.clusters, rows)
+
+    def variance(self, rows: np.ndarray) -> Variance:
+        """How the marked rows hang together."""
+        units = self.units(rows)
+        return Variance(
+            units=None if units is None or units.max() + 1 == len(units) else units,
+            clusters=renumbered(self.sample.clusters, rows),
+            blocks=renumbered(self.blocks, rows),
+        )
 
     def positions(self, rows: np.ndarray, smallest: float, rng: np.random.Generator) -> np.ndarray:
         """Line the rows up at random in (0, 1), for parts of which the least is `smallest`.

@@ -11,6 +11,8 @@ import numpy as np
 from crsstat.designs.protocol import Estimator
 from crsstat.errors import count
 from crsstat.inference.estimates import Estimate, weighted_sum
+from crsstat.inference.scores import Contrast
+from crsstat.inference.variance import Variance
 
 FEW_EVENTS = 10
 FEW_ROWS = 15
@@ -79,9 +81,29 @@ class Comparison(Estimator):
         """The outcome less its prediction under the row's own arm."""
         return self.outcome - np.where(self.treated, self.treated_mean, self.control_mean)
 
+    @cached_property
+    def contrast(self) -> Contrast:
+        """What each row says of the effect."""
+        return Contrast(
+            modelled=self.treated_mean - self.control_mean,
+            residual=self.residual,
+            treated=self.treated,
+            propensity=self.propensity,
+            weights=self.weights,
+            population=self.population,
+            balancing=self.balancing,
+            slopes=self.population,
+            binary=self.binary,
+        )
+
+    @cached_property
+    def variance(self) -> Variance:
+        """What is independent among the rows."""
+        return Variance(units=self.units, clusters=self.clusters, divisor_n=self.divisor_n)
+
     def by_unit(self, values: np.ndarray) -> np.ndarray:
         """Sum a value over each independent unit."""
-        return values if self.units is None else np.bincount(self.units, values)
+        return self.variance.totals(values)
 
     def effect(self, selected: np.ndarray) -> Estimate:
         """The doubly robust estimate among the selected rows that have overlap."""
@@ -109,7 +131,7 @@ class Comparison(Estimator):
         """The comparison with any intercepts that its estimates fit added to its predictions."""
         return self
 
-    def scores(self, selected: np.ndarray) -> np.ndarray:
+    def row_scores(self, selected: np.ndarray) -> np.ndarray:
         """Each row's doubly robust score, whose weighted mean on either side is its effect."""
         arms, scores = self.levelled(selected), np.full(len(self), np.nan)
         for side in (selected & self.has_overlap, ~selected & self.has_overlap):
@@ -123,13 +145,16 @@ class Comparison(Estimator):
     def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
         arms = self.levelled(selected)
         means = {".control_mean": arms.control_mean, ".treated_mean": arms.treated_mean}
-        return {**means, ".score": self.scores(selected)}
+        return {**means, ".score": self.row_scores(selected)}
 
-    def control_level(self, selected: np.ndarray) -> Estimate:
+    def control_level(self, selected: np.ndarray) -> float:
+        return self.levelled(selected).control_estimate(selected).value
+
+    def control_estimate(self, selected: np.ndarray) -> Estimate:
         """The mean outcome that the selected rows would have without treatment."""
         parts = [
-            self._mean(self.control_mean, self.population * selected),
-            self._mean(self.residual, self.balancing * (selected & ~self.treated)),
+            self.variance.mean(self.control_mean, self.population * selected),
+            self.variance.mean(self.residual, self.balancing * (selected & ~self.treated)),
         ]
         return weighted_sum([1, 1], parts)
 
@@ -137,27 +162,7 @@ class Comparison(Estimator):
         return np.average(self.outcome[rows], weights=self.weights[rows]) if rows.any() else np.nan
 
     def _estimate(self, members: np.ndarray) -> Estimate:
-        """The mean modelled effect, plus each arm's mean residual.
-
-        The weights are normalised within the group and arm, so an error in the propensity's
-        level there does no harm. With no covariates this is Welch's comparison.
-        """
-        modelled = self._mean(self.treated_mean - self.control_mean, self.population * members)
-        modelled = replace(modelled, expected_variance=0.0, variance_noise=0 * modelled.influence)
-        arms = members & self.treated, members & ~self.treated
-        residuals = [self._mean(self.residual, self.balancing * arm) for arm in arms]
-        return weighted_sum([1, 1, -1], [modelled, *residuals])
-
-    def _mean(self, values: np.ndarray, weights: np.ndarray) -> Estimate:
-        share = weights / weights.sum()
-        mean, leverage = float(share @ values), self.by_unit(share)
-        # A unit pulls the mean towards itself, which hides part of its residual (as in CR2).
-        influence = self.by_unit(share * (values - mean)) / np.sqrt(np.maximum(1 - leverage, 1e-12))
-        units = np.count_nonzero(leverage)
-        if self.divisor_n and self.units is None:
-            influence *= np.sqrt(1 - 1 / units)
-        noise = leverage**2 * np.sqrt(units / max(int(units) - 1, 1))
-        return Estimate(mean, influence, float(leverage @ leverage), noise)
+        return self.contrast.effect(members, self.variance)
 
     def cautions(self, selected: np.ndarray, name: str) -> Iterator[str]:
         """Too few clusters, rows or events for the group's interval to hold its level."""

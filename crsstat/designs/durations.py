@@ -117,6 +117,9 @@ class Survivors(Estimator):
     def reach(self, selected: np.ndarray) -> float:
         return self.arms.reach(selected)
 
+    def control_level(self, selected: np.ndarray) -> float:
+        return self.within(selected).control_level(selected)
+
     def cautions(self, selected: np.ndarray, name: str) -> Iterator[str]:
         if self._falls_short(selected):
             yield (
@@ -141,7 +144,7 @@ class Survivors(Estimator):
         for name, rows in groups.items():
             control = effect = self.effect(rows)
             if np.isfinite(effect.value):
-                control = self.within(rows).levelled(rows).control_level(rows)
+                control = self.within(rows).levelled(rows).control_estimate(rows)
             levels[name] = weighted_sum([1, 1], [control, effect]), control
         title = "Chance of no event" if self.chance else "Restricted mean time"
         note = "Treated and Control are what a group would have if all of it were in that arm."
@@ -202,10 +205,19 @@ class Durations(TwoArms):
         )
         tasks = events, replace(events, target=1.0 * seen.censored)
         risks = np.column_stack([log_risks(features, t, seen.time, parts, runtime) for t in tasks])
-        pseudo = _pseudo_outcomes(self._with_risks(risks), 2 * parts + sample.treated, self.chance)
-        complete = replace(sample, outcome=pseudo)
-        plain = TwoArms(complete, replace(assignment, sample=complete))
-        return replace(plain.fit(study, learners, runtime), further={"risks": risks})
+        fitted = self._completed(risks, parts).fit(study, learners, runtime)
+        return replace(fitted, further={"risks": risks})
+
+    def pooled(self, study: Study, nuisance: Nuisance) -> Nuisance:
+        one_part = np.zeros(len(self.sample), dtype=int)
+        return self._completed(nuisance.further["risks"], one_part).pooled(study, nuisance)
+
+    def _completed(self, risks: np.ndarray, parts: np.ndarray) -> TwoArms:
+        """The plain design whose outcomes are each part's own pseudo-outcomes."""
+        cells = 2 * parts + self.sample.treated
+        pseudo = _pseudo_outcomes(self._with_risks(risks), cells, self.chance)
+        complete = replace(self.sample, outcome=pseudo)
+        return TwoArms(complete, replace(self.assignment, sample=complete))
 
     def estimator(self, nuisance: Nuisance, rows: np.ndarray) -> Survivors:
         arms = replace(super().comparison(nuisance, rows), divisor_n=True)

@@ -17,11 +17,9 @@ from crsstat.formula.parts import TAKE_UP
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.gamma import Rows
 from crsstat.inference.ratios import Ratio, ratio
+from crsstat.inference.scores import STRONG_F
 from crsstat.records import Breakdown, Description, Wording
 from crsstat.study.study import Study
-
-# Staiger and Stock's rule of thumb for the first stage's F statistic.
-STRONG_F = 10
 
 
 def _f_statistic(take_up: Estimate) -> float:
@@ -62,6 +60,22 @@ class Compliers(Estimator):
             for side in (selected, ~selected)
         )
         return float(inside / max(inside + outside, 1e-300))
+
+    def control_level(self, selected: np.ndarray) -> float:
+        """Only compliers leave the untreated when offered, and they take their outcomes with them.
+
+        So the level is the offer's effect on y × (1 − took), over its effect on 1 − took.
+        """
+        offer, took, effect = self.offer, self.take_up, self.effect(selected).value
+        untreated = replace(
+            took,
+            outcome=offer.outcome * (1 - took.outcome),
+            control_mean=(offer.control_mean - effect * took.control_mean)
+            * (1 - took.control_mean),
+            treated_mean=(offer.treated_mean - effect * took.treated_mean)
+            * (1 - took.treated_mean),
+        )
+        return -ratio(untreated.effect(selected), took.effect(selected)).value
 
     def weakness(self, selected: np.ndarray) -> str:
         take_up = self._first_stage(selected)
@@ -107,7 +121,7 @@ class Compliers(Estimator):
         )
 
     def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
-        columns, take_up = self.offer.row_values(selected), self.take_up.scores(selected)
+        columns, take_up = self.offer.row_values(selected), self.take_up.row_scores(selected)
         offer, score = columns.pop(".score"), np.full(len(self), np.nan)
         for side in (selected, ~selected):
             if np.isfinite((effect := self.effect(side)).value):
@@ -155,7 +169,7 @@ class Instrument(TwoArms):
     def slopes(self, nuisance: Nuisance, rows: np.ndarray) -> np.ndarray:
         """Each row's weighted part of the first stage."""
         both = self.estimator(nuisance, rows)
-        scores = both.take_up.scores(np.ones(len(both), dtype=bool))
+        scores = both.take_up.row_scores(np.ones(len(both), dtype=bool))
         return np.asarray(both.sign * both.weights * np.nan_to_num(scores))
 
     @property

@@ -12,6 +12,7 @@ from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term
 from crsstat.inference.estimates import GROUPS, NORMAL_DF, Estimate
 from crsstat.inference.model import Model
+from crsstat.inference.scores import Scores
 from crsstat.methods.protocol import Method, Training
 from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
@@ -27,6 +28,7 @@ class Nuisance:
 
     `has_overlap` marks the rows that are compared: they lie outside the `one_arm` groups, and
     have a propensity within `bounds`. `further` holds whatever else a design predicts.
+    `learned` is what the models alone gave, before each part of the split had its say.
     """
 
     matrix: Matrix
@@ -37,6 +39,7 @@ class Nuisance:
     control_mean: np.ndarray
     treated_mean: np.ndarray
     further: dict[str, np.ndarray] = field(default_factory=dict)
+    learned: Nuisance | None = None
 
 
 class Estimator(ABC):
@@ -68,6 +71,10 @@ class Estimator(ABC):
     @abstractmethod
     def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
         """The columns from which the effects inside and outside the subgroup can be recomputed."""
+
+    def control_level(self, selected: np.ndarray) -> float:
+        """The mean outcome without treatment, in a group whose effect is known. NaN if it isn't."""
+        return np.nan
 
     def weakness(self, selected: np.ndarray) -> str:
         """Why a search must not choose these rows, whatever their effect. Blank when it may."""
@@ -110,6 +117,14 @@ class Design(ABC):
     @abstractmethod
     def fit(self, study: Study, learners: Learners, runtime: Runtime) -> Nuisance:
         """Cross-fit the nuisance models on the study's learning rows, and judge positivity."""
+
+    @abstractmethod
+    def pooled(self, study: Study, nuisance: Nuisance) -> Nuisance:
+        """A split's predictions, made ready for a `study` of all its rows. No model is refitted."""
+
+    @abstractmethod
+    def scores(self, nuisance: Nuisance, rows: np.ndarray) -> Scores:
+        """The marked rows' scores, turned so that the effect sought is the higher one."""
 
     @abstractmethod
     def without(self, columns: Collection[str]) -> Design:

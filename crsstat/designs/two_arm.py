@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from crsstat.designs.assignment import Assignment, renumbered
+from crsstat.designs.assignment import Assignment
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Design, Estimator, Nuisance
 from crsstat.errors import CRSError, count
@@ -17,6 +17,8 @@ from crsstat.formula.matrix import learn_matrix_spec
 from crsstat.formula.terms import Term, columns_in
 from crsstat.inference.gamma import Rows, fit_gamma
 from crsstat.inference.model import Model
+from crsstat.inference.scores import Scores
+from crsstat.inference.variance import renumbered
 from crsstat.methods.protocol import Method, Training
 from crsstat.nuisance.cross_fitting import PROPENSITY, Learners, cross_fit, learning_weights
 from crsstat.nuisance.ensemble import Task
@@ -124,14 +126,32 @@ class TwoArms(Design):
             predicted.pop(PROPENSITY)[:, 0] if sample.propensity is None else sample.propensity
         )
         control_mean, treated_mean = predicted.pop("outcome").T
-        means = propensity, control_mean, treated_mean
-        nuisance = Nuisance(matrix, possible, one_arm, self.bounds(rows), *means, further=predicted)
-        nuisance = assignment.completed(study, nuisance)
+        learned = Nuisance(
+            matrix=matrix,
+            has_overlap=possible,
+            one_arm=one_arm,
+            bounds=self.bounds(rows),
+            propensity=propensity,
+            control_mean=control_mean,
+            treated_mean=treated_mean,
+            further=predicted,
+        )
+        nuisance = self._placed(study, learned)
+        self._check_overlap(study, nuisance.has_overlap, cause)
+        return nuisance
+
+    def pooled(self, study: Study, nuisance: Nuisance) -> Nuisance:
+        possible = self.assignment.comparable(study, ~nuisance.one_arm.mask(self.sample.frame))
+        learned = nuisance.learned or nuisance
+        return self._placed(study, replace(learned, has_overlap=possible, further=nuisance.further))
+
+    def _placed(self, study: Study, learned: Nuisance) -> Nuisance:
+        """The predictions with what the assignment tells in each part, and who then has overlap."""
+        nuisance = self.assignment.completed(study, learned)
         low, high = nuisance.bounds
-        propensity = np.where(possible, nuisance.propensity, sample.treated)
+        propensity = np.where(learned.has_overlap, nuisance.propensity, self.sample.treated)
         has_overlap = nuisance.has_overlap & (propensity >= low) & (propensity <= high)
-        self._check_overlap(study, has_overlap, cause)
-        return replace(nuisance, propensity=propensity, has_overlap=has_overlap)
+        return replace(nuisance, propensity=propensity, has_overlap=has_overlap, learned=learned)
 
     def outcomes(self) -> dict[str, tuple[np.ndarray, bool]]:
         """What to predict under each arm, and whether it is binary."""
@@ -202,6 +222,14 @@ class TwoArms(Design):
         """Each marked row's weighted part of the effect's denominator."""
         return self.comparison(nuisance, rows).population
 
+    def scores(self, nuisance: Nuisance, rows: np.ndarray) -> Scores:
+        contrast = replace(
+            self.searched(nuisance, rows).contrast.turned(self.sample.sign),
+            weights=learning_weights(self.sample.weights, rows)[rows],
+            slopes=self.slopes(nuisance, rows),
+        )
+        return Scores((contrast,), self.assignment.variance(rows))
+
     def training(self, study: Study, nuisance: Nuisance, rows: np.ndarray) -> Training:
         sample, arms = self.sample, self.searched(nuisance, rows)
 
@@ -220,11 +248,7 @@ class TwoArms(Design):
             propensity=arms.propensity,
             control_mean=turned(arms.control_mean),
             treated_mean=turned(arms.treated_mean),
-            blocks=renumbered(self.assignment.blocks, rows),
-            units=self.assignment.units(rows),
-            population=arms.population,
-            balancing=arms.balancing,
-            slopes=self.slopes(nuisance, rows),
+            given_scores=self.scores(nuisance, rows),
         )
 
     def regression_rows(self, nuisance: Nuisance, rows: np.ndarray, selected: np.ndarray) -> Rows:

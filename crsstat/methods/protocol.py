@@ -5,13 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from crsstat.errors import CRSError, check_integer, check_number
+from crsstat.inference.scores import Contrast, Scores
 from crsstat.inference.selection import Allowance
+from crsstat.inference.variance import Variance
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
@@ -40,13 +43,8 @@ class Training:
         Cluster codes from 0 upwards.
     propensity, control_mean, treated_mean : ndarray
         Cross-fitted P(T = 1 | x), E[y | x, T = 0] and E[y | x, T = 1].
-    blocks : ndarray or None
-        Codes of the blocks within which the arms are compared. The predictions allow for them.
-    units : ndarray or None
-        Codes of the independent groups of rows: clusters and small blocks.
-    population, balancing, slopes : ndarray or None
-        Each row's weight among the people whose effect is sought, the weight that makes its arm
-        stand for them, and its part of the effect's denominator. None means the average effect.
+    given_scores : Scores, optional
+        The design's own account of the same rows, which `scores` returns.
     """
 
     covariates: pd.DataFrame
@@ -60,14 +58,36 @@ class Training:
     propensity: np.ndarray
     control_mean: np.ndarray
     treated_mean: np.ndarray
-    blocks: np.ndarray | None = None
-    units: np.ndarray | None = None
-    population: np.ndarray | None = None
-    balancing: np.ndarray | None = None
-    slopes: np.ndarray | None = None
+    given_scores: Scores | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
+
+    @cached_property
+    def scores(self) -> Scores:
+        """All that the default method reads of the outcomes. By default, the average effect's."""
+        if self.given_scores is not None:
+            return self.given_scores
+        weights = np.ones(len(self)) if self.weights is None else self.weights
+        contrast = Contrast(
+            modelled=self.treated_mean - self.control_mean,
+            residual=self.outcome - np.where(self.treated, self.treated_mean, self.control_mean),
+            treated=self.treated,
+            propensity=self.propensity,
+            weights=weights,
+            population=weights,
+            balancing=weights / np.where(self.treated, self.propensity, 1 - self.propensity),
+            slopes=weights,
+            binary=self.family == "binomial",
+        )
+        return Scores((contrast,), Variance(units=self.clusters, clusters=self.clusters))
+
+    # Released names for parts of the scores, which users' own methods may read.
+    blocks = property(lambda self: self.scores.variance.blocks)
+    units = property(lambda self: self.scores.variance.units)
+    population = property(lambda self: self.scores.contrasts[0].population)
+    balancing = property(lambda self: self.scores.contrasts[0].balancing)
+    slopes = property(lambda self: self.scores.contrasts[0].slopes)
 
     @property
     def matrix(self) -> np.ndarray:

@@ -15,7 +15,6 @@ from crsstat.all_rows import (
     search_all_rows,
     without_split,
 )
-from crsstat.designs.levels import control_level
 from crsstat.display.pages.conclusion import rests_on_all_rows
 from crsstat.errors import CRSError
 from crsstat.inference.model import Model
@@ -110,4 +109,8 @@ def _levels(analysis: Analysis, rules: RuleSet) -> dict[str, float]:
     selected = analysis.selected(rules, analysis.study.test)
     groups = {"subgroup": selected, "rest": ~selected} if rules else {}
     groups["overall"] = np.ones(len(selected), dtype=bool)
-    return {name: control_level(analysis.test, rows) for name, rows in groups.items()}
+    test = analysis.test
+    return {
+        name: test.control_level(rows) if np.isfinite(test.effect(rows).value) else np.nan
+        for name, rows in groups.items()
+    }

@@ -6,18 +6,15 @@ difference.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from crsstat.methods.protocol import Training
-from crsstat.nuisance.within import demeaned, group_means
-
-# The least z of a group's denominator, such as its share of compliers.
-_LEAST_SLOPE_Z = 3.0
+from crsstat.inference.scores import STRONG_F, Scores
+from crsstat.inference.variance import Variance
 
 
 @dataclass(frozen=True)
@@ -25,16 +22,21 @@ class Evidence:
     """Each row's `gain`, whose sum over a group is zero on average if the effect is constant.
 
     `slope` is what a unit more of effect adds to the gain, and `noise` is the gain's variance if
-    all outcomes were equally noisy. `units` numbers the independent groups of rows.
+    all outcomes were equally noisy.
     """
 
     gain: np.ndarray
     slope: np.ndarray
     noise: np.ndarray
-    units: np.ndarray
     treated: np.ndarray
     propensity: np.ndarray
-    blocks: np.ndarray | None
+    variance: Variance
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """Each row's independent unit."""
+        units = self.variance.units
+        return np.arange(len(self.gain)) if units is None else units
 
     @cached_property
     def n_units(self) -> int:
@@ -54,9 +56,8 @@ class Evidence:
     def is_informative(self, sums: np.ndarray) -> np.ndarray:
         """Whether the effect's denominator is clearly positive on both sides of each group."""
         sides = np.stack([sums, self.summed.sum(axis=1)[:, None] - sums])
-        return np.asarray(
-            (sides[:, 1] > _LEAST_SLOPE_Z * np.sqrt(sides[:, 3].clip(1e-9))).all(axis=0)
-        )
+        strong = sides[:, 1] > np.sqrt(STRONG_F * sides[:, 3].clip(1e-9))
+        return np.asarray(strong.all(axis=0))
 
     def least_variance(self, sums: np.ndarray) -> np.ndarray:
         """The variance of each group's gain if rows were independent and equally noisy."""
@@ -84,66 +85,37 @@ class Evidence:
         return np.asarray(np.sign(z) * np.log1p(-explained) * -max(self.n_units - 1.5, 0) / 2)
 
     def redrawn(self, rng: np.random.Generator, draws: int) -> np.ndarray:
-        """What each unit's gain is multiplied by in each draw, the residuals being kept.
-
-        A unit with one arm is assigned afresh. One that holds both has its sign flipped.
-        """
-        sizes, uniform = np.bincount(self.units), rng.random((self.n_units, draws), np.float32)
-        treated = np.bincount(self.units, self.treated) / sizes
-        chance = (np.bincount(self.units, self.propensity) / sizes).astype(np.float32)
-        single = (treated == 0) | (treated == 1)
-        assigned = (uniform < np.where(single, chance, 0.5)[:, None]).astype(np.float32)
-        assigned -= np.where(single, chance, np.float32(0.5))[:, None]
-        if self.blocks is not None:
-            # A block's number of treated is fixed.
-            home = np.zeros(self.n_units, dtype=int)
-            home[self.units] = self.blocks
-            if (home[self.units] == self.blocks).all():
-                assigned -= single[:, None] * group_means(assigned, home, 1.0 * single)
-        factors = assigned / np.where(single, treated - chance, 0.5)[:, None].astype(np.float32)
+        """What each unit's gain is multiplied by in each draw, the residuals being kept."""
+        factors = self.variance.redrawn(self.treated, self.propensity, rng, draws)
         # If the arms differ in noise, a draw is more or less noisy than the study as a whole,
         # and the least variances would bind differently.
-        squares = np.bincount(self.units, self.gain).astype(np.float32) ** 2
+        squares = self.variance.totals(self.gain).astype(np.float32) ** 2
         return np.asarray(
             factors * np.sqrt((squares.sum() + 1e-20) / (squares @ factors**2 + 1e-20))
         )
 
     def among(self, rows: np.ndarray) -> Evidence:
         """The evidence of the rows of some whole units."""
-        kept = {
-            name: value[rows]
-            for name, value in vars(self).items()
-            if name in _BY_ROW and value is not None
-        }
-        kept["units"] = np.unique(kept["units"], return_inverse=True)[1]
-        return replace(self, **kept)
+        return Evidence(
+            gain=self.gain[rows],
+            slope=self.slope[rows],
+            noise=self.noise[rows],
+            treated=self.treated[rows],
+            propensity=self.propensity[rows],
+            variance=self.variance.among(rows),
+        )
 
 
-_BY_ROW = ("gain", "slope", "noise", "units", "treated", "propensity", "blocks")
-
-
-def evidence_of(training: Training) -> Evidence:
-    """Each row's doubly robust score less the overall effect, times its weight."""
-    treated, e = training.treated, training.propensity
-    weights = np.ones(len(training)) if training.weights is None else training.weights
-    population = weights if training.population is None else training.population
-    balancing = training.balancing
-    if balancing is None:
-        balancing = weights / np.where(treated, e, 1 - e)
-    signed = np.where(treated, balancing, -balancing)
-    modelled = training.treated_mean - training.control_mean
-    residual = training.outcome - np.where(treated, training.treated_mean, training.control_mean)
-    residual = residual + population / signed * (
-        modelled - np.average(modelled, weights=population)
-    )
-    residual = demeaned(demeaned(residual, training.blocks, balancing), 1 * treated, balancing)
-    gain = signed * residual
-    gain /= gain.std() or 1.0
-    noise = (signed / (treated - e)) ** 2 * e * (1 - e)
-    units = training.clusters if training.units is None else training.units
-    if units is None or units.max() + 1 == len(units):
-        units = np.arange(len(training))
-    slope = population if training.slopes is None else training.slopes
+def evidence_of(scores: Scores, which: int = 0) -> Evidence:
+    """The evidence in one of the contrasts, in units that suit single precision."""
+    arms, gain, slope = scores.contrasts[which], scores.gains[:, which], scores.slopes[:, which]
+    e = arms.propensity
+    noise = (arms.signed / (arms.treated - e)) ** 2 * e * (1 - e)
     return Evidence(
-        gain, slope / slope.mean(), noise / noise.mean(), units, treated, e, training.blocks
+        gain=gain / (gain.std() or 1.0),
+        slope=slope / slope.mean(),
+        noise=noise / noise.mean(),
+        treated=arms.treated,
+        propensity=e,
+        variance=scores.variance,
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.scores import Scores, surplus
+from crsstat.methods.effect.residuals import Residuals, surplus
 from crsstat.methods.effect.search import Searcher
 
 # The weight of a row's own score beside the model's.
@@ -22,7 +22,7 @@ _SLOPE = 8.0
 
 def gain_searcher(
     pool: Pool,
-    scores: Scores,
+    scores: Residuals,
     effect: np.ndarray,
     threshold: float,
     strength: float,

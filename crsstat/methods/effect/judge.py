@@ -53,10 +53,14 @@ def _cuts(rules: CodedRules) -> int:
 
 
 class Judge:
-    """Scores rule sets by their evidence plus their log prior, which sums to at most 1."""
+    """Residuals rule sets by their evidence plus their log prior, which sums to at most 1."""
 
     def __init__(self, training: Training, pool: Pool) -> None:
-        self.covariates, self.pool, self.evidence = training.covariates, pool, evidence_of(training)
+        self.covariates, self.pool, self.evidence = (
+            training.covariates,
+            pool,
+            evidence_of(training.scores),
+        )
         self.sums = pool.sums(self.evidence.summed)
         informative = self.evidence.is_informative(self.sums)
         self.costs = np.where(informative, pool.costs - np.log(POOL_SHARE), np.inf)

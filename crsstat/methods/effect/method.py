@@ -13,7 +13,7 @@ from crsstat.inference.selection import Allowance
 from crsstat.methods.effect import refine
 from crsstat.methods.effect.judge import Judge
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.scores import contrast, residual_scores
+from crsstat.methods.effect.residuals import contrast, residuals_of
 from crsstat.methods.effect.search import Searcher
 from crsstat.methods.effect.space import CodedRules, Space
 from crsstat.methods.effect.sweep import sweep_thresholds
@@ -107,7 +107,7 @@ class Effect(Method):
 
     def _search(self, training: Training, limits: Limits) -> tuple[Searcher, Judge, CodedRules]:
         """The rule set with the highest score, among the pool's and those that the search held."""
-        pool, scores = Pool(Space(training, limits), self.pool_size), residual_scores(training)
+        pool, scores = Pool(Space(training, limits), self.pool_size), residuals_of(training.scores)
         objective, judge = contrast(scores.information.sum()), Judge(training, pool)
         searcher = Searcher(pool, scores, objective, _DRAWING_SHARE * self.strength)
         searcher.completed()
@@ -118,7 +118,7 @@ class Effect(Method):
 def _drawn(searcher: Searcher, training: Training, best: CodedRules) -> tuple[CodedRules, bool]:
     """The subgroup as well as the data can draw it, and whether its effect is graded."""
     rules = searcher.best_of([searcher.visited[-1] or best, best])
-    modelled = training.treated_mean - training.control_mean
+    modelled = training.scores.contrasts[0].modelled
     return refine.drawn(searcher, rules, modelled)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from crsstat.methods.effect.gain import gain_searcher
-from crsstat.methods.effect.scores import Scores
+from crsstat.methods.effect.residuals import Residuals
 from crsstat.methods.effect.search import Searcher
 from crsstat.methods.effect.space import CodedRules
 
@@ -127,7 +127,7 @@ def graded(
     return gainer.centred(found) if agreed and gainer.fit(found) > gainer.fit(rules) else ()
 
 
-def _support(scores: Scores, dispute: np.ndarray, threshold: float) -> float:
+def _support(scores: Residuals, dispute: np.ndarray, threshold: float) -> float:
     """The z by which the rows that would join (1) or leave (-1) bear the change out."""
     lead = (scores.gain - threshold * scores.information) @ dispute
     return float(lead / np.sqrt(max(scores.information @ dispute**2, 1e-300)))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.scores import Objective, Scores, contrast
+from crsstat.methods.effect.residuals import Objective, Residuals, contrast
 from crsstat.methods.effect.space import (
     HIGH,
     LOW,
@@ -40,7 +40,9 @@ class Searcher:
     `visited` lists each rule set that the search held.
     """
 
-    def __init__(self, pool: Pool, scores: Scores, objective: Objective, strength: float) -> None:
+    def __init__(
+        self, pool: Pool, scores: Residuals, objective: Objective, strength: float
+    ) -> None:
         self.pool, self.space, self.scores = pool, pool.space, scores
         self.objective, self.strength = objective, strength
         self.scored = np.stack([scores.gain, scores.information])
@@ -148,7 +150,7 @@ class Searcher:
                 rules, unchanged = (*others, rule), unchanged + 1 if rule == rules[0] else 1
         return rules
 
-    def rescored(self, scores: Scores) -> Searcher:
+    def rescored(self, scores: Residuals) -> Searcher:
         """A search for the sharpest contrast in other scores."""
         return Searcher(self.pool, scores, contrast(scores.information.sum()), self.strength)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from crsstat.methods.effect.gain import gain_searcher
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.scores import Scores, residual_scores
+from crsstat.methods.effect.residuals import Residuals, residuals_of
 from crsstat.methods.effect.space import CodedRules
 from crsstat.methods.protocol import Training
 from crsstat.parallel import Runtime
@@ -26,7 +26,7 @@ def sweep_thresholds(
     training: Training, pool: Pool, runtime: Runtime, strength: float
 ) -> list[RuleSet]:
     """One rule set for each of a range of supports."""
-    scores = residual_scores(training)
+    scores = residuals_of(training.scores)
     effect = _smooth_effect(training, scores, runtime.child("forest").seed)
     found: list[CodedRules] = []
     rules: CodedRules = ()
@@ -38,12 +38,12 @@ def sweep_thresholds(
     return [pool.space.rule_set(rules) for rules in found if rules]
 
 
-def _smooth_effect(training: Training, scores: Scores, seed: int) -> np.ndarray:
+def _smooth_effect(training: Training, scores: Residuals, seed: int) -> np.ndarray:
     """Each row's effect less the average, by the outcome model and by a forest on the scores."""
     from sklearn.ensemble import ExtraTreesRegressor
 
     rows, columns = min(len(training), _FOREST_ROWS), training.matrix.shape[1]
-    effect = (1 - _FOREST) * (training.treated_mean - training.control_mean)
+    effect = (1 - _FOREST) * training.scores.contrasts[0].modelled
     if columns:
         forest = ExtraTreesRegressor(
             n_estimators=50,

@@ -9,7 +9,7 @@ import pytest
 from crsstat import Effect, crs, simulate
 from crsstat.methods.bins import discretise
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.scores import _shared_effect, contrast, residual_scores
+from crsstat.methods.effect.residuals import _shared_effect, contrast, residuals_of
 from crsstat.methods.effect.search import Searcher
 from crsstat.methods.effect.space import AMONG, CodedCondition, Space
 from crsstat.methods.paper.items import single_conditions
@@ -76,7 +76,7 @@ def test_many_cuts_or_levels_give_no_advantage_in_noise():
             {"binary": 1.0 * binary, "levels": pd.Categorical(levels), "number": rng.random(1_500)}
         )
         training = experiment(covariates, 0, rng)
-        space, scores = Space(training, Limits(1, 1, 0.02)), residual_scores(training)
+        space, scores = Space(training, Limits(1, 1, 0.02)), residuals_of(training.scores)
         (condition,) = Searcher(
             Pool(space, 120), scores, contrast(scores.information.sum()), 1
         ).extended((), ())
@@ -246,7 +246,7 @@ def test_the_search_reaches_the_brute_force_optimum():
         rng = np.random.default_rng(seed)
         x = pd.DataFrame(1.0 * rng.integers(2, size=(1_000, 4))).add_prefix("x")
         training = experiment(x, np.maximum(x.x0 * x.x1, x.x2 * (1 - x.x3)).to_numpy(), rng)
-        space, scores = Space(training, Limits(2, 2, 0.02)), residual_scores(training)
+        space, scores = Space(training, Limits(2, 2, 0.02)), residuals_of(training.scores)
         searcher = Searcher(Pool(space, 120), scores, contrast(scores.information.sum()), 1.0)
         conditions = [CodedCondition(k, AMONG, (code,)) for k in range(4) for code in (0, 1)]
         assert len(conditions) == len(single_conditions(discretise(x)).conditions)

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crsstat.methods.protocol import Training
+from crsstat.inference.scores import Scores
 from crsstat.nuisance.within import demeaned
 
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -24,7 +24,7 @@ _LEAST_WITHIN = 0.05
 
 
 @dataclass(frozen=True)
-class Scores:
+class Residuals:
     """Each row's residuals. `precision` makes a sum of gains have the information as variance.
 
     `assigned` is t, `residual` is r, and `average` is τ̄ in the outcome's units.
@@ -52,11 +52,11 @@ class Scores:
         """How far the effect among the rows lies above average."""
         return float(self.gain @ rows / max(self.information @ rows, 1e-300))
 
-    def among(self, rows: np.ndarray) -> Scores:
+    def among(self, rows: np.ndarray) -> Residuals:
         """The scores of these rows alone."""
         return replace(self, precision=self.precision * rows)
 
-    def less(self, effect: np.ndarray) -> Scores:
+    def less(self, effect: np.ndarray) -> Residuals:
         """The scores that are left when this much of each row's effect is taken out."""
         return replace(self, residual=self.residual - effect * self.assigned)
 
@@ -71,8 +71,8 @@ class Scores:
         slopes = np.linalg.pinv((terms.T * self.information) @ terms, 1e-10) @ sums
         return terms * slopes, float(sums @ slopes / 2)
 
-    def blended(self, effect: np.ndarray, own: float) -> Scores:
-        """Scores that are `own` parts each row's own, and otherwise a model's `effect`."""
+    def blended(self, effect: np.ndarray, own: float) -> Residuals:
+        """Residuals that are `own` parts each row's own, and otherwise a model's `effect`."""
         return replace(self, residual=own * self.residual + (1 - own) * effect * self.assigned)
 
     def tilt(self, inside: np.ndarray) -> float:
@@ -90,8 +90,8 @@ class Scores:
         variance = _variance(self.precision * centred, self.clusters)
         return float(min(self.precision.sum() / max(variance, 1e-300), 1))
 
-    def tilted(self, tilt: float) -> Scores:
-        """Scores that lean on the arm in which the subgroup stands out.
+    def tilted(self, tilt: float) -> Residuals:
+        """Residuals that lean on the arm in which the subgroup stands out.
 
         When only the treated differ, the controls' noise need not blur the subgroup's edges.
         """
@@ -99,27 +99,25 @@ class Scores:
         return replace(self, assigned=self.assigned + tilt * reach)
 
 
-def residual_scores(training: Training) -> Scores:
+def residuals_of(scores: Scores, which: int = 0) -> Residuals:
     """Take what the covariates predict out of both the treatment and the outcome."""
-    weights = np.ones(len(training)) if training.weights is None else training.weights
-    e = training.propensity
-    t = training.treated - e
-    r = training.outcome - (e * training.treated_mean + (1 - e) * training.control_mean)
-    r = demeaned(r, training.blocks, weights)
+    arms, variance = scores.contrasts[which], scores.variance
+    weights, e, clusters = arms.weights, arms.propensity, variance.clusters
+    t = arms.treated - e
+    r = demeaned(arms.residual + t * arms.modelled, variance.blocks, weights)
     information = weights * t**2
     average = float((weights * t) @ r / information.sum())
     r = r - average * t
-    if training.family == "gaussian":
+    if not arms.binary:
         # A handful of extreme outcomes would otherwise choose the rules.
         limit = np.quantile(np.abs(r), _WINSOR) or np.inf
         r = np.clip(r, -limit, limit)
-    if training.clusters is not None:
+    if clusters is not None:
         centred = r - np.average(r, weights=weights)
-        r = r - _shared_effect(np.ones(len(r)), centred, weights, training.clusters)
-        r = r - t * _shared_effect(t, r, weights, training.clusters)
-    units = training.clusters if training.units is None else training.units
-    dispersion = max(_variance(weights * t * r, training.clusters) / information.sum(), 1e-200)
-    return Scores(t, r, weights / dispersion, e, units, average)
+        r = r - _shared_effect(np.ones(len(r)), centred, weights, clusters)
+        r = r - t * _shared_effect(t, r, weights, clusters)
+    dispersion = max(_variance(weights * t * r, clusters) / information.sum(), 1e-200)
+    return Residuals(t, r, weights / dispersion, e, variance.units, average)
 
 
 def _shared_effect(
@@ -161,7 +159,7 @@ def contrast(total: float) -> Objective:
 
 
 def surplus(
-    scores: Scores, threshold: float, scale: float, share: float = 0.0, slope: float = 0.0
+    scores: Residuals, threshold: float, scale: float, share: float = 0.0, slope: float = 0.0
 ) -> Objective:
     """The sum of (effect - threshold) over the subgroup, where `threshold` is above average.
 

@@ -1,0 +1,101 @@
+"""What a design hands over: each row's word on each effect, and what is independent.
+
+The estimators, the search and its test all start from these, so they speak of the same effect.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from crsstat.inference.estimates import Estimate, weighted_sum
+from crsstat.inference.variance import Variance
+from crsstat.nuisance.within import demeaned
+
+# Staiger and Stock's rule of thumb for the F statistic of an effect's denominator.
+STRONG_F = 10
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """One arm against another, on one outcome. Each array has a value for each row.
+
+    Attributes
+    ----------
+    modelled : ndarray
+        The predicted effect.
+    residual : ndarray
+        The outcome less its prediction under the row's own arm.
+    treated, propensity : ndarray
+        Whether the row is in the first arm, and its chance of being there.
+    weights : ndarray
+        Sampling weights.
+    population, balancing : ndarray
+        The row's weight among the people whose effect is sought, and the weight that makes its
+        arm stand for them.
+    slopes : ndarray
+        Its weighted part of the effect's denominator: the population, or the compliers in it.
+    binary : bool
+        Whether the outcome is 0 or 1.
+    """
+
+    modelled: np.ndarray
+    residual: np.ndarray
+    treated: np.ndarray
+    propensity: np.ndarray
+    weights: np.ndarray
+    population: np.ndarray
+    balancing: np.ndarray
+    slopes: np.ndarray
+    binary: bool
+
+    def effect(self, members: np.ndarray, variance: Variance) -> Estimate:
+        """The members' mean modelled effect, plus each arm's mean residual.
+
+        The weights are normalised within the group and arm, so an error in the propensity's
+        level there does no harm. With no covariates this is Welch's comparison.
+        """
+        modelled = variance.mean(self.modelled, self.population * members)
+        modelled = replace(modelled, expected_variance=0.0, variance_noise=0 * modelled.influence)
+        arms = members & self.treated, members & ~self.treated
+        residuals = [variance.mean(self.residual, self.balancing * arm) for arm in arms]
+        return weighted_sum([1, 1, -1], [modelled, *residuals])
+
+    @cached_property
+    def signed(self) -> np.ndarray:
+        """The balancing weights, negative for the controls."""
+        return np.where(self.treated, self.balancing, -self.balancing)
+
+    def gain(self, variance: Variance) -> np.ndarray:
+        """Each row's weighted doubly robust score, less its part of the overall effect."""
+        excess = self.modelled - np.average(self.modelled, weights=self.population)
+        residual = self.residual + self.population / self.signed * excess
+        residual = demeaned(residual, variance.blocks, self.balancing)
+        return np.asarray(self.signed * demeaned(residual, 1 * self.treated, self.balancing))
+
+    def turned(self, sign: int) -> Contrast:
+        """The same with the effect's sign changed, where a lower outcome is the better one."""
+        return replace(self, modelled=sign * self.modelled, residual=sign * self.residual)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Some rows' contrasts, which share one variance. Two arms on one outcome make one."""
+
+    contrasts: tuple[Contrast, ...]
+    variance: Variance
+
+    @cached_property
+    def gains(self) -> np.ndarray:
+        """The centred numerators, as rows by contrasts.
+
+        Their sum over a group is zero on average if everyone has the same effect.
+        """
+        return np.column_stack([contrast.gain(self.variance) for contrast in self.contrasts])
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The denominators, as rows by contrasts: what a unit more of effect adds to a gain."""
+        return np.column_stack([contrast.slopes for contrast in self.contrasts])

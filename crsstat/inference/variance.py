@@ -1,0 +1,87 @@
+"""What is independent in a study, from which every error and every redraw follows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from crsstat.inference.estimates import Estimate
+from crsstat.nuisance.within import group_means
+
+
+def renumbered(codes: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
+    """The marked rows' codes, counted from 0 again."""
+    return None if codes is None else pd.factorize(codes[rows])[0]
+
+
+@dataclass(frozen=True)
+class Variance:
+    """How some rows hang together. All codes count from 0, and None means that there are none.
+
+    Attributes
+    ----------
+    units : ndarray or None
+        The independent groups of rows: clusters and small blocks. None when each row is one.
+    clusters : ndarray or None
+        The groups whose members' outcomes move together.
+    blocks : ndarray or None
+        The groups within which treatment was assigned.
+    divisor_n : bool
+        Gives independent rows the variance of Greenwood's formula and of HC0, not Welch's.
+    """
+
+    units: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    blocks: np.ndarray | None = None
+    divisor_n: bool = False
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Sum a value over each independent unit."""
+        return values if self.units is None else np.bincount(self.units, values)
+
+    def among(self, rows: np.ndarray) -> Variance:
+        """The same for the rows of some whole units, which keep their order."""
+        units = self.units
+        return replace(
+            self,
+            units=None if units is None else np.unique(units[rows], return_inverse=True)[1],
+            clusters=renumbered(self.clusters, rows),
+            blocks=renumbered(self.blocks, rows),
+        )
+
+    def mean(self, values: np.ndarray, weights: np.ndarray) -> Estimate:
+        """A weighted mean, with each unit's influence on it."""
+        share = weights / weights.sum()
+        mean, leverage = float(share @ values), self.totals(share)
+        # A unit pulls the mean towards itself, which hides part of its residual (as in CR2).
+        influence = self.totals(share * (values - mean)) / np.sqrt(np.maximum(1 - leverage, 1e-12))
+        units = np.count_nonzero(leverage)
+        if self.divisor_n and self.units is None:
+            influence *= np.sqrt(1 - 1 / units)
+        noise = leverage**2 * np.sqrt(units / max(int(units) - 1, 1))
+        return Estimate(mean, influence, float(leverage @ leverage), noise)
+
+    def redrawn(
+        self, treated: np.ndarray, propensity: np.ndarray, rng: np.random.Generator, draws: int
+    ) -> np.ndarray:
+        """What each unit's score is multiplied by when treatment is drawn again: a column a draw.
+
+        A unit with one arm is assigned afresh. One that holds both has its sign flipped.
+        """
+        sizes = self.totals(np.ones(len(treated)))
+        share = self.totals(1.0 * treated) / sizes
+        single = (share == 0) | (share == 1)
+        chance = np.where(single, self.totals(propensity) / sizes, 0.5).astype(np.float32)
+        uniform = rng.random((len(sizes), draws), np.float32)
+        assigned = (uniform < chance[:, None]) - chance[:, None]
+        if self.blocks is not None:
+            # A block's number of treated is fixed.
+            units = np.arange(len(sizes)) if self.units is None else self.units
+            home = np.zeros(len(sizes), dtype=int)
+            home[units] = self.blocks
+            if (home[units] == self.blocks).all():
+                assigned -= single[:, None] * group_means(assigned, home, 1.0 * single)
+        seen = np.where(single, share - chance, 0.5).astype(np.float32)
+        return np.asarray(assigned / seen[:, None])
