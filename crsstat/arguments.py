@@ -15,7 +15,7 @@ from crsstat.columns import as_frame
 from crsstat.designs.protocol import Design
 from crsstat.errors import CRSError, caller_frame, check_number, suggestion
 from crsstat.files import read, suspicious_codes
-from crsstat.formula.terms import columns_in
+from crsstat.files.remarks import remarks_on, sentences
 from crsstat.methods.protocol import Method
 from crsstat.methods.registry import resolve_limits, resolve_method
 from crsstat.nuisance.cross_fitting import Learners
@@ -165,11 +165,9 @@ def with_data_details(
     formula, given = sample.formula, settings.given
     if given is not None:
         given = bound(given, data)
-    names = {*sample.frame.columns, *columns_in([tuple(formula.variables.values())])}
-    stored, notes = data.attrs.get("labels"), data.attrs.get("notes")
-    labels = (
-        {k: str(v) for k, v in stored.items() if k in names} if isinstance(stored, dict) else {}
-    )
+    stored = data.attrs.get("labels")
+    stored = stored if isinstance(stored, dict) else {}
+    labels = {k: str(v) for k, v in stored.items() if k in sample.columns} | settings.labels
     outcome = data[list(formula.outcome.columns)][sample.used]
     suspects = tuple(dict.fromkeys(suspicious_codes(outcome) + suspicious_codes(sample.frame)))
     factors = [f for term in formula.terms + formula.adjust for f in term]
@@ -177,8 +175,8 @@ def with_data_details(
     return replace(
         settings,
         given=given,
-        labels={**labels, **settings.labels},
-        data_notes=tuple(map(str, notes)) if isinstance(notes, list) else (),
+        labels=labels,
+        data_notes=tuple(sentences(remarks_on(data, sample.columns), labels)),
         data_warnings=(*suspects, *numbers_as_text(sample.frame[bare])),
         row_ids=row_ids(data, sample.used),
         stored={name: export.as_stored(data, name) for name in sample.frame},

@@ -128,7 +128,11 @@ def clean(column: pd.Series) -> pd.Series:
         codes = column.cat.codes.to_numpy()
         return _levels(column, codes, list(dtype.categories), bool(dtype.ordered))
     if isinstance(dtype, np.dtype) and dtype in (np.float64, np.float32):
-        return column
+        if not (gaps := np.isnan(column.to_numpy())).any():
+            return column
+        # R's NA is a signalling NaN, at which NumPy warns, so a plain one takes its place.
+        quiet = np.where(gaps, dtype.type("nan"), column.to_numpy())
+        return pd.Series(quiet, index=column.index, name=column.name)
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         values = column.array.__arrow_array__().to_pandas()
         return clean(values.set_axis(column.index).rename(column.name))

@@ -60,6 +60,7 @@ class Clock:
                 f" {'date' if self.origin else 'duration'} and was read as missing. Mend the file,"
                 " or confirm it with na_values=.",
                 check=True,
+                column=name,
             )
         if self.origin == SPSS_ORIGIN and (early := is_sound & (np.abs(numbers) < 1e7)).any():
             codes = ", ".join(f"{code:.12g}" for code in np.unique(numbers[early])[:5])
@@ -68,6 +69,7 @@ class Clock:
                 f" {count(int(early.sum()), 'row')}. If they are codes, pass"
                 f" na_values={{{name!r}: [{codes}]}}.",
                 check=True,
+                column=name,
             )
         return pd.Series(values).where(is_sound)
 

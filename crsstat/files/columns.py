@@ -95,7 +95,7 @@ def _number_columns(
         if len(ways) == 2 and (differ := ways["."].values != ways[","].values).any():
             cell = np.flatnonzero(column.present)[differ.argmax()]
             place = f"{column.cells[cell]!r} in {name!r} (line {lines[column.first_row(cell)]:,})"
-            marks[name] = _settle(place, ways, shown, sep, notes)
+            marks[name] = _settle(name, place, ways, shown, sep, notes)
     for name in marks if len(options.marks) == 2 else ():
         if marks[name] != ",":
             continue
@@ -110,6 +110,7 @@ def _number_columns(
                 f"Read the commas in {name!r} as decimal marks. Pass decimal=',' to confirm"
                 f" that, or text={name!r} if the values are lists.",
                 check=True,
+                column=name,
             )
         else:
             notes.add_column("Read with a decimal comma", name)
@@ -138,6 +139,7 @@ def _ways(column: Distinct, options: Options, notes: Notes) -> dict[str, Numeral
                 f" thousands marks, and was read as {'text' if are_lists else 'numbers'}. Pass"
                 f" text={name!r} for lists, or thousands={lists[0][-4]!r} for numbers.",
                 check=True,
+                column=name,
             )
         if are_lists:
             column.is_lists = True
@@ -146,7 +148,7 @@ def _ways(column: Distinct, options: Options, notes: Notes) -> dict[str, Numeral
 
 
 def _settle(
-    place: str, ways: dict[str, Numerals], shown: set[str], sep: str | None, notes: Notes
+    name: str, place: str, ways: dict[str, Numerals], shown: set[str], sep: str | None, notes: Notes
 ) -> str:
     """Choose the decimal mark for a column of values like 1.234 or 1,234."""
     has_points = not ways["."].grouped
@@ -157,7 +159,11 @@ def _settle(
         return next(iter(shown))
     problem = f"The mark in {place} could be a decimal or a thousands mark"
     if has_points and sep != ";" and not shown:
-        notes.add(f"{problem}. It was read as decimal; if not, pass thousands='.'.", check=True)
+        notes.add(
+            f"{problem}. It was read as decimal; if not, pass thousands='.'.",
+            check=True,
+            column=name,
+        )
         return "."
     raise CRSError(f"{problem}. Pass decimal='.' or decimal=','.")
 
@@ -173,6 +179,7 @@ def _as_numbers(column: Distinct, numerals: Numerals, options: Options, notes: N
             f"Read values like {numerals.accounting!r} in {name!r} as negative. If they are not,"
             f" pass text={name!r}.",
             check=True,
+            column=name,
         )
     series = column.spread(numerals.values, column.present, notes)
     return _checked(name, series, column.tally(~column.present), options, notes)
@@ -195,6 +202,7 @@ def _checked(
                 f"{text!r} in {count(number, 'row')} of {name!r} is {meaning}, and was read as"
                 " missing. Mend the file, or confirm it with na_values=.",
                 check=True,
+                column=name,
             )
     numbers = whole_if_possible(without_declared(numbers, name, options, notes))
     if numbers.dtype.kind in "if" and _look_like_day_counts(name, numbers.to_numpy()):
@@ -202,6 +210,7 @@ def _checked(
             f"{name!r} may hold a spreadsheet's day counts (45292 is 1 January 2024), and was read"
             " as numbers. If they are dates, format them as dates and save the file again.",
             check=True,
+            column=name,
         )
     return numbers
 
@@ -259,10 +268,12 @@ def _check_strays(column: Distinct, lines: np.ndarray, options: Options, notes: 
                 f" Mend those values, list them in na_values=, or confirm with"
                 f" text={column.name!r}.",
                 check=True,
+                column=column.name,
             )
         elif kind == "numbers":
             notes.add(
                 f"{column.name!r} was read as text, because its numbers mix decimal marks or units:"
                 f" {listing(values, 4)}. Write them all in one way.",
                 check=True,
+                column=column.name,
             )

@@ -67,6 +67,7 @@ def dates(
             f"{column!r} stays text, because {texts.iloc[fewest.argmax()]!r} is not a date in the"
             " form of the others. Mend it, list it in na_values=, or check dayfirst=.",
             check=True,
+            column=column,
         )
         return None
     if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
@@ -74,6 +75,7 @@ def dates(
             f"{column!r} stays text, because {texts.iloc[differ.argmax()]!r} could have the day or"
             " the month first. Pass dayfirst=True or dayfirst=False to read it as dates.",
             check=True,
+            column=column,
         )
         return None
     order, moments = valid.popitem()
@@ -86,6 +88,7 @@ def dates(
             f"The two-digit years in {column!r} were read as 1969 to 2068. If some are earlier,"
             " save the file with four-digit years.",
             check=True,
+            column=column,
         )
     return moments
 

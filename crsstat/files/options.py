@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from crsstat.errors import CRSError, check_choice, count, listing, suggestion
+from crsstat.errors import CRSError, check_choice, suggestion
+from crsstat.files.remarks import Remark, sentences
 
 
 @dataclass(frozen=True)
@@ -93,26 +94,25 @@ class Notes:
         self.blanked: defaultdict[str, list[object]] = defaultdict(list)  # values, by column
         self.stored: defaultdict[str, dict[str, Any]] = defaultdict(dict)
         self.decimal_mark = "."
-        self._sentences: list[str] = []
-        self._columns: defaultdict[str, list[str]] = defaultdict(list)
-        self._missing: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self.remarks: list[Remark] = []
 
-    def add(self, sentence: str, *, check: bool = False) -> None:
-        """Record a decision; `check` marks one that may be wrong."""
-        if sentence in self._sentences:
+    def add(self, sentence: str, *, check: bool = False, column: str | None = None) -> None:
+        """Record a decision about the file or one `column`; `check` marks one that may be wrong."""
+        remark = Remark(kind="note", text=sentence, column=column, cells=0)
+        if remark in self.remarks:
             return
-        self._sentences.append(sentence)
+        self.remarks.append(remark)
         if check:
             self.doubts.append(sentence)
 
     def add_column(self, decision: str, column: str) -> None:
         """Record a routine decision. Columns that share it share one sentence."""
-        self._columns[decision].append(column)
+        self.remarks.append(Remark(kind="routine", text=decision, column=column, cells=0))
 
     def add_missing(self, what: str, column: str, cells: int) -> None:
         """Record that some cells were read as missing."""
         if cells:
-            self._missing[what][column] += int(cells)
+            self.remarks.append(Remark(kind="missing", text=what, column=column, cells=int(cells)))
 
     def add_blanked(self, text: str, column: str, cells: int) -> None:
         """Record that the cells which hold one value were read as missing."""
@@ -121,13 +121,7 @@ class Notes:
 
     def sentences(self) -> list[str]:
         """Return everything recorded."""
-        shared = [f"{decision}: {listing(names)}." for decision, names in self._columns.items()]
-        for what, cells in self._missing.items():
-            places = ", ".join(f"{number:,} in {name!r}" for name, number in cells.most_common(5))
-            if len(cells) > 5:
-                places += f", the rest in {count(len(cells) - 5, 'other column')}"
-            shared.append(f"Read {what} as missing in {count(cells.total(), 'cell')} ({places}).")
-        return self._sentences + shared
+        return sentences(self.remarks, {})
 
 
 @contextmanager

@@ -199,5 +199,6 @@ def checked_frame(
     if doubts:
         warn(f"Check {Path(path).name!r}. " + "\n".join(doubts))
     attributes = {"labels": {}, "ones": {}, "codes": {}, **attributes, "notes": notes.sentences()}
+    attributes["remarks"] = notes.remarks
     frame.attrs = attributes | {"stored": differences(frame, attributes["codes"], notes)}
     return frame

@@ -34,7 +34,7 @@ def read_r(file: IO[bytes], options: Options, notes: Notes) -> list[Variable]:
         row_names = np.asarray(convert(attributes["row.names"]))
         if row_names.dtype.kind == "U" and not np.char.isdigit(row_names).all():
             variables.append(Variable("row_name", pd.Series(row_names.tolist())))
-            notes.add("R's row names are in the column 'row_name'.")
+            notes.add("R's row names are in the column 'row_name'.", column="row_name")
         for name, column in zip(convert(attributes["names"]), table.value, strict=True):
             if variable := _variable(str(name), column, convert, notes):
                 variables.append(variable)
@@ -43,6 +43,7 @@ def read_r(file: IO[bytes], options: Options, notes: Notes) -> list[Variable]:
                     f"Left out {str(name)!r}, which holds lists, matrices or other values that"
                     " are not plain. Flatten it in R if you need it.",
                     check=True,
+                    column=str(name),
                 )
     return variables
 

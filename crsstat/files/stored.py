@@ -35,6 +35,7 @@ def read_stata(file: IO[bytes], options: Options, notes: Notes) -> list[Variable
                 f"{variable.name!r} counts the days of a business calendar, which the file does"
                 " not hold, and was read as numbers. For dates, convert it in Stata with dofb().",
                 check=True,
+                column=variable.name,
             )
         if clock:
             notes.stored[variable.name]["unit"] = clock.unit if clock.origin else "duration"

@@ -142,6 +142,7 @@ def _doubt(codes: pd.Series, labels: dict[Any, str], name: str, role: str, notes
             f" {listing(labels.values())}, which {role}. To make them missing, pass"
             f" na_values={{{name!r}: {[_plain(code) for code in labels]}}}.",
             check=True,
+            column=name,
         )
 
 
@@ -183,6 +184,7 @@ def _labelled(
             f"{name!r} has no label for {listing(map(_plain, bare))}; each is a level of its own."
             " Pass na_values= if they mean missing, or value_labels=False for numbers.",
             check=True,
+            column=name,
         )
     texts = [labels.get(code, str(_plain(code))) for code in seen]
     uses = Counter(texts)

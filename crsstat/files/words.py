@@ -82,10 +82,15 @@ def _na_is_level(column: str, cells: Counter[str], na_is_usual: bool, notes: Not
             f"Kept {where} as a level, because the other values are codes too. If it means"
             f" missing, pass na_values={{{column!r}: 'NA'}}.",
             check=True,
+            column=column,
         )
         return True
     if not na_is_usual:
-        notes.add(f"If {where} is a level and not missing, pass text={column!r}.", check=True)
+        notes.add(
+            f"If {where} is a level and not missing, pass text={column!r}.",
+            check=True,
+            column=column,
+        )
     return False
 
 
@@ -106,6 +111,7 @@ def _merge_spellings(column: str, cells: Counter[str], most: int, notes: Notes) 
             f" {listing(next(iter(merged.items())))} were left apart. If they are the same,"
             " mend them in the file.",
             check=True,
+            column=column,
         )
         merged = {}
     elif merged:
@@ -115,5 +121,6 @@ def _merge_spellings(column: str, cells: Counter[str], most: int, notes: Notes) 
             f" {column!r}, reading {examples}{' and so on' * (len(merged) > 4)}. If they are"
             f" different levels, pass text={column!r}.",
             check=True,
+            column=column,
         )
     return {text: merged.get(text, text) for text in cells}

@@ -87,6 +87,8 @@ class Sample:
     roles: dict[str, pd.Series]
     # For each row of the data, 1 or 0 as `test=` marked it, and otherwise NaN.
     marks: np.ndarray | None = None
+    # Every column of the data that the analysis reads.
+    columns: frozenset[str] = frozenset()
     assigned: Assigned | None = None
     # For each labelled column of the outcome, event or take-up, the codes that stand in for it.
     scales: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -216,6 +218,7 @@ def usable_rows(
         },
         marks=row_arguments.read_marks(request.test, data, used),
         assigned=assigned_rows(data, treated, in_arms, used, clusters, blocks, request.propensity),
+        columns=frozenset([*names, *reserved, *columns_in([tuple(formula.variables.values())])]),
         scales=scales,
         dropped=rows.dropped,
         roles=columns_of_roles,
