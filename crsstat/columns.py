@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pandas.api import types
 from crsstat.errors import CRSError, listing, suggestion
 
 Value = str | bool | int | float
+_NUMERAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?\s*", re.ASCII)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -79,6 +81,11 @@ def plain(value: Any) -> Value:
         number = float(value if isinstance(value, float) else str(value))
         return int(number) if number.is_integer() and abs(number) < 1e15 else number
     return str(value)
+
+
+def number_in(value: Any) -> Value | None:
+    """The finite number that a value is, or spells."""
+    return plain(float(value)) if _NUMERAL.fullmatch(str(value)) else None
 
 
 def as_levels(column: pd.Series) -> pd.Series:
@@ -182,7 +189,8 @@ def text_as_dates(column: pd.Series) -> pd.Series:
             f"Column {column.name!r} is compared with a date, but holds "
             f"{listing(levels[dates.isna()], 3)}. Convert it with pandas.to_datetime."
         )
-    values = np.append(dates.tz_localize(None).to_numpy("datetime64[us]"), np.datetime64("NaT"))
+    values = dates.tz_localize(None).to_numpy("datetime64[us]")
+    values = np.append(values, np.datetime64("NaT", "us"))
     return pd.Series(values[column.cat.codes.to_numpy()], index=column.index, name=column.name)
 
 

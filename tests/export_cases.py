@@ -1,11 +1,13 @@
 """Awkward data and rules for the exports. Run this file to rewrite the inputs of exports.R."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from crsstat import RuleSet
+from crsstat.rules import export
 
 REFERENCE = Path(__file__).parent / "reference"
 ODD = "odd `name` \\"
@@ -55,6 +57,14 @@ def awkward_rules():
     ]
     frame = awkward_frame()
     return [RuleSet([c.bound_to(frame) for c in rule] for rule in RuleSet(t)) for t in texts]
+
+
+def exportable(text, data):
+    """The rules as a fit of this data would hold them, without the time that a fit takes."""
+    return RuleSet(
+        [replace(c.bound_to(data), stored=export.as_stored(data, c.column)) for c in rule]
+        for rule in RuleSet(text)
+    )
 
 
 if __name__ == "__main__":

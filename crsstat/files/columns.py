@@ -127,6 +127,7 @@ def _ways(column: Distinct, options: Options, notes: Notes) -> dict[str, Numeral
         return {}
     if (ways := readings(values, marks, options.thousands)) and code_among(values):
         notes.add_column("Kept as text, for leading zeros or very long numbers", name)
+        notes.stored[name]["digits"] = True
         return {}
     grouped = any(way.grouped for way in ways.values())
     if grouped and options.thousands is None and could_be_lists(values):
@@ -181,11 +182,19 @@ def _as_numbers(column: Distinct, numerals: Numerals, options: Options, notes: N
             check=True,
             column=name,
         )
+    signs = set("".join(column.cells[column.present])) - set("+-")
+    if numerals.accounting:
+        signs.add("(")
+    extras = sorted(sign for sign in signs if not sign.isalnum() and sign != numerals.mark)
+    if extras or "," in signs:
+        notes.stored[name] |= {"decimal": numerals.mark, "extras": "".join(extras)}
     series = column.spread(numerals.values, column.present, notes)
     return _checked(name, series, column.tally(~column.present), options, notes)
 
 
 def _as_ready(name: str, cells: Cells, options: Options, notes: Notes) -> pd.Series:
+    if cells.mark == ",":
+        notes.stored[name]["decimal"] = ","
     for text, number in cells.gaps.items():
         notes.add_blanked(text, name, number)
     return _checked(name, pd.Series(cells.values, copy=False), cells.gaps, options, notes)
@@ -229,6 +238,9 @@ def _as_other(
     texts = column.cells[column.present]
     if len(texts) and all(text.lower() in ("true", "false") for text in texts):
         truths = np.array([text.lower() == "true" for text in texts])
+        spellings = notes.stored[column.name]["spellings"] = {"True": [], "False": []}
+        for text, truth in zip(np.array(column.written)[column.present], truths, strict=True):
+            spellings[str(truth)].append(str(text))
         series = column.spread(truths, column.present, notes)
         return series.astype("boolean") if series.hasnans else series
     if (moments := dates(column.name, texts, options.dayfirst, notes)) is not None:

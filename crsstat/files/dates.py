@@ -52,11 +52,12 @@ def dates(
         return None
     orders = [True, False] if dayfirst is None else [dayfirst]
     tried = {order: np.empty(len(texts), "datetime64[us]") for order in orders}
-    forms = []
+    forms, matches = [], []
     for rows, letters in _by_shape(texts):
         if (form := _form(letters[0].tobytes().rstrip(b"\0").decode("latin-1"))) is None:
             return None
         forms.append(form.groupdict())
+        matches.append(form)
         parsed = {o: _moments(letters, form, o) for o in orders[: 1 + ("first" in forms[-1])]}
         for order in orders:
             tried[order][rows] = parsed.get(order, parsed[orders[0]])
@@ -79,6 +80,7 @@ def dates(
         )
         return None
     order, moments = valid.popitem()
+    notes.stored[column]["formats"] = sorted({_format(form, order) for form in matches})
     if dayfirst is None and any("first" in parts for parts in forms):
         notes.add_column(f"Read dates with the {'day' if order else 'month'} first", column)
     if any(parts["zone"] for parts in forms):
@@ -91,6 +93,27 @@ def dates(
             column=column,
         )
     return moments
+
+
+def _format(form: re.Match[str], dayfirst: bool) -> str:
+    """Spell a date's form as R's strptime does."""
+    parts = form.groupdict()
+    fields = {
+        "year": "%Y" if len(parts["year"]) == 4 else "%y",
+        "month": "%b" if parts.get("month", "").isalpha() else "%m",
+        "day": "%d",
+        "first": "%d" if dayfirst else "%m",
+        "second": "%m" if dayfirst else "%d",
+        "hour": "%I" if parts["half"] else "%H",
+        "minute": "%M",
+        "seconds": "%OS",
+        "half": "%p",
+        "zone": "%z" if parts["sign"] else parts["zone"],
+    }
+    spelt = form.string
+    for part in sorted((part for part in fields if parts.get(part)), key=form.start, reverse=True):
+        spelt = spelt[: form.start(part)] + fields[part] + spelt[form.end(part) :]
+    return re.sub(rf"(?i)(?<=%OS)\.\d+|(?<=%b)({_ENDINGS})\b", "", spelt)
 
 
 def _by_shape(texts: pd.Series) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -133,10 +156,10 @@ def _moments(letters: np.ndarray, form: re.Match[str], dayfirst: bool) -> np.nda
         -1 if parts["sign"] == "-" else 1
     )
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    start, end = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
-    exists = (year > 0) & (month >= 1) & (month <= 12) & (day >= 1) & (start + day <= end)
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    exists = (year > 0) & (month >= 1) & (month <= 12) & (days.astype(months.dtype) == months)
     exists &= (hour < 24) & (minute < 60) & (second < 60)
     clock = ((hour * 60 + minute - ahead) * 60 + second) * 10**6
     clock += number("fraction") * 10 ** (6 - len(parts["fraction"] or ""))
-    moments = start + (day - 1) + clock.astype("timedelta64[us]")
+    moments = days + clock.astype("timedelta64[us]")
     return np.where(exists, moments, np.datetime64("NaT", "us"))

@@ -79,6 +79,8 @@ class Distinct:
         """Give each row its cell's value, and record the cells that became missing."""
         for text, number in self.tally(~kept).items():
             notes.add_blanked(text, self.name, number)
+        if values.dtype.kind in "bM" and (self.cells == "").any():
+            notes.blanked[self.name].append("")
         distinct = pd.Index(values).array
         if not kept.all():
             distinct = distinct.take(np.where(kept, np.cumsum(kept) - 1, -1), allow_fill=True)
@@ -117,6 +119,7 @@ def row_by_row(
 
     if (moments := dates(name, words, options.dayfirst, notes)) is not None:
         column = pd.Series(moments, index=words.index).reindex(texts.index)
+        notes.blanked[name] += [""] if "" in gaps else []
     elif any(map(is_date, words.head(20))):
         return None
     else:
@@ -128,6 +131,7 @@ def row_by_row(
         column = texts.mask(texts.isin(list(gaps))) if gaps else texts
     if not is_tidy:
         notes.add_column(_TIDIED, name)
+        notes.stored[name]["padded"] = column.dtype.kind != "M"
     for text in filter(None, gaps):
         notes.add_blanked(text, name, gaps[text])
     return column

@@ -30,6 +30,7 @@ class Numerals:
     """One reading of a column's distinct cells as numbers."""
 
     values: np.ndarray
+    mark: str = "."
     grouped: bool = False  # some have thousands marks
     unit: str = ""
     accounting: str = ""  # an example of a negative written as (5) or 5-
@@ -114,7 +115,7 @@ def _dressed(cells: Sequence[str | float], mark: str, thousands: str | None) -> 
             accounting = cell
     # 5% beside 0.05, or dollars beside euros, are not on one scale.
     mixed = len(units - {""}) > 1 or ("%" in units and (len(units) > 1 or _has_floats(cells)))
-    return None if mixed else Numerals(np.array(values), grouped, "".join(units), accounting)
+    return None if mixed else Numerals(np.array(values), mark, grouped, "".join(units), accounting)
 
 
 def _has_floats(cells: Sequence[str | float]) -> bool:

@@ -8,10 +8,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from crsstat.errors import CRSError, check_choice, suggestion
 from crsstat.files.remarks import Remark, sentences
+from crsstat.rules.stored import Stored
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Notes:
     def __init__(self) -> None:
         self.doubts: list[str] = []
         self.blanked: defaultdict[str, list[object]] = defaultdict(list)  # values, by column
-        self.stored: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+        self.stored: defaultdict[str, Stored] = defaultdict(Stored)
         self.decimal_mark = "."
         self.remarks: list[Remark] = []
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.columns import number_in, plain
 from crsstat.errors import CRSError, count, listing
 from crsstat.files.clocks import Clock
 from crsstat.files.codes import CODES
@@ -48,7 +49,7 @@ def assemble(variables: list[Variable], options: Options, notes: Notes) -> pd.Da
         for low, high in variable.missing:
             coded = values == low if low == high else values.between(low, high)
             notes.add_missing("the file's own missing codes", name, coded.sum())
-            notes.blanked[name] += values[coded].unique().tolist()
+            notes.blanked[name] += [low] if low == high else values[coded].unique().tolist()
             values = values.mask(coded)
         values = whole_if_possible(without_declared(values, name, options, notes))
         if variable.clock and values.dtype.kind in "iuf":
@@ -140,7 +141,7 @@ def _doubt(codes: pd.Series, labels: dict[Any, str], name: str, role: str, notes
         notes.add(
             f"{name!r} has {count(int(codes.isin(list(labels)).sum()), 'row')} labelled"
             f" {listing(labels.values())}, which {role}. To make them missing, pass"
-            f" na_values={{{name!r}: {[_plain(code) for code in labels]}}}.",
+            f" na_values={{{name!r}: {[plain(code) for code in labels]}}}.",
             check=True,
             column=name,
         )
@@ -151,6 +152,10 @@ def _dated(
 ) -> pd.Series:
     counts, labels = _labels_in_use(variable, counts, options, notes)
     _doubt(counts, labels, variable.name, "count as dates or times", notes)
+    if clock.origin and (gaps := [number_in(gap) for gap in notes.blanked[variable.name]]):
+        # Other programs show these codes as dates.
+        shown = clock.read(pd.Series(gaps, dtype=float), variable.name, Notes())
+        notes.blanked[variable.name] += map(str, shown.dropna())
     return without_declared(clock.read(counts, variable.name, notes), variable.name, options, notes)
 
 
@@ -181,26 +186,28 @@ def _labelled(
             _doubt(codes, doubtful, name, "rank beyond the ends of the scale", notes)
     if bare:
         notes.add(
-            f"{name!r} has no label for {listing(map(_plain, bare))}; each is a level of its own."
+            f"{name!r} has no label for {listing(map(plain, bare))}; each is a level of its own."
             " Pass na_values= if they mean missing, or value_labels=False for numbers.",
             check=True,
             column=name,
         )
-    texts = [labels.get(code, str(_plain(code))) for code in seen]
+    texts = [labels.get(code, str(plain(code))) for code in seen]
     uses = Counter(texts)
     if len(uses) < len(texts):
         notes.add_column("Added the code to labels that several codes share", name)
         texts = [
-            t if uses[t] == 1 else f"{t} ({_plain(c)})" for t, c in zip(texts, seen, strict=True)
+            t if uses[t] == 1 else f"{t} ({plain(c)})" for t, c in zip(texts, seen, strict=True)
         ]
     positions = pd.Index(seen).get_indexer(codes)
     levels = pd.Categorical.from_codes(positions, texts, ordered=variable.ordered)
-    code_of = dict(zip(texts, map(_plain, seen), strict=True))
+    code_of = dict(zip(texts, map(plain, seen), strict=True))
     if len(scale) <= _LONGEST_SCALE:
-        unchosen = {text: _plain(code) for code, text in scale.items() if code not in seen}
+        unchosen = {text: plain(code) for code, text in scale.items() if code not in seen}
         code_of = unchosen | code_of
+    gaps = {*notes.blanked[name], *map(number_in, notes.blanked[name])}
+    for code, label in variable.value_labels.items():
+        is_lettered = isinstance(code, str) and codes.dtype.kind in "iuf"
+        is_respelt = code in labels and code_of.get(label) != code
+        if is_respelt or is_lettered or code in gaps:
+            notes.stored[name].setdefault("labels", {}).setdefault(label, []).append(plain(code))
     return pd.Series(levels), code_of
-
-
-def _plain(code: object) -> object:
-    return int(code) if isinstance(code, float) and code.is_integer() else code

@@ -7,11 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from crsstat.columns import Value
 from crsstat.errors import NewDataWarning, count, warn
+from crsstat.files.batches import as_fitted
 from crsstat.formula.matrix import MatrixSpec
 from crsstat.inference.familiar import Seen, checked, remember
 from crsstat.inference.regression import Regression
 from crsstat.rules import RuleSet
+from crsstat.rules.ruleset import stored_in
 
 
 def select(rules: RuleSet, data: pd.DataFrame) -> np.ndarray:
@@ -48,7 +51,18 @@ class Model:
         return replace(self, seen=remember(frame[self._columns(rules, True)], data))
 
     def prepared(self, data: pd.DataFrame, rules: RuleSet, for_effects: bool) -> pd.DataFrame:
-        """New data in the fitted time zones, with a warning of codes that the fit never saw."""
+        """New data in the fit's spellings and time zones, with a warning of unfamiliar codes."""
+        known: dict[str, list[Value]] = {name: [] for name in self._columns(rules, for_effects)}
+        for each in self.seen:
+            if each.column in known:
+                known[each.column] += each.values or ()
+        for condition in (c for rule in rules for c in rule if not c.dates):
+            if not condition.compares_dates:
+                known[condition.column] += condition.order or condition.values
+        for encoding in self.spec.encodings if self.spec and for_effects else ():
+            if encoding.expression.source in ("_0", "C(_0)", "factor(_0)", "as_factor(_0)"):
+                known.setdefault(encoding.expression.columns[0], []).extend(encoding.levels or ())
+        data = as_fitted(data, known, stored_in(rules))
         return checked(data, self.seen, self._columns(rules, for_effects))
 
     def _columns(self, rules: RuleSet, for_effects: bool) -> list[str]:

@@ -191,7 +191,10 @@ class Condition:
     def _check_kind(self, text: bool) -> None:
         if any(isinstance(value, str) != text for value in self.values):
             held, wanted = ("text", "a number") if text else ("numbers or booleans", "text")
+            remedy = (
+                "" if text else f" To keep codes as text, read the file with text={self.column!r}."
+            )
             raise CRSError(
                 f"Column {self.column!r} holds {held}, but `{self}` compares it with {wanted}. "
-                "Convert the column, or correct the comparison."
+                f"Convert the column, or correct the comparison.{remedy}"
             )

@@ -42,7 +42,7 @@ def roundest(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def roundest_date(low: np.datetime64, high: np.datetime64) -> tuple[str, float]:
     for rank, unit in enumerate(("Y", "M", "D", "h", "m", "s", "us")):
         start = low.astype(f"datetime64[{unit}]")
-        for candidate in (start, start + 1):
+        for candidate in (start, start + np.array(1, f"timedelta64[{unit}]")):
             if low <= candidate < high:
                 stamp = pd.Timestamp(candidate.astype("datetime64[us]"))
                 return str(stamp.date() if stamp == stamp.normalize() else stamp), -rank

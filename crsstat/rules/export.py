@@ -1,231 +1,25 @@
 """Rules in SQL, Stata and R, where a missing value also passes only `is missing`.
 
-The code must select the fit's rows from the file itself, which `read` may have tidied. What is
-known of a column there is a dict, with any of these keys:
-
-- `missing`: values that were read as missing, and `nan` if some gaps are stored as NaN
-- `dates`: whether any text among those is a date
-- `spellings`: for a level, the other ways in which the file writes it
-- `codes`: the code behind each value label
-- `unit`: what Stata's dates or durations count
-- `single`: whether numbers are in single precision
+The code must select the fit's rows from the file itself, which `read` may have tidied.
 """
 
 from __future__ import annotations
 
-import json
-import re
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import cast
 
-import numpy as np
 import pandas as pd
 
-from crsstat.columns import Value, column_of
-from crsstat.errors import CRSError
+from crsstat.columns import Value, number_in
+from crsstat.errors import CRSError, listing, warn
 from crsstat.rules.condition import COMPARISONS, Condition
+from crsstat.rules.dialects import Dialect, R, Sql, Stata
+from crsstat.rules.stored import Stored, as_stored, levels_by_code
 
-Stored = Mapping[str, Any]
+__all__ = ["Dialect", "R", "Sql", "Stata", "as_stored", "translate"]
 
-
-class Dialect(ABC):
-    """The spelling of one language."""
-
-    both, either, negation, nobody = " & ", " | ", "!", "0"
-    booleans = ("0", "1")
-    reads_codes = False  # whether labels and dates are seen as the numbers that the file stores
-
-    @abstractmethod
-    def name(self, column: str) -> str: ...
-
-    @abstractmethod
-    def text(self, value: str) -> str: ...
-
-    @abstractmethod
-    def missing(self, name: str, negated: bool) -> str: ...
-
-    @abstractmethod
-    def among(self, name: str, values: list[str], negated: bool) -> str: ...
-
-    @abstractmethod
-    def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str: ...
-
-    def variable(self, column: str, stored: Stored) -> str:
-        """The column in the units of the rules."""
-        return self.name(column)
-
-    def numeric(
-        self, write: Callable[[list[str]], str], name: str, values: Sequence[Value], stored: Stored
-    ) -> str:
-        """A test of numbers, which `write` makes from their spellings."""
-        return write([self.literal(value) for value in values])
-
-    def nan(self, name: str) -> list[str]:
-        """Any further test that a number is one."""
-        return []
-
-    def literal(self, value: Value) -> str:
-        if isinstance(value, bool):
-            return self.booleans[value]
-        return self.text(value) if isinstance(value, str) else repr(value)
-
-
-class Sql(Dialect):
-    both, either, negation, nobody = " AND ", " OR ", "NOT ", "(1 = 0)"
-    booleans = ("FALSE", "TRUE")
-
-    def name(self, column: str) -> str:
-        return '"' + column.replace('"', '""') + '"'
-
-    def text(self, value: str) -> str:
-        return "'" + value.replace("'", "''") + "'"
-
-    def missing(self, name: str, negated: bool) -> str:
-        return f"{name} IS {'NOT ' * negated}NULL"
-
-    def among(self, name: str, values: list[str], negated: bool) -> str:
-        if len(values) == 1:
-            return f"{name} {'<>' if negated else '='} {values[0]}"
-        return f"{name} {'NOT ' * negated}IN ({', '.join(values)})"
-
-    def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
-        # SQLite compares dates as text, so take the shortest or the longest way to store one.
-        written = date.isoformat(" ", "microseconds")
-        if op not in ("<", ">="):
-            return f"{name} {op} '{written}'"
-        test = f"{name} {op} '{written.rstrip('0').rstrip('.').removesuffix(' 00:00:00')}'"
-        if date == date.normalize():
-            return test
-        # Beside a DATE column the time is dropped, though that day's midnight is earlier.
-        beside = "OR {} <= '{}'" if op == "<" else "AND {} > '{}'"
-        return f"({test} {beside.format(name, date.date())})"
-
-    def nan(self, name: str) -> list[str]:
-        # DuckDB and PostgreSQL rank NaN above every number.
-        return [f"{name} * 0 = 0"]
-
-
-class Stata(Dialect):
-    reads_codes = True
-    _in_rule_units = {
-        "leap millisecond": "cofC({})",
-        "week": "dofw({})",
-        "month": "dofm({})",
-        "quarter": "dofq({})",
-        "half-year": "dofh({})",
-        "duration": "{} / 86400000",
-    }
-
-    def variable(self, column: str, stored: Stored) -> str:
-        return self._in_rule_units.get(stored.get("unit", ""), "{}").format(self.name(column))
-
-    def numeric(
-        self, write: Callable[[list[str]], str], name: str, values: Sequence[Value], stored: Stored
-    ) -> str:
-        # Stata compares in double precision, where a float variable's 0.3 is above 0.3.
-        double = write([self.literal(value) for value in values])
-        single = write([f"float({v!r})" if _rounds(v) else self.literal(v) for v in values])
-        if single == double or stored.get("single") is False or "unit" in stored:
-            return double
-        return (
-            single if stored.get("single") else f"cond({name} == float({name}), {single}, {double})"
-        )
-
-    def name(self, column: str) -> str:
-        if not re.fullmatch(r"[^\W\d]\w{0,31}", column):
-            raise CRSError(
-                f"{column!r} is not a legal Stata name. Give the column the name that it has "
-                "in Stata before fitting."
-            )
-        return column
-
-    def text(self, value: str) -> str:
-        # Stata expands $ and ` even inside quotes, so such characters go in by number.
-        pieces = re.findall(r"""[$`"\\\x00-\x1f]|[^$`"\\\x00-\x1f]+""", value) or [""]
-        written = [
-            f"char({ord(piece)})" if re.match(r"""[$`"\\\x00-\x1f]""", piece) else f'"{piece}"'
-            for piece in pieces
-        ]
-        return written[0] if len(written) == 1 else f"({' + '.join(written)})"
-
-    def missing(self, name: str, negated: bool) -> str:
-        return f"{'!' * negated}missing({name})"
-
-    def among(self, name: str, values: list[str], negated: bool) -> str:
-        # Not inlist(), which takes at most nine strings.
-        op, joiner = ("!=", self.both) if negated else ("==", self.either)
-        tests = joiner.join(f"{name} {op} {value}" for value in values)
-        return tests if len(values) == 1 else f"({tests})"
-
-    def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
-        # The variable may count days (%td) or milliseconds (%tc). No day's number is this large.
-        clock = f"cond(abs({name}) < 3e6, cofd({name}), {name})"
-        day, seconds = (
-            f"{date.month}, {date.day}, {date.year}",
-            date.second + date.microsecond / 1e6,
-        )
-        return f"{clock} {op} mdyhms({day}, {date.hour}, {date.minute}, {seconds:g})"
-
-
-class R(Dialect):
-    nobody = "FALSE"
-    booleans = ("FALSE", "TRUE")
-    _reserved = re.compile(
-        "if|else|repeat|while|function|for|next|break|in|TRUE|FALSE|NULL|Inf|NaN|NA(_.*_)?"
-    )
-
-    def name(self, column: str) -> str:
-        if re.fullmatch(r"[A-Za-z][\w.]*", column, re.ASCII) and not self._reserved.fullmatch(
-            column
-        ):
-            return column
-        return "`" + column.replace("\\", "\\\\").replace("`", "\\`") + "`"
-
-    def text(self, value: str) -> str:
-        return json.dumps(value, ensure_ascii=False)
-
-    def missing(self, name: str, negated: bool) -> str:
-        return f"{'!' * negated}is.na({name})"
-
-    def among(self, name: str, values: list[str], negated: bool) -> str:
-        if len(values) == 1:
-            return f"{name} {'!=' if negated else '=='} {values[0]}"
-        test = f"{name} %in% c({', '.join(values)})"
-        return f"!({test})" if negated else test
-
-    def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
-        return f'as.POSIXct(as.POSIXlt({name}), tz = "UTC") {op} as.POSIXct("{date}", tz = "UTC")'
-
-
-def _rounds(value: Value) -> bool:
-    """Whether single precision changes this number."""
-    return not isinstance(value, str) and abs(value) < 1e38 and float(np.float32(value)) != value
-
-
-def as_stored(data: pd.DataFrame, column: str) -> dict[str, Any]:
-    """Collect what `read` knew of a column, less whatever the user has changed since."""
-
-    def recorded(key: str) -> dict[str, Any]:
-        known = data.attrs.get(key)
-        return dict(known.get(column, {})) if isinstance(known, dict) else {}
-
-    stored, values = recorded("stored"), column_of(data, column).dropna()
-    held = set(values.unique()) if "missing" in stored or values.dtype == "category" else set()
-    stored["missing"] = [value for value in stored.get("missing", []) if value not in held]
-    if (codes := recorded("codes")) and held and held <= codes.keys():
-        stored["codes"] = codes
-    if values.dtype.kind == "M" and stored["missing"]:
-        stored["dates"] = True
-    if values.dtype == "float32":
-        stored["single"] = True
-    elif values.dtype == "float64" and "single" not in stored:
-        # Floats that were widened before the fit keep their long tails, in Stata too.
-        numbers = values.to_numpy().clip(-1e38, 1e38)
-        if (numbers.astype("float32") == numbers).all():
-            stored["single"] = False
-    return {key: fact for key, fact in stored.items() if fact != []}
+# For each level that a condition names, the values that stand for it in the file.
+_Written = dict[Value, list[Value]]
 
 
 def translate(
@@ -234,48 +28,127 @@ def translate(
     stored: Mapping[str, Stored] | None = None,
 ) -> str:
     """Write an `or` of `and`s in the dialect. `stored` holds `as_stored` for any columns."""
-    tests = [[_condition(c, dialect, (stored or {}).get(c.column, {})) for c in r] for r in rules]
+    conditions = [condition for rule in rules for condition in rule]
+    facts = {c.column: (stored or {}).get(c.column, Stored()) for c in conditions}
+    dated = {c.column for c in conditions if c.dates or c.compares_dates}
+    steps = [s for name in facts for s in dialect.preparation(name, facts[name], name in dated)]
+    tests = [[_condition(c, dialect, facts[c.column]) for c in rule] for rule in rules]
     written = [f"({dialect.both.join(rule)})" for rule in tests]
-    if len(written) > 1:
-        return f"({dialect.either.join(written)})"
-    return written[0] if written else dialect.nobody
+    if not written:
+        return dialect.nobody
+    whole = f"({dialect.either.join(written)})" if len(written) > 1 else written[0]
+    return dialect.prepared(list(dict.fromkeys(steps)), whole)
 
 
 def _condition(condition: Condition, dialect: Dialect, stored: Stored) -> str:
-    if ("codes" in stored or "unit" in stored) and not dialect.reads_codes:
-        stored = {}
-    name, gaps = dialect.name(condition.column), stored.get("missing", [])
-    present = [dialect.missing(name, negated=True), *dialect.nan(name) * stored.get("nan", False)]
-    days = tuple(gap for gap in gaps if isinstance(gap, str) and stored.get("dates"))
-    if codes := tuple(gap for gap in gaps if gap not in days):
-        exact = {"single": stored["single"]} if "single" in stored else {}
-        present.append(_test(Condition(condition.column, "not in", codes), dialect, exact))
-    if days:
-        present.append(
-            _test(Condition(condition.column, "not in", days, dates=True), dialect, stored)
+    """The test of a column that may hold its levels as text, or as the codes behind them."""
+    levels, gaps = _levels(condition), stored.get("missing", [])
+    spelt = {level: _spellings(level, dialect, stored) for level in levels}
+    if "codes" in stored:
+        codes: _Written = {level: [stored["codes"].get(str(level), level)] for level in levels}
+        by_code = _test(condition, dialect, stored, codes, gaps)
+        if dialect.sees == "codes":
+            return by_code
+        spelt, gaps = _labels(condition, codes, stored, with_codes=dialect.sees == "labels")
+    elif "digits" in stored and isinstance(dialect, R):
+        numbers = {level: _numbers([level]) for level in levels}
+        by_code = _test(condition, dialect, stored, numbers, _numbers(gaps))
+    else:
+        return _test(condition, dialect, stored, spelt, gaps)
+    by_label = _test(condition, dialect, stored, spelt, gaps)
+    if isinstance(dialect, R) and by_code != by_label:
+        return dialect.either_form(condition.column, stored, by_code, by_label)
+    return by_label
+
+
+def _levels(condition: Condition) -> Sequence[Value]:
+    if condition.op not in COMPARISONS:
+        return condition.values
+    return condition.levels_passed(condition.order) if condition.order else ()
+
+
+def _spellings(level: Value, dialect: Dialect, stored: Stored) -> list[Value]:
+    others = stored.get("spellings", {}).get(str(level))
+    if others is not None and isinstance(level, bool):
+        return list(dict.fromkeys([*others, *dialect.as_text.get(level, ())]))
+    return [level, *(others or ())]
+
+
+def _numbers(texts: Iterable[Value]) -> list[Value]:
+    return [number for text in texts if (number := number_in(text)) is not None]
+
+
+def _labels(
+    condition: Condition, codes: _Written, stored: Stored, with_codes: bool
+) -> tuple[_Written, list[Value]]:
+    """The text that stands for each level, and for a gap, once the labels are applied.
+
+    `with_codes` adds the codes, for a table that may hold either, unless they are labels too.
+    """
+    label_of: dict[Value, str] = {code: level for level, code in stored["codes"].items()}
+    label_of |= {code: text for text, some in stored.get("labels", {}).items() for code in some}
+    taken = set(label_of.values())
+
+    def texts(code: Value) -> list[Value]:
+        # Programs write a code that has no label as 4 or as 4.0.
+        bare = [str(code), f"{code}.0"] if isinstance(code, int) else [str(code)]
+        label = label_of.get(code, bare[0])
+        free = [text for text in bare if text not in taken and (with_codes or label in bare)]
+        return [label.strip(" ") if with_codes else label, *free] if code in label_of else [*free]
+
+    named = {code for (code,) in codes.values()}
+    others = {text for code, text in label_of.items() if code not in named}
+    if shared := [label_of[code] for code in named if label_of.get(code) in others]:
+        warn(
+            f"`{condition}` parts codes that share the label {listing(shared)}, so it selects "
+            f"the fit's rows only where {condition.column!r} holds the codes."
         )
+    written: _Written = {
+        level: [text for text in dict.fromkeys([level, *texts(code)]) if text not in shared]
+        for level, (code,) in codes.items()
+    }
+    levels = levels_by_code(stored)
+    gaps = [*stored.get("missing", []), *(code for code in label_of if code not in levels)]
+    spelt = dict.fromkeys(text for code in gaps for text in texts(code))
+    return written, [text for text in spelt if text not in levels.values()]
+
+
+def _test(
+    condition: Condition, dialect: Dialect, stored: Stored, written: _Written, gaps: list[Value]
+) -> str:
+    column, op = condition.column, condition.op
+    name, tests = dialect.variable(column, stored), dialect.present(column, stored)
+    texts = [gap for gap in gaps if isinstance(gap, str)]
+    if codes := [gap for gap in gaps if not isinstance(gap, str)]:
+        if dialect.sees == "codes":
+            counts = cast(Stored, {"single": stored["single"]} if "single" in stored else {})
+            tests.append(dialect.equal(dialect.name(column), codes, True, counts))
+        elif not stored.get("dates") and not stored.get("duration"):
+            tests.append(dialect.equal(name, codes, True, stored))
+    if texts and stored.get("dates"):
+        tests.append(_among_dates(name, texts, dialect, negated=True))
+    elif texts and op not in ("==", "in", *COMPARISONS):
+        tests += dialect.without_words(column, texts, stored)
+    if op == "is missing":
+        if tests == [dialect.missing(dialect.name(column), negated=True)]:
+            return dialect.missing(dialect.name(column), negated=False)
+        return f"{dialect.negation}({dialect.both.join(tests)})"
     if condition.values:
-        present.append(_test(condition, dialect, stored))
-    if condition.op != "is missing":
-        return dialect.both.join(present)
-    if len(present) == 1:
-        return dialect.missing(name, negated=False)
-    return f"{dialect.negation}({dialect.both.join(present)})"
+        tests.append(_comparison(condition, name, dialect, stored, written))
+    return dialect.both.join(tests)
 
 
-def _test(condition: Condition, dialect: Dialect, stored: Stored) -> str:
+def _comparison(
+    condition: Condition, name: str, dialect: Dialect, stored: Stored, written: _Written
+) -> str:
     """The test of a value that is known to be present."""
-    name, op, values = dialect.variable(condition.column, stored), condition.op, condition.values
+    op, negated = condition.op, condition.op in ("!=", "not in")
     if op not in COMPARISONS and condition.dates:
-        return _among_dates(name, condition, dialect)
+        return _among_dates(name, condition.values, dialect, negated)
     if op not in COMPARISONS or condition.order is not None:
-        levels = values if op not in COMPARISONS else condition.levels_passed(condition.order or ())
-        codes, spellings = stored.get("codes", {}), stored.get("spellings", {})
-        levels = [codes.get(v, v) for level in levels for v in (level, *spellings.get(level, ()))]
-        if not levels:
-            return dialect.nobody
-        among = partial(dialect.among, name, negated=op in ("!=", "not in"))
-        return dialect.numeric(among, name, levels, stored)
+        if values := [value for some in written.values() for value in some]:
+            return dialect.equal(name, values, negated, stored)
+        return f"{dialect.negation}{dialect.nobody}" if negated else dialect.nobody
     if condition.compares_dates:
         return dialect.compare_date(name, op, pd.Timestamp(condition.value))
     if isinstance(condition.value, str):
@@ -283,16 +156,10 @@ def _test(condition: Condition, dialect: Dialect, stored: Stored) -> str:
             f"`{condition}` depends on the order of the levels, which text alone does not hold. "
             "Export the rules of a fit, or write the condition with `in [...]`."
         )
-    return dialect.numeric(lambda cut: f"{name} {op} {cut[0]}", name, values, stored)
+    return dialect.compare(name, op, condition.value, stored)
 
 
-def _among_dates(name: str, condition: Condition, dialect: Dialect) -> str:
-    """Equality of dates as two inequalities, which hold however the date is stored."""
-    ops, inner, outer = (">=", "<="), dialect.both, dialect.either
-    if condition.op in ("!=", "not in"):
-        ops, inner, outer = ("<", ">"), outer, inner
-    tests = [
-        f"({inner.join(dialect.compare_date(name, op, pd.Timestamp(date)) for op in ops)})"
-        for date in condition.values
-    ]
-    return tests[0] if len(tests) == 1 else f"({outer.join(tests)})"
+def _among_dates(name: str, dates: Sequence[Value], dialect: Dialect, negated: bool) -> str:
+    return dialect.within(
+        lambda op, date: dialect.compare_date(name, op, pd.Timestamp(date)), dates, negated
+    )

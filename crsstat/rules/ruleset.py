@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from crsstat.columns import as_frame
 from crsstat.errors import CRSError
 from crsstat.rules import export, parser
 from crsstat.rules.condition import OPERATORS, Condition
+from crsstat.rules.stored import Stored
 
 
 @dataclass(frozen=True, init=False)
@@ -164,5 +165,9 @@ class RuleSet:
         return self._translated(export.R())
 
     def _translated(self, dialect: export.Dialect) -> str:
-        stored = {condition.column: condition.stored for rule in self for condition in rule}
-        return export.translate(self.rules, dialect, stored)
+        return export.translate(self.rules, dialect, stored_in(self))
+
+
+def stored_in(rules: RuleSet) -> dict[str, Stored]:
+    """How the fitted file holds each column that the rules read."""
+    return {c.column: cast(Stored, c.stored) for rule in rules for c in rule}

@@ -1,5 +1,5 @@
 # Runs each line of exports.txt (what to_r() writes) on exports_data.csv, into exports.csv.
-# Run in this folder: Rscript exports.R   (R 4.2.2, in a UTF-8 locale)
+# Run in this folder: Rscript exports.R   (R 4.5.3, in a UTF-8 locale)
 # tests/export_cases.py writes the two inputs.
 Sys.setenv(TZ = "Pacific/Auckland")
 text <- read.csv("exports_data.csv", check.names = FALSE, na.strings = "", encoding = "UTF-8")

@@ -5,10 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from export_cases import awkward_frame, awkward_rules
+from export_cases import awkward_frame, awkward_rules, exportable
 
 from crsstat import RuleSet, read
-from crsstat.rules import export
 
 duckdb = pytest.importorskip("duckdb")
 pyreadstat = pytest.importorskip("pyreadstat")
@@ -19,9 +18,8 @@ OPERATORS = ("<", "<=", ">", ">=", "==", "!=")
 
 
 def exported(text, data, dialect):
-    rules = RuleSet([condition.bound_to(data) for condition in rule] for rule in RuleSet(text))
-    stored = {name: export.as_stored(data, name) for name in rules.columns}
-    return export.translate(rules.rules, dialect, stored), rules.mask(data).tolist()
+    rules = exportable(text, data)
+    return getattr(rules, f"to_{dialect}")(), rules.mask(data).tolist()
 
 
 def in_duckdb(code, source):
@@ -68,7 +66,7 @@ def test_a_time_of_day_beside_dates(kind):
     frame = pd.DataFrame({"d": pd.to_datetime(moments, format="ISO8601")})
     source = f"(SELECT CAST(unnest({moments}) AS {kind}) AS d)"
     for op in OPERATORS:
-        code, expected = exported(f'd {op} "2020-06-01 12:00"', frame, export.Sql())
+        code, expected = exported(f'd {op} "2020-06-01 12:00"', frame, "sql")
         assert in_duckdb(code, source) == expected, code
 
 
@@ -84,7 +82,7 @@ def test_sql_on_an_untidy_csv(tmp_path):
         *("pay >= 0.30000000000000004", 'town == "Bern"', 'town != "Bern"', "town is missing"),
         *('day < "2020-01-01"', "day is missing"),
     ]:
-        code, expected = exported(text, data, export.Sql())
+        code, expected = exported(text, data, "sql")
         assert in_duckdb(code, f"read_csv('{path}')") == expected, code
 
 
@@ -126,9 +124,9 @@ def test_stata_on_its_own_file(survey):
     ]
     texts += ["age > 45", "age is missing", 'trust == "low"', 'trust not in ["low", "high"]']
     for text in [*texts, "trust is missing", 'town == "Ayr"', "single in [0.1, 0.5]"]:
-        code, expected = exported(text, data, export.Stata())
+        code, expected = exported(text, data, "stata")
         assert in_stata(code, survey) == expected, code
-    assert exported("single > 0.3", data, export.Stata())[0].endswith("single > float(0.3))")
+    assert exported("single > 0.3", data, "stata")[0].endswith("single > float(0.3))")
 
 
 @pytest.mark.parametrize("name", ["single", "precise"])
@@ -140,13 +138,13 @@ def test_stata_code_suits_either_precision_when_it_is_unknown(survey, name):
 def test_stata_durations_are_in_milliseconds(tmp_path):
     spent, path = pd.DataFrame({"spent": [3_600_000.0, 90_000_000.0]}), tmp_path / "a.dta"
     pyreadstat.write_dta(spent, str(path), variable_format={"spent": "%tcHH:MM"})
-    code, expected = exported("spent > 1", read(path), export.Stata())
+    code, expected = exported("spent > 1", read(path), "stata")
     assert in_stata(code, path) == expected == [False, True]
 
 
 def test_what_the_user_changed_after_reading_is_not_undone(survey):
     data = read(survey, na_values={"age": 99})
     data["age"], data["trust"] = data["age"].fillna(99), data["trust"].astype(str).str.upper()
-    assert exported('age > 45 and trust == "LOW"', data, export.Stata())[0] == (
+    assert exported('age > 45 and trust == "LOW"', data, "stata")[0] == (
         '(!missing(age) & age > 45 & !missing(trust) & trust == "LOW")'
     )
