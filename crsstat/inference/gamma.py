@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +18,7 @@ from crsstat.study.fixed_effects import SMALL_BLOCK, is_nested
 
 # A row whose fitted log-odds of its own outcome pass this is predicted perfectly.
 _CERTAIN = 14.0
+_STEPS, _ALMOST_NONE = 40, float(np.finfo(float).eps)
 # Coefficients, their covariance, which terms diverged, and whether the prior was needed.
 _Fit = tuple[np.ndarray, np.ndarray, np.ndarray, bool]
 
@@ -118,13 +117,6 @@ def _small_sample_factor(units: int, rows: int, coefficients: int) -> float:
     return units / max(units - 1, 1) * (rows - 1) / max(rows - coefficients, 1)
 
 
-def _robust(clusters: np.ndarray | None) -> dict[str, Any]:
-    """Ask statsmodels for the bare sandwich, because its GLM answers HC1 with HC0."""
-    if clusters is None:
-        return {"cov_type": "HC0"}
-    return {"cov_type": "cluster", "cov_kwds": {"groups": clusters, "use_correction": False}}
-
-
 def _factor(rows: Rows, coefficients: int) -> float:
     """Blocks count as coefficients, unless they lie within clusters (as in fixest)."""
     clusters, blocks = rows.clusters, rows.blocks
@@ -149,59 +141,70 @@ def _first_stage(
 
 def _linear(matrix: np.ndarray, back: np.ndarray, rows: Rows, actual: np.ndarray | None) -> _Fit:
     """Least squares. In a second stage, the residuals are those of the `actual` matrix."""
-    from statsmodels.regression.linear_model import WLS
+    outcome, root = demeaned(rows.outcome, rows.blocks, rows.weights), np.sqrt(rows.weights)
+    inverse = np.linalg.pinv(root[:, None] * matrix)
+    values = inverse @ (root * outcome)
+    residual = outcome - (matrix if actual is None else actual) @ values
+    covariance = _squares(inverse.T * (root * residual)[:, None], rows.clusters)
+    return values, covariance * _factor(rows, len(values)), np.zeros(len(back), dtype=bool), False
 
-    outcome = demeaned(rows.outcome, rows.blocks, rows.weights)
-    with warnings.catch_warnings(action="ignore"):
-        if actual is not None:
-            values = WLS(outcome, matrix, weights=rows.weights, hasconst=True).fit().params
-            outcome = outcome - (actual - matrix) @ values
-        fit = WLS(outcome, matrix, weights=rows.weights, hasconst=True).fit(
-            **_robust(rows.clusters)
-        )
-    covariance = fit.cov_params() * _factor(rows, matrix.shape[1])
-    return fit.params, covariance, np.zeros(len(back), dtype=bool), False
+
+def _likeliest(
+    matrix: np.ndarray, outcome: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A logit's coefficients, and each row's influence on them. Under separation they run far."""
+    index, deviance = np.log(3) * (2 * outcome - 1), np.inf
+    for _ in range(_STEPS):
+        chance = expit(index).clip(_ALMOST_NONE, 1 - _ALMOST_NONE)
+        root = np.sqrt(weights * chance * (1 - chance))
+        working = root * index + weights * (outcome - chance) / root
+        values = np.linalg.lstsq(root[:, None] * matrix, working, rcond=1e-15)[0]
+        index, before = matrix @ values, deviance
+        deviance = 2 * weights @ np.logaddexp(0, (1 - 2 * outcome) * index)
+        if abs(before - deviance) < 1e-9:
+            break
+    chance = expit(index).clip(_ALMOST_NONE, 1 - _ALMOST_NONE)
+    root = np.sqrt(weights * chance * (1 - chance))
+    inverse = np.linalg.pinv(root[:, None] * matrix)
+    return values, inverse.T * (weights * (outcome - chance) / root)[:, None]
 
 
 def _logit(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
     from scipy.linalg import qr
-    from statsmodels.genmod.families import Binomial
-    from statsmodels.genmod.generalized_linear_model import GLM
-
-    def fitted(among: np.ndarray, columns: np.ndarray) -> Any:
-        given = {"family": Binomial(), "var_weights": rows.weights[among], "hasconst": True}
-        robust = _robust(None if rows.clusters is None else rows.clusters[among])
-        # Separation is judged below.
-        with warnings.catch_warnings(action="ignore"):
-            model = GLM(rows.outcome[among], matrix[np.ix_(among, columns)], **given)
-            return model.fit(maxiter=40, tol=1e-9, **robust)
 
     cells = 2 * rows.selected + rows.treated
     if any(np.ptp(rows.outcome[cells == cell]) == 0 for cell in np.unique(cells)):
         return _with_prior(matrix, back, rows)
-    columns = np.arange(matrix.shape[1])
-    fit = fitted(np.ones(len(matrix), dtype=bool), columns)
-    values, margin = fit.params, (2 * rows.outcome - 1) * (matrix @ fit.params)
+    values, influence = _likeliest(matrix, rows.outcome, rows.weights)
+    margin = (2 * rows.outcome - 1) * (matrix @ values)
     diverged = _diverged(matrix, back, margin > _CERTAIN)
     if diverged[:3].any() or not np.isfinite(values).all() or margin.min() < -2 * _CERTAIN:
         return _with_prior(matrix, back, rows)
-    if diverged.any() or not np.isfinite(fit.cov_params()).all():
-        # Rows that are predicted perfectly add nothing to the sandwich but overflow.
-        doubtful = margin <= _CERTAIN * (1 if diverged.any() else 2)
+    if diverged.any():
+        # Rows that are predicted perfectly add nothing to the sandwich but rounding error.
+        doubtful = margin <= _CERTAIN
         square, order = qr(matrix[doubtful], mode="r", pivoting=True)
         columns = np.sort(order[: (np.abs(square.diagonal()) > 1e-11 * abs(square[0, 0])).sum()])
-        fit = fitted(doubtful, columns)
-    covariance = np.zeros((len(values), len(values)))
-    covariance[np.ix_(columns, columns)] = fit.cov_params() * _factor(rows, len(values))
-    return values, covariance, diverged, False
+        cells = np.ix_(doubtful, columns)
+        influence = np.zeros(matrix.shape)
+        influence[cells] = _likeliest(
+            matrix[cells], rows.outcome[doubtful], rows.weights[doubtful]
+        )[1]
+    return values, _squares(influence, rows.clusters) * _factor(rows, len(values)), diverged, False
+
+
+def _squares(parts: np.ndarray, units: np.ndarray | None) -> np.ndarray:
+    """The sum of each independent unit's total times itself."""
+    totals = parts if units is None else pd.DataFrame(parts).groupby(units).sum().to_numpy()
+    return np.asarray(totals.T @ totals)
 
 
 def _sandwich(
     curvature: np.ndarray, scores: np.ndarray, units: np.ndarray | None, prior: np.ndarray
 ) -> np.ndarray:
-    """For the two fits that statsmodels lacks. The prior counts as further evidence."""
-    totals = scores if units is None else pd.DataFrame(scores).groupby(units).sum().to_numpy()
-    meat = totals.T @ totals * _small_sample_factor(len(totals), *scores.shape)
+    """The robust covariance of a mode. The prior counts as further evidence."""
+    count = len(scores if units is None else np.unique(units))
+    meat = _squares(scores, units) * _small_sample_factor(count, *scores.shape)
     bread = np.linalg.pinv(curvature, hermitian=True)
     return np.asarray(bread @ (meat + prior) @ bread)
 

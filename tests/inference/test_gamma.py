@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
 from study_cases import REFERENCE, given, people
+
+from crsstat.formula.matrix import Matrix
+from crsstat.inference.gamma import Rows, fit_gamma
 
 R = pd.read_csv(REFERENCE / "gamma.csv")
 DESIGNS = {
@@ -147,3 +152,15 @@ def test_no_effect_is_modelled_for_a_side_that_lacks_an_arm(data):
     assert_allclose(effects.dropna(), fit.params.gamma0)
     everyone = given("score ~ age | treat", data, rules="inc > 0")
     assert_allclose(everyone.predict(type="effect"), everyone.params.gamma0)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_no_warning_is_raised_or_filtered_since_filters_are_shared_by_threads(binary, monkeypatch):
+    rng = np.random.default_rng(0)
+    treated, selected, certain = rng.random((3, 200)) < [[0.5], [0.5], [0.1]]
+    outcome = 1.0 * (certain | (rng.random(200) < 0.4))
+    rows = Rows(outcome, treated, selected, binary, np.ones(200), None)
+    with warnings.catch_warnings(action="error"), monkeypatch.context() as patch:
+        patch.delattr(warnings, "catch_warnings")
+        found = fit_gamma(Matrix(1.0 * certain[:, None], ("certain",), {}), rows)
+    assert found.separated == (("certain",) if binary else ())
