@@ -11,6 +11,7 @@ import pandas as pd
 
 from crsstat.designs.comparison import Comparison
 from crsstat.inference.estimates import Estimate
+from crsstat.inference.scores import Contrast
 from crsstat.nuisance.within import demeaned, group_means
 from crsstat.study.fixed_effects import has_both_arms, is_nested
 
@@ -18,7 +19,6 @@ from crsstat.study.fixed_effects import has_both_arms, is_nested
 _FEW_DF = 8
 # Treated less control, among the cells (outside, control) to (inside, treated).
 _CONTRAST = np.array([0, 0, -1.0, 1.0])
-_CELLS = len(_CONTRAST)
 
 
 def assigned_units(
@@ -29,6 +29,13 @@ def assigned_units(
         return np.arange(len(treated))
     pure = not has_both_arms(clusters, treated).any()
     return clusters if pure and is_nested(clusters, blocks) else None
+
+
+def cells_of(treated: np.ndarray, clusters: np.ndarray | None, blocks: np.ndarray) -> np.ndarray:
+    """Number what got one treatment within one block: parts of clusters, or else rows."""
+    if clusters is None or has_both_arms(clusters, treated).any():
+        return np.arange(len(treated))
+    return np.asarray(pd.factorize(clusters * (blocks.max() + 1) + blocks)[0])
 
 
 def arm_sizes(units: np.ndarray, treated: np.ndarray, blocks: np.ndarray) -> np.ndarray:
@@ -49,17 +56,17 @@ class BlockComparison(Comparison):
 
     A block with two or more units in each arm shows its own noise, so it is a stratum and is
     held fixed. Any other block is one independent unit.
-
-    Comparing within a pair gives both members the same weight. If `mass` holds the total weight
-    of each row's unit, the regression has slopes on it, which give each arm its own weights back.
     """
 
     blocks: np.ndarray = field(kw_only=True)
-    mass: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def always_t(self) -> bool:
         return True
+
+    @cached_property
+    def contrast(self) -> Contrast:
+        return replace(self.as_contrast(), blocks=self.blocks)
 
     @cached_property
     def _assigned(self) -> np.ndarray | None:
@@ -104,17 +111,9 @@ class BlockComparison(Comparison):
         residual = residual - cells @ means
         share = self.population * members / (self.population @ members)
         modelled = self.treated_mean - self.control_mean
-        value = float(share @ modelled + _CONTRAST @ means[:_CELLS])
+        value = float(share @ modelled + _CONTRAST @ means)
         spread = share * (modelled - share @ modelled)
         leverage = self.by_unit(~self._in_stratum * weights * loading**2) / (weights @ loading**2)
-        if self.mass is not None:
-            # The masses at which the slopes are read are estimates too.
-            columns = self._columns(members)
-            totals = np.maximum(self._own_weights @ columns[:, :_CELLS], 1e-300)
-            slopes = _CONTRAST * means[_CELLS:] / totals
-            spread += self._own_weights * (columns[:, _CELLS:] @ slopes)
-            hat = self.by_unit(weights * (cells @ inverse * cells).sum(axis=1))
-            leverage = np.maximum(leverage, hat.clip(max=0.9))
 
         # What a stratum's arm shares as a whole is fixed by the design, and is not noise.
         arms, fixed = 2 * blocks + self.treated, self._in_stratum
@@ -124,11 +123,16 @@ class BlockComparison(Comparison):
         per_weight = np.bincount(blocks, spread) / np.maximum(np.bincount(blocks, weights), 1e-300)
         own += self.by_unit(spread - fixed * weights * per_weight[blocks])
         influence += own / np.sqrt(np.maximum(1 - leverage, 1e-12))
+        return self._with_df(value, influence, weights * loading, members)
 
-        expected = self.by_unit(weights * np.abs(loading)) ** 2
+    def _with_df(
+        self, value: float, influence: np.ndarray, loadings: np.ndarray, members: np.ndarray
+    ) -> Estimate:
+        """The members' estimate, in which each row's outcome has this loading."""
+        expected, fixed = self.by_unit(np.abs(loadings)) ** 2, self._in_stratum
         peers = np.full(len(expected), max(np.count_nonzero(expected > 1e-20 * expected.max()), 2))
         if self.units is not None:
-            peers[self.units[fixed]] = self._arm_sizes.ravel()[arms[fixed]]
+            peers[self.units[fixed]] = self._arm_sizes[self.blocks, 1 * self.treated][fixed]
         estimate = Estimate(
             value, influence, expected.sum(), expected * np.sqrt(peers / (peers - 1))
         )
@@ -140,28 +144,13 @@ class BlockComparison(Comparison):
         within, root = demeaned(cells, self.blocks, weights), np.sqrt(weights)
         means = np.linalg.lstsq(root[:, None] * within, root * self.residual, rcond=1e-6)[0]
         level = group_means(self.residual - cells @ means, self.blocks, weights)
-        level += cells[:, _CELLS:] @ means[_CELLS:]
         return replace(
             self, control_mean=self.control_mean + level, treated_mean=self.treated_mean + level
         )
 
-    @cached_property
-    def _own_weights(self) -> np.ndarray:
-        """The balancing weights, had a block's treated share counted units and not mass."""
-        assert self.mass is not None
-        once = self.weights / self.mass
-        arm = group_means(self.mass, 2 * self.blocks + self.treated, once * self.has_overlap)
-        block = group_means(self.mass, self.blocks, self.population / self.mass)
-        return np.asarray(self.balancing * arm / np.where(block > 0, block, 1))
-
     def _columns(self, members: np.ndarray) -> np.ndarray:
-        """An indicator of each cell, and then any slope on the mass within each."""
-        cell = 2 * members + self.treated
-        cells = np.eye(_CELLS)[cell]
-        if self.mass is None:
-            return cells
-        centred = demeaned(self.mass, cell, self._own_weights)
-        return np.hstack([cells, cells * centred[:, None]])
+        """An indicator of each arm, outside the group and inside it."""
+        return np.asarray(np.eye(len(_CONTRAST))[2 * members + self.treated])
 
     def _regression(
         self, members: np.ndarray, weights: np.ndarray
@@ -172,11 +161,10 @@ class BlockComparison(Comparison):
         when the blocks leave that contrast undetermined.
         """
         cells = demeaned(self._columns(members), self.blocks, weights)
-        contrast = np.pad(_CONTRAST, (0, cells.shape[1] - _CELLS))
         gram = (cells.T * weights) @ cells
         inverse = np.linalg.pinv(gram, 1e-11, hermitian=True)
-        determined = np.allclose(gram @ inverse @ contrast, contrast, atol=1e-6)
-        return cells, inverse if determined else None, cells @ (inverse @ contrast)
+        determined = np.allclose(gram @ inverse @ _CONTRAST, _CONTRAST, atol=1e-6)
+        return cells, inverse if determined else None, cells @ (inverse @ _CONTRAST)
 
     def _totals(
         self, loading: np.ndarray, residual: np.ndarray, weights: np.ndarray, groups: np.ndarray

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,24 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from crsstat.designs.assignment import Assignment
-from crsstat.designs.block_comparison import BlockComparison, arm_sizes, assigned_units, kept_whole
+from crsstat.designs.block_comparison import (
+    BlockComparison,
+    arm_sizes,
+    assigned_units,
+    cells_of,
+    kept_whole,
+)
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Nuisance
+from crsstat.designs.uneven_blocks import UnevenBlocks, among_weighted, once_each
+from crsstat.designs.unevenness import is_uneven
 from crsstat.errors import CRSError, count, listing
+from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term, columns_in, ordered_terms
+from crsstat.nuisance.leave_out import predicted_by_others
 from crsstat.nuisance.positivity import propensity_bounds
 from crsstat.nuisance.posterior import logistic_mode
-from crsstat.nuisance.within import demeaned, group_means, with_intercepts
+from crsstat.nuisance.within import group_means, with_intercepts
 from crsstat.study import row_arguments
 from crsstat.study.fixed_effects import (
     MANY_LEVELS,
@@ -53,7 +64,7 @@ def block_roles(request: Request, data: pd.DataFrame) -> dict[str, Role]:
     return {"block": Role(values, tuple(column for columns in behind for column in columns))}
 
 
-def assignment_for(sample: Sample) -> Assignment:
+def assignment_for(sample: Sample, on_treated: bool) -> Assignment:
     """The blocks that were given, or else those that a many-level factor implies, or else none."""
     effects = fixed_effects(sample)
     if sample.propensity is None:
@@ -74,7 +85,9 @@ def assignment_for(sample: Sample) -> Assignment:
         return Assignment(sample)
     covered = tuple(effect for effect in effects if is_nested(codes, effect.codes))
     others = tuple(effect for effect in effects if not is_nested(codes, effect.codes))
-    return Blocks(sample, codes, name, implied, covered, others)
+    return Blocks(
+        sample, codes, name, implied, covered, others, is_uneven(sample, codes, on_treated)
+    )
 
 
 @dataclass(frozen=True)
@@ -82,7 +95,8 @@ class Blocks(Assignment):
     """The arms are compared within the blocks that `codes` numbers.
 
     The blocks are `implied` by a term of the formula, or were given. They are constant in the
-    formula's `covered` fixed effects, which leaves the `others` to the models.
+    formula's `covered` fixed effects, which leaves the `others` to the models. They are `uneven`
+    if their units differ in weight.
     """
 
     codes: np.ndarray
@@ -90,6 +104,7 @@ class Blocks(Assignment):
     implied: bool
     covered: tuple[FixedEffect, ...]
     others: tuple[FixedEffect, ...]
+    uneven: bool
 
     @property
     def blocks(self) -> np.ndarray:
@@ -127,6 +142,10 @@ class Blocks(Assignment):
         )
         return shuffled_positions(together, strata, rng)
 
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        return cells_of(self.sample.treated, self.sample.clusters, self.codes)
+
     def _parts(self, study: Study) -> np.ndarray:
         """Number each block's training, validation and test rows apart."""
         return np.asarray(3 * self.codes + study.validation + 2 * study.test)
@@ -137,7 +156,8 @@ class Blocks(Assignment):
         return np.asarray(rows & (arms > 0)[parts])
 
     def chance(self, rows: np.ndarray) -> np.ndarray:
-        return group_means(1.0 * self.sample.treated[rows], self.codes[rows], np.ones(rows.sum()))
+        counts = once_each(np.ones(rows.sum()), self._cells[rows])
+        return group_means(1.0 * self.sample.treated[rows], self.codes[rows], counts)
 
     def bounds(self, rows: np.ndarray) -> tuple[float, float]:
         return 1e-6, 1 - 1e-6
@@ -154,21 +174,34 @@ class Blocks(Assignment):
             if (rows := part & possible).any():
                 propensity[rows] = self._conditional_propensity(index[rows], rows)
         weights = sample.weights * possible
-        low, high = propensity_bounds(group_means(1.0 * sample.treated, parts, weights))
+        low, high = propensity_bounds(group_means(propensity, parts, weights))
         # A design that sets no lower bound needs no treated rows to match its controls.
         low = low * (nuisance.bounds[0] > 0)
         within_reach = (sample.propensity is not None) | (
             (propensity >= low) & (propensity <= high)
         )
+        has_overlap = self.comparable(study, possible & within_reach)
         fitted = np.where(sample.treated, nuisance.treated_mean, nuisance.control_mean)
         level = group_means(sample.outcome - fitted, parts, sample.weights)
+        if self.uneven:
+            in_pair = np.bincount(parts, once_each(1.0 * has_overlap, self._cells)).round() == 2
+            for part in (study.train, study.validation, study.test):
+                if (rows := part & in_pair[parts]).any():
+                    level[rows] = self._pair_levels(sample.outcome - fitted, nuisance.matrix, rows)
         return replace(
             nuisance,
-            has_overlap=self.comparable(study, possible & within_reach),
+            has_overlap=has_overlap,
             propensity=propensity,
             control_mean=nuisance.control_mean + level,
             treated_mean=nuisance.treated_mean + level,
         )
+
+    def _pair_levels(self, residual: np.ndarray, matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+        """What other pairs with like covariates tell. A pair's own level would bias its weights."""
+        _, first, pairs = np.unique(self.codes[rows], return_index=True, return_inverse=True)
+        counts = once_each(self.sample.weights[rows], self._cells[rows])
+        means = group_means(np.column_stack([residual[rows], matrix.values[rows]]), pairs, counts)
+        return np.asarray(predicted_by_others(means[first, 1:], means[first, 0])[pairs])
 
     def _conditional_propensity(self, index: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The chance of treatment given how many in the block were treated.
@@ -177,37 +210,17 @@ class Blocks(Assignment):
         """
         treated, weights = 1.0 * self.sample.treated[rows], self.sample.weights[rows]
         blocks = pd.factorize(self.codes[rows])[0]
+        counts = once_each(weights, self._cells[rows]) if self.uneven else weights
         slope = logistic_mode(
-            index[:, None], treated, np.eye(1), mean=np.ones(1), weights=weights, blocks=blocks
+            index[:, None], treated, np.eye(1), mean=np.ones(1), weights=counts, blocks=blocks
         )
-        return expit(with_intercepts(slope.coefficients * index, treated, blocks, weights, True))
+        chance = expit(with_intercepts(slope.coefficients * index, treated, blocks, counts, True))
+        return among_weighted(chance, treated, blocks, weights) if self.uneven else chance
 
     def comparison(self, rows: np.ndarray, **values: Any) -> Comparison:
+        kind = UnevenBlocks if self.uneven else BlockComparison
         plain = super().comparison(rows, **values)
-        mass = self._uneven_mass(plain.on_treated)
-        return BlockComparison(
-            **vars(plain),
-            blocks=pd.factorize(self.codes[rows])[0],
-            mass=None if mass is None else mass[rows],
-        )
-
-    def _uneven_mass(self, on_treated: bool) -> np.ndarray | None:
-        """Each row's unit's weight, if blocks are so small and uneven that it biases their means.
-
-        For the effect on everyone, clusters of unequal size keep estimatr's usual estimate, and so
-        do blocks with two rows in each arm when there are no covariates.
-        """
-        sample = self.sample
-        units = assigned_units(sample.treated, sample.clusters, self.codes)
-        if units is None:
-            units = np.arange(len(sample))
-        elif sample.clusters is not None and not on_treated:
-            return None
-        least = SMALL_BLOCK // 2 if sample.formula.terms or on_treated else 2
-        smaller_arm = arm_sizes(units, sample.treated, self.codes).min(axis=1)[self.codes]
-        mass = row_arguments.mean_one(np.bincount(units, sample.weights))[units]
-        gaps = demeaned(mass, self.codes, sample.weights)
-        return None if np.allclose(gaps[(smaller_arm > 0) & (smaller_arm < least)], 0) else mass
+        return kind(**vars(plain), blocks=pd.factorize(self.codes[rows])[0])
 
     def regression_weights(self, rows: np.ndarray) -> np.ndarray:
         known = self.sample.propensity

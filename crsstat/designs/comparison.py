@@ -84,6 +84,10 @@ class Comparison(Estimator):
     @cached_property
     def contrast(self) -> Contrast:
         """What each row says of the effect."""
+        return self.as_contrast()
+
+    def as_contrast(self) -> Contrast:
+        """The same from the predictions as they stand, with no word on any block's level."""
         return Contrast(
             modelled=self.treated_mean - self.control_mean,
             residual=self.residual,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,7 @@ from crsstat.study.study import Study
 
 # The chance of being followed to the horizon that is comfortable, and the least that will do.
 _WELL_FOLLOWED, _BARELY_FOLLOWED = 0.2, 0.05
+_REMEMBERED = 4
 
 
 def _follow_up(sample: Sample, horizon: float) -> FollowUp:
@@ -91,6 +92,7 @@ class Survivors(Estimator):
     chance: bool
     weights: np.ndarray
     has_overlap: np.ndarray
+    _recent: dict[bytes, Comparison] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def always_t(self) -> bool:
@@ -98,8 +100,15 @@ class Survivors(Estimator):
 
     def within(self, selected: np.ndarray) -> Comparison:
         """The comparison whose baselines are those of each arm, inside and outside the group."""
-        cells = 2 * np.where(self.has_overlap, selected, 2) + self.arms.treated
-        return replace(self.arms, outcome=_pseudo_outcomes(self.follow_up, cells, self.chance))
+        # A table asks for the same division many times, from either side.
+        sides = np.where(self.has_overlap, selected ^ selected[self.has_overlap.argmax()], 2)
+        key = sides.astype(np.int8).tobytes()
+        if (arms := self._recent.get(key)) is None:
+            pseudo = _pseudo_outcomes(self.follow_up, 2 * sides + self.arms.treated, self.chance)
+            if len(self._recent) >= _REMEMBERED:
+                self._recent.clear()
+            arms = self._recent[key] = replace(self.arms, outcome=pseudo)
+        return arms
 
     def _arm_rows(self, selected: np.ndarray) -> list[np.ndarray]:
         return [selected & self.has_overlap & a for a in (~self.arms.treated, self.arms.treated)]

@@ -200,7 +200,8 @@ class Instrument(TwoArms):
         chance = "at random with the probability supplied"
         if sample.propensity is None:
             chance = "at random, or as good as at random given the covariates"
-        chance += ", within blocks" * (self.assignment.blocks is not None)
+        if self.blocks is not None:
+            chance += ", within blocks"
         arms = f"{offer} ({sample.treated_name} vs {sample.control_name})"
         return Wording(
             estimand="LATE",

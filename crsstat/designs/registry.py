@@ -20,7 +20,10 @@ from crsstat.study.sample import Request, usable_rows
 def read_design(data: pd.DataFrame, request: Request, rule_columns: Sequence[str] = ()) -> Design:
     """Gather the columns that the design needs, drop the unusable rows, and choose the design."""
     sample = usable_rows(data, request, block_roles(request, data), rule_columns)
-    further, assignment = sample.formula.further, assignment_for(sample)
+    further, assignment = (
+        sample.formula.further,
+        assignment_for(sample, request.target == "treated"),
+    )
     asked = {
         "an instrument": TAKE_UP in further,
         "Surv()": EVENT in further,

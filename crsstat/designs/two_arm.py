@@ -92,11 +92,19 @@ class TwoArms(Design):
             raise CRSError("propensity= and propensity_learner= are both given. Keep one.")
         matrix = learn_matrix_spec(study.terms, sample.frame, study.learning).matrix(sample.frame)
         possible = assignment.comparable(study, np.ones(len(sample), dtype=bool))
-        self._check_overlap(study, possible, "their block holds only one arm")
+        self._check_overlap(
+            study,
+            possible,
+            "their block holds only one arm",
+            "Use larger blocks, or a test= that keeps them whole.",
+        )
         one_arm = self.one_arm_groups(study, study.learning & possible)
         possible = assignment.comparable(study, possible & ~one_arm.mask(sample.frame))
         cause = f"only one arm occurs where {one_arm}" if one_arm else "the propensity is extreme"
-        self._check_overlap(study, possible, cause)
+        remedy = "Leave out covariates that copy or follow from the treatment."
+        if not one_arm and sample.propensity is None:
+            remedy += " If it was randomised, give its probability with propensity=."
+        self._check_overlap(study, possible, cause, remedy)
 
         rows = study.learning & possible
         assigned = Task(
@@ -106,6 +114,7 @@ class TwoArms(Design):
             units=assignment.units(np.ones(len(sample), dtype=bool)),
             folds=assignment.folds(rows, runtime.folds()),
             blocks=assignment.blocks,
+            shares=assignment.chance(np.ones(len(sample), dtype=bool)),
         )
         tasks = {
             # A block's intercept has no finite log-odds when its outcomes are all alike.
@@ -137,7 +146,7 @@ class TwoArms(Design):
             further=predicted,
         )
         nuisance = self._placed(study, learned)
-        self._check_overlap(study, nuisance.has_overlap, cause)
+        self._check_overlap(study, nuisance.has_overlap, cause, remedy)
         return nuisance
 
     def pooled(self, study: Study, nuisance: Nuisance) -> Nuisance:
@@ -170,15 +179,12 @@ class TwoArms(Design):
         """The propensities outside which a row is left out."""
         return self.assignment.bounds(rows)
 
-    def _check_overlap(self, study: Study, has_overlap: np.ndarray, cause: str) -> None:
+    def _check_overlap(
+        self, study: Study, has_overlap: np.ndarray, cause: str, remedy: str
+    ) -> None:
         arms = self.sample.treated, ~self.sample.treated
         for rows, least in ((study.train, MIN_TRAINING_ROWS), (study.test, MIN_HELD_OUT_ROWS)):
             if rows.any() and min((rows & has_overlap & arm).sum() for arm in arms) < least:
-                remedy = "Leave out covariates that copy or follow from the treatment."
-                if "block" in cause.split():
-                    remedy = "Use larger blocks, or a test= that keeps them whole."
-                elif "extreme" in cause.split() and self.sample.propensity is None:
-                    remedy += " If it was randomised, give its probability with propensity=."
                 lacking = count(int((~has_overlap).sum()), "row")
                 raise CRSError(
                     f"There is no overlap between the arms in {lacking} of {len(has_overlap):,}: "
@@ -290,7 +296,7 @@ class TwoArms(Design):
         )
         model = Model(regression, None, nuisance.one_arm, (outside, inside))
         if self.gamma_name:
-            named = self.gamma_name + " in blocks" * bool(regression.model)
+            named = self.gamma_name if blocks is None else f"{self.gamma_name} in blocks"
             model = replace(model, regression=replace(regression, model=named))
         elif not fitted.binary:
             return model
@@ -309,7 +315,7 @@ class TwoArms(Design):
         return columns
 
     def wording(self) -> Wording:
-        within = " within blocks" * (self.assignment.blocks is not None)
+        within = "" if self.blocks is None else " within blocks"
         wording = two_arm_wording(self.sample.sources["propensity"], within)
         return replace(wording, facts=self.assignment.facts())
 

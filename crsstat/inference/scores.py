@@ -39,6 +39,8 @@ class Contrast:
         Its weighted part of the effect's denominator: the population, or the compliers in it.
     binary : bool
         Whether the outcome is 0 or 1.
+    blocks : ndarray or None
+        The groups whose own mean is still to be taken out of the residuals.
     """
 
     modelled: np.ndarray
@@ -50,6 +52,7 @@ class Contrast:
     balancing: np.ndarray
     slopes: np.ndarray
     binary: bool
+    blocks: np.ndarray | None = None
 
     def effect(self, members: np.ndarray, variance: Variance) -> Estimate:
         """The members' mean modelled effect, plus each arm's mean residual.
@@ -68,11 +71,11 @@ class Contrast:
         """The balancing weights, negative for the controls."""
         return np.where(self.treated, self.balancing, -self.balancing)
 
-    def gain(self, variance: Variance) -> np.ndarray:
+    def gain(self) -> np.ndarray:
         """Each row's weighted doubly robust score, less its part of the overall effect."""
         excess = self.modelled - np.average(self.modelled, weights=self.population)
         residual = self.residual + self.population / self.signed * excess
-        residual = demeaned(residual, variance.blocks, self.balancing)
+        residual = demeaned(residual, self.blocks, self.balancing)
         return np.asarray(self.signed * demeaned(residual, 1 * self.treated, self.balancing))
 
     def turned(self, sign: int) -> Contrast:
@@ -93,7 +96,7 @@ class Scores:
 
         Their sum over a group is zero on average if everyone has the same effect.
         """
-        return np.column_stack([contrast.gain(self.variance) for contrast in self.contrasts])
+        return np.column_stack([contrast.gain() for contrast in self.contrasts])
 
     @cached_property
     def slopes(self) -> np.ndarray:

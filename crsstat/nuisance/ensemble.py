@@ -24,8 +24,8 @@ class Task:
     """What to predict. `folds` numbers the rows to learn from, and is -1 for the others.
 
     With `arms`, the target is predicted under each of the two arms. With `blocks`, each has an
-    intercept of its own, which the predictions leave out. `units` numbers the independent
-    groups of rows.
+    intercept of its own, which the predictions leave out, and has treated `shares` of its
+    units. `units` numbers the independent groups of rows.
     """
 
     target: np.ndarray
@@ -35,6 +35,7 @@ class Task:
     folds: np.ndarray
     arms: np.ndarray | None = None
     blocks: np.ndarray | None = None
+    shares: np.ndarray | None = None
 
 
 class Ensemble:

@@ -31,11 +31,10 @@ def cross_predict_with(
     learner: Any, matrix: np.ndarray, task: Task, runtime: Runtime
 ) -> np.ndarray:
     """Cross-fit the user's scikit-learn estimator, separately in each arm."""
-    if task.blocks is not None:
+    if task.blocks is not None and task.shares is not None:
         # Given its block's means, a row's own values tell what differs within blocks (Mundlak).
-        assigned = task.target if task.arms is None else task.arms
-        means = group_means(np.column_stack([matrix, assigned]), task.blocks, task.weights)
-        matrix = np.column_stack([matrix, means])
+        means = group_means(matrix, task.blocks, task.weights)
+        matrix = np.column_stack([matrix, means, task.shares])
     learning, n_folds = task.folds >= 0, task.folds.max() + 1
     arms = [learning] if task.arms is None else [learning & ~task.arms, learning & task.arms]
     predictions = np.zeros((len(matrix), len(arms)))

@@ -37,9 +37,6 @@ for (name in unique(data$study)) {
     next
   }
   out <- c(out, list(means(name, "overall", difference_in_means(y ~ t, d, block))))
-  if (name == "blocks") {
-    out <- c(out, list(means(name, "weighted", difference_in_means(y ~ t, d, block, weights = w))))
-  }
   d$A <- as.integer(d$x > 0)
   linear <- lm(y ~ t * A + x + factor(block), d)
   errors <- sqrt(diag(sandwich::vcovHC(linear, "HC1")))

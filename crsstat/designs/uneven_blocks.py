@@ -1,0 +1,153 @@
+"""Two arms compared within blocks whose units differ in weight."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, logit
+
+from crsstat.designs.block_comparison import BlockComparison, cells_of
+from crsstat.designs.comparison import Comparison
+from crsstat.inference.estimates import Estimate
+from crsstat.inference.scores import Contrast
+from crsstat.nuisance.leave_out import OtherUnits
+from crsstat.nuisance.posterior import logistic_mode
+from crsstat.nuisance.within import demeaned, group_means
+
+
+def once_each(weights: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Weights with which every unit counts as one."""
+    return np.asarray(weights / np.maximum(np.bincount(units, weights), 1e-300)[units])
+
+
+def among_weighted(
+    chance: np.ndarray, treated: np.ndarray, blocks: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Turn the units' chances of treatment into those of the people whom the weights stand for.
+
+    They differ when the weights follow the arm, as after matching or oversampling. One small
+    block cannot tell that from luck, so the shift is fitted to all the blocks together.
+    """
+    index = logit(chance.clip(1e-9, 1 - 1e-9))
+    level = group_means(index, blocks, weights)
+    columns = np.column_stack([np.ones(len(index)), level, index - level])
+    mode = logistic_mode(
+        columns,
+        1.0 * treated,
+        np.diag([1e-6, 1e-3, 1]),
+        mean=np.array([0.0, 1, 1]),
+        weights=weights / weights.mean(),
+    )
+    return np.asarray(expit(columns @ mode.coefficients))
+
+
+@dataclass(frozen=True)
+class UnevenBlocks(BlockComparison):
+    """AIPW in which each unit keeps its own weight, and its block's level comes from the others.
+
+    An intercept fitted to the whole block would share the weight out: in a pair, both members
+    would count alike.
+    """
+
+    @cached_property
+    def _others(self) -> OtherUnits:
+        return self._other_units(self.balancing)
+
+    def _other_units(self, weights: np.ndarray) -> OtherUnits:
+        units = cells_of(self.treated, self.clusters, self.blocks)
+        return OtherUnits(units, self.blocks, self.treated, weights)
+
+    @cached_property
+    def _levelled(self) -> Comparison:
+        control, treated = (self._others.level(self.residual, arm) for arm in (0, 1))
+        return replace(
+            self, control_mean=self.control_mean + control, treated_mean=self.treated_mean + treated
+        )
+
+    def levelled(self, selected: np.ndarray) -> Comparison:
+        return self._levelled
+
+    @cached_property
+    def contrast(self) -> Contrast:
+        return self._levelled.as_contrast()
+
+    def _shares(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each member's share of the population, and of its arm: negative for the controls."""
+        weights = self.balancing * members
+        signed = once_each(weights, 1 * self.treated) * np.where(self.treated, 1, -1)
+        return self.population * members / (self.population @ members), signed
+
+    def _loadings(self, members: np.ndarray, others: OtherUnits) -> np.ndarray:
+        """The multiple of each row's outcome in the members' effect."""
+        share, signed = self._shares(members)
+        treated = others.loadings(share - signed * self.treated, 1)
+        return np.asarray(signed + treated - others.loadings(share + signed * ~self.treated, 0))
+
+    def _estimate(self, members: np.ndarray) -> Estimate:
+        """A whole block's influence is its scores' sum. A stratum's comes from within its arms."""
+        assert self.units is not None
+        arms, fixed, cells = self.contrast, self._in_stratum, 2 * members + self.treated
+        (share, signed), loadings = self._shares(members), self._loadings(members, self._others)
+        value = float(share @ arms.modelled + signed @ arms.residual)
+        scores = share * (arms.modelled - share @ arms.modelled)
+        scores += signed * demeaned(arms.residual, cells, self.balancing)
+        leverage = self.by_unit(~fixed * np.abs(signed)) / 2
+        influence = self.by_unit(~fixed * scores) / np.sqrt(np.maximum(1 - leverage, 1e-12))
+        if fixed.any():
+            means = group_means(arms.residual, cells, self.balancing)
+            noise = loadings * self._others.deviations(self.residual - means)
+            influence += self.by_unit(fixed * (noise + self._composition(share)))
+        return self._with_df(value, influence, loadings, members)
+
+    def _as_in_estimatr(self, overall: Estimate) -> Estimate:
+        """Counting the units would overlook that the heavy ones carry the estimate."""
+        return overall
+
+    def _composition(self, share: np.ndarray) -> np.ndarray:
+        """Each row's influence through who happens to be in the group, and with what weight.
+
+        That moves the estimate as far as the covariates and the strata truly differ in effect.
+        """
+        assert self.units is not None
+        blocks, rows = self.blocks, self._in_stratum & self.has_overlap
+        once = once_each(1.0 * rows, self.units)
+        modelled = self.treated_mean - self.control_mean
+        spread = share * (modelled - share @ modelled)
+        spread -= once * _per_unit(spread, once, 2 * blocks + self.treated)
+        excess = share - once * _per_unit(share, once, 2 * blocks + self.treated)
+        own = group_means(self.contrast.modelled - modelled, blocks, self.population)
+        own -= share @ own
+        arm_share = once_each(self.balancing, 2 * blocks + self.treated)
+        errors = self.by_unit(arm_share * self._others.deviations(self.residual))[self.units]
+        blur = np.bincount(blocks, once * errors**2)[blocks]
+        seen, by_chance = (rows * excess**2) @ own**2, (rows * excess**2) @ blur
+        real = np.sqrt(1 - by_chance / seen) if seen > by_chance else 0.0
+        return np.asarray(spread + real * excess * own)
+
+    def as_designed(self) -> Comparison:
+        rows, chance = self.has_overlap, np.full(len(self), 0.5)
+        treated, blocks, weights = self.treated[rows], self.blocks[rows], self.weights[rows]
+        share = group_means(1.0 * treated, blocks, once_each(weights, self._others.units[rows]))
+        chance[rows] = among_weighted(share, treated, blocks, weights)
+        return replace(self, propensity=chance)
+
+    def _gap_weights(self, members: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+        rows = members & self.has_overlap
+        if not (self.treated[rows].any() and (~self.treated[rows]).any()):
+            return None
+        return self._loadings(members, self._other_units(self.balancing * known))
+
+    def _centred(self, matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
+        within = super()._centred(matrix, members)
+        return np.where(
+            self._in_stratum[:, None], within, Comparison._centred(self, matrix, members)
+        )
+
+
+def _per_unit(values: np.ndarray, once: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each row, the mean over its group's units of their totals."""
+    return np.asarray(np.bincount(groups, values) / np.maximum(np.bincount(groups, once), 1))[
+        groups
+    ]

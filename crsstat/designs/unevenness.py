@@ -1,0 +1,67 @@
+"""Whether the units of a block differ in weight, so that it can have no intercept of its own."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from crsstat.designs.block_comparison import BlockComparison, arm_sizes, cells_of
+from crsstat.designs.uneven_blocks import UnevenBlocks
+from crsstat.nuisance.within import group_means
+from crsstat.study.fixed_effects import has_both_arms
+from crsstat.study.sample import Sample
+
+# By luck, a block's weights divide just as its arms do at most a third of the time.
+_TELLING_BLOCKS = 10
+# The p-value below which the sizes of clusters are shown to matter.
+_SIZES_MATTER = 0.01
+
+
+def is_uneven(sample: Sample, blocks: np.ndarray, on_treated: bool) -> bool:
+    """Whether weights, or the sizes of assigned clusters, would bias a mean within the blocks.
+
+    Weights that only follow the arm, such as those of matching, do not.
+    """
+    rows = has_both_arms(blocks, sample.treated)[blocks]
+    units = cells_of(sample.treated, sample.clusters, blocks)
+
+    def varies(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+        means = group_means(values, groups, np.ones(len(groups)))
+        return np.asarray(rows & ~np.isclose(values, means, rtol=1e-6, atol=0))
+
+    if (differing := varies(sample.weights, blocks)).any():
+        beyond_pairs = arm_sizes(units, sample.treated, blocks).sum(axis=1)[blocks] > 2
+        telling = len(np.unique(blocks[differing & beyond_pairs]))
+        if telling < _TELLING_BLOCKS or varies(sample.weights, 2 * blocks + sample.treated).any():
+            return True
+    if not varies(1.0 * np.bincount(units)[units], blocks).any():
+        return False
+    return on_treated or _sizes_matter(sample, blocks, rows)
+
+
+def _sizes_matter(sample: Sample, blocks: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether the usual estimate from unequal clusters is further from the unbiased than chance.
+
+    The usual one is much the more precise in pairs, and is right unless size predicts the outcome.
+    Ranks keep a long tail from hiding that.
+    """
+    ranks, mean = pd.Series(sample.outcome).rank(pct=True).to_numpy(), np.full(len(sample), 0.5)
+    usual, unbiased = (
+        kind(
+            outcome=ranks,
+            treated=sample.treated,
+            weights=sample.weights,
+            clusters=sample.clusters,
+            propensity=np.full(len(sample), 0.5),
+            control_mean=mean,
+            treated_mean=mean,
+            has_overlap=rows,
+            blocks=blocks,
+        )
+        .as_designed()
+        .overall()
+        for kind in (BlockComparison, UnevenBlocks)
+    )
+    gap = usual - unbiased
+    return bool(2 * stdtr(gap.df, -abs(gap.statistic)) < _SIZES_MATTER)

@@ -1,0 +1,108 @@
+"""Every design, crossed with the size of its blocks, weights, clusters and gaps.
+
+A new design joins by adding a function to `DESIGNS`. In each study the heavy rows and the large
+clusters do better anyway and gain more, and a block's treated share follows its level.
+"""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+from crsstat import crs
+
+pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+UNITS = 3_000
+
+
+def people(rng, size, weighted, clustered):
+    """The rows, each one's `level` without treatment, and its `gain` from it."""
+    block = np.arange(UNITS) // (size or UNITS)
+    share = np.resize([0.5] if size in (None, 2) else [0.25, 0.6], block.max() + 1)[block]
+    treated = pd.Series(rng.random(UNITS)).groupby(block).rank(pct=True) <= share
+    heavy, large = rng.random((2, UNITS)) < 0.25
+    units = pd.DataFrame({"unit": range(UNITS), "block": block, "t": 1 * treated})
+    units["w"] = np.where(heavy & weighted, 8, 1)
+    units["level"] = 2 * share + rng.normal(0, 0.2, UNITS)[block] + heavy / 2 + large / 2
+    units["gain"] = 2.0 * heavy + 2.0 * large
+    data = units.loc[units.index.repeat(np.where(large & clustered, 4, 1))].reset_index(drop=True)
+    data["x"], data["z"] = rng.normal(size=(2, len(data)))
+    data["gain"] *= np.where(data.x > 0, 1, 0.25)
+    data["level"] += data.z / 2 + rng.normal(0, 0.3, len(data))
+    return data
+
+
+def everyone(rng, data):
+    data["y"] = data.level + data.t * data.gain
+    return "y ~ x + z + v | t", {}, data.gain, 1
+
+
+def binary(rng, data):
+    data["y"] = rng.random(len(data)) < data.level.clip(0, 2) / 20 + data.t * data.gain / 4.5
+    return "y ~ x + z + v | t", {}, data.gain / 4.5, 1
+
+
+def on_treated(rng, data):
+    data["before"] = rng.normal(2 * data.t)
+    data["after"] = data.before + data.level + data.t * data.gain
+    return "I(after - before) ~ x + z + v | t", {"target": "treated"}, data.gain, data.t
+
+
+def instrument(rng, data):
+    keen = rng.random(len(data))
+    complies = (keen < 0.9) & (keen > np.where(data.w > 1, 0.1, 0.4))
+    data["took"] = 1 * ((keen >= 0.9) | (complies & (data.t == 1)))
+    data["y"] = data.level + keen + data.took * data.gain
+    return "y ~ x + z + v | took ~ t", {}, data.gain, complies
+
+
+def duration(rng, data):
+    """A high z shortens the time, and gets the treated censored."""
+    untreated = rng.exponential(np.exp(-data.z))
+    time = untreated + data.t * data.gain / 2
+    lost = rng.exponential(np.where(data.t, 4 * np.exp(-0.7 * data.z), 10))
+    data["time"], data["died"] = np.minimum(time, lost), 1 * (time <= lost)
+    effect = np.minimum(untreated + data.gain / 2, 2) - np.minimum(untreated, 2)
+    return "Surv(time, died) ~ x + z + v | t", {"horizon": 2}, effect, 1
+
+
+DESIGNS = [everyone, binary, on_treated, instrument, duration]
+SIZES = [None, 2, 4, 10, 100]
+# Any two of weights, clusters and gaps meet in all four ways.
+FEATURES = ["", "weights gaps", "clusters gaps", "weights clusters"]
+CELLS = list(product(DESIGNS, SIZES, FEATURES))
+
+
+def errors(design, size, features, seed):
+    """How many standard errors each effect lies from the truth, and those errors' relative size."""
+    rng = np.random.default_rng(seed)
+    data = people(rng, size, "weights" in features, "clusters" in features)
+    formula, options, effect, counts = design(rng, data)
+    data["v"], seen = rng.normal(size=len(data)), np.ones(len(data), dtype=bool)
+    if "gaps" in features:
+        data["v"] = data.v.mask(rng.random(len(data)) < np.where(data.gain > 0, 0.4, 0.1))
+        seen = rng.random(len(data)) > 0.05
+    fit = crs(
+        formula,
+        data.assign(t=data.t.where(seen)),
+        rules="x > 0",
+        blocks="block" if size else None,
+        weights="w" if "weights" in features else None,
+        cluster="unit" if "clusters" in features else None,
+        outcome_learner=LinearRegression(),
+        propensity_learner=LogisticRegression(),
+        **options,
+    )
+    sides = data.x > 0, data.x <= 0, True
+    truth = [np.average(effect, weights=data.w * counts * side) for side in sides]
+    truth.append(truth[0] - truth[1])
+    table = fit.effects
+    return (table.estimate - truth) / table.std_error, table.std_error / truth[0]
+
+
+@pytest.mark.parametrize(("design", "size", "features"), CELLS)
+def test_the_effects_are_the_true_ones(design, size, features):
+    z, relative = errors(design, size, features, seed=CELLS.index((design, size, features)))
+    assert (z.abs() < 4).all() and (relative < 0.2).all()
