@@ -223,7 +223,7 @@ def remarks_on_study(analysis: Analysis) -> tuple[tuple[str, ...], tuple[str, ..
     return (
         (
             *settings.data_notes,
-            *notes.on_rows(study),
+            *notes.on_rows(study, settings.labels),
             *count_losses(study.sample.assigned),
             *design.notes(study, analysis.nuisance),
         ),

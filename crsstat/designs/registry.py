@@ -14,6 +14,7 @@ from crsstat.designs.protocol import Design
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError
 from crsstat.formula.parts import EVENT, TAKE_UP
+from crsstat.study.durations import horizon_as_number
 from crsstat.study.sample import Request, usable_rows
 
 
@@ -36,7 +37,8 @@ def read_design(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
         )
     if EVENT in further:
         chance = request.family == "binomial"
-        horizon = checked_horizon(sample, request.horizon, chance)
+        horizon = horizon_as_number(request.horizon, sample.formula.outcome, data)
+        horizon = checked_horizon(sample, horizon, chance)
         return Durations(sample, assignment, horizon, chance)
     if request.horizon is not None:
         raise CRSError("horizon= is for a duration. Write the outcome as Surv(time, event).")

@@ -26,6 +26,7 @@ from crsstat.nuisance.positivity import one_arm_groups
 from crsstat.parallel import Runtime
 from crsstat.records import Wording
 from crsstat.rules import RuleSet
+from crsstat.study.determined import remedy_for
 from crsstat.study.sample import Sample
 from crsstat.study.split import MIN_HELD_OUT_ROWS, MIN_TRAINING_ROWS
 from crsstat.study.study import Study
@@ -101,10 +102,7 @@ class TwoArms(Design):
         one_arm = self.one_arm_groups(study, study.learning & possible)
         possible = assignment.comparable(study, possible & ~one_arm.mask(sample.frame))
         cause = f"only one arm occurs where {one_arm}" if one_arm else "the propensity is extreme"
-        remedy = "Leave out covariates that copy or follow from the treatment."
-        if not one_arm and sample.propensity is None:
-            remedy += " If it was randomised, give its probability with propensity=."
-        self._check_overlap(study, possible, cause, remedy)
+        self._check_overlap(study, possible, cause)
 
         rows = study.learning & possible
         assigned = Task(
@@ -146,7 +144,7 @@ class TwoArms(Design):
             further=predicted,
         )
         nuisance = self._placed(study, learned)
-        self._check_overlap(study, nuisance.has_overlap, cause, remedy)
+        self._check_overlap(study, nuisance.has_overlap, cause)
         return nuisance
 
     def pooled(self, study: Study, nuisance: Nuisance) -> Nuisance:
@@ -180,7 +178,7 @@ class TwoArms(Design):
         return self.assignment.bounds(rows)
 
     def _check_overlap(
-        self, study: Study, has_overlap: np.ndarray, cause: str, remedy: str
+        self, study: Study, has_overlap: np.ndarray, cause: str, remedy: str = ""
     ) -> None:
         arms = self.sample.treated, ~self.sample.treated
         for rows, least in ((study.train, MIN_TRAINING_ROWS), (study.test, MIN_HELD_OUT_ROWS)):
@@ -188,7 +186,7 @@ class TwoArms(Design):
                 lacking = count(int((~has_overlap).sum()), "row")
                 raise CRSError(
                     f"There is no overlap between the arms in {lacking} of {len(has_overlap):,}: "
-                    f"{cause}. Too few are left to compare. {remedy}"
+                    f"{cause}. Too few are left to compare. {remedy or remedy_for(study)}"
                 )
 
     def comparison(self, nuisance: Nuisance, rows: np.ndarray) -> Comparison:

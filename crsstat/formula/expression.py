@@ -15,6 +15,7 @@ from crsstat.columns import clean, column_of
 from crsstat.errors import CRSError
 from crsstat.formula.bases import State
 from crsstat.formula.interpreter import Interpreter
+from crsstat.formula.zones import on_one_clock
 
 _FAILURES = (
     ValueError, TypeError, ArithmeticError, AttributeError, LookupError, SyntaxError, RecursionError
@@ -55,14 +56,17 @@ class Expression:
         """Compute a cleaned column, or a frame of numbers for a spline or polynomial.
 
         What a transform learns (knots, means) is put in `state`, and reused if already there.
-        Without a state the frame is all the data, so any level that is named must occur in it.
+        Without a state the frame is all the data, so any level that is named must occur in it,
+        and its times still have their zones.
         """
         columns = [column_of(frame, name) for name in self.columns]
         if self.is_column:
             return columns[0]
-        interpreter = Interpreter(
-            columns, self.borrowed, {} if state is None else state, state is None
-        )
+        if state is None:
+            shared = on_one_clock(self.text, columns, frame)
+            interpreter = Interpreter(shared, columns, self.borrowed, {}, strict=True)
+        else:
+            interpreter = Interpreter(columns, columns, self.borrowed, state, strict=False)
         try:
             with np.errstate(all="ignore"):
                 value = interpreter.run(ast.parse(self.source, mode="eval").body)

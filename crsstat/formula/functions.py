@@ -28,7 +28,7 @@ def _as_numeric(value: pd.Series, *, _state: State) -> pd.Series:
     column = clean(value)
     if not holds_text(column):
         return numbers(column)
-    levels = _state.setdefault("levels", list(column.cat.categories) * column.cat.ordered)
+    levels = _state.setdefault("levels", list(column.cat.categories) if column.cat.ordered else [])
     if not levels:
         return pd.to_numeric(column.astype(object)).astype(float)
     ranks = {level: rank for rank, level in enumerate(levels, start=1)}

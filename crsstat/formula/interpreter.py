@@ -10,7 +10,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -47,9 +47,14 @@ _DATE_PARTS = {"year", "quarter", "month", "day", "dayofweek", "weekday", "dayof
 
 @dataclass
 class Interpreter:
-    """Runs a tree on its columns. When `strict`, levels that it names must occur."""
+    """Runs a tree on its columns. When `strict`, levels that it names must occur.
+
+    `clocks` are the columns as their own clocks show them, for a date's parts and for comparing
+    it with a written date. In `columns`, times of several zones share one clock.
+    """
 
     columns: list[pd.Series]
+    clocks: list[pd.Series]
     borrowed: Mapping[str, Any]
     state: State
     strict: bool
@@ -69,20 +74,27 @@ class Interpreter:
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 return numbers(self.run(operand)) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-                return _ARITHMETIC[type(op)](numbers(self.run(left)), numbers(self.run(right)))
+                return _arithmetic(op, self.run(left), self.run(right))
             case ast.BoolOp(op=op, values=values):
                 join = operator.and_ if isinstance(op, ast.And) else operator.or_
                 return reduce(join, [truth(self.run(value)) for value in values])
             case ast.Compare(left=left, ops=ops, comparators=others):
-                sides = [self.run(side) for side in (left, *others)]
+                written = any(isinstance(side, ast.Constant) for side in (left, *others))
+                run = self.on_clock if written else self.run
+                sides = [run(side) for side in (left, *others)]
                 return reduce(operator.and_, map(_compare, ops, sides, sides[1:]))
             case ast.Attribute(value=ast.Attribute(value=owner, attr="dt"), attr=part) if (
                 part in _DATE_PARTS
             ):
-                return getattr(self.run(owner).dt, part)
+                return getattr(self.on_clock(owner).dt, part)
             case ast.Call():
                 return self.call(node)
         raise ValueError("it uses syntax that formulas do not support")
+
+    def on_clock(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Name):
+            return replace(self, columns=self.clocks).run(node)
+        return self.run(node)
 
     def call(self, node: ast.Call) -> Any:
         args = [self.run(arg) for arg in node.args]
@@ -114,6 +126,15 @@ class Interpreter:
         if isinstance(value, pd.Series) and not value.index.equals(self.columns[0].index):
             raise ValueError(f"{name}() does not keep the rows and their order")
         return value
+
+
+def _arithmetic(op: ast.operator, left: Any, right: Any) -> Any:
+    dated = all(isinstance(side, pd.Series) and is_dates(side) for side in (left, right))
+    if dated and isinstance(op, ast.Sub):
+        # Days since 1970 are rounded, which would put a follow-up just short of its horizon.
+        elapsed = clean(left).to_numpy() - clean(right).to_numpy()
+        return pd.Series(elapsed / np.timedelta64(1, "D"), index=left.index)
+    return _ARITHMETIC[type(op)](numbers(left), numbers(right))
 
 
 def _compare(op: ast.cmpop, left: Any, right: Any) -> pd.Series:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from crsstat.columns import Value, as_levels, column_of, is_dates, is_levels, numbers, text_as_dates
 from crsstat.errors import CRSError, count
-from crsstat.formula.bases import State
+from crsstat.formula.bases import BASES, State
 from crsstat.formula.expression import Expression
 from crsstat.formula.memory import memory_limit
 from crsstat.formula.terms import Term
@@ -23,6 +23,7 @@ MAX_CELLS = 1_000_000_000
 # Measured copies of the matrix at a fit's peak. Without a split, γ is fitted to every row.
 _COPIES, _COPIES_UNSPLIT = 5, 14
 _MISSING = "(missing)"
+_BASIS, _FEW_ROWS = re.compile(rf"({'|'.join(BASES)})\("), 2_000
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,13 @@ def learn_matrix_spec(terms: Sequence[Term], frame: pd.DataFrame, rows: np.ndarr
     widths = [math.prod(encodings[index].width for index in term) for term in indexed]
     _check_size(terms, widths, rows)
     return MatrixSpec(tuple(encodings), indexed, tuple(sorted(gaps)))
+
+
+def check_basis_size(terms: Sequence[Term], frame: pd.DataFrame) -> None:
+    """Refuse splines that are too large before computing them. A few rows show their width."""
+    wide = [term for term in terms if any(_BASIS.match(factor.source) for factor in term)]
+    if wide and len(frame) > 10 * _FEW_ROWS:
+        learn_matrix_spec(wide, frame, np.arange(len(frame)) % (len(frame) // _FEW_ROWS) == 0)
 
 
 def _check_size(terms: Sequence[Term], widths: list[int], rows: np.ndarray) -> None:

@@ -16,6 +16,17 @@ STAGGERED = (
     "untreated."
 )
 QUOTED = re.compile(f"{TICKED}|{STRING}")
+CHANGE = (
+    'give each unit one row and write "I(after - before) ~ x1 + x2 | treat" with target="treated"'
+)
+CUT_OFF = (
+    "That is a regression discontinuity, which is not supported, and dropping the column biases "
+    "the effect."
+)
+_NAME = rf"(?:{TICKED}|[\w.]+)"
+_BRACKETED = re.compile(
+    rf"(?:[+|]|(?<=~))\s*(?P<open>[\[(])\s*(?P<took>{_NAME})\s*[~=]\s*(?P<offer>{_NAME})\s*[\])]"
+)
 
 
 def check_form(text: str) -> None:
@@ -56,6 +67,7 @@ def split_formula(text: str) -> tuple[str, dict[str, str]]:
     """The covariates, and the text of every other variable by its role."""
     if re.search(r"\bsunab\(", QUOTED.sub("", text)):
         raise CRSError(STAGGERED)
+    _refuse_bracketed_instrument(text)
     sides = _split(text, "~")
     offer = sides.pop() if len(sides) == 3 else None
     if offer is not None and (
@@ -72,6 +84,30 @@ def split_formula(text: str) -> tuple[str, dict[str, str]]:
     if offer is None:
         return covariates, texts
     return covariates, {**texts, "treatment": offer, TAKE_UP: treatment}
+
+
+def _refuse_bracketed_instrument(text: str) -> None:
+    """Show our form to those who write linearmodels' `[took ~ offer]`, or lfe's or Stata's."""
+    found = _BRACKETED.search(text)
+    # Inside a call or a quotation, the outline has blanked the opening bracket.
+    if found is None or outline_of(text)[found.start("open")] == "_":
+        return
+    outcome, _, others = (text[: found.start()] + text[found.end() :]).partition("~")
+    covariates = _split(others, "|")[0].strip("+ ") or "1"
+    raise CRSError(
+        "An instrument comes after the bar, without brackets. Write "
+        f'"{outcome.strip() or "y"} ~ {covariates} | {found["took"]} ~ {found["offer"]}".'
+    )
+
+
+def _two_stage_hint(outcome: str, regressors: str, instruments: str) -> str:
+    """Our form of ivreg's `y ~ took + x | offer + x`. Blank for any other formula."""
+    left, right = _split(regressors, "+"), _split(instruments, "+")
+    shared = [term for term in left if term in right]
+    took, offer = ([term for term in side if term not in shared] for side in (left, right))
+    if not shared or len(took) != 1 or len(offer) != 1:
+        return ""
+    return f'For an instrument, write "{outcome} ~ {" + ".join(shared)} | {took[0]} ~ {offer[0]}".'
 
 
 def _outcome_parts(outcome: str) -> dict[str, str]:
@@ -101,10 +137,10 @@ def _three_parts(text: str, sides: list[str]) -> tuple[str, str, str]:
             f'"{outcome} ~ {parts[0] or "x1 + x2"} | treat".'
         )
     if len(parts) > 2 or not all(parts):
-        fixed = " Give any fixed effects as blocks=." * (len(parts) > 2)
-        raise CRSError(
-            f"The formula {text!r} needs one bar with something on each side. {FORM}{fixed}"
-        )
+        remedy = FORM
+        if len(parts) > 2:
+            remedy += " Give any fixed effects as blocks=, and an instrument as `| took ~ offer`."
+        raise CRSError(f"The formula {text!r} needs one bar with something on each side. {remedy}")
     covariates, treatment = parts
     if "+" in outline_of(outcome):
         raise CRSError(f"The formula has several outcomes. Fit each alone, or write I({outcome}).")
@@ -112,10 +148,8 @@ def _three_parts(text: str, sides: list[str]) -> tuple[str, str, str]:
         swapped = not re.search(r"[+*:]|^\.$", outline_of(covariates))
         remedy = f'Did you mean "{outcome} ~ {treatment} | {covariates}"?' if swapped else FORM
         if "+" not in outline_of(treatment) and treatment != ".":
-            remedy = (
-                "For a difference in differences, give each unit one row and write "
-                '"I(after - before) ~ x1 + x2 | treat" with target="treated".'
-            )
+            remedy = f"For a difference in differences, {CHANGE}."
+        remedy = _two_stage_hint(outcome, covariates, treatment) or remedy
         raise CRSError(
             f"After the bar comes the one treatment (not covariates or fixed effects), but the "
             f"formula has `{treatment}`. {remedy}"

@@ -14,7 +14,16 @@ from typing import Any
 
 from crsstat.errors import CRSError, listing
 from crsstat.formula.expression import Expression, column_expression
-from crsstat.formula.parts import EVENT, FORM, QUOTED, TAKE_UP, outline_of, split_formula
+from crsstat.formula.parts import (
+    CHANGE,
+    CUT_OFF,
+    EVENT,
+    FORM,
+    QUOTED,
+    TAKE_UP,
+    outline_of,
+    split_formula,
+)
 from crsstat.formula.spelling import TICKED, compile_expression
 from crsstat.rules.condition import PLAIN_NAME, quote_name
 
@@ -91,12 +100,27 @@ def parse_formula(
         if set(expression.columns) <= used:
             raise CRSError(
                 f"The {role} ({listing(expression.columns)}) is also among the covariates. "
-                f"Remove it from them: the model adds it itself. {FORM}"
+                + _remedy_for_repeat(role, expression)
             )
     written = (piece for part in (covariates, adjust_text or "") for piece in _pieces(part))
     variables = [compile_expression(piece, columns, scope) for is_one, piece in written if is_one]
     named = frozenset(columns_in([tuple(variables)]))
     return replace(formula, terms=terms, adjust=adjusters, adjust_text=adjust_text, named=named)
+
+
+def _remedy_for_repeat(role: str, expression: Expression) -> str:
+    """To drop the columns from which the arms are computed can be the wrong advice."""
+    if role in ("treatment", "instrument") and len(expression.columns) > 1:
+        return (
+            "If those are a group and a period, dropping them biases the effect. For a "
+            f"difference in differences, {CHANGE}. Otherwise remove them from the covariates."
+        )
+    if role in ("treatment", "instrument") and re.search("[<>]", expression.source):
+        return (
+            f"Does a cut-off on it decide who is treated? {CUT_OFF} If it is the dose itself, "
+            "remove it from the covariates."
+        )
+    return f"Remove it from them: the model adds it itself. {FORM}"
 
 
 def _adjust_text(adjust: str | Sequence[str] | None, columns: Collection[str]) -> str | None:
@@ -191,7 +215,8 @@ def _nested(tokens: list[str]) -> Iterator[str]:
         if within and token in ("-", "^", "**", "."):
             raise ValueError("%in% takes only variables")
         yield ":" if token == "%in%" or (within and token in "+*/") else token
-        depth += within * ((token == "(") - (token == ")"))
+        if within:
+            depth += (token == "(") - (token == ")")
         within = token == "%in%" or (within and depth > 0)
 
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from crsstat.errors import count, listing
+from crsstat.formula.parts import EVENT
 from crsstat.formula.terms import columns_in
 from crsstat.inference.regression import GAMMAS, Regression
 from crsstat.records import Findings
@@ -15,29 +16,42 @@ from crsstat.study.study import Study
 FEW_CLUSTERS = 20
 
 
-def on_rows(study: Study) -> Iterator[str]:
+def labelled(columns: Iterable[str], labels: Mapping[str, str], most: int) -> str:
+    """Quote columns by their labels, where they have one."""
+    return listing([labels.get(name) or name for name in columns], most)
+
+
+def on_rows(study: Study, labels: Mapping[str, str]) -> Iterator[str]:
     """Rows and columns that were left out, and gaps that were kept."""
     sample, aside = study.sample, study.set_aside
     if sample.dropped:
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in sample.dropped.items())
         yield f"{sum(sample.dropped.values()):,} of {len(sample.used):,} rows dropped ({reasons})."
     if aside.constant:
-        yield f"Set aside as constant: {listing(aside.constant, 20)}."
+        yield f"Set aside as constant: {labelled(aside.constant, labels, 20)}."
     if lost := [name for name in aside.identifiers if name not in aside.controls]:
-        yield f"Set aside as identifiers: {listing(lost, 20)}."
+        yield f"Set aside as identifiers: {labelled(lost, labels, 20)}."
     in_rules = columns_in(sample.formula.terms)
     if kept := [name for name in aside.controls if name in in_rules]:
-        yield f"Controlled for, but kept out of the rules as identifiers: {listing(kept, 20)}."
+        names = labelled(kept, labels, 20)
+        yield f"Controlled for, but kept out of the rules as identifiers: {names}."
     gaps = sample.frame[columns_in(study.terms)].isna()
     if rows := int(gaps.to_numpy().any(axis=1).sum()):
         yield (
             f"{count(rows, 'row')} with a missing covariate kept "
-            f"({listing(gaps.columns[gaps.any()], 5)}); the models use a missing indicator."
+            f"({labelled(gaps.columns[gaps.any()], labels, 5)}); the models use a missing "
+            "indicator."
         )
     for name, codes in sample.scales.items():
         pairs = [f"{code:g} = {label}" for label, code in codes.items()]
         shown = pairs if len(pairs) <= 12 else [*pairs[:3], "...", *pairs[-3:]]
-        yield f"{name} counts by its codes: {', '.join(shown)}."
+        yield f"{labels.get(name) or name} counts by its codes: {', '.join(shown)}."
+    if sample.endings is not None and sample.endings.blanks:
+        flag = sample.formula.further[EVENT].text
+        yield (
+            f"{labels.get(flag) or flag} holds only events and blanks, so its "
+            f"{count(sample.endings.blanks, 'blank')} count as censored."
+        )
     if sample.family == "gaussian" and sample.event_name is not None:
         yield f"The outcome is 1 for {sample.event_name} and 0 otherwise."
 
@@ -87,7 +101,5 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
 def on_clusters(clusters: int | None, split: bool) -> Iterator[str]:
     """A warning of too few clusters for the intervals to hold their level."""
     if clusters is not None and clusters < FEW_CLUSTERS:
-        yield (
-            f"The {'test ' * split}rows hold only {count(clusters, 'cluster')}, so intervals and "
-            f"p-values are rough.{' A larger test= share helps.' * split}"
-        )
+        rough = f"rows hold only {count(clusters, 'cluster')}, so intervals and p-values are rough."
+        yield f"The test {rough} A larger test= share helps." if split else f"The {rough}"

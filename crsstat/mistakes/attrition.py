@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
 from crsstat.errors import AttritionWarning
 from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges, strata_of
+from crsstat.nuisance.within import demeaned
+from crsstat.rules import RuleSet
 from crsstat.study.assigned import Assigned
+
+_REMEDY = (
+    "Find out why they are missing, and refit with high and with low outcomes filled in to bound "
+    "the effects."
+)
+# Groups that are not claimed to differ share a quarter of the chance of a false alarm.
+_UNCLAIMED = 4
 
 
 def _by_arm(assigned: Assigned) -> str:
@@ -19,6 +28,13 @@ def _by_arm(assigned: Assigned) -> str:
     return " and ".join(parts)
 
 
+def _contrast(assigned: Assigned) -> ArmContrast:
+    chance = None if assigned.propensity is None else ranges(assigned.propensity)
+    size = len(assigned.lost)
+    strata = strata_of(size, assigned.blocks, chance)
+    return ArmContrast(assigned.treated, np.ones(size), strata, assigned.clusters)
+
+
 def count_losses(assigned: Assigned | None) -> Iterator[str]:
     """The note that gives the counts by arm."""
     if assigned is not None:
@@ -27,15 +43,51 @@ def count_losses(assigned: Assigned | None) -> Iterator[str]:
 
 def on_attrition(assigned: Assigned | None) -> Iterator[str]:
     """A warning when the arms' losses differ by more than chance."""
-    if assigned is None:
-        return
-    chance = None if assigned.propensity is None else ranges(assigned.propensity)
-    size = len(assigned.lost)
-    strata = strata_of(size, assigned.blocks, chance)
-    contrast = ArmContrast(assigned.treated, np.ones(size), strata, assigned.clusters)
-    if abs(contrast.test(1.0 * assigned.lost)[0]) > critical_z(1):
+    if assigned is not None and abs(_contrast(assigned).test(1.0 * assigned.lost)[0]) > critical_z(
+        1
+    ):
         yield AttritionWarning.about(
             f"Attrition differs by arm: missing values remove {_by_arm(assigned)}. Those who "
-            "remain may not be comparable, which biases every effect. Find out why they are "
-            "missing, and refit with high and with low outcomes filled in to bound the effects."
+            f"remain may not be comparable, which biases every effect. {_REMEDY}"
         )
+
+
+def uneven_losses(
+    assigned: Assigned | None, groups: Mapping[str, RuleSet], claimed: Collection[str]
+) -> list[str]:
+    """The named groups in which the gap between the arms' losses is not the rest's, worst first.
+
+    That can make a difference in effects where there is none, so the groups that are `claimed`
+    to differ get the sharper test.
+    """
+    if assigned is None:
+        return []
+    contrast, excess = _contrast(assigned), {}
+    for name, rules in groups.items():
+        inside = rules.mask(assigned.frame)[assigned.rows]
+        # If the arm has no bearing on who is lost, the arms are alike in any such product.
+        lost = demeaned(1.0 * assigned.lost, 1 * inside, contrast.weights)
+        z = contrast.test(lost * (inside - inside.mean()))[0]
+        tests = len(claimed) if name in claimed else _UNCLAIMED * len(groups)
+        excess[name] = abs(z) - critical_z(tests)
+    return sorted((name for name in groups if excess[name] > 0), key=lambda name: -excess[name])
+
+
+def on_uneven_losses(
+    assigned: Assigned | None, groups: Mapping[str, RuleSet], uneven: list[str]
+) -> Iterator[str]:
+    """The warning of the `uneven` groups, with the losses in the first."""
+    if assigned is None or not uneven:
+        return
+    inside = groups[uneven[0]].mask(assigned.frame)[assigned.rows]
+    treated, control, other_treated, other_control = (
+        assigned.lost[side & arm].sum() / max((side & arm).sum(), 1)
+        for side in (inside, ~inside)
+        for arm in (assigned.treated, ~assigned.treated)
+    )
+    more = f" So it does across {', '.join(uneven[1:6])}." if uneven[1:] else ""
+    yield AttritionWarning.about(
+        f"Attrition differs across {uneven[0]}: missing values remove {treated:.1%} of its treated "
+        f"rows and {control:.1%} of its controls, against {other_treated:.1%} and "
+        f"{other_control:.1%} in the rest.{more} That alone can make the effects differ. {_REMEDY}"
+    )

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from crsstat.columns import is_levels
 from crsstat.nuisance.within import demeaned, group_means
 from crsstat.study.row_arguments import combined_codes
+from crsstat.study.sample import Sample
 
-# Each check's chance of a false alarm. Four of them test, so all together stay under 2%.
+# The most that a check's chance of a false alarm can be. Few checks apply to any one study.
 FALSE_ALARM = 0.004
-_RANGES = 10
+_RANGES, _MOST_LEVELS = 10, 100
 
 
 def critical_z(tests: int) -> float:
@@ -72,3 +76,27 @@ class ArmContrast:
 
 def _unhidden(sizes: np.ndarray) -> np.ndarray:
     return np.asarray(sizes / np.maximum(sizes - 1, 1))
+
+
+def given_covariates(
+    sample: Sample, propensity: np.ndarray, blocks: np.ndarray | None
+) -> ArmContrast:
+    """The contrast of the arms among rows of one block that were alike in their `propensity`."""
+    strata = strata_of(len(sample), ranges(propensity)) if blocks is None else blocks
+    return ArmContrast(sample.treated - propensity, sample.weights, strata, sample.clusters)
+
+
+def features(column: pd.Series) -> Iterator[np.ndarray]:
+    """What could differ between the arms: gaps, each level, or the ranks and their spread."""
+    if column.hasnans:
+        yield column.isna().to_numpy(float)
+    if is_levels(column):
+        codes = column.cat.codes.to_numpy()
+        common = pd.Series(codes[codes >= 0]).value_counts().index[:_MOST_LEVELS]
+        yield from (1.0 * (codes == code) for code in common)
+        return
+    ranks = column.rank(pct=True)
+    centred = (ranks - ranks.mean()).fillna(0).to_numpy()
+    yield centred
+    if column.nunique() > 2:
+        yield np.abs(centred)

@@ -7,10 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from crsstat.columns import is_levels
 from crsstat.errors import PostTreatmentWarning, listing
 from crsstat.formula.parts import TAKE_UP
-from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges, strata_of
+from crsstat.mistakes.evidence import ArmContrast, critical_z, features, ranges, strata_of
 from crsstat.study.study import Study
 
 _HARM = "If it was measured after the treatment, remove it: using it biases the effects."
@@ -21,7 +20,6 @@ _LEAST_CORRELATION = 0.05
 _NEAR_COPY = 0.75
 # These many rows already show any such gap.
 _ENOUGH_ROWS = 30_000
-_MOST_LEVELS = 100
 # A rare value that only one arm has is an ordinary lack of overlap.
 _COMMON, _BEYOND_CHANCE = 0.1, 1e-6
 
@@ -54,7 +52,7 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[str]:
     stated = np.zeros(len(rows)) if sample.propensity is None else sample.propensity[rows]
     strata = strata_of(len(rows), ranges(stated), None if blocks is None else blocks[rows])
     contrast = ArmContrast(treated - stated, sample.weights[rows], strata, clusters)
-    tests = [(c, *contrast.test(f)) for c, column in frame.items() for f in _features(column)]
+    tests = [(c, *contrast.test(f)) for c, column in frame.items() for f in features(column)]
     critical, least = critical_z(len(tests)), _LEAST_CORRELATION if known else _NEAR_COPY
     apart = listing(dict.fromkeys(c for c, z, r in tests if abs(z) > critical and abs(r) > least))
     if apart and known:
@@ -78,19 +76,3 @@ def _varies_only_in(arm: np.ndarray, column: pd.Series, units: np.ndarray) -> bo
     own, other, differing = (len(np.unique(units[rows])) for rows in (arm, ~arm, differs))
     by_chance = (own / (own + other)) ** differing
     return bool(differs[arm].mean() >= _COMMON and by_chance < _BEYOND_CHANCE)
-
-
-def _features(column: pd.Series) -> Iterator[np.ndarray]:
-    """What could differ between the arms: gaps, each level, or the ranks and their spread."""
-    if column.hasnans:
-        yield column.isna().to_numpy(float)
-    if is_levels(column):
-        codes = column.cat.codes.to_numpy()
-        common = pd.Series(codes[codes >= 0]).value_counts().index[:_MOST_LEVELS]
-        yield from (1.0 * (codes == code) for code in common)
-        return
-    ranks = column.rank(pct=True)
-    centred = (ranks - ranks.mean()).fillna(0).to_numpy()
-    yield centred
-    if column.nunique() > 2:
-        yield np.abs(centred)

@@ -9,8 +9,11 @@ import numpy as np
 from crsstat.designs.protocol import Design, Nuisance
 from crsstat.mistakes.attrition import on_attrition
 from crsstat.mistakes.duplicates import on_duplicates
+from crsstat.mistakes.durations import on_durations
+from crsstat.mistakes.omitted import on_omitted
 from crsstat.mistakes.post_treatment import on_post_treatment
 from crsstat.mistakes.propensity import on_propensity
+from crsstat.mistakes.take_up import on_take_up
 from crsstat.study.study import Study
 
 
@@ -19,6 +22,9 @@ def find_mistakes(
 ) -> Iterator[str]:
     """Warnings that name a cause and a remedy. They read all rows, and steer no search."""
     yield from on_duplicates(study, nuisance.propensity, ids)
+    yield from on_durations(study.sample)
+    yield from on_take_up(study.sample, nuisance.propensity, design.blocks)
     yield from on_attrition(study.sample.assigned)
     yield from on_propensity(study.sample, design.blocks)
     yield from on_post_treatment(study, design.blocks)
+    yield from on_omitted(study.sample, nuisance, design.blocks)

@@ -53,8 +53,7 @@ def cross_predict_with(
                     values = _expected_value(model, matrix[scored], target, task.binary)
             except (TypeError, ValueError, AttributeError) as error:
                 raise CRSError(
-                    f"The learner {name} failed: {error} It must suit the outcome's family, "
-                    "and take sample_weight when there are weights."
+                    f"The learner {name} failed: {error} It must suit the outcome's family."
                 ) from error
             predictions[scored, position] += np.where(own[scored], 1, 1 / n_folds) * values
     if not np.isfinite(predictions).all():
@@ -113,7 +112,7 @@ def _weight_keyword(model: Any) -> str:
         keyword = "sample_weight" if wrapped is None else _weight_keyword(wrapped)
         return keyword if all(map(_takes_weights, inner)) else ""
     plain = all(_takes_weights(part) and not hasattr(part, "steps") for part in inner)
-    return "sample_weight" if plain else ""
+    return "sample_weight" if plain and _takes_weights(model) else ""
 
 
 def _takes_weights(model: Any) -> bool:

@@ -28,7 +28,8 @@ class Origin:
     """The fit that some rules came from. It has no `data` if that fit was saved.
 
     `sides` is 1 for its test rows, 0 for the others that it used, and NaN for the remainder.
-    The rules were `found` by its search, or else were stated beforehand.
+    The rules were `found` by its search, or else were stated beforehand. `baseline` holds its
+    covariates and treatment, by which a later wave's rows may be known.
     """
 
     outcome: str
@@ -36,6 +37,7 @@ class Origin:
     data: pd.DataFrame | None = None
     sides: np.ndarray | None = None
     rule_columns: tuple[str, ...] = ()
+    baseline: tuple[str, ...] = ()
 
     def __deepcopy__(self, memo: object) -> Origin:
         return self
@@ -48,7 +50,7 @@ class Origin:
         """The side of each row of some other data. None if that cannot be told."""
         if self.data is None or self.sides is None:
             return None
-        positions = find_rows(self.data, data, self.rule_columns)
+        positions = find_rows(self.data, data, self.rule_columns, self.baseline)
         return None if positions is None else np.append(self.sides, np.nan)[positions]
 
 
@@ -62,7 +64,10 @@ def origin_of(findings: Findings, analysis: Analysis | None, data: pd.DataFrame 
     sides = np.full(len(sample.used), np.nan) if sample.marks is None else sample.marks.copy()
     # A search on all rows leaves none that could test its rules.
     sides[sample.used] = test & (not origin.found or not test.all())
-    return replace(origin, data=data, sides=sides, rule_columns=findings.rules.columns)
+    baseline = (*sample.frame, *sample.formula.treatment.columns)
+    return replace(
+        origin, data=data, sides=sides, rule_columns=findings.rules.columns, baseline=baseline
+    )
 
 
 def origins_in(rule_sets: Iterable[RuleSet]) -> list[Origin]:
@@ -91,7 +96,8 @@ def judge_given(
         return rows, settings
 
     method, notes, warnings = CARRIED, list[str](), list[str]()
-    found_for = " and ".join(dict.fromkeys(origin.outcome for origin in origins if origin.found))
+    outcomes = dict.fromkeys(origin.outcome for origin in origins if origin.found)
+    found_for = " and ".join(settings.labels.get(name) or name for name in outcomes)
     if reused := int((rows & (sides == 0)).sum()):
         method = REUSED
         warnings.append(
@@ -102,6 +108,12 @@ def judge_given(
         )
     elif len(known) < len(matched):
         warnings.append(_UNKNOWN_ROWS)
+    elif np.isnan(sides).all():
+        notes.append(
+            f"The rules were found for {found_for}. No row here matches one of that fit's by its "
+            "index, an id or its values, so all count as new. If some are the same people, keep "
+            "an id in both."
+        )
     else:
         notes.append(
             f"The rules were found for {found_for}, on none of the rows that estimate them here."

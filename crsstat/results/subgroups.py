@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,12 @@ from crsstat.errors import CRSError, PrecisionWarning, count, listing
 from crsstat.inference import estimates, notes
 from crsstat.inference.stepdown import romano_wolf
 from crsstat.methods.halves import split_each
+from crsstat.mistakes.attrition import on_uneven_losses, uneven_losses
+from crsstat.mistakes.undecided import ENOUGH_ROWS, on_undecided, undecided
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import Description, Findings, SubgroupFindings
-from crsstat.rules import RuleSet
+from crsstat.rules import Condition, RuleSet
 from crsstat.study.study import Study, plan_study
 
 # A label, or None for the rules' own text, and the rules.
@@ -77,8 +80,18 @@ def default_subgroups(analysis: Analysis) -> Subgroups:
             analysis = pipeline.analyse(study, design, replace(analysis.settings, given=RuleSet()))
     covariates = study.rule_frame(study.learning)
     splits, left_out = split_each(covariates[_as_written(study)])
-    found = compare_groups(analysis, [(None, rules) for rules in splits])
-    return Subgroups(replace(found, stated=False, table_notes=(*left_out, *found.table_notes)))
+    groups: list[Group] = [(None, rules) for rules in _with_gaps(splits, covariates)]
+    found = compare_groups(analysis, groups, stated=False)
+    return Subgroups(replace(found, table_notes=(*left_out, *found.table_notes)))
+
+
+def _with_gaps(splits: list[RuleSet], covariates: pd.DataFrame) -> Iterator[RuleSet]:
+    """Each covariate's splits, and then the rows that lack it, if there are enough."""
+    for (name,), own in groupby(splits, key=lambda rules: rules.columns):
+        listed = list(own)
+        yield from listed
+        if undecided(listed[0], covariates).sum() >= ENOUGH_ROWS:
+            yield RuleSet([[Condition(name, "is missing")]])
 
 
 def _as_written(study: Study) -> list[str]:
@@ -92,8 +105,13 @@ def _as_written(study: Study) -> list[str]:
     return sorted(study.covariates, key=place)
 
 
-def compare_groups(analysis: Analysis, groups: Sequence[Group]) -> SubgroupFindings:
-    """Estimate each group's effect and the rest's on all rows, and adjust the p-values."""
+def compare_groups(
+    analysis: Analysis, groups: Sequence[Group], *, stated: bool = True
+) -> SubgroupFindings:
+    """Estimate each group's effect and the rest's on all rows, and adjust the p-values.
+
+    A `stated` group's rest is everyone else. A covariate's split compares those who have a value.
+    """
     settings, frame = analysis.settings, analysis.study.sample.frame
     estimator = analysis.design.estimator(analysis.nuisance, np.ones(len(frame), dtype=bool))
     labels = [label or rules.text(settings.labels) for label, rules in groups]
@@ -102,11 +120,12 @@ def compare_groups(analysis: Analysis, groups: Sequence[Group]) -> SubgroupFindi
         overall = estimator.overall()
         for label, (_, rules) in zip(labels, groups, strict=True):
             selected = rules.mask(frame)
-            inside, rest = estimator.effect(selected), estimator.effect(~selected)
+            others = ~selected if stated else ~selected & ~undecided(rules, frame)
+            inside, rest = estimator.effect(selected), estimator.effect(others)
             differences.append(inside - rest)
             parts = [inside, rest, differences[-1]]
             tables.append(estimates.effect_table(parts, settings.alpha, estimator.reference(parts)))
-            sides = {repr(label): selected, f"those outside {label!r}": ~selected}
+            sides = {repr(label): selected, f"those outside {label!r}": others}
             found = (
                 each for name, rows in sides.items() for each in estimator.cautions(rows, name)
             )
@@ -121,6 +140,11 @@ def compare_groups(analysis: Analysis, groups: Sequence[Group]) -> SubgroupFindi
         )
         rng = settings.runtime.rng("stepdown")
         gaps["p_adjusted"] = romano_wolf(differences, gaps["p_value"].to_numpy(), rng)
+        named = {repr(label): rules for label, (_, rules) in zip(labels, groups, strict=True)}
+        lacking = list(on_undecided(estimator, frame, named)) if stated else []
+    starred = [repr(labels[row]) for row in gaps.index[gaps["p_adjusted"] < settings.alpha]]
+    assigned = analysis.study.sample.assigned
+    uneven = uneven_losses(assigned, named, starred)
     study_notes, study_warnings = pipeline.remarks_on_study(analysis)
     counts = pipeline.count_rows(analysis)
     return SubgroupFindings(
@@ -137,16 +161,24 @@ def compare_groups(analysis: Analysis, groups: Sequence[Group]) -> SubgroupFindi
             *study_warnings,
             *map(PrecisionWarning.about, notes.on_clusters(counts.test_clusters, split=False)),
         ),
-        table_notes=tuple(_on_gaps(groups, frame)),
-        table_warnings=tuple(map(PrecisionWarning.about, _shortened(cautions))),
+        table_notes=tuple(_on_gaps(groups, frame, settings.labels, stated)),
+        table_warnings=(
+            *on_uneven_losses(assigned, named, uneven),
+            *lacking,
+            *map(PrecisionWarning.about, _shortened(cautions)),
+        ),
+        stated=stated,
     )
 
 
-def _on_gaps(groups: Sequence[Group], frame: pd.DataFrame) -> Iterator[str]:
+def _on_gaps(
+    groups: Sequence[Group], frame: pd.DataFrame, labels: dict[str, str], stated: bool
+) -> Iterator[str]:
     conditions = (condition for _, rules in groups for rule in rules for condition in rule)
     read = dict.fromkeys(c.column for c in conditions if c.values)
     if lacking := [name for name in read if frame[name].hasnans]:
-        yield f"A row that lacks a value ({listing(lacking, 5)}) counts among the rest."
+        side = "counts among the rest" if stated else "is on neither side of that covariate's split"
+        yield f"A row that lacks a value ({notes.labelled(lacking, labels, 5)}) {side}."
 
 
 def _without_gamma(caution: str) -> str:

@@ -14,17 +14,24 @@ from crsstat.study.row_arguments import per_row
 
 @dataclass(frozen=True)
 class Assigned:
-    """The rows of the two arms, of which some were then `lost` to a missing value."""
+    """The rows of the two arms, of which some were then `lost` to a missing value.
+
+    `rows` marks them in `frame`, which holds the columns that rules may read, for all the data.
+    """
 
     treated: np.ndarray
     lost: np.ndarray
     clusters: np.ndarray | None
     blocks: np.ndarray | None
     propensity: np.ndarray | None
+    frame: pd.DataFrame
+    rows: np.ndarray
 
 
 def assigned_rows(
     data: pd.DataFrame,
+    *,
+    frame: pd.DataFrame,
     treated: np.ndarray,
     in_arms: np.ndarray,
     used: np.ndarray,
@@ -35,11 +42,18 @@ def assigned_rows(
     """Pick those rows from values for all the data. None when all of them are used."""
     if used[in_arms].all():
         return None
-    groups = [None if ids is None else pd.factorize(ids[in_arms])[0] for ids in (clusters, blocks)]
     chance = None
     if isinstance(propensity, Sized):
         stated = per_row("propensity", propensity, data)[in_arms]
         chance = pd.to_numeric(stated.astype(object), errors="coerce").to_numpy(float)
         # A propensity that only the lost rows lack would explain their loss away.
         chance = None if np.isnan(chance).any() else chance
-    return Assigned(treated[in_arms], ~used[in_arms], groups[0], groups[1], chance)
+    return Assigned(
+        treated=treated[in_arms],
+        lost=~used[in_arms],
+        clusters=None if clusters is None else pd.factorize(clusters[in_arms])[0],
+        blocks=None if blocks is None else pd.factorize(blocks[in_arms])[0],
+        propensity=chance,
+        frame=frame,
+        rows=in_arms,
+    )

@@ -9,25 +9,26 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
-from crsstat.columns import Value, as_levels, is_dates, is_levels, numbers, plain
+from crsstat.columns import Value, as_levels, holds_text, is_dates, is_levels, numbers, plain
 from crsstat.errors import CRSError, count, listing, suggestion
+from crsstat.files.scales import off_scale
 from crsstat.formula.expression import Expression
-from crsstat.formula.parts import STAGGERED, TAKE_UP
+from crsstat.formula.parts import STAGGERED
 
-_YES = {"1", "1.0", "true", "yes", "y"}
+YES = {"1", "1.0", "true", "yes", "y"}
 _NO = {"0", "0.0", "false", "no", "n"}
-_TREATED = _YES | {"treated", "treatment", "treat", "intervention"}
+_TREATED = YES | {"treated", "treatment", "treat", "intervention"}
 _CONTROL = _NO | {"control", "untreated", "not treated", "placebo", "comparison"}
 
 
 @dataclass(frozen=True)
 class Arms:
-    """Which rows are in each arm, and the arms' names. A row may be in neither."""
+    """Which rows are in each arm, and the arms' levels. A row may be in neither."""
 
     treated: np.ndarray
     control: np.ndarray
-    treated_name: str
-    control_name: str
+    treated_levels: list[Value]
+    control_levels: list[Value]
 
 
 def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: str = "") -> Arms:
@@ -47,14 +48,16 @@ def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: st
         if known and not other and len(remaining) == 1:
             other += remaining
     if not ones or not zeros:
+        if len(levels) > 2 and not isinstance(levels[0], str):
+            hint += f" {STAGGERED}"
         raise CRSError(
             f"The treatment `{name}` has {len(levels):,} levels: {listing(levels)}. Say which "
             f"two to compare, with treated= and control=, or write a comparison after the bar."
-            f"{hint}{f' {STAGGERED}' * (len(levels) > 2 and not isinstance(levels[0], str))}"
+            f"{hint}"
         )
     if shared := [level for level in ones if level in zeros]:
         raise CRSError(f"treated= and control= both name {listing(shared)}. Give different arms.")
-    return Arms(_among(column, ones), _among(column, zeros), _joined(ones), _joined(zeros))
+    return Arms(_among(column, ones), _among(column, zeros), ones, zeros)
 
 
 def code_outcome(
@@ -74,13 +77,10 @@ def code_outcome(
         return numbers(column).to_numpy(), "gaussian", None
     column = as_levels(column).cat.remove_unused_categories()
     levels = list(column.cat.categories)
-    events = _named("event", event, levels, name) or _recognised(levels, _YES, _NO)
+    events = _named("event", event, levels, name) or _recognised(levels, YES, _NO)
     if not events:
-        otherwise = (
-            "convert it to numbers"
-            if is_text and not (has_codes and many)
-            else 'pass family="gaussian"'
-        )
+        has_scores = not is_text or column.cat.ordered or (has_codes and many)
+        otherwise = 'pass family="gaussian"' if has_scores else "convert it to numbers"
         raise CRSError(
             f"The outcome `{name}` has {len(levels):,} levels: {listing(levels)}. Say which is "
             f"the event, with event=, or {otherwise} to compare means."
@@ -88,7 +88,7 @@ def code_outcome(
     if len(events) == len(levels):
         raise CRSError(f"event= names every level of `{name}`, so the outcome is constant.")
     family = "binomial" if family == "auto" else family
-    return _among(column, events).astype(float), family, _joined(events)
+    return _among(column, events).astype(float), family, joined(events)
 
 
 def coded_one(data: pd.DataFrame, expression: Expression, column: pd.Series) -> Any:
@@ -99,21 +99,11 @@ def coded_one(data: pd.DataFrame, expression: Expression, column: pd.Series) -> 
     return level if len(held) == 2 and level in held else None
 
 
-def code_further(
-    role: str, expression: Expression, column: pd.Series, data: pd.DataFrame, level: Any
-) -> pd.Series:
-    """The formula's take-up or event. `level` is the user's `treated=` or `event=`."""
-    one = coded_one(data, expression, column)
-    if role == TAKE_UP:
-        return _code_take_up(column, expression.text, one, level)
-    return _code_event(column, expression.text, one if level is None else level)
-
-
-def _code_take_up(column: pd.Series, name: str, one: Any, treated: Any) -> pd.Series:
+def code_take_up(column: pd.Series, name: str, one: Any, offer: Arms) -> pd.Series:
     """Who took the treatment, as two levels of which the second means yes.
 
     `one` is the label of a file's code 1. Failing that and the usual words, a column with the
-    instrument's own levels, such as "drug" and "placebo", follows `treated`.
+    instrument's own levels, such as "drug" and "placebo" or 1 and 2, follows the `offer`.
     """
     column = as_levels(column).cat.remove_unused_categories()
     levels = list(column.cat.categories)
@@ -122,12 +112,14 @@ def _code_take_up(column: pd.Series, name: str, one: Any, treated: Any) -> pd.Se
             f"The take-up `{name}` is constant ({listing(levels)}) in the usable rows, so the "
             "instrument moves nobody. Check the column and its coding."
         )
-    words = [one, *(treated if is_list_like(treated) else [treated])]
+    words = [one, *offer.treated_levels]
+    # A number is the offer's own only when both are: hours of 0 and 2 are no arms.
+    same = set(levels) == {*offer.treated_levels, *offer.control_levels}
     took = _treated_among(levels)
-    took = took or [level for level in levels if isinstance(level, str) and level in words]
+    took = took or [each for each in levels if each in words and (same or isinstance(each, str))]
     if len(levels) > 2 or len(took) != 1:
         # To guess the level in the example would flip the sign of half the users' effects.
-        doses = "It must be yes or no, as doses are not supported. " * (len(levels) > 2)
+        doses = "It must be yes or no, as doses are not supported. " if len(levels) > 2 else ""
         raise CRSError(
             f"The take-up `{name}` has {len(levels):,} levels: {listing(levels)}. {doses}Say who "
             f"took the treatment by a comparison, as in I({name} == ...)."
@@ -135,24 +127,41 @@ def _code_take_up(column: pd.Series, name: str, one: Any, treated: Any) -> pd.Se
     return column.cat.reorder_categories(sorted(levels, key=took.__contains__)).rename(name)
 
 
-def _code_event(column: pd.Series, name: str, event: Any) -> pd.Series:
-    """Whether each duration ended in the event. The others are censored."""
-    column = as_levels(column).cat.remove_unused_categories()
-    levels = list(column.cat.categories)
-    events = _named("event", event, levels, name) or _recognised(levels, _YES, _NO)
-    if not events and len(levels) == 1 and str(levels[0]).casefold() in _YES:
+def event_levels(column: pd.Series, name: str, event: Any) -> list[Value]:
+    """The levels of a flag that mean that a duration ended in the event."""
+    levels = list(as_levels(column).cat.remove_unused_categories().cat.categories)
+    if not levels:
+        raise CRSError(f"The event `{name}` is missing in every row with a time. Check it.")
+    events = _named("event", event, levels, name) or _recognised(levels, YES, _NO | {""})
+    if not events and len(levels) == 1 and str(levels[0]).casefold() in YES:
         events = levels
     if len(levels) == 1 and str(levels[0]).casefold() in _NO and not events:
         raise CRSError(
             f"The event `{name}` is {listing(levels)} in every usable row, so all the durations "
-            "are censored. Check the column and its coding."
+            "are censored. Check the column, its coding and its blanks."
         )
     if not events:
         raise CRSError(
             f"The event `{name}` has {count(len(levels), 'level')}: {listing(levels)}. Say which "
             "is the event, with event=. The others then count as censored."
         )
-    return pd.Series(1.0 * _among(column, events), name=f"{name} ({_joined(events)})")
+    return events
+
+
+def ordered_scores(column: pd.Series, name: str) -> dict[str, float]:
+    """The scores 1 to k of ordered text levels. Empty for other columns, and for yes and no."""
+    if not holds_text(column) or not column.cat.ordered:
+        return {}
+    held = list(column.unique())
+    if _recognised(held, YES, _NO):
+        return {}
+    levels = {float(rank): level for rank, level in enumerate(column.cat.categories, start=1)}
+    if off := [levels[rank] for rank in off_scale(levels, []) if levels[rank] in held]:
+        raise CRSError(
+            f"The outcome `{name}` has {listing(off)} among its ordered levels, which is no point "
+            "on a scale. Make it missing, as with .cat.remove_categories()."
+        )
+    return {level: rank for rank, level in levels.items()}
 
 
 def _treated_among(levels: list[Value]) -> list[Value]:
@@ -193,5 +202,6 @@ def _among(column: pd.Series, levels: list[Value]) -> np.ndarray:
     return named[column.cat.codes.to_numpy()]
 
 
-def _joined(levels: list[Value]) -> str:
+def joined(levels: list[Value]) -> str:
+    """The name of an arm or an event."""
     return " or ".join(map(str, levels))

@@ -8,6 +8,7 @@ from scipy.special import gammaln
 
 from crsstat.columns import is_levels, numbers
 from crsstat.errors import CRSError
+from crsstat.formula.parts import CHANGE
 from crsstat.formula.terms import columns_in
 from crsstat.study.sample import Sample
 
@@ -26,9 +27,9 @@ def refuse_panel(sample: Sample, name: str, groups: np.ndarray) -> None:
             raise CRSError(
                 f"Within each level of {name}, the treated rows all come later in `{period}` than "
                 "the controls, so there is no overlap between the arms. Two-way fixed effects and "
-                "staggered adoption are not supported. Give each unit one row, and write "
-                '"I(after - before) ~ x1 + x2 | treat" with target="treated", for one cohort '
-                "against the never treated."
+                "staggered adoption are not supported. For a difference in differences of one "
+                f"cohort against the never treated, {CHANGE}. If each level has its own cut-off "
+                f"on `{period}`, the effect cannot be estimated."
             )
 
 

@@ -14,11 +14,12 @@ from crsstat.columns import as_levels, column_of, is_dates, is_levels, numbers
 from crsstat.errors import CRSError, check_choice, count, listing
 from crsstat.formula.expression import Expression
 from crsstat.formula.finite import check_defined, check_terms, finite_numbers
+from crsstat.formula.matrix import check_basis_size
 from crsstat.formula.parts import EVENT, TAKE_UP, check_form
 from crsstat.formula.terms import Formula, columns_in, parse_formula
-from crsstat.study import row_arguments
+from crsstat.study import coding, row_arguments
 from crsstat.study.assigned import Assigned, assigned_rows
-from crsstat.study.coding import code_arms, code_further, code_outcome, coded_one
+from crsstat.study.durations import Endings, check_censored_have_time, read_endings
 from crsstat.study.labelled import as_codes, label_codes, labelled_scales
 
 
@@ -90,7 +91,8 @@ class Sample:
     # Every column of the data that the analysis reads.
     columns: frozenset[str] = frozenset()
     assigned: Assigned | None = None
-    # For each labelled column of the outcome, event or take-up, the codes that stand in for it.
+    endings: Endings | None = None
+    # The numbers that stand in for a labelled or ordered outcome, event or take-up.
     scales: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -165,39 +167,72 @@ def usable_rows(
     treatment = as_levels(_variable(formula.treatment, positional, rows, arms_role))
     treated_level = request.treated
     if treated_level is None and request.control is None:
-        treated_level = coded_one(data, formula.treatment, treatment)
-    arms = code_arms(
+        treated_level = coding.coded_one(data, formula.treatment, treatment)
+    arms = coding.code_arms(
         treatment, formula.treatment.text, treated_level, request.control, _swap_hint(formula)
     )
     treated = rows.spread(arms.treated)
     rows.drop(rows.spread(~arms.treated & ~arms.control), "other arms")
-    in_arms, before = rows.kept, rows.kept.copy()
+    in_arms = rows.kept
     as_mean = request.family == "gaussian" and request.event is None
     scales = labelled_scales(formula.outcome, data, as_mean)
     outcome = _variable(formula.outcome, as_codes(positional, scales), rows, "outcome")
-    before &= rows.kept
-    further = {}
+    is_event = EVENT in formula.further or coding.coded_one(data, formula.outcome, outcome)
+    if (
+        as_mean
+        and not is_event
+        and (scores := coding.ordered_scores(outcome, formula.outcome.text))
+    ):
+        scales[formula.outcome.text] = scores
+        outcome = outcome.astype(object).map(scores).astype(float)
+    further, endings = {}, None
     for role, expression in formula.further.items():
         scales |= (own := labelled_scales(expression, data, as_mean=False))
-        further[role] = _variable(expression, as_codes(positional, own), rows, role)
+        coded = as_codes(positional, own)
+        if role == TAKE_UP:
+            further[role] = _variable(expression, coded, rows, role)
+            continue
+        flag = _values(expression, coded, in_arms, role)
+        further[role], endings = _coded_event(data, formula, outcome, flag, request.event)
+        rows.drop(further[role].reindex(positional.index).isna(), f"missing {role}")
     _apply_missing_policy(frame, request.missing, rows)
     used = rows.kept
     if treated[used].all() or not treated[used].any():
         raise CRSError(f"Only one arm is left after dropping rows ({rows}). Both are needed.")
 
-    outcome = outcome[used[before]]
-    values, family, event = _coded_outcome(data, formula, outcome, request)
+    values, family, event = _coded_outcome(
+        data, formula, outcome.loc[np.flatnonzero(used)], request
+    )
     columns_of_roles = {name: r.values[used].reset_index(drop=True) for name, r in roles.items()}
     for role, column in further.items():
-        offered = arms.treated_name if treated_level is None else treated_level
-        level = offered if role == TAKE_UP else request.event
         column = column.loc[np.flatnonzero(used)].reset_index(drop=True)
-        columns_of_roles[role] = code_further(role, formula.further[role], column, data, level)
+        if role == TAKE_UP:
+            one = coding.coded_one(data, formula.further[role], column)
+            column = coding.code_take_up(column, formula.further[role].text, one, arms)
+        columns_of_roles[role] = column
+    blocks = roles["block"].values if "block" in roles else None
+    if weights is not None:
+        # A survey gives no weight to those whom it lost, but they were assigned all the same.
+        lost = ~(weights > 0) & positional[list(formula.outcome.columns)].isna().any(axis=1)
+        for ids in (clusters, blocks):
+            lost &= True if ids is None else ids.notna()
+        lost_treated, lost_control = _arms_among(formula.treatment, positional, lost, arms)
+        treated, in_arms = treated | lost_treated, in_arms | lost_treated | lost_control
+    assigned = assigned_rows(
+        data,
+        frame=frame,
+        treated=treated,
+        in_arms=in_arms,
+        used=used,
+        clusters=clusters,
+        blocks=blocks,
+        propensity=request.propensity,
+    )
     frame = frame if used.all() else frame[used].reset_index(drop=True)
+    check_basis_size(formula.terms + formula.adjust, frame)
     check_terms(formula, frame)
     if request.propensity is not None:
         propensity = row_arguments.read_propensity(request.propensity, data, used)
-    blocks = roles["block"].values if "block" in roles else None
     return Sample(
         formula=formula,
         used=used,
@@ -210,15 +245,16 @@ def usable_rows(
         clusters=None if clusters is None else row_arguments.cluster_codes(clusters[used]),
         propensity=propensity,
         event_name=event,
-        treated_name=arms.treated_name,
-        control_name=arms.control_name,
+        treated_name=coding.joined(arms.treated_levels),
+        control_name=coding.joined(arms.control_levels),
         sources={
             n: row_arguments.source(getattr(request, n))
             for n in ("weights", "cluster", "propensity")
         },
         marks=row_arguments.read_marks(request.test, data, used),
-        assigned=assigned_rows(data, treated, in_arms, used, clusters, blocks, request.propensity),
+        assigned=assigned,
         columns=frozenset([*names, *reserved, *columns_in([tuple(formula.variables.values())])]),
+        endings=endings,
         scales=scales,
         dropped=rows.dropped,
         roles=columns_of_roles,
@@ -257,8 +293,39 @@ def _coded_outcome(
     name = formula.outcome.text
     if EVENT in formula.further:
         return finite_numbers(f"The time `{name}`", outcome), "gaussian", None
-    event = coded_one(data, formula.outcome, outcome) if request.event is None else request.event
-    return code_outcome(outcome, name, event, request.family, label_codes(data, name) is not None)
+    event = request.event
+    if event is None:
+        event = coding.coded_one(data, formula.outcome, outcome)
+    has_codes = label_codes(data, name) is not None
+    return coding.code_outcome(outcome, name, event, request.family, has_codes)
+
+
+def _coded_event(
+    data: pd.DataFrame, formula: Formula, time: pd.Series, flag: pd.Series, level: Any
+) -> tuple[pd.Series, Endings]:
+    """The `flag` as 1 or 0, and how the durations ended. Only rows that have a `time` hold one."""
+    expression, name = formula.further[EVENT], formula.outcome.text
+    stated, seen = level is not None or not expression.is_column, flag.loc[time.index].dropna()
+    if level is None:
+        level = coding.coded_one(data, expression, seen)
+    events = coding.event_levels(seen, expression.text, level)
+    times = finite_numbers(f"The time `{name}`", time.reindex(flag.index))
+    inputs = data[list(expression.columns)].iloc[flag.index]
+    endings = read_endings(times, as_levels(flag), events, inputs, stated)
+    check_censored_have_time(endings, name)
+    label = f"{expression.text} ({coding.joined(events)})"
+    return pd.Series(endings.event, index=flag.index, name=label), endings
+
+
+def _arms_among(
+    treatment: Expression, data: pd.DataFrame, rows: pd.Series, arms: coding.Arms
+) -> tuple[np.ndarray, np.ndarray]:
+    """The treated and the controls among some rows that are not used, and may hold anything."""
+    try:
+        levels = as_levels(treatment.evaluate(data)).where(rows)
+    except CRSError:
+        levels = pd.Series(np.nan, index=data.index)
+    return levels.isin(arms.treated_levels).to_numpy(), levels.isin(arms.control_levels).to_numpy()
 
 
 def _swap_hint(formula: Formula) -> str:
@@ -293,18 +360,23 @@ def _check_role_columns(formula: Formula, roles: Mapping[str, Role]) -> None:
 
 def _variable(expression: Expression, data: pd.DataFrame, rows: _Rows, role: str) -> pd.Series:
     """A variable such as the outcome on the kept rows, after dropping those that lack it."""
-    inputs = data[list(expression.columns)][rows.kept]
+    value = _values(expression, data, rows.kept, role)
+    rows.drop(rows.spread(value.isna()), f"missing {role}")
+    return value.dropna()
+
+
+def _values(expression: Expression, data: pd.DataFrame, kept: np.ndarray, role: str) -> pd.Series:
+    inputs = data[list(expression.columns)][kept]
     try:
         # A median or a mean in it is that of all rows, whichever arms are compared.
-        value = expression.evaluate(data)[rows.kept]
+        value = expression.evaluate(data)[kept]
     except CRSError:
         # Rows that are not used may hold anything.
         value = expression.evaluate(inputs)
     if isinstance(value, pd.DataFrame):
         raise CRSError(f"The {role} `{expression.text}` gives several columns. It must give one.")
     check_defined(expression, value, inputs)
-    rows.drop(rows.spread(value.isna()), f"missing {role}")
-    return value.dropna()
+    return value
 
 
 def _apply_missing_policy(frame: pd.DataFrame, policy: str, rows: _Rows) -> None:

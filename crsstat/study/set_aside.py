@@ -63,7 +63,8 @@ def row_ids(data: pd.DataFrame, used: np.ndarray) -> tuple[np.ndarray, ...]:
     for ids in (data.index.to_flat_index(), *named):
         with suppress(TypeError):
             codes = pd.factorize(ids[used])[0]
-            found += [codes] * bool(codes.max() + 1 < len(codes))
+            if codes.max() + 1 < len(codes):
+                found.append(codes)
     return tuple(found)
 
 

@@ -5,8 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
-from crsstat import crs, read
+from crsstat import CRSError, crs, read
+from crsstat.formula import bases
 
 
 def people(n=600, seed=0):
@@ -43,3 +47,74 @@ def test_rs_missing_value_draws_no_warning_from_numpy(column):
         effects = crs("y ~ x + z | t", data.assign(**{column: values}), **call).effects
     data.loc[::20, column] = np.nan
     pd.testing.assert_frame_equal(effects, crs("y ~ x + z | t", data, **call).effects)
+
+
+def test_notes_on_the_rows_use_the_labels():
+    data = people().assign(x=lambda d: d.x.mask(d.u < 0.1), z=1)
+    text = printed(crs("y ~ x + z | t", data, rules="", labels={"x": "Score", "z": "Wave"}))
+    assert "constant: 'Wave'" in text and "covariate kept ('Score')" in text
+
+
+class TestOrderedOutcome:
+    LEVELS = ["never", "seldom", "unused", "often", "always"]
+
+    def answers(self):
+        data = people()
+        score = np.array([1, 2, 4, 5])[np.searchsorted([-1, 0, 1], data.y)]
+        agree = pd.Categorical.from_codes(score - 1, self.LEVELS, ordered=True)
+        return data.assign(score=score, agree=agree)
+
+    def test_is_scored_from_one_and_keeps_its_label(self):
+        data, call = self.answers(), {"rules": "x > 0", "blocks": "site", "weights": "u"}
+        data.loc[::9, ["score", "agree"]] = np.nan
+        fit = crs("agree ~ x | t", data, family="gaussian", labels={"agree": "Trust"}, **call)
+        pd.testing.assert_frame_equal(fit.effects, crs("score ~ x | t", data, **call).effects)
+        assert "Trust counts by its codes: 1 = never, 2 = seldom" in printed(fit)
+
+    def test_the_error_names_the_family(self):
+        with pytest.raises(CRSError, match='or pass family="gaussian"'):
+            crs("agree ~ x | t", self.answers(), rules="")
+
+    def test_a_level_that_is_no_answer_is_refused(self):
+        data = self.answers()
+        data["agree"] = data.agree.cat.rename_categories({"always": "Don't know"})
+        with pytest.raises(CRSError, match="know.* is no point on a scale"):
+            crs("agree ~ x | t", data, rules="", family="gaussian")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ x + [took ~ t]",
+        "y ~ [took ~ t] + x",
+        "y ~ x + (took = t)",
+        "y ~ x | (took ~ t)",
+        "y ~ x | 0 | (took ~ t) | site",
+        "y ~ took + x | t + x",
+    ],
+)
+def test_other_packages_instruments_are_shown_our_form(formula):
+    with pytest.raises(CRSError, match=r'"y ~ x \| took ~ t"'):
+        crs(formula, people())
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_learner_without_weights_is_fitted_to_repeated_rows(scaled):
+    learner, data = KNeighborsRegressor(100), people()
+    learner = make_pipeline(StandardScaler(), learner) if scaled else learner
+    data["y"] = 1.0 * (data.u > 0.5)
+    fit = crs("y ~ x | t", data, rules="", weights=1 + 3 * data.y, outcome_learner=learner)
+    assert fit.augment()[".control_mean"].mean() == pytest.approx(0.8, abs=0.05)
+
+
+def test_splines_that_are_too_large_are_refused_before_they_are_computed(monkeypatch):
+    sizes, spline = [], bases.BASES["bs"]
+
+    def recorded(state, x, **options):
+        sizes.append(len(x))
+        return spline(state, x, **options)
+
+    monkeypatch.setitem(bases.BASES, "bs", recorded)
+    with pytest.raises(CRSError, match="columns for 30,000 rows"):
+        crs("y ~ bs(x, df=50):bs(z, df=50):bs(u, df=4) | t", people(30_000), rules="")
+    assert max(sizes) <= 2_000

@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
@@ -156,7 +155,6 @@ def test_unsuitable_learners_are_refused():
         Effect(outcome_learner=LinearRegression)
     for method, options, message in [
         (Effect(propensity_learner=LinearSVC()), {}, "classes, not probabilities"),
-        (Effect(outcome_learner=KNeighborsRegressor()), {"weights": "w"}, "sample_weight"),
         (Effect(propensity_learner=LogisticRegression()), {"propensity": 0.5}, "Keep one"),
     ]:
         with pytest.raises(CRSError, match=message):

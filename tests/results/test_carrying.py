@@ -134,3 +134,58 @@ def test_a_search_on_all_rows_leaves_none_to_judge_its_rules(data):
         with pytest.warns(ReusedRowsWarning, match="overstated"):
             assert "found on these rows" in str(crs(SECOND, data, rules=rules, **ARMS))
     assert crs(SECOND, pupils(1), rules=whole, **ARMS).test_rows.all()
+
+
+def wave(seed, n=1000):
+    """Coarse answers from people who are listed by age, in a design that any study repeats."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": 202_400_000 + np.arange(n), "site": np.arange(n) % 25})
+    data["age"], data["inc"] = np.sort(rng.integers(18, 80, n)), rng.integers(10, 400, n)
+    data["t"] = rng.integers(0, 2, n)
+    return data.assign(y=2 * data.t * (data.age > 50) + rng.normal(size=n))
+
+
+def a_year_later(data):
+    rng, n = np.random.default_rng(9), len(data)
+    inc = data.inc + rng.integers(0, 9, n)
+    return data.assign(age=data.age + 1, inc=inc, y=data.y + rng.normal(size=n))
+
+
+def shuffled(data):
+    return data.sample(frac=0.8, random_state=0).reset_index(drop=True)
+
+
+@pytest.fixture(scope="module")
+def first_wave():
+    return crs("y ~ age + inc | t", wave(0))
+
+
+@pytest.mark.parametrize(
+    ("change", "known_by"),
+    [
+        (a_year_later, "id"),
+        (lambda d: shuffled(a_year_later(d)), "id"),
+        (lambda d: shuffled(a_year_later(d)).astype({"id": str}), "id"),
+        (lambda d: a_year_later(d).rename(columns={"id": "person"}), "person"),
+        (lambda d: shuffled(d.assign(y=d.y + d.index % 2)).rename(columns={"id": "no"}), "no"),
+    ],
+)
+def test_the_same_people_in_a_later_wave_keep_their_sides(first_wave, change, known_by):
+    later = change(wave(0))
+    held = crs("y ~ age + inc | t", later, rules=first_wave).test_rows
+    tested = later[known_by].astype(int).isin(wave(0).id[first_wave.test_rows])
+    # Without an id, the few who gave the same answers cannot be told apart.
+    assert (held != tested).mean() <= (0.01 if known_by == "no" else 0)
+
+
+def test_a_wave_that_is_only_partly_in_line_is_refused(first_wave):
+    later = a_year_later(wave(0)).drop(columns="id", index=600).reset_index(drop=True)
+    with pytest.raises(CRSError, match="Keep its index or an id"):
+        crs("y ~ age + inc | t", later, rules=first_wave)
+
+
+def test_a_replication_that_is_numbered_and_sorted_alike_is_new(first_wave):
+    again = crs("y ~ age + inc | t", wave(1).drop(columns="site"), rules=first_wave)
+    assert again.test_rows.all()
+    assert "all count as new" in " ".join(str(again).split())
+    assert crs("y ~ age + inc | t", wave(2), rules=first_wave).test_rows.all()

@@ -101,11 +101,11 @@ def test_the_default_splits_each_covariate_and_stars_the_real_one(data):
     found = subgroups("y ~ z + x + kind + girl + grade | t", more, blocks="block")
     table, text = found.table, " ".join(str(found).split())
     levels = [f'kind == "{level}"' for level in "abc"]
-    assert list(table["rules"][2:]) == [*levels, "girl == True", 'grade > "mid"']
-    assert list(table["support"][:2]) == pytest.approx([4 / 9, 0.5], abs=0.01)
-    assert list(table.index[table["p_adjusted"] < 0.05]) == [1]
+    assert list(table["rules"][3:]) == [*levels, "girl == True", 'grade > "mid"']
+    assert list(table["support"][:3]) == pytest.approx([4 / 9, 1 / 9, 0.5], abs=0.01)
+    assert list(table.index[table["p_adjusted"] < 0.05]) == [2]
     assert "rare" in text
-    assert "lacks a value ('z') counts among the rest" in text
+    assert "lacks a value ('z') is on neither side" in text
 
 
 def test_a_group_without_an_estimate_is_named_and_not_counted(data):

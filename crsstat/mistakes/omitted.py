@@ -1,0 +1,69 @@
+"""Columns that define a stated subgroup and confound the effect, but that nothing adjusts for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from crsstat.columns import is_levels
+from crsstat.designs.protocol import Nuisance
+from crsstat.errors import DesignWarning, listing
+from crsstat.formula.parts import EVENT
+from crsstat.formula.terms import columns_in
+from crsstat.mistakes.evidence import (
+    ArmContrast,
+    critical_z,
+    features,
+    given_covariates,
+    ranges,
+    strata_of,
+)
+from crsstat.study.sample import Sample
+
+# The link to the treatment keeps false alarms rare, so that to the outcome needs less evidence.
+_PREDICTS = 2.0
+
+
+def on_omitted(sample: Sample, nuisance: Nuisance, blocks: np.ndarray | None) -> Iterator[str]:
+    """A warning of such columns as predict both the arm and the outcome, beyond the covariates.
+
+    With a known propensity, the check of the arms' balance covers them.
+    """
+    adjusted = columns_in(sample.formula.terms + sample.formula.adjust)
+    omitted = [name for name in sample.frame if name not in adjusted]
+    if not omitted or sample.propensity is not None:
+        return
+    arms = given_covariates(sample, nuisance.propensity, blocks)
+    tests = [(name, each) for name in omitted for each in _shapes(sample.frame[name])]
+    found = dict.fromkeys(
+        name
+        for name, values in tests
+        if abs(arms.test(values)[0]) > critical_z(len(tests))
+        and _predicts_outcome(values, sample, nuisance)
+    )
+    if found:
+        yield DesignWarning.about(
+            f"The formula omits {listing(found)}, which the rules use and which predicts both the "
+            "treatment and the outcome. Left out, a confounder biases the effects. If it was "
+            "measured before the treatment, add it to the formula or to adjust=."
+        )
+
+
+def _shapes(column: pd.Series) -> Iterator[np.ndarray]:
+    """The column's features, and each side of the cuts at which a rule might part it."""
+    yield from features(column)
+    if not is_levels(column) and column.nunique() > 2:
+        codes = ranges(column.rank().fillna(0).to_numpy())
+        yield from (1.0 * (codes > cut) for cut in range(codes.max()))
+
+
+def _predicts_outcome(values: np.ndarray, sample: Sample, nuisance: Nuisance) -> bool:
+    expected = np.where(sample.treated, nuisance.treated_mean, nuisance.control_mean)
+    strata = strata_of(len(sample), sample.treated, ranges(expected))
+    contrast = ArmContrast(values, sample.weights, strata, None)
+    outcomes = [sample.outcome]
+    if EVENT in sample.roles:
+        outcomes.append(sample.roles[EVENT].to_numpy())
+    return any(abs(contrast.test(each)[0]) > _PREDICTS for each in outcomes)

@@ -1,0 +1,55 @@
+"""Rows that count among the rest only because they lack a value that the rules read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, stdtr
+
+from crsstat.designs.protocol import Estimator
+from crsstat.errors import DataWarning, count, listing
+from crsstat.mistakes.evidence import critical_z
+from crsstat.rules import RuleSet
+
+# Fewer rows than this have no usable effect of their own.
+ENOUGH_ROWS = 30
+
+
+def undecided(rules: RuleSet, frame: pd.DataFrame) -> np.ndarray:
+    """The rows that the rules leave out, but might select if their gaps were filled."""
+    possible = np.zeros(len(frame), dtype=bool)
+    for rule in rules:
+        meets = np.ones(len(frame), dtype=bool)
+        for condition in rule:
+            passes = condition.mask(frame)
+            meets &= (
+                passes | frame[condition.column].isna().to_numpy() if condition.values else passes
+            )
+        possible |= meets
+    return np.asarray(possible & ~rules.mask(frame))
+
+
+def on_undecided(
+    estimator: Estimator, frame: pd.DataFrame, groups: Mapping[str, RuleSet]
+) -> Iterator[str]:
+    """A warning for each named group whose rest holds such rows with an effect of their own."""
+    lacking = {name: undecided(rules, frame) for name, rules in groups.items()}
+    lacking = {name: rows for name, rows in lacking.items() if rows.sum() >= ENOUGH_ROWS}
+    for name, rows in lacking.items():
+        rules = groups[name]
+        selected = rules.mask(frame)
+        # One column's gaps at random leave these rows like all others, and several like the rest.
+        others = [~rows] if len(rules.columns) == 1 else [~rows, ~rows & ~selected]
+        gaps = [estimator.effect(rows) - estimator.effect(each) for each in others]
+        chances = [stdtr(g.df, -abs(g.value) / max(g.std_error, 1e-300)) for g in gaps]
+        if np.max(chances) < ndtr(-critical_z(2 * len(lacking))):
+            known = estimator.effect(selected) - estimator.effect(~selected & ~rows)
+            columns = [column for column in rules.columns if frame[column][rows].hasnans]
+            yield DataWarning.about(
+                f"The rest of {name} includes {count(int(rows.sum()), 'row')} that lack "
+                f"{listing(columns)}, and their effect differs from the others'. Without them the "
+                f"difference is {known.value:.3g} (standard error {known.std_error:.3g}). To "
+                'compare only those with a value, pass missing="drop".'
+            )
