@@ -17,7 +17,7 @@ from calibration_designs import DESIGNS, population
 from studies import OUTPUT
 from tabulate import tabulate
 
-from crsstat import CRSWarning, Effect, crs, pipeline
+from crsstat import CRSWarning, Effect, crs, finishing
 from crsstat.parallel import Runtime
 
 GROUPS = ("subgroup", "overall", "difference")
@@ -35,7 +35,7 @@ def one_repeat(cell, seed):
     if not fit.rules:
         limits = replace(analysis.settings.limits, max_rules=1, min_support=0.15)
         eager = replace(analysis, settings=replace(analysis.settings, method=EAGER, limits=limits))
-        findings = pipeline.infer(eager, pipeline.find_rules(eager))[0]
+        findings = finishing.run(eager).findings
     inside = findings.rules.mask(everyone.data)
     effect = everyone.effect
     within = effect[inside].mean() if inside.any() else np.nan

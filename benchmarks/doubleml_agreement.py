@@ -20,7 +20,8 @@ import numpy as np
 import pandas as pd
 
 from crsstat import crs, datasets
-from crsstat.results.result import Result, make_result
+from crsstat.finishing import finish
+from crsstat.results.result import Result
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "files" / "doubleml.json"
 OUTCOMES = ("nettfa", "saver")
@@ -52,7 +53,7 @@ def with_regressions(fit: Result) -> Result:
         treated_mean=treated_mean,
         has_overlap=np.ones(len(sample), dtype=bool),
     )
-    return make_result(replace(analysis, nuisance=nuisance), fit.search, data)
+    return Result(finish(replace(analysis, nuisance=nuisance), fit.search), data)
 
 
 def ours(fit: Result) -> dict[str, Any]:

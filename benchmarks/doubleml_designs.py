@@ -20,8 +20,9 @@ import pandas as pd
 from doubleml_agreement import COVARIATES, REFERENCE, with_regressions
 
 from crsstat import crs, datasets
+from crsstat.finishing import finish
 from crsstat.nuisance.within import group_means
-from crsstat.results.result import Result, make_result
+from crsstat.results.result import Result
 
 STORED = REFERENCE.parents[1] / "reference" / "doubleml_designs.json"
 CALLS = {"instrument": ("p401k ~ e401k", "all"), "treated": ("e401k", "treated")}
@@ -50,7 +51,7 @@ def fit_with_regressions(design: str) -> Result:
         treated_mean=levelled(nuisance.treated_mean, "nettfa", offered),
         further={"take-up": np.column_stack([0 * took, levelled(took, "p401k", offered)])},
     )
-    return make_result(replace(analysis, nuisance=nuisance), fit.search, data)
+    return Result(finish(replace(analysis, nuisance=nuisance), fit.search), data)
 
 
 def theirs(design: str, fit: Result) -> dict[str, dict[str, float]]:

@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from crsstat import arguments, pipeline
-from crsstat.all_rows import search_all_rows
+from crsstat import arguments, finishing, pipeline
 from crsstat.designs.registry import read_design
 from crsstat.errors import CRSError, check_number
 from crsstat.methods.protocol import Method
 from crsstat.parallel import Runtime, one_thread
 from crsstat.results.carrying import judge_given, origins_in
 from crsstat.results.frontier import Frontier, trace_frontier
-from crsstat.results.result import Result, make_result
+from crsstat.results.result import Result, announced
 from crsstat.results.subgroups import Subgroups, compare_groups, default_subgroups
 from crsstat.rules import RuleSet
 from crsstat.study.sample import Request
-from crsstat.study.split import held_out_rows, is_zero
+from crsstat.study.split import TEST_SHARE, held_out_rows, is_zero
 from crsstat.study.study import plan_study
 
 
@@ -27,7 +26,7 @@ class _Unspecified(float):
     """A default that can be told from the same number passed on purpose."""
 
 
-_TEST_SHARE = _Unspecified(0.3)
+_TEST_SHARE = _Unspecified(TEST_SHARE)
 
 
 def crs(
@@ -129,12 +128,36 @@ def crs(
     >>> sorted(fit.rules.columns)
     ['x0', 'x1', 'x10', 'x2']
     """
-    request = arguments.make_request(locals())
+    request = Request(
+        formula,
+        treated=treated,
+        control=control,
+        event=event,
+        family=family,
+        direction=direction,
+        adjust=adjust,
+        weights=weights,
+        cluster=cluster,
+        propensity=propensity,
+        test=test,
+        missing=missing,
+        blocks=blocks,
+        target=target,
+        horizon=horizon,
+        scope=arguments.caller_scope(),
+    )
     runtime, given = Runtime(seed, n_jobs, progress), arguments.given_rules(rules)
     limits = {"max_length": max_length, "max_rules": max_rules, "min_support": min_support}
     (labelled,) = arguments.read_methods([method], **limits)
-    settings = arguments.make_settings(labelled, given, alpha, labels, runtime)
-    settings = arguments.with_learners(settings, outcome_learner, propensity_learner)
+    settings = arguments.read_settings(
+        labelled,
+        runtime,
+        given=given,
+        alpha=alpha,
+        labels=labels,
+        outcome_learner=outcome_learner,
+        propensity_learner=propensity_learner,
+    )
     if is_zero(test) and given is None and not settings.method.tests_its_search:
         raise settings.method.refuse("test=0")
 
@@ -155,13 +178,8 @@ def crs(
         sample, design.absorbed, test_rows, searched=given is None, split=not is_zero(test)
     )
     with one_thread():
-        analysis = pipeline.analyse(study, design, settings)
-        search = (
-            search_all_rows(analysis)
-            if analysis.searches_all_rows
-            else pipeline.find_rules(analysis)
-        )
-    return make_result(analysis, search, frame)
+        fit = finishing.run(pipeline.analyse(study, design, settings))
+    return announced(fit, frame)
 
 
 def frontier(
@@ -219,8 +237,15 @@ def frontier(
     compared = arguments.read_methods(methods, **limits)
     # One set of nuisance models serves all methods, with the first "effect" method's learners.
     leader = min(compared, key=lambda labelled: labelled.method.name != "effect")
-    settings = arguments.make_settings(leader, None, alpha, labels, runtime)
-    settings = arguments.with_learners(settings, outcome_learner, propensity_learner)
+    settings = arguments.read_settings(
+        leader,
+        runtime,
+        given=None,
+        alpha=alpha,
+        labels=labels,
+        outcome_learner=outcome_learner,
+        propensity_learner=propensity_learner,
+    )
     request = Request(formula, test=test, scope=arguments.caller_scope(), **options)
 
     frame = arguments.open_data(data)
@@ -291,8 +316,15 @@ def subgroups(
     arguments.check_options("subgroups", options, "groups")
     runtime, stated = Runtime(seed, n_jobs, progress), arguments.read_groups(groups)
     (labelled,) = arguments.read_methods([method])
-    settings = arguments.make_settings(labelled, RuleSet(), alpha, labels, runtime)
-    settings = arguments.with_learners(settings, outcome_learner, propensity_learner)
+    settings = arguments.read_settings(
+        labelled,
+        runtime,
+        given=RuleSet(),
+        alpha=alpha,
+        labels=labels,
+        outcome_learner=outcome_learner,
+        propensity_learner=propensity_learner,
+    )
     request = Request(formula, scope=arguments.caller_scope(), **options)
 
     frame = arguments.open_data(data)

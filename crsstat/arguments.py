@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections import ChainMap, Counter
 from collections.abc import Iterable, Mapping
@@ -16,6 +17,7 @@ from crsstat.designs.protocol import Design
 from crsstat.errors import CRSError, caller_frame, check_number, suggestion
 from crsstat.files import read, suspicious_codes
 from crsstat.files.remarks import remarks_on, sentences
+from crsstat.methods.effect.method import Effect
 from crsstat.methods.protocol import Method
 from crsstat.methods.registry import resolve_limits, resolve_method
 from crsstat.nuisance.cross_fitting import Learners
@@ -41,12 +43,6 @@ def caller_scope() -> Mapping[str, Any]:
     """The names visible where the package was called, for a formula's constants and functions."""
     frame = caller_frame()[0]
     return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def make_request(given: Mapping[str, Any]) -> Request:
-    """Pick from an entry point's arguments those that say what the data mean."""
-    names = {field.name for field in fields(Request)}
-    return Request(**{k: v for k, v in given.items() if k in names}, scope=caller_scope())
 
 
 def check_options(function: str, options: Iterable[str], *own: str) -> None:
@@ -129,30 +125,43 @@ def read_methods(methods: Any, **limits: Any) -> list[LabelledMethod]:
     ]
 
 
-def make_settings(
-    labelled: LabelledMethod, given: RuleSet | None, alpha: float, labels: Any, runtime: Runtime
+def read_settings(
+    labelled: LabelledMethod,
+    runtime: Runtime,
+    *,
+    given: RuleSet | None,
+    alpha: float,
+    labels: Any,
+    outcome_learner: Any,
+    propensity_learner: Any,
 ) -> Settings:
-    """Check how to search and report."""
+    """Check how to search and report, and take copies that the user's later changes miss."""
     check_number("alpha", alpha, 0, 1)
     if labels is not None and not isinstance(labels, Mapping):
         raise CRSError(f'labels must be a dict such as {{"inc": "Income"}}; got {labels!r}.')
-    words = {str(name): str(label) for name, label in (labels or {}).items()}
-    learners = Learners(
-        *(getattr(labelled.method, f"{n}_learner", None) for n in ("outcome", "propensity"))
-    )
-    return Settings(labelled.method, labelled.limits, given, float(alpha), words, runtime, learners)
-
-
-def with_learners(settings: Settings, outcome: Any, propensity: Any) -> Settings:
-    """Add the learners that were given as keywords to any that the method holds."""
     chosen = {}
-    for (name, held), given in zip(
-        vars(settings.learners).items(), (outcome, propensity), strict=True
-    ):
-        if held is not None and given is not None and held is not given:
+    for name, keyword in (("outcome", outcome_learner), ("propensity", propensity_learner)):
+        held = getattr(labelled.method, f"{name}_learner", None)
+        if held is not None and keyword is not None and held is not keyword:
             raise CRSError(f"{name}_learner= is given both as a keyword and in method=. Keep one.")
-        chosen[name] = held if given is None else given
-    return replace(settings, learners=Learners(**chosen))
+        chosen[name] = held if keyword is None else keyword
+    learners = copy.deepcopy(Learners(**chosen))
+    return Settings(
+        method=_with_own_learners(labelled.method),
+        limits=labelled.limits,
+        given=given,
+        alpha=float(alpha),
+        labels={str(name): str(label) for name, label in (labels or {}).items()},
+        runtime=runtime,
+        learners=learners,
+    )
+
+
+def _with_own_learners(method: Method) -> Method:
+    if not isinstance(method, Effect):
+        return method
+    outcome, propensity = copy.deepcopy((method.outcome_learner, method.propensity_learner))
+    return replace(method, outcome_learner=outcome, propensity_learner=propensity)
 
 
 def with_data_details(

@@ -71,6 +71,10 @@ class DuplicateRowsWarning(CRSWarning):
     """Rows repeat, and are not independent."""
 
 
+class MissedSubgroupWarning(CRSWarning):
+    """A fit confirms no subgroup, but the same call with `test=0` does."""
+
+
 class NewDataWarning(CRSWarning):
     """The data to be scored holds what the fit never saw."""
 

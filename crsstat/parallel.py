@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 import uuid
-import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -64,8 +63,7 @@ def _sent_once(task: Any) -> Iterator[Any]:
         yield task
         return
     # Scattered data dies with its workers. The scheduler can run a submitted task again.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with sys.modules["dask"].config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         future = client.submit(partial(_unchanged, task), key=f"crsstat-data-{uuid.uuid4().hex}")
     try:
         yield future

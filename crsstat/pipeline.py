@@ -62,12 +62,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Analysis:
-    """A study with its nuisance predictions: everything that has a value for each row."""
+    """A study with its nuisance predictions: everything that has a value for each row.
+
+    `source` is the split whose predictions it reuses, if it fitted none of its own.
+    """
 
     study: Study
     design: Design
     nuisance: Nuisance
     settings: Settings
+    source: Analysis | None = None
 
     @cached_property
     def test(self) -> Estimator:
@@ -83,10 +87,26 @@ class Analysis:
         rows = self.study.learning & self.nuisance.has_overlap
         return self.design.training(self.study, self.nuisance, rows)
 
+    def pooled(self) -> Analysis:
+        """All rows as one sample. Each keeps its predictions, which were made without it."""
+        nobody = np.zeros(len(self.study.test), dtype=bool)
+        study = replace(self.study, train=nobody, validation=nobody, test=~nobody)
+        nuisance = self.design.pooled(study, self.nuisance)
+        return replace(self, study=study, nuisance=nuisance, source=self)
+
     @property
     def searches_all_rows(self) -> bool:
         """Whether the same rows search and estimate, as with `test=0`."""
         return self.settings.given is None and not self.study.train.any()
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The effects of one rule set and of each of its rules, and the distribution behind them."""
+
+    effects: pd.DataFrame
+    rule_effects: pd.DataFrame
+    reference: str
 
 
 def analyse(study: Study, design: Design, settings: Settings) -> Analysis:
@@ -143,12 +163,12 @@ def with_training_coefficients(analysis: Analysis, search: Search) -> Search:
     return replace(search, coefficients=coefficients)
 
 
-def effect_tables(analysis: Analysis, rules: RuleSet) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+def tables(analysis: Analysis, rules: RuleSet) -> Tables:
     """The tables of `group_estimates`, as they are if the test rows did not choose the rules."""
     groups, by_rule, reference = group_estimates(analysis, rules)
     alpha = analysis.settings.alpha
     effects = estimates.effect_table(list(groups.values()), alpha, reference).set_axis(list(groups))
-    return effects, estimates.effect_table(by_rule, alpha, reference), reference
+    return Tables(effects, estimates.effect_table(by_rule, alpha, reference), reference)
 
 
 def group_estimates(
@@ -171,10 +191,21 @@ def breakdown(analysis: Analysis, rules: RuleSet) -> Breakdown | None:
     return replace(parts, note=f"{parts.note} That table does not allow for the search.".strip())
 
 
-def infer(analysis: Analysis, search: Search) -> tuple[Findings, Model]:
-    """Estimate the effects and the γ regression on the test rows."""
+def control_levels(analysis: Analysis, rules: RuleSet, found: Tables) -> dict[str, float]:
+    """The outcome without treatment in each group whose effect is known."""
+    selected = analysis.selected(rules, analysis.study.test)
+    groups = {"subgroup": selected, "rest": ~selected} if rules else {}
+    groups["overall"] = np.ones(len(selected), dtype=bool)
+    known = np.isfinite(found.effects["estimate"])
+    return {
+        name: analysis.test.control_level(rows) if known[name] else np.nan
+        for name, rows in groups.items()
+    }
+
+
+def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, Model]:
+    """Gather the effects that were `found`, the γ regression and the remarks on the test rows."""
     study, alpha = analysis.study, analysis.settings.alpha
-    effects, rule_effects, reference = effect_tables(analysis, search.rules)
     model = analysis.design.model(study, analysis.nuisance, search.rules)
     if analysis.searches_all_rows and search.rules:
         model = replace(model, regression=model.regression.without_errors())
@@ -186,18 +217,20 @@ def infer(analysis: Analysis, search: Search) -> tuple[Findings, Model]:
         rules=RuleSet(
             [replace(c, stored=stored.get(c.column, {})) for c in r] for r in search.rules
         ),
-        effects=effects,
-        rule_effects=rule_effects,
+        effects=found.effects,
+        rule_effects=found.rule_effects,
         coefficients=coefficients,
         reference="z" if np.isinf(model.regression.df) else "t",
-        effect_reference=reference,
+        effect_reference=found.reference,
         gamma_model=model.regression.model,
         breakdown=breakdown(analysis, search.rules),
+        control_levels=control_levels(analysis, search.rules, found),
     )
     study_notes, study_warnings = remarks_on_study(analysis)
     return replace(
         findings,
-        notes=(*study_notes, *search.notes, *notes.on_regression(findings, model.regression)),
+        notes=(*study_notes, *search.notes),
+        gamma_notes=tuple(notes.on_regression(findings, model.regression)),
         warnings=(*study_warnings, *search.warnings, *cautions(analysis, search.rules)),
     ), model
 
@@ -212,7 +245,7 @@ def cautions(analysis: Analysis, rules: RuleSet) -> list[str]:
         notes.on_clusters(count_rows(analysis).test_clusters, not analysis.study.test.all())
     )
     found += [each for name, rows in groups.items() for each in analysis.test.cautions(rows, name)]
-    if analysis.searches_all_rows:
+    if analysis.study.test.all():
         found = [each.replace(" test row", " row") for each in found]
     return [PrecisionWarning.about(each) for each in dict.fromkeys(found)]
 
@@ -242,11 +275,18 @@ def _versions() -> dict[str, str]:
 
 def _options(settings: Settings) -> str:
     """The method's tuning if it ran, and any learners that it does not hold itself."""
-    parts = [describe_options(settings.method, settings.limits)] * (settings.given is None)
+    searched = settings.given is None
+    parts = [describe_options(settings.method, settings.limits)] if searched else []
     for name, learner in vars(settings.learners).items():
-        if learner is not None and f"{name}_learner=" not in "".join(parts):
+        is_described = searched and getattr(settings.method, f"{name}_learner", None) is not None
+        if learner is not None and not is_described:
             parts.append(f"{name}_learner={' '.join(repr(learner).split())}")
     return ", ".join(parts)
+
+
+def _is_yes_no(column: pd.Series) -> bool:
+    values = column.dropna().unique()
+    return len(values) == 2 and set(values) == {0, 1}
 
 
 def describe(analysis: Analysis) -> Description:
@@ -274,6 +314,7 @@ def describe(analysis: Analysis) -> Description:
         labels=dict(settings.labels),
         fingerprint=sample.fingerprint(),
         versions=dict(_versions()),
+        yes_no=tuple(str(name) for name, column in sample.frame.items() if _is_yes_no(column)),
     )
     return analysis.design.described(asked)
 

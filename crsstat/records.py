@@ -17,6 +17,14 @@ PRE_SPECIFIED, CARRIED, REUSED = "pre-specified", "carried over", "found on thes
 
 
 @dataclass(frozen=True)
+class Part:
+    """A column that has a part in the design, with its levels or their number."""
+
+    column: str
+    detail: str = ""
+
+
+@dataclass(frozen=True)
 class Wording:
     """What a study's design calls its effect, and what it assumes.
 
@@ -32,8 +40,10 @@ class Wording:
     estimator, caveat : str
         A sentence for the methods paragraph, and one that belongs beside the finding.
     assumptions, references : tuple of str
-    facts : tuple of (str, str)
-        Named values for the summary's header, such as the blocks.
+        An assumption has "{treatment}" and "{instrument}" for those columns' names.
+    instrument, event, blocks : Part, optional
+    horizon : str
+        The time up to which durations are compared. Blank for other outcomes.
     raw : str
         What the `raw_difference` of an effect is.
     """
@@ -45,7 +55,10 @@ class Wording:
     caveat: str = ""
     assumptions: tuple[str, ...] = ()
     references: tuple[str, ...] = ()
-    facts: tuple[tuple[str, str], ...] = ()
+    instrument: Part | None = None
+    event: Part | None = None
+    blocks: Part | None = None
+    horizon: str = ""
     raw: str = "Raw difference in means"
 
 
@@ -73,7 +86,7 @@ class Description:
     column, say "an array" or give the known number; None means unused (or, for the
     propensity, estimated). `options` holds the method's tuning and the limits, as text.
     `method` is `PRE_SPECIFIED`, `CARRIED` or `REUSED` when the rules were given. `yes_no` lists
-    the covariates that hold only 0 and 1, once a brief or a saved file has needed them.
+    the covariates that hold only 0 and 1.
     """
 
     formula: str
@@ -117,6 +130,11 @@ class Counts:
     test_without_overlap: int
     test_clusters: int | None
 
+    @property
+    def used(self) -> int:
+        """All rows that were not dropped."""
+        return self.train + self.validation + self.test
+
 
 @dataclass(frozen=True)
 class SearchTest:
@@ -135,9 +153,9 @@ class SearchTest:
 class AllRows:
     """What all rows add to a split fit.
 
-    `effects` and `rule_effects` allow for the search. They are of `rules`: the split's own if
-    either test confirms them, or else those that all rows confirm, or else none. `own_p_value`
-    is that of the split's rules. Without a `test`, only the overall effect is known.
+    `rules` are the fit's own, whose `effects` allow for the search. They are empty where only the
+    test rows can judge them, and then only the overall effect is known. `warnings` take the place
+    of the fit's. `missed` says that `test=0` confirms a subgroup, and that this fit does not.
     """
 
     rules: RuleSet
@@ -145,9 +163,10 @@ class AllRows:
     rule_effects: pd.DataFrame
     effect_reference: str
     test: SearchTest | None
-    own_p_value: float
     warnings: tuple[str, ...]
     breakdown: Breakdown | None = None
+    control_levels: dict[str, float] = field(default_factory=dict)
+    missed: bool = False
 
 
 @dataclass(frozen=True)
@@ -171,7 +190,7 @@ class Findings:
         The distribution behind the effects' statistics.
     notes, warnings : tuple of str
         Whole sentences for under the table. They cover dropped rows, the estimator, the
-        kind of errors, overlap and separation, but not the stars.
+        kind of errors and overlap, but not the stars.
     gamma_model : str
         The γ regression's name, where it is not the family's usual one.
     breakdown : Breakdown, optional
@@ -180,10 +199,9 @@ class Findings:
     all_rows : AllRows, optional
         For a fit with a split.
     control_levels : dict
-        The outcome without treatment in the `subgroup`, in the `rest` and `overall`, once a
-        brief or a saved file has needed it. With `all_rows`, the overall level is theirs.
-    unsplit : Findings, optional
-        The whole findings of `all_rows.rules`, when the conclusion rests on all rows.
+        The outcome without treatment in the `subgroup`, in the `rest` and `overall`.
+    gamma_notes : tuple of str
+        Sentences about the γ regression.
     """
 
     description: Description
@@ -201,7 +219,7 @@ class Findings:
     search_test: SearchTest | None = None
     all_rows: AllRows | None = None
     control_levels: dict[str, float] = field(default_factory=dict)
-    unsplit: Findings | None = None
+    gamma_notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

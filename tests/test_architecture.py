@@ -21,7 +21,7 @@ LAYERS = [
         "designs",
         "mistakes",
         "pipeline",
-        "all_rows",
+        "finishing",
         "display",
         "checks",
         "results",

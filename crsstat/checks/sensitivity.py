@@ -175,7 +175,7 @@ def _strongest(study: Study) -> list[tuple[str, ...]]:
 
 def _without(analysis: Analysis, names: Sequence[str]) -> Analysis:
     """Refit the nuisance models on the same rows and folds, without some columns."""
-    study, full = analysis.study, analysis.nuisance
+    study, full = (analysis.source or analysis).study, analysis.nuisance
     possible = ~full.one_arm.mask(study.sample.frame)
     # A known propensity would not show what a covariate says about the treatment.
     design = analysis.design.without(names)
@@ -187,7 +187,8 @@ def _without(analysis: Analysis, names: Sequence[str]) -> Analysis:
         terms=tuple(term for term in study.terms if not set(names) & set(columns_in([term]))),
     )
     settings = replace(analysis.settings, runtime=replace(analysis.settings.runtime, n_jobs=1))
-    refit = pipeline.analyse(shorter, design, settings).nuisance
+    refitted = pipeline.analyse(shorter, design, settings)
+    refit = (refitted.pooled() if analysis.source else refitted).nuisance
     nuisance = replace(
         refit,
         matrix=replace(full.matrix, values=full.matrix.values[:, :0], names=()),

@@ -22,6 +22,7 @@ from crsstat.pipeline import Analysis, Settings
 from crsstat.records import Findings, StabilityFindings
 from crsstat.rules import Rule, RuleSet
 from crsstat.rules.condition import COMPARISONS
+from crsstat.study.split import TEST_SHARE
 from crsstat.study.study import Study, plan_study
 
 MAX_REPEATS = 2_000
@@ -112,11 +113,6 @@ def assess_stability(
             "stability() cannot repeat a subgroup that was picked from a frontier, because the "
             "pick was part of the search. Call it on a fit from crs()."
         )
-    if analysis.searches_all_rows:
-        raise CRSError(
-            "stability() varies the split, and test=0 has none: its p-value already allows for "
-            "the search. Call it on a fit with test rows."
-        )
     runtime = analysis.settings.runtime
     runtime = replace(
         runtime,
@@ -163,7 +159,9 @@ def assess_stability(
 
 
 def _test_share(study: Study) -> float:
-    """The share of rows, or of clusters, that was held out."""
+    """The share of rows, or of clusters, that was held out. Without a split, the default."""
+    if not study.train.any():
+        return TEST_SHARE
     held, clusters = study.test, study.sample.clusters
     if clusters is not None:
         held = np.bincount(clusters, held) / np.bincount(clusters)

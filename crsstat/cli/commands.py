@@ -20,8 +20,8 @@ from crsstat.display.brief.report import checked_unit, report_path
 from crsstat.errors import CRSError, check_integer, require
 from crsstat.files import read, spreadsheet
 from crsstat.files.writing import writable_path
+from crsstat.results.briefing import all_subgroups
 from crsstat.results.result import Result
-from crsstat.results.subgroups import default_subgroups
 
 DEMO_FORMULA = "saver ~ inc + age + fsize + marr + male | e401k"
 
@@ -98,7 +98,7 @@ def _fit(given: Given, shown: list[Any]) -> None:
     if "sensitivity" in given:
         checks["sensitivity"] = fit.sensitivity()
     if "subgroups" in given:
-        checks["subgroups"] = default_subgroups(fit._rows("--subgroups")[0])
+        checks["subgroups"] = all_subgroups(fit._fit, "--subgroups")
     shown += checks.values()
     _report(fit, given, **checks)
 

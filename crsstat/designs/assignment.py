@@ -15,6 +15,7 @@ from crsstat.formula.terms import Term
 from crsstat.inference.variance import Variance, renumbered
 from crsstat.nuisance.cross_fitting import FOLDS
 from crsstat.nuisance.positivity import propensity_bounds
+from crsstat.records import Part
 from crsstat.study.sample import Sample
 from crsstat.study.split import shuffled_positions
 from crsstat.study.study import Study
@@ -122,9 +123,9 @@ class Assignment:
         """Where the propensity comes from, in a few words."""
         return "estimated propensity" if self.sample.propensity is None else "known propensity"
 
-    def facts(self) -> tuple[tuple[str, str], ...]:
-        """Named values for the summary's header."""
-        return ()
+    def named_blocks(self) -> Part | None:
+        """The blocks' name and number."""
+        return None
 
     def notes(self, study: Study) -> Iterator[str]:
         """Sentences on what the assignment changed in the analysis."""

@@ -30,6 +30,7 @@ from crsstat.nuisance.leave_out import predicted_by_others
 from crsstat.nuisance.positivity import propensity_bounds
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.nuisance.within import group_means, with_intercepts
+from crsstat.records import Part
 from crsstat.study import row_arguments
 from crsstat.study.fixed_effects import (
     MANY_LEVELS,
@@ -243,8 +244,8 @@ class Blocks(Assignment):
     def propensity_source(self) -> str:
         return "within blocks"
 
-    def facts(self) -> tuple[tuple[str, str], ...]:
-        return (("Blocks", f"{self.name} ({self.codes.max() + 1:,})"),)
+    def named_blocks(self) -> Part:
+        return Part(self.name, f"{self.codes.max() + 1:,}")
 
     def notes(self, study: Study) -> Iterator[str]:
         if self.implied:

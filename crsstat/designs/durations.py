@@ -25,7 +25,7 @@ from crsstat.nuisance.ensemble import Task
 from crsstat.nuisance.hazards import log_risks
 from crsstat.nuisance.learners import make_features
 from crsstat.parallel import Runtime
-from crsstat.records import Breakdown, Description, Wording
+from crsstat.records import Breakdown, Description, Part, Wording
 from crsstat.study.sample import Sample
 from crsstat.study.study import Study
 
@@ -261,6 +261,7 @@ class Durations(TwoArms):
         measure = f"the restricted mean of {{outcome}} up to {horizon}"
         if self.chance:
             measure = f"the chance that {{outcome}} exceeds {horizon}"
+        endings = self.sample.endings
         censoring = (
             "Those lost before the horizon are taken to have the same prospects as those who "
             "stayed, given their arm and covariates."
@@ -277,11 +278,8 @@ class Durations(TwoArms):
             caveat=f"{plain.caveat} {censoring}".strip(),
             assumptions=(*plain.assumptions, f"Independent censoring. {censoring}"),
             references=("Kaplan and Meier (1958)", "Robins and Rotnitzky (1992)"),
-            facts=(
-                ("Event", str(self.sample.roles[EVENT].name)),
-                ("Horizon", horizon),
-                *plain.facts,
-            ),
+            event=Part(self.sample.formula.further[EVENT].text, endings.levels if endings else ""),
+            horizon=horizon,
             raw="Difference allowing only for censoring",
         )
 

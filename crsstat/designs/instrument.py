@@ -18,7 +18,7 @@ from crsstat.inference.estimates import Estimate
 from crsstat.inference.gamma import Rows
 from crsstat.inference.ratios import Ratio, ratio
 from crsstat.inference.scores import STRONG_F
-from crsstat.records import Breakdown, Description, Wording
+from crsstat.records import Breakdown, Description, Part, Wording
 from crsstat.study.study import Study
 
 
@@ -202,7 +202,6 @@ class Instrument(TwoArms):
             chance = "at random, or as good as at random given the covariates"
         if self.blocks is not None:
             chance += ", within blocks"
-        arms = f"{offer} ({sample.treated_name} vs {sample.control_name})"
         return Wording(
             estimand="LATE",
             scope=" among compliers",
@@ -217,14 +216,15 @@ class Instrument(TwoArms):
                 f"{took} alone."
             ),
             assumptions=(
-                f"A random instrument. The value of {offer} was set {chance}.",
-                f"Exclusion. The instrument changes the outcome only by changing {took}.",
+                f"A random instrument. The value of {{instrument}} was set {chance}.",
+                "Exclusion. The instrument changes the outcome only by changing {treatment}.",
                 "No defiers. The instrument moves everyone's take-up the same way, or not at all.",
                 "Overlap. The effects describe only compliers who could have been in either arm "
                 "of the instrument.",
             ),
             references=("Imbens and Angrist (1994)", "Anderson and Rubin (1949)"),
-            facts=(("Instrument", arms), *plain.facts),
+            instrument=Part(offer, f"{sample.treated_name} vs {sample.control_name}"),
+            blocks=plain.blocks,
             raw="Ratio of the raw differences in means",
         )
 

@@ -315,7 +315,7 @@ class TwoArms(Design):
     def wording(self) -> Wording:
         within = "" if self.blocks is None else " within blocks"
         wording = two_arm_wording(self.sample.sources["propensity"], within)
-        return replace(wording, facts=self.assignment.facts())
+        return replace(wording, blocks=self.assignment.named_blocks())
 
     @property
     def effects_are(self) -> str:
@@ -326,9 +326,11 @@ class TwoArms(Design):
         sources = self.sample.sources
         weighted = f", weighted by {sources['weights']}" if self.sample.weighted else ""
         errors = "robust" if self.sample.clusters is None else f"clustered by {sources['cluster']}"
+        assumed = ", and assume no hidden confounding" if self.sample.propensity is None else ""
         yield (
             f"Effects are {self.effects_are}, doubly robust (AIPW, "
-            f"{self.assignment.propensity_source}){weighted}. Standard errors are {errors}."
+            f"{self.assignment.propensity_source}){weighted}{assumed}. Standard errors are "
+            f"{errors}."
         )
         yield from self.assignment.notes(study)
 

@@ -5,7 +5,15 @@ from __future__ import annotations
 import pandas as pd
 
 from crsstat.display.document.formatting import Scale
-from crsstat.records import CARRIED, PRE_SPECIFIED, REUSED, Description, Findings, SubgroupFindings
+from crsstat.records import (
+    CARRIED,
+    PRE_SPECIFIED,
+    REUSED,
+    Description,
+    Findings,
+    Part,
+    SubgroupFindings,
+)
 
 GAMMAS = {"gamma0": "γ0 Treatment", "gamma1": "γ1 Subgroup", "gamma2": "γ2 Treatment × subgroup"}
 
@@ -54,6 +62,29 @@ def is_split(findings: Findings) -> bool:
     return findings.counts.train + findings.counts.validation > 0
 
 
+def rows(findings: Findings) -> str:
+    """The rows that a fit's own tables come from."""
+    return "test rows" if is_split(findings) else "all rows"
+
+
+def design_facts(asked: Description) -> list[tuple[str, str]]:
+    """The design's parts as headed lines: ("Blocks", "school (79)")."""
+    wording = asked.wording
+
+    def named(part: Part | None) -> str:
+        if part is None:
+            return ""
+        return f"{part.column} ({part.detail})" if part.detail else part.column
+
+    facts = {
+        "Instrument": named(wording.instrument),
+        "Event": named(wording.event),
+        "Horizon": wording.horizon,
+        "Blocks": named(wording.blocks),
+    }
+    return [(heading, value) for heading, value in facts.items() if value]
+
+
 def shown_effects(findings: Findings) -> pd.DataFrame:
     """The four effects, or only the overall one when there is no subgroup."""
     groups = ["subgroup", "rest", "overall", "difference"] if findings.rules else ["overall"]
@@ -85,7 +116,7 @@ def in_points(scale: Scale) -> Scale:
 
 def within(findings: Findings) -> str:
     """The words " within blocks", if there are any."""
-    return " within blocks" * ("Blocks" in dict(findings.description.wording.facts))
+    return " within blocks" if findings.description.wording.blocks else ""
 
 
 def gamma_model(findings: Findings) -> str:

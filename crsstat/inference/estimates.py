@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 GROUPS = ("subgroup", "rest", "overall", "difference")
 # Above this many degrees of freedom, independent rows get normal intervals.
@@ -97,13 +97,18 @@ def weighted_sum(factors: Iterable[float], estimates: Iterable[Estimate]) -> Est
     )
 
 
+def critical_value(df: np.ndarray | float, alpha: float) -> np.ndarray:
+    """The two-sided t or z. It comes from the lower tail, as 1 - alpha / 2 can round to 1."""
+    return np.asarray(-np.where(np.isinf(df), ndtri(alpha / 2), stdtrit(df, alpha / 2)))
+
+
 def inference_table(
     values: np.ndarray, errors: np.ndarray, df: np.ndarray | float, alpha: float
 ) -> pd.DataFrame:
     """Tests and intervals from estimates and errors. Infinite `df` means normal."""
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = np.where(errors > 0, values / errors, np.nan)
-    margin = stdtrit(df, 1 - alpha / 2) * errors
+    margin = critical_value(df, alpha) * errors
     return _tests(values, errors, statistic, df, values - margin, values + margin)
 
 
@@ -134,6 +139,6 @@ def effect_table(estimates: Sequence[Estimate], alpha: float, reference: str) ->
         for name in ("value", "std_error", "statistic", "df", "n", "support", "raw_difference")
     )
     df = df if reference == "t" else np.full(len(df), np.inf)
-    ends = [e.interval(q) for e, q in zip(estimates, stdtrit(df, 1 - alpha / 2), strict=True)]
+    ends = [e.interval(q) for e, q in zip(estimates, critical_value(df, alpha), strict=True)]
     table = _tests(values, errors, statistic, df, *np.reshape(ends, (-1, 2)).T)
     return table.assign(n=n.astype(int), support=support, raw_difference=raw)

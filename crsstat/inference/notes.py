@@ -77,8 +77,9 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
         yield "γ has HC1 standard errors."
     if regression.penalised:
         yield (
-            "The test rows show separation (a group whose outcomes are all alike), so γ is the "
-            "posterior mode under the paper's N(0, 1) prior. It is shrunk towards zero."
+            f"The {'test rows' if findings.counts.train else 'rows'} show separation (a group "
+            "whose outcomes are all alike), so γ is the posterior mode under the paper's N(0, 1) "
+            "prior. It is shrunk towards zero."
         )
     if regression.separated:
         yield f"No finite coefficient, through separation: {listing(regression.separated, 4)}."
@@ -91,11 +92,8 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
     ]
     if np.isfinite([*verdicts, gamma.p_value]).all() and verdicts[0] != verdicts[1]:
         logit = "logit" in regression.model or (findings.description.event and not regression.model)
-        scale = "is a change in log-odds" if logit else "assumes linear terms"
-        yield (
-            f"γ2 and the difference in effects disagree: γ2 {scale}. To judge who gains more, "
-            "read the difference."
-        )
+        scale = "is in log-odds" if logit else "assumes linear terms"
+        yield f"γ2 and the difference disagree, as γ2 {scale}. Read the difference."
 
 
 def on_clusters(clusters: int | None, split: bool) -> Iterator[str]:

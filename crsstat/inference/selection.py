@@ -72,7 +72,7 @@ class Allowance:
     def critical(self, alpha: float) -> float:
         """The z that takes the place of 1.96, for all rule sets at once."""
         z = np.sqrt(2 * max(self.null.threshold(alpha) + self.cost, 0))
-        return float(np.clip(z, ndtri(1 - alpha / 2), 35))
+        return float(np.clip(z, -ndtri(alpha / 2), 35))
 
     def table(
         self,

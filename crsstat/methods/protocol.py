@@ -138,6 +138,8 @@ class Search:
         With `test=0`, the search-adjusted p-value of "the effect is the same for everyone".
     best : RuleSet
         With `test=0`, the best rule set, even if its evidence fell short.
+    retest : callable, optional
+        Tests this search on all rows, given them, `alpha` and a runtime. No result keeps it.
     """
 
     rules: RuleSet
@@ -152,6 +154,9 @@ class Search:
     warnings: tuple[str, ...] = ()
     p_value: float = float("nan")
     best: RuleSet = field(default_factory=RuleSet)
+    retest: Callable[[Training, float, Runtime], TestedSearch] | None = field(
+        default=None, repr=False, compare=False
+    )
 
 
 @dataclass(frozen=True)

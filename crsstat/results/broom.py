@@ -9,6 +9,7 @@ import pandas as pd
 
 from crsstat.errors import CRSError, check_choice, listing
 from crsstat.inference.model import Model, select
+from crsstat.inference.verdict import headline_p_value, is_confirmed
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 from crsstat.rules import RuleSet
@@ -44,13 +45,15 @@ def glance(findings: Findings) -> pd.DataFrame:
         "overall": effects.loc["overall", "estimate"],
         "difference": effects.loc["difference", "estimate"],
         "p_value": effects.loc["difference", "p_value"],
-        "nobs": counts.train + counts.validation + counts.test,
+        "nobs": counts.used,
         "n_train": counts.test if findings.search_test else counts.train,
         "n_test": 0 if findings.search_test else counts.test,
         "n_dropped": sum(counts.dropped.values()),
         "n_without_overlap": counts.without_overlap,
         "n_test_clusters": counts.test_clusters or np.nan,
         "seed": findings.description.seed,
+        "confirmed": is_confirmed(findings),
+        "p_conclusion": headline_p_value(findings),
     }
     return pd.DataFrame([row])
 

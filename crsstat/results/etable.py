@@ -43,4 +43,4 @@ def etable(fits: Result | Iterable[Result], **options: Any) -> Summary:
     listed = list(fits) if isinstance(fits, Iterable) else [fits]
     if not listed or not all(isinstance(fit, Result) for fit in listed):
         raise CRSError("etable takes a list of results from crs(), as in etable([fit1, fit2]).")
-    return side_by_side([fit._with_all_rows() for fit in listed], **options)
+    return side_by_side([fit._findings for fit in listed], **options)

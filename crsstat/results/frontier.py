@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from crsstat import pipeline
+from crsstat import finishing, pipeline
 from crsstat.errors import CRSError, check_choice, check_number
 from crsstat.inference import estimates
 from crsstat.inference.area import AREA_RANGE, frontier_area
 from crsstat.methods.protocol import Limits, Method, Search, Sweep, Training
-from crsstat.parallel import Runtime
+from crsstat.parallel import Runtime, one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import FrontierFindings
 from crsstat.results.frontier_tables import FrontierTables
-from crsstat.results.result import Result, make_result
+from crsstat.results.result import Result, announced
 from crsstat.rules import RuleSet, simplify
 
 # Rule sets whose supports are this close count as equally near to the one asked for.
@@ -199,7 +199,8 @@ class Frontier(FrontierTables):
             search = Search(
                 chosen.rules, notes=(reason, *labelled.notes), warnings=labelled.warnings
             )
-        return make_result(analysis, search, self._data)
+        with one_thread():
+            return announced(finishing.finish(analysis, search), self._data)
 
     def _worth_most(
         self, options: list[Candidate], budget: float | None, cost: float | None

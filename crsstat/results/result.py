@@ -4,33 +4,45 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from crsstat.all_rows import (
-    Searched,
-    infer_on_all_rows,
-    refusal,
-)
+from crsstat import finishing
+from crsstat.checks.base import refuse_foreign
+from crsstat.checks.diagnostics import Diagnostics, diagnose
+from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
+from crsstat.checks.stability import Stability, assess_stability
 from crsstat.columns import as_frame
+from crsstat.display.brief.report import checked_unit, report_path, write_report
+from crsstat.display.figures import plots
+from crsstat.display.figures.regions import subgroup_figure
+from crsstat.display.pages.conclusion import pointer
 from crsstat.display.pages.summary import summarise
 from crsstat.display.summary import Summary
-from crsstat.errors import CRSError, check_choice
+from crsstat.errors import CRSError, MissedSubgroupWarning, check_choice, check_number, warn
+from crsstat.finishing import Fit
 from crsstat.inference.model import Model, select
+from crsstat.inference.verdict import is_confirmed
 from crsstat.methods.protocol import Search
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis, infer, with_training_coefficients
+from crsstat.pipeline import Analysis
 from crsstat.records import Findings
-from crsstat.results import broom, saving
+from crsstat.results import briefing, broom, saving, survival
 from crsstat.results.carrying import Origin, origin_of
-from crsstat.results.reported import Reported
+from crsstat.results.frontier_tables import FrontierTables
+from crsstat.results.subgroups import Subgroups
 from crsstat.rules import Rule, RuleSet
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-class Result(Reported):
+
+class Result:
     """A subgroup with its held-out inference. It is read-only: frames come as copies.
 
     Examples
@@ -43,29 +55,39 @@ class Result(Reported):
     ['subgroup', 'rest', 'overall', 'difference']
     """
 
-    __slots__ = ("_whole",)
+    __slots__ = ("_data", "_fit", "_whole")
 
-    def __init__(
-        self,
-        findings: Findings,
-        model: Model,
-        search: Search,
-        analysis: Analysis | None = None,
-        data: pd.DataFrame | None = None,
-    ) -> None:
-        super().__init__(findings, model, search, analysis, data)
-        self._whole: Result | None = None
+    def __init__(self, fit: Fit, data: pd.DataFrame | None = None) -> None:
+        if fit.analysis is not None and data is not None:
+            frame, rules = fit.analysis.study.sample.frame, fit.findings.rules
+            fit = replace(fit, model=fit.model.remembering(frame, data, rules))
+        self._fit, self._data = fit, data
+        self._whole = None if fit.unsplit is None else Result(fit.unsplit, data)
 
     def __repr__(self) -> str:
-        return str(summarise(self._with_all_rows()))
+        return str(summarise(self._findings))
 
     def _repr_html_(self) -> str:
-        return summarise(self._with_all_rows()).as_html()
+        return summarise(self._findings).as_html()
 
     @property
     def rules(self) -> RuleSet:
-        """The subgroup. It is empty when none was found."""
-        return self._traced(self._findings.rules)
+        """The subgroup that every output describes. It is empty when none was found."""
+        caution = MissedSubgroupWarning.about(pointer(self._findings))
+        return self._traced(self._findings.rules)._cautioned(caution)
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether the data confirm that the effect differs as sought inside `rules`.
+
+        The test rows can confirm it, and so can all rows, allowing for the search.
+
+        Examples
+        --------
+        >>> fit.confirmed
+        True
+        """
+        return is_confirmed(self._findings)
 
     @property
     def ate(self) -> float:
@@ -88,7 +110,7 @@ class Result(Reported):
 
         With `test=0`, also its adjusted `p_value` and the `best` rule set, confirmed or not.
         """
-        search = copy.deepcopy(self._search)
+        search = copy.deepcopy(self._fit.search)
         return replace(search, rules=self._traced(search.rules), best=self._traced(search.best))
 
     @property
@@ -103,22 +125,22 @@ class Result(Reported):
     def all_rows(self) -> Result:
         """The result that `test=0` gives for the same call. It is computed when first needed.
 
+        It is a separate fit, with its own models and search, and may have other rules.
+
         Examples
         --------
         >>> fit.all_rows.nobs
         9275
         """
         counts = self._findings.counts
-        if not counts.train + counts.validation:
+        if counts.test == counts.used:
             return self
         if self._whole is None:
             split, data = self._rows("all_rows")
-            if reason := refusal(split):
+            if reason := finishing.refusal(split):
                 raise CRSError(reason)
-            analysis, searched = self._without_split()
-            self._whole = make_result(
-                analysis, searched or Search(self._findings.rules), data, quiet=True
-            )
+            with one_thread():
+                self._whole = Result(finishing.without_split(split), data)
         return self._whole
 
     def summary(self, show: bool = True) -> Summary:
@@ -134,7 +156,7 @@ class Result(Reported):
         >>> "Subgroup" in fit.summary(show=False).as_text()
         True
         """
-        summary = summarise(self._with_all_rows())
+        summary = summarise(self._findings)
         return summary.show() if show else summary
 
     def predict(self, newdata: Any = None, type: str = "subgroup") -> pd.Series:
@@ -158,6 +180,7 @@ class Result(Reported):
         data = self._rows("predict() without newdata")[1] if newdata is None else as_frame(newdata)
         if newdata is not None:
             data = self._model.prepared(data, self.rules, type == "effect")
+        self._point_to_all_rows()
         values = select(self.rules, data)
         if type == "effect":
             values = self._model.effect(data, values)
@@ -204,6 +227,7 @@ class Result(Reported):
         analysis, data = (
             self._rows("augment() without newdata") if newdata is None else (None, newdata)
         )
+        self._point_to_all_rows()
         return broom.augment(as_frame(data), self.rules, self._model, analysis)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
@@ -214,12 +238,234 @@ class Result(Reported):
         >>> fit.save(folder / "fit.json").name
         'fit.json'
         """
-        findings = self._in_full()
-        fits = [(findings, self._model, self._search)]
-        if findings.all_rows and findings.all_rows.test and (self._whole or self._analysis):
-            whole = self.all_rows
-            fits.append((whole._in_full(), whole._model, whole._search))
-        return saving.write(path, fits)
+        whole = self._findings.all_rows
+        if whole is not None and whole.test is not None and (self._whole or self._analysis):
+            return saving.write(path, [self._fit, self.all_rows._fit])
+        return saving.write(path, [self._fit])
+
+    @property
+    def params(self) -> pd.Series:
+        """The γ regression's coefficients, fitted on the test rows."""
+        return self._coefficient("estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' robust standard errors."""
+        return self._coefficient("std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients divided by their standard errors."""
+        return self._coefficient("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The coefficients' two-sided p-values."""
+        return self._coefficient("p_value")
+
+    @property
+    def nobs(self) -> int:
+        """All rows used, training and test."""
+        return self._findings.counts.used
+
+    @property
+    def df_resid(self) -> int:
+        """The γ regression's rows less its coefficients."""
+        return self._model.regression.df_resid
+
+    @property
+    def model(self) -> SimpleNamespace:
+        """The names that statsmodels' `summary_col` looks for."""
+        names = list(self._model.regression.names)
+        return SimpleNamespace(endog_names=self._findings.description.outcome, exog_names=names)
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """Give the coefficients' intervals in columns 0 and 1, as statsmodels does.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One minus the confidence level. The default is the fit's own.
+
+        Examples
+        --------
+        >>> fit.conf_int(0.1).shape
+        (9, 2)
+        """
+        alpha = self._findings.description.alpha if alpha is None else alpha
+        check_number("alpha", alpha, 0, 1)
+        table = self._model.regression.table(alpha)
+        return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the coefficients' robust covariance.
+
+        Examples
+        --------
+        >>> fit.cov_params().shape
+        (9, 9)
+        """
+        return self._model.regression.cov_params()
+
+    def plot(self, kind: str = "effects", ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw a figure, and return its axes.
+
+        Parameters
+        ----------
+        kind : {"effects", "subgroup", "trace", "balance", "overlap", "survival"}
+        ax : matplotlib axes, optional
+        **options
+            For "subgroup", `x=` and `y=` name the two covariates.
+
+        Examples
+        --------
+        >>> ax = fit.plot("subgroup", x="inc", y="age")
+        """
+        check_choice(
+            "kind", kind, ("effects", "subgroup", "trace", "balance", "overlap", "survival")
+        )
+        if unknown := set(options) - ({"x", "y"} if kind == "subgroup" else set()):
+            raise CRSError(f'plot("{kind}") takes no {min(unknown)}=. Style the axes it returns.')
+        if kind == "effects":
+            return plots.effects_figure(self._findings, ax)
+        if kind == "trace":
+            rows = "all rows" if self._findings.search_test else "training rows"
+            return plots.trace_figure(self._fit.search.trace, ax, rows)
+        analysis = self._rows(f'plot("{kind}")')[0]
+        if kind == "survival":
+            return survival.plot(analysis, self._findings, ax)
+        if kind == "balance":
+            return self.diagnostics().plot(ax)
+        sample, nuisance = analysis.study.sample, analysis.nuisance
+        if kind == "subgroup":
+            return subgroup_figure(self._findings, sample.frame, ax=ax, **options)
+        return plots.overlap_figure(
+            nuisance.propensity, sample.treated, nuisance.has_overlap, nuisance.bounds, ax
+        )
+
+    def diagnostics(self) -> Diagnostics:
+        """Check balance and overlap, describe the subgroup, and test each rule.
+
+        Examples
+        --------
+        >>> balance = fit.diagnostics().table
+        >>> bool(abs(balance.loc["inc", "after"]) < abs(balance.loc["inc", "before"]))
+        True
+        """
+        return diagnose(self._rows("diagnostics()")[0], self._findings)
+
+    def stability(
+        self, repeats: int = 25, *, n_jobs: int | None = None, progress: bool | str | None = None
+    ) -> Stability:
+        """Repeat the whole fit on fresh random splits, so that nothing rests on one seed.
+
+        Each holds out the fit's share of the rows, or 30% for a fit with `test=0`.
+
+        Parameters
+        ----------
+        repeats : int
+            The number of splits. Each costs about one fit.
+        n_jobs, progress : optional
+            As in `crs`, and by default the fit's own. The result does not depend on them.
+
+        Examples
+        --------
+        >>> fit.stability(repeats=2).found
+        1.0
+        """
+        analysis, data = self._rows("stability()")
+        return assess_stability(analysis, self._findings, data.index, repeats, n_jobs, progress)
+
+    def sensitivity(self, benchmarks: str | Sequence[Any] | None = None) -> Sensitivity:
+        """Say how strong an unmeasured confounder must be to remove each effect.
+
+        Parameters
+        ----------
+        benchmarks : list, optional
+            The covariates to compare it with; an inner list is left out as one group. Each
+            costs a fit of the nuisance models. By default, the five that are most related
+            to both treatment and outcome.
+
+        Examples
+        --------
+        >>> fit.sensitivity(["inc"]).benchmarks["covariate"].unique().tolist()
+        ['inc']
+        """
+        return assess_sensitivity(self._rows("sensitivity()")[0], self._findings, benchmarks)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        frontier: FrontierTables | None = None,
+        subgroups: Subgroups | bool | None = None,
+        stability: Stability | bool | None = None,
+        sensitivity: Sensitivity | bool | None = None,
+        title: str | None = None,
+        unit: str | None = None,
+    ) -> Path:
+        """Write a policy brief: one page that stands alone, the methods and an appendix.
+
+        It describes `rules`, with the figures of the rows that the conclusion rests on. It has
+        the diagnostics when the fit has its rows.
+
+        Parameters
+        ----------
+        path : str or Path
+            Ends in .html, .docx, .pdf, .md or .tex.
+        frontier : Frontier, optional
+            A frontier of the same outcome and treatment.
+        subgroups : optional
+            What `subgroups` returned for them, or True to split each covariate in turn. A search
+            that confirms nothing gets that table unless this is False.
+        stability, sensitivity : optional
+            What this fit's methods of those names returned, or True to run them now.
+        title : str, optional
+        unit : str, optional
+            The outcome's unit: a plural such as "days", or a currency sign such as "$".
+
+        Examples
+        --------
+        >>> fit.report(folder / "brief.md").name
+        'brief.md'
+        """
+        target, unit = report_path(path), checked_unit(unit, self._findings.description)
+        refuse_foreign("stability", stability, Stability, self._findings)
+        self._point_to_all_rows()
+        blocks = briefing.compose(
+            self._fit,
+            frontier=frontier,
+            subgroups=subgroups,
+            stability=self.stability() if stability is True else stability or None,
+            sensitivity=sensitivity,
+            title=title,
+            unit=unit,
+        )
+        return write_report(blocks, target)
+
+    @property
+    def _findings(self) -> Findings:
+        return self._fit.findings
+
+    @property
+    def _model(self) -> Model:
+        return self._fit.model
+
+    @property
+    def _analysis(self) -> Analysis | None:
+        return self._fit.analysis
+
+    def _rows(self, purpose: str) -> tuple[Analysis, pd.DataFrame]:
+        analysis = self._fit.rows(purpose)
+        assert self._data is not None
+        return analysis, self._data
+
+    def _point_to_all_rows(self) -> None:
+        if sentence := pointer(self._findings):
+            warn(sentence, MissedSubgroupWarning)
+
+    def _coefficient(self, column: str) -> pd.Series:
+        return self._findings.coefficients[column].copy().rename(None)
 
     def _origin(self) -> Origin:
         return origin_of(self._findings, self._analysis, self._data)
@@ -230,19 +476,10 @@ class Result(Reported):
         return RuleSet(Rule(r, r.origin or origin) for r in rules) if origin.found else rules
 
 
-def make_result(
-    analysis: Analysis, found: Search | Searched, data: pd.DataFrame, quiet: bool = False
-) -> Result:
-    """Estimate what a search found, and raise its warnings."""
-    with one_thread():
-        if isinstance(found, Search):
-            (findings, model), search = infer(analysis, found), found
-        else:
-            (findings, model), search = infer_on_all_rows(analysis, found), found.search
-        search = with_training_coefficients(analysis, search)
-    analysis.settings.raise_warnings(() if quiet else findings.warnings)
-    model = model.remembering(analysis.study.sample.frame, data, findings.rules)
-    return Result(findings, model, search, analysis, data)
+def announced(fit: Fit, data: pd.DataFrame) -> Result:
+    """The result of a fit that has just been made, whose warnings are raised."""
+    fit.rows("A new result").settings.raise_warnings(fit.findings.warnings)
+    return Result(fit, data)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -262,6 +499,4 @@ def load(path: str | os.PathLike[str]) -> Result:
     >>> load(fit.save(folder / "fit.json")).rules
     RuleSet('inc > 30')
     """
-    fit, *whole = (Result(*parts) for parts in saving.read(path))
-    fit._whole = whole[0] if whole else None
-    return fit
+    return Result(saving.read(path))

@@ -16,21 +16,31 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import Value
-from crsstat.designs.two_arm import two_arm_wording
 from crsstat.display.pages.summary import summarise
 from crsstat.errors import CRSError
 from crsstat.files.writing import write_atomically
+from crsstat.finishing import Fit
 from crsstat.formula.expression import Expression
 from crsstat.formula.matrix import Encoding, MatrixSpec
 from crsstat.inference.familiar import Seen
 from crsstat.inference.model import Model
 from crsstat.inference.regression import Regression
 from crsstat.methods.protocol import Search
-from crsstat.records import AllRows, Breakdown, Counts, Description, Findings, SearchTest, Wording
+from crsstat.records import (
+    AllRows,
+    Breakdown,
+    Counts,
+    Description,
+    Findings,
+    Part,
+    SearchTest,
+    Wording,
+)
+from crsstat.results import legacy
 from crsstat.rules import Condition, RuleSet
 
 FORMAT = "crsstat fit"
-VERSION = 2
+VERSION = 3
 
 # Every saved field is named here, so that changing a class cannot change the format unseen.
 # A field added later needs a default, which older files then take.
@@ -38,7 +48,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "findings": (
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
-        "notes warnings gamma_model breakdown search_test all_rows control_levels unsplit",
+        "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes",
     ),
     "description": (
         Description,
@@ -48,8 +58,10 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "wording": (
         Wording,
-        "estimand scope measure estimator caveat assumptions references facts raw",
+        "estimand scope measure estimator caveat assumptions references instrument event blocks "
+        "horizon raw",
     ),
+    "part": (Part, "column detail"),
     "breakdown": (Breakdown, "title headings estimates errors note shares"),
     "counts": (
         Counts,
@@ -58,7 +70,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "search_test": (SearchTest, "p_value best ruled_out"),
     "all_rows": (
         AllRows,
-        "rules effects rule_effects effect_reference test own_p_value warnings breakdown",
+        "rules effects rule_effects effect_reference test warnings breakdown control_levels missed",
     ),
     "condition": (Condition, "column op value order dates stored"),
     "search": (Search, "rules trace pool objective coefficients notes warnings p_value best"),
@@ -78,17 +90,17 @@ _ATTRIBUTES = {"design": "spec"}
 _KINDS = {record: kind for kind, (record, _) in _RECORDS.items()}
 
 
-def write(path: str | os.PathLike[str], fits: list[Parts]) -> Path:
+def write(path: str | os.PathLike[str], fits: list[Fit]) -> Path:
     """Write the file whole, or leave what was there. A second fit is the first's `all_rows`."""
-    fit = _encode(tuple(part for parts in fits for part in parts))
+    fit = _encode(tuple(part for f in fits for part in (f.findings, f.model, f.search)))
     # Never leave the user with a file that `read` would refuse.
-    _restore_all(fit)
+    _restore_all(fit, VERSION)
     document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
     text = json.dumps(document, allow_nan=False, indent=1) + "\n"
     return write_atomically(path, text.encode("ascii"))
 
 
-def read(path: str | os.PathLike[str]) -> list[Parts]:
+def read(path: str | os.PathLike[str]) -> Fit:
     """Read a saved fit, refusing one that is damaged or from a later release."""
     if not isinstance(path, (str, os.PathLike)):
         raise CRSError(f"load takes the name of a file that save wrote; got {type(path).__name__}.")
@@ -116,29 +128,26 @@ def read(path: str | os.PathLike[str]) -> list[Parts]:
             document["fit"]
         ):
             raise ValueError("wrong checksum")
-        return _restore_all(document["fit"])
+        return _restore_all(document["fit"], document["version"])
     except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, RecursionError):
         raise CRSError(damaged) from None
 
 
-def _restore_all(fit: Any) -> list[Parts]:
-    return [_restore(fit[:3]), *([_restore(fit[3:])] if fit[3:] else [])]
+def _restore_all(fit: Any, version: int) -> Fit:
+    unsplit = _restore(fit[3:], version) if fit[3:] else None
+    return replace(_restore(fit[:3], version), unsplit=unsplit)
 
 
-def _restore(fit: Any) -> Parts:
+def _restore(fit: Any, version: int) -> Fit:
     """Decode and use the parts once, so that a file that cannot work fails here and not later."""
     findings, model, search = parts = _decode(fit)
     if not _has_type(parts, Parts):
         raise TypeError("A field of the fit does not have its declared type.")
-    asked = findings.description
-    if not asked.wording.estimator:
-        # Version 1 knew only one design, and did not store its words.
-        findings = replace(
-            findings, description=replace(asked, wording=two_arm_wording(asked.propensity))
-        )
+    if version < VERSION:
+        findings = legacy.upgraded(findings, fit[0]["findings"], _decode)
     summarise(findings).as_text()
     model.regression.table(findings.description.alpha)
-    return findings, model, search
+    return Fit(findings, model, search)
 
 
 def _has_type(value: Any, hint: Any) -> bool:

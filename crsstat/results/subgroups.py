@@ -22,7 +22,7 @@ from crsstat.mistakes.attrition import on_uneven_losses, uneven_losses
 from crsstat.mistakes.undecided import ENOUGH_ROWS, on_undecided, undecided
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
-from crsstat.records import Description, Findings, SubgroupFindings
+from crsstat.records import Findings, SubgroupFindings
 from crsstat.rules import Condition, RuleSet
 from crsstat.study.study import Study, plan_study
 
@@ -148,7 +148,7 @@ def compare_groups(
     study_notes, study_warnings = pipeline.remarks_on_study(analysis)
     counts = pipeline.count_rows(analysis)
     return SubgroupFindings(
-        description=with_yes_no(pipeline.describe(analysis), frame),
+        description=pipeline.describe(analysis),
         counts=counts,
         labels=tuple(labels),
         rules=tuple(rules for _, rules in groups),
@@ -212,10 +212,3 @@ def for_brief(given: object, fit: Findings) -> SubgroupFindings | None:
         notes=tuple(note for note in found.notes if note not in fit.notes),
         warnings=tuple(warning for warning in found.warnings if warning not in fit.warnings),
     )
-
-
-def with_yes_no(asked: Description, frame: pd.DataFrame) -> Description:
-    """The description, knowing which of the fitted columns hold only 0 and 1."""
-    held = {str(name): column.dropna().unique() for name, column in frame.items()}
-    yes_no = [name for name, values in held.items() if len(values) == 2 and set(values) == {0, 1}]
-    return replace(asked, yes_no=tuple(yes_no))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import as_frame
-from crsstat.errors import CRSError
+from crsstat.errors import CRSError, warn
 from crsstat.rules import export, parser
 from crsstat.rules.condition import OPERATORS, Condition
 from crsstat.rules.stored import Stored
@@ -75,6 +75,8 @@ class RuleSet:
     """
 
     rules: tuple[Rule, ...]
+    # What a fit wants said whenever its rules are exported.
+    _caution: str = field(default="", compare=False)
 
     def __init__(self, rules: str | Iterable[Iterable[Condition]] = ()) -> None:
         conjunctions = parser.parse(rules) if isinstance(rules, str) else rules
@@ -164,7 +166,14 @@ class RuleSet:
         """
         return self._translated(export.R())
 
+    def _cautioned(self, caution: str) -> RuleSet:
+        cautioned = RuleSet(self)
+        object.__setattr__(cautioned, "_caution", caution)
+        return cautioned
+
     def _translated(self, dialect: export.Dialect) -> str:
+        if self._caution:
+            warn(self._caution)
         return export.translate(self.rules, dialect, stored_in(self))
 
 

@@ -28,7 +28,8 @@ class Endings:
 
     `time` and `event` (1 or 0) are NaN where unknown. `blanks` counts the blank flags that were
     read as censored. `flagged` says, for each column of the event, what its rows hold there.
-    The event was `stated` if the user named its level or wrote a comparison.
+    The event was `stated` if the user named its level or wrote a comparison, and `levels` names
+    those that count as the event.
     """
 
     time: np.ndarray
@@ -36,6 +37,7 @@ class Endings:
     blanks: int
     flagged: dict[str, str]
     stated: bool
+    levels: str = ""
 
 
 def read_endings(

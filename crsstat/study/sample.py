@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -313,8 +313,8 @@ def _coded_event(
     inputs = data[list(expression.columns)].iloc[flag.index]
     endings = read_endings(times, as_levels(flag), events, inputs, stated)
     check_censored_have_time(endings, name)
-    label = f"{expression.text} ({coding.joined(events)})"
-    return pd.Series(endings.event, index=flag.index, name=label), endings
+    coded = pd.Series(endings.event, index=flag.index, name=expression.text)
+    return coded, replace(endings, levels=coding.joined(events))
 
 
 def _arms_among(

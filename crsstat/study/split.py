@@ -11,6 +11,7 @@ import numpy as np
 from crsstat.errors import CRSError, check_number, count
 from crsstat.study.sample import Sample
 
+TEST_SHARE = 0.3
 MIN_TRAINING_ROWS = 10
 MIN_HELD_OUT_ROWS = 4
 

@@ -1,4 +1,6 @@
-"""Searching and estimating on the same rows: test=0, and the block below a split's tables."""
+"""Searching and estimating on the same rows: test=0, and what all rows say of a split's rules."""
+
+from functools import partial
 
 import joblib
 import numpy as np
@@ -9,6 +11,8 @@ from pandas.testing import assert_frame_equal
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from crsstat import CRSError, Effect, crs, datasets, etable, frontier, load, simulate
+from crsstat.display.pages.conclusion import conclusion
+from crsstat.errors import MissedSubgroupWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 FORMULA = "y ~ a + b + c | t"
@@ -70,7 +74,7 @@ def test_reported_intervals_cover_and_agree_with_the_test():
         if fit.rules:
             row, inside = fit.effects.loc["difference"], fit.predict()
             truth = 0.4 * ((data.a > 0)[inside].mean() - (data.a > 0)[~inside].mean())
-            assert 0 < row.conf_low < row.estimate and row.p_value <= 0.05
+            assert 0 < row.conf_low < row.estimate < row.conf_high < np.inf and row.p_value <= 0.05
             errors.append([(row.estimate - truth) / row.std_error, row.conf_low < truth])
     bias, covered = np.mean(errors, axis=0)
     assert len(errors) > 15 and abs(bias) < 0.6 and covered > 0.85
@@ -80,10 +84,31 @@ def test_it_has_no_test_rows_and_gamma_claims_no_errors():
     fit = crs(FORMULA, trial(0, gain=1), test=0, **QUICK)
     assert not fit.test_rows.any() and not fit.augment()[".test"].any()
     assert fit.params.notna().all() and fit.bse.isna().all()
-    assert "on the searched rows" in text_of(fit) and fit.all_rows is fit
+    assert "Linear, all rows" in text_of(fit) and fit.all_rows is fit
     assert fit.diagnostics().rules.p_value.isna().all()
-    with pytest.raises(CRSError, match="test=0 has none"):
-        fit.stability()
+
+
+def test_stability_splits_the_rows_afresh():
+    repeated = crs(FORMULA, trial(0, gain=1), test=0, **QUICK).stability(3)
+    split = crs(FORMULA, trial(0, gain=1), **QUICK).stability(3)
+    assert_frame_equal(repeated.table, split.table)
+    assert repeated.found == 1 and "this fit held out none" in text_of(repeated)
+
+
+def test_a_clear_subgroup_of_many_conditions_has_finite_intervals():
+    data = trial(0, n=4_000)
+    inside = ((data.a > 0.3) & (data.c == 1)) | ((data.a < -0.6) & (data.b > 0.1))
+    fit = crs(FORMULA, data.assign(y=data.y + 3 * data.t * inside), test=0, **QUICK)
+    effects = fit.effects
+    assert sum(map(len, fit.rules)) == 4
+    assert np.isfinite(effects[["conf_low", "conf_high"]]).all(axis=None)
+    assert effects.conf_low.difference < 3 < effects.conf_high.difference < 4.5
+
+
+def test_the_headline_p_value_is_the_searchs():
+    findings = crs(FORMULA, trial(0, gain=1), test=0, **QUICK)._findings
+    findings.effects.loc["difference", "p_value"] = 0.026
+    assert "(p < 0.001 for the search, and p = 0.026 for these finer" in conclusion(findings)
 
 
 def test_a_null_result_says_what_it_rules_out():
@@ -109,24 +134,43 @@ def test_all_rows_is_the_call_with_test_0_whatever_the_workers(tmp_path):
     assert str(loaded) == str(fit)
 
 
-def test_the_block_judges_the_printed_rules_before_it_names_others(tmp_path):
-    clear = text_of(crs(FORMULA, trial(0, gain=1.5), **QUICK))
-    assert "They confirm the subgroup above" in clear and "this one" not in clear
+def test_a_subgroup_that_only_all_rows_find_is_pointed_to_and_never_named(tmp_path):
     data = trial(0, gain=1)
     fit = crs(FORMULA, data, test=(data.a > 0) | (data.index % 2 == 0), **QUICK)
-    assert (
-        not fit.rules
-        and f"They confirm this one, estimated below: {fit.all_rows.rules}" in text_of(fit)
-    )
-    assert f"Conclusion: the effect is higher where {fit.all_rows.rules} " in text_of(fit)
-    assert "a: above" in fit.report(tmp_path / "brief.md").read_text()
+    assert not fit.confirmed and fit.all_rows.confirmed
+    for same in (fit, load(fit.save(tmp_path / "fit.json"))):
+        assert "use fit.all_rows" in text_of(same) and str(fit.all_rows.rules) not in text_of(same)
+        uses = [same.rules.to_sql, same.rules.to_r, same.rules.to_stata]
+        uses += [partial(same.predict, data), partial(same.augment, data)]
+        for use in (*uses, partial(same.report, tmp_path / "brief.md", subgroups=False)):
+            with pytest.warns(MissedSubgroupWarning, match="use fit.all_rows"):
+                use()
+        brief = (tmp_path / "brief.md").read_text(encoding="utf-8")
+        assert "does confirm a subgroup" in brief and "a: above" not in brief
+        assert "rule out" not in brief + text_of(same) or same.rules
+
+
+def test_the_pointer_is_never_contradicted():
+    pointed = 0
+    for seed in range(12):
+        fit = crs(FORMULA, trial(seed, gain=0.45), test=0.8, **QUICK)
+        if "all_rows" in str(fit):
+            pointed += 1
+            assert fit.all_rows.confirmed and not fit.confirmed
+    assert pointed
+
+
+def test_the_training_rows_choice_is_in_the_pool_that_judges_it():
+    for seed in range(8):
+        fit = crs(FORMULA, trial(seed, gain=0.9), **QUICK)
+        assert fit.confirmed and fit._findings.all_rows.effects.p_value.difference < 0.05
 
 
 @pytest.mark.parametrize("method", ["effect", "sides"])
 def test_tables_and_briefs_give_the_overall_effect_of_all_rows(method, tmp_path):
     data = trial(2)
     fit = crs(FORMULA, data, method=method, max_length=1, **QUICK)
-    overall = f"{crs(FORMULA, data, rules='', **QUICK).effects.estimate.overall:.3f}"
+    overall = f"{data.groupby('t').y.mean().diff().iloc[-1]:.3f}"
     assert overall != f"{fit.effects.estimate.overall:.3f}"
     assert overall in str(etable([fit]))
     brief = fit.report(tmp_path / "brief.md").read_text(encoding="utf-8")
@@ -143,18 +187,10 @@ def test_what_cannot_test_its_search_refuses():
         _ = frontier(FORMULA, data, **QUICK).pick(0.5).all_rows
 
 
-def test_the_demo_is_the_same_for_every_seed_and_is_mined_by_apriori(monkeypatch):
-    import efficient_apriori
-
-    calls, mine = [], efficient_apriori.itemsets_from_transactions
-    monkeypatch.setattr(
-        efficient_apriori,
-        "itemsets_from_transactions",
-        lambda *given: calls.append(1) or mine(*given),
-    )
+def test_the_demo_is_the_same_for_every_seed():
     formula, data = "saver ~ inc + age + fsize + marr + male | e401k", datasets.load("k401")
     first, second = (crs(formula, data, test=0, seed=seed) for seed in (1, 2))
-    assert first.rules == second.rules and "inc" in first.rules.columns and len(calls) == 2
+    assert first.rules == second.rules and "inc" in first.rules.columns
 
 
 def test_learners_are_options_of_any_fit():

@@ -47,7 +47,9 @@ def test_the_forest_plot_draws_each_interval_in_percentage_points(ax):
     fit = CASES["usual"]
     assert plots.effects_figure(fit, ax) is ax
     drawn = [line.get_xdata() for line in ax.lines if line.get_linewidth() == 1.6]
-    expected = pd.concat([fit.rule_effects, fit.effects])[["conf_low", "conf_high"]]
+    expected = pd.concat([fit.rule_effects, fit.effects.iloc[[0, 1, 3, 2]]])[
+        ["conf_low", "conf_high"]
+    ]
     np.testing.assert_allclose(drawn, 100 * expected)
 
 

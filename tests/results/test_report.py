@@ -17,7 +17,7 @@ pytestmark = [
 
 
 def levels(formula, data, **options):
-    found = crs(formula, data, rules="x > 0", **options)._in_full().control_levels
+    found = crs(formula, data, rules="x > 0", **options)._findings.control_levels
     return [found[group] for group in ("subgroup", "rest", "overall")]
 
 
@@ -87,7 +87,7 @@ def test_on_the_treated_the_level_plus_the_effect_is_what_they_had():
     fit = crs("I(after - before) ~ x + z | t", data, rules="x > 0", target="treated")
     rows = fit.augment().query("t == 1 and `.overlap`")
     seen = by_group(rows, lambda rows: (rows.after - rows.before).mean())
-    found = pd.Series(fit._in_full().control_levels)
+    found = pd.Series(fit._findings.control_levels)
     assert list((found + fit.effects.estimate)[found.index]) == pytest.approx(seen)
 
 
@@ -101,38 +101,36 @@ def test_a_durations_level_is_that_of_the_uncensored_times(family):
 
 
 @pytest.fixture(scope="module")
-def overruled():
-    """The training rows hold a false subgroup and too few of the true one, which all rows find."""
+def on_all_rows():
+    """The test rows are too few to confirm the training rows' rule, and all rows do."""
     rng, data = people(0, 1_500)
-    data["member"], held = 1 * (data.x > 0), (data.x > 0) | (data.index % 2 == 0)
-    effect = 2 * data.member + np.where(held, -1, 1) * (data.z > 0) * (data.x <= 0) * 1.5
-    data["y"] = 10 + data.t * effect + rng.normal(size=len(data))
-    fit = crs("y ~ member + z | t", data, test=held, max_length=1, max_rules=1)
-    assert fit.rules.columns == ("z",) and fit.all_rows.rules.columns == ("member",)
+    data["member"] = 1 * (data.x > 0)
+    data["y"] = 10 + 0.6 * data.t * data.member + rng.normal(size=len(data))
+    fit = crs("y ~ member + z | t", data, test=data.index < 30, max_length=1, max_rules=1)
+    assert fit.confirmed and fit.effects.p_value.difference > 0.05
     return fit
 
 
-def test_the_whole_brief_is_about_the_subgroup_of_the_conclusion(overruled, tmp_path):
-    first, later = written(overruled, tmp_path, sensitivity=overruled.sensitivity([]))
-    effects = overruled.all_rows.effects.estimate
-    assert "member: yes" in first and "z: " not in first
+def test_the_whole_brief_is_from_the_rows_of_the_conclusion(on_all_rows, tmp_path):
+    first, later = written(on_all_rows, tmp_path, sensitivity=on_all_rows.sensitivity(["z"]))
+    effects = on_all_rows._findings.all_rows.effects.estimate
+    assert "member: yes" in first and "The data confirm" in first
     size, before, after = map(float, re.search(r"by (\S+), from (\S+) to (\S+)\. ", first).groups())
-    assert size == pytest.approx(effects.subgroup, abs=0.006) and after - before == pytest.approx(
-        size
-    )
-    assert before == pytest.approx(10, abs=0.2)
+    assert size == pytest.approx(effects.subgroup, abs=0.006)
+    assert after - before == pytest.approx(size) and before == pytest.approx(10, abs=0.2)
     assert f"overall effect is {effects.overall:.2f}" in first
-    assert "a subgroup that this brief does not use (z: above" in later
-    robustness = overruled.all_rows.sensitivity([]).table.robustness_value.subgroup
-    assert f"{robustness:.1%}" in later
-    treated = overruled.all_rows.diagnostics().overlap.treated.subgroup
+    assert "The test rows alone did not confirm" in later and "Linear, test rows" in later
+    robustness = on_all_rows.all_rows.sensitivity([]).table.robustness_value.subgroup
+    shown = re.search(r"Effect, all rows.*?Subgroup +\| +\S+ +\| +([\d.]+)%", later, re.DOTALL)
+    assert float(shown[1]) == pytest.approx(100 * robustness, abs=1)
+    treated = on_all_rows.all_rows.diagnostics().overlap.treated.subgroup
     assert re.search(rf"Subgroup +\| +{treated} \(", later)
 
 
-def test_a_saved_fit_gives_the_same_first_page(overruled, tmp_path):
-    loaded = load(overruled.save(tmp_path / "fit.json"))
-    assert str(loaded) == str(overruled)
-    for fit, same in ((overruled, loaded), (overruled.all_rows, loaded.all_rows)):
+def test_a_saved_fit_gives_the_same_first_page(on_all_rows, tmp_path):
+    loaded = load(on_all_rows.save(tmp_path / "fit.json"))
+    assert str(loaded) == str(on_all_rows)
+    for fit, same in ((on_all_rows, loaded), (on_all_rows.all_rows, loaded.all_rows)):
         first, saved = written(fit, tmp_path)[0], written(same, tmp_path)[0]
         assert "member: yes" in saved and " from " in saved
         assert re.sub(r"- Checks in .*\n\n", "", first) == saved
@@ -150,7 +148,7 @@ def test_a_null_gives_the_overall_effect_what_is_ruled_out_and_a_table(tmp_path)
     fit = crs("y ~ x + z | t", data, max_length=1)
     first, later = written(fit, tmp_path, unit="days")
     assert "No subgroup was found" in first and "Who is in" not in first
-    assert f"overall effect is {fit.all_rows.effects.estimate.overall:.2f} days" in first
+    assert f"overall effect is {fit._findings.all_rows.effects.estimate.overall:.2f} days" in first
     assert re.search(r"rule out a difference in effect of more than 0\.\d\d days", first)
     assert "| x: above" in first and "Romano, J. P." in later
     assert "x: above" not in written(fit, tmp_path, subgroups=False)[0]
@@ -174,12 +172,13 @@ def test_an_instruments_brief_uses_the_labels_throughout(tmp_path):
     assert "Imbens, G. W." in later and "Wang" not in later
 
 
-def test_stability_that_contradicts_the_finding_is_on_page_one(overruled, tmp_path):
-    repeated = overruled.stability(2)
-    first, later = written(overruled, tmp_path, stability=repeated)
+def test_stability_that_contradicts_the_finding_is_on_page_one(on_all_rows, tmp_path):
+    repeated = on_all_rows.stability(2)
+    repeated._found.table.loc["difference", ["estimate", "p_value"]] = 0.6, 0.01
+    first, later = written(on_all_rows, tmp_path, stability=repeated)
     assert "2 fresh splits of the data also confirm" in first and "not those of page one" in later
     repeated._found.table.loc["difference", "p_value"] = 0.4
-    assert "stability check failed" in written(overruled, tmp_path, stability=repeated)[0]
+    assert "stability check failed" in written(on_all_rows, tmp_path, stability=repeated)[0]
 
 
 def test_a_unit_that_cannot_serve_is_refused(tmp_path):

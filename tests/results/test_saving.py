@@ -89,7 +89,7 @@ def test_every_field_is_saved_or_left_out_on_purpose():
     for kind, (record, names) in saving._RECORDS.items():
         saved = {saving._ATTRIBUTES.get(name, name) for name in names.split()}
         left_out |= {f"{kind}.{f.name}" for f in dataclasses.fields(record) if f.name not in saved}
-    assert left_out == {"search.path"}
+    assert left_out == {"search.path", "search.retest"}
 
 
 def test_fields_may_be_added_later(tmp_path):
@@ -131,7 +131,7 @@ def test_a_function_of_the_users_stays_behind(tmp_path):
     [
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: text.replace('"seed": 0', '"seed": 1'), "damaged or has been edited"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "Upgrade crsstat"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "Upgrade crsstat"),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged"),
         (lambda text: "[" * 100_000, "not a saved fit"),
         (lambda text: '{"a": 1}', "not a saved crsstat fit"),

@@ -17,12 +17,15 @@ from crsstat.display.document.table import Table
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
 from crsstat.display.pages.summary import gamma_table
 from crsstat.display.section import Section
+from crsstat.records import Findings
 
 # A design's parts that the table of effects already gives, with any allowance for the search.
 _RESTATED = ("ratio", "treated", "control")
 
 
-def appendix(voice: Voice, sections: Sequence[Section], warnings: Sequence[str]) -> list[Block]:
+def appendix(
+    fit: Findings, voice: Voice, sections: Sequence[Section], warnings: Sequence[str]
+) -> list[Block]:
     """Every table. `warnings` are those that page one had no room to give in full."""
     blocks: list[Block] = [Text("part", "Technical appendix")]
     blocks += [Text("warning", warning) for warning in warnings]
@@ -31,9 +34,9 @@ def appendix(voice: Voice, sections: Sequence[Section], warnings: Sequence[str])
     if not any(section.title == "Diagnostics" for section in sections):
         reason = "Balance and overlap are not checked, because a saved fit lacks the rows."
         blocks += [Text("heading", "Checks"), Text("body", reason)]
-    blocks += _regression(voice).blocks()
+    blocks += _regression(fit).blocks()
     blocks += [Text("heading", "To repeat the analysis"), Facts(_provenance(voice))]
-    return blocks + [Text("note", note) for note in voice.fit.notes if "γ" not in note]
+    return blocks + [Text("note", note) for note in voice.fit.notes]
 
 
 def _effects(voice: Voice) -> Section:
@@ -70,6 +73,8 @@ def _effects(voice: Voice) -> Section:
         notes.append("The difference is the subgroup's effect minus the rest's, before rounding.")
     if found.all_rows and naming.is_split(found):
         notes.append("The overall row is from all rows, and the others from the test rows.")
+    elif found.all_rows:
+        notes.append("The figures are from all rows.")
     notes += ["A case can meet several rules."] * bool(several)
     if found.rules and found.search_test:
         notes.append(
@@ -81,7 +86,7 @@ def _effects(voice: Voice) -> Section:
         f"{f'Rule {number}' if several else 'Subgroup'}. {voice.rules(rule)}."
         for number, rule in enumerate(found.rules, 1)
     ]
-    if not found.rules and found.search_test and found.search_test.best:
+    if not found.rules and not found.all_rows and found.search_test and found.search_test.best:
         notes.append(
             f"The closest candidate ({voice.rules(found.search_test.best)}) is not confirmed."
         )
@@ -96,8 +101,7 @@ def _effects(voice: Voice) -> Section:
     return Section("The effects", sentence, tables, notes)
 
 
-def _regression(voice: Voice) -> Section:
-    found = voice.fit
+def _regression(found: Findings) -> Section:
     sentence = "γ0 is the treatment's coefficient in a regression with the covariates."
     if found.rules:
         sentence = (
@@ -107,8 +111,9 @@ def _regression(voice: Voice) -> Section:
     model = naming.gamma_model(found).lower()
     scale = "in log-odds" if "logit" in model else "from a simpler model"
     sentence += f" The coefficients are {scale}, so they need not agree with the effects above."
-    notes = [note for note in found.notes if "γ" in note]
-    notes += [formatting.star_legend()] * (not (found.rules and found.search_test))
+    notes = list(found.gamma_notes)
+    if not (found.rules and found.search_test):
+        notes.append(formatting.star_legend())
     return Section("The γ regression", sentence, [gamma_table(found)], notes)
 
 
@@ -122,7 +127,7 @@ def _provenance(voice: Voice) -> list[tuple[str, str]]:
         "Weights": asked.weights,
         "Clusters": asked.cluster,
         "Propensity": asked.propensity,
-        **dict(asked.wording.facts),
+        **dict(naming.design_facts(asked)),
     }
     named = " ".join(filter(None, facts.values()))
     facts |= {

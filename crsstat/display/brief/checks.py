@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from crsstat.display import naming
 from crsstat.display.brief.voice import Voice
-from crsstat.display.pages.conclusion import rests_on_all_rows, verdict
 from crsstat.display.pages.stability import splits_confirm, stability_section
 from crsstat.display.section import Section
+from crsstat.inference.verdict import is_confirmed, rests_on_all_rows
 from crsstat.records import Findings, StabilityFindings
 
 
@@ -20,8 +20,8 @@ def with_rows_named(section: Section, checked: Findings, fit: Findings) -> Secti
         note = "This fit's overall effect here is that of its test rows, not of all rows."
         return replace(section, notes=[*section.notes, note])
     opening = (
-        "This check is of the search with held-out rows, which the methods describe. Its figures "
-        "for this fit are therefore not those of page one."
+        "This check's figures for this fit are from its test rows, and so are not those of page "
+        "one."
     )
     return replace(section, sentence=f"{opening} {section.sentence}", failure="")
 
@@ -31,7 +31,7 @@ def stability_part(found: StabilityFindings, fit: Findings, voice: Voice) -> Sec
     section = with_rows_named(stability_section(found, voice), found.fit, fit)
     splits, confirmed = (
         f"{found.repeats:,} fresh splits of the data",
-        verdict(voice.fit) == "confirmed",
+        is_confirmed(fit),
     )
     if confirmed == splits_confirm(found):
         agreed = "also confirm a difference" if confirmed else "confirm no difference either"

@@ -8,14 +8,19 @@ import pandas as pd
 
 from crsstat.display import naming
 from crsstat.display.brief.voice import Voice
-from crsstat.display.pages.conclusion import p_is, verdict
+from crsstat.display.pages.conclusion import is_missed, p_is
 from crsstat.errors import count
+from crsstat.inference.verdict import Verdict, headline_p_value, verdict
 from crsstat.records import REUSED, SubgroupFindings
 
 _COMPLIERS = (
     "The effects are those on compliers: people who take the treatment or not as the instrument "
     "prompts them. They are causal only if the instrument is as good as random, and changes the "
     "outcome through the treatment alone."
+)
+_MISSED = (
+    "This analysis set some rows aside for testing. One that searches all rows does confirm a "
+    "subgroup, so this brief does not show that the effect is the same for everyone."
 )
 
 
@@ -24,7 +29,7 @@ def headline(voice: Voice) -> str:
     found, direction = voice.fit, voice.asked.direction
     kind, whose = verdict(found), voice.asked.wording.scope.strip().capitalize()
     overall = _first_change(voice, "overall", f"{whose} overall" if whose else "Overall")
-    if kind == "no subgroup":
+    if kind is Verdict.NO_SUBGROUP:
         if naming.is_given(found):
             return f"No subgroup was tested. {overall}"
         if voice.picked:
@@ -35,15 +40,15 @@ def headline(voice: Voice) -> str:
         )
     group = f"the {'pre-specified ' * naming.is_prespecified(found)}subgroup below"
     doubt = f"The data do not confirm that the effect is {direction} in {group} than in the rest"
-    if kind == "not estimable":
+    if kind is Verdict.NOT_ESTIMABLE:
         return f"{doubt}, because the difference cannot be estimated from them. {overall}"
     if voice.asked.method == REUSED:
         return f"{doubt}, because the rows that chose it cannot also test it. {overall}"
-    if kind == "not confirmed":
+    if kind is Verdict.NOT_CONFIRMED:
         return f"{doubt}. {overall}"
     place = f"{whose} in that subgroup" if whose else "In that subgroup"
     sizes = f"{_first_change(voice, 'subgroup', place)} {_in_the_rest(voice)}"
-    if kind == "opposite":
+    if kind is Verdict.OPPOSITE:
         return f"{doubt}: they show the opposite. {sizes}"
     return (
         f"The data confirm that the effect is {_side(voice)} in {group} than in the rest. {sizes}"
@@ -108,12 +113,13 @@ def interval(voice: Voice, group: str, sign: int = 1) -> str:
 def certainty(voice: Voice, stated: SubgroupFindings | None) -> list[str]:
     """The points under "How sure we are"."""
     found = voice.fit
-    if found.rules:
-        points = [_on_difference(voice), _on_overall(voice)]
-    else:
-        points = [_on_overall(voice), _on_nothing_found(voice, stated)]
+    points = [_on_difference(voice), _on_overall(voice)] if found.rules else [_on_overall(voice)]
+    if is_missed(found):
+        points.append(_MISSED)
+    elif not found.rules:
+        points.append(_on_nothing_found(voice, stated))
     caveat = voice.asked.wording.caveat.replace("covariates", "recorded characteristics")
-    caveat = _COMPLIERS if "Instrument" in dict(voice.asked.wording.facts) else caveat
+    caveat = _COMPLIERS if voice.asked.wording.instrument else caveat
     return [point for point in (*points, caveat) if point]
 
 
@@ -125,7 +131,8 @@ def _on_overall(voice: Voice) -> str:
     if math.isinf(row["conf_high"]):
         return f"The {effect} could be of any size ({interval(voice, 'overall')})."
     opening = "On all rows, the" if found.all_rows and naming.is_split(found) else "The"
-    levels = _from_to(voice, "overall") * (verdict(found) in ("confirmed", "opposite"))
+    differs = verdict(found) in (Verdict.CONFIRMED, Verdict.OPPOSITE)
+    levels = _from_to(voice, "overall") if differs else ""
     return (
         f"{opening} {effect} is "
         f"{voice.words(row['estimate'])} ({interval(voice, 'overall')})"
@@ -143,14 +150,14 @@ def _by_chance(p: float) -> str:
 
 def _on_difference(voice: Voice) -> str:
     found, row, kind = voice.fit, voice.fit.effects.loc["difference"], verdict(voice.fit)
-    if kind == "not estimable" or voice.asked.method == REUSED:
+    if kind is Verdict.NOT_ESTIMABLE or voice.asked.method == REUSED:
         return "These results give no ground for targeting this subgroup."
-    if kind == "not confirmed" and math.isinf(row["conf_high"]):
+    if kind is Verdict.NOT_CONFIRMED and math.isinf(row["conf_high"]):
         return (
             f"The two effects could differ by any amount ({interval(voice, 'difference')}), so "
             "the data give no ground for targeting this subgroup."
         )
-    if kind == "not confirmed":
+    if kind is Verdict.NOT_CONFIRMED:
         return (
             f"The subgroup's effect minus the rest's is {voice.words(row['estimate'])} "
             f"({interval(voice, 'difference')}), which could be chance ({p_is(row['p_value'])}). "
@@ -168,12 +175,13 @@ def _on_difference(voice: Voice) -> str:
         voice.scale.rounded(voice.factor * found.effects.at[group, "estimate"])
         for group in ("subgroup", "rest", "difference")
     )
+    p = headline_p_value(found)
     opening = "The" if math.isclose(inside - outside, shown) else "Before rounding, the"
     return (
         f"{opening} two effects differ by {voice.words(abs(row['estimate']))} "
         f"({interval(voice, 'difference', 1 if row['estimate'] > 0 else -1)}). If the effect were "
-        f"the same for everyone, chance would give so clear a gap in {_by_chance(row['p_value'])} "
-        f"({p_is(row['p_value'])}). {basis}"
+        f"the same for everyone, chance would give so clear a gap in {_by_chance(p)} "
+        f"({p_is(p)}). {basis}"
     ).strip()
 
 

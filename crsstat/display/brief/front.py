@@ -15,10 +15,10 @@ from crsstat.display.document.blocks import Block, Facts, Picture, Text
 from crsstat.display.document.table import Table
 from crsstat.display.document.wrapping import width_of, wrap
 from crsstat.display.figures import levels, style
-from crsstat.display.pages.conclusion import verdict
 from crsstat.display.pages.subgroups import group_names
 from crsstat.display.section import Section
 from crsstat.errors import count
+from crsstat.inference.verdict import is_confirmed
 from crsstat.records import SubgroupFindings
 
 # An A4 page's height in points. Then, in the roomiest format, each kind of paragraph's
@@ -58,7 +58,7 @@ def front_page(
     sure += [Text("item", point) for point in _on_checks(checks)]
     for rows, whole, warnings, rules in _CUTS:
         page = [*opening, *_members(voice, rules), *picture]
-        if stated is not None and stated.labels and verdict(found) != "confirmed":
+        if stated is not None and stated.labels and not is_confirmed(found):
             page += _stated(voice, stated, rows)
         page += [*sure, *_warnings(alerts(voice, checks), whole, warnings)]
         if sum(map(_height, page)) <= _PAGE:
@@ -91,23 +91,20 @@ def _facts(voice: Voice) -> list[tuple[str, str]]:
     treatment = voice.label(asked.treatment)
     if arms := _arms(voice):
         treatment += f" ({arms[0]}, compared with {arms[1]})"
-    rows = count(counts.train + counts.validation + counts.test, "row")
+    rows = count(counts.used, "row")
     if sum(counts.dropped.values()):
         rows += f" of the {counts.given:,} given"
-    own = dict(asked.wording.facts)
-    if "Blocks" in own:
-        rows += f", compared within blocks ({voice.label(own['Blocks'].rpartition(' (')[0])})"
+    if blocks := asked.wording.blocks:
+        rows += f", compared within blocks ({voice.label(blocks.column)})"
     facts = [("Treatment", treatment), ("Outcome", voice.label(asked.outcome))]
     if voice.unit and (voice.horizon or not voice.is_share):
         facts[1] = ("Outcome", f"{facts[1][1]} ({voice.unit})")
-    for name in ("Event", "Instrument"):
-        if name in own:
-            column, _, coded = own[name].rpartition(" (")
-            plain = coded.lower() in ("1)", "true)", "1 vs 0)", "true vs false)")
-            facts.append(
-                (name, voice.label(column) + f" ({coded}" * (not plain) if column else coded)
-            )
-    return [*facts, ("Data", rows + ", weighted" * bool(asked.weights))]
+    for name, part in (("Event", asked.wording.event), ("Instrument", asked.wording.instrument)):
+        if part is not None:
+            is_plain = part.detail.lower() in ("", "1", "true", "1 vs 0", "true vs false")
+            label = voice.label(part.column)
+            facts.append((name, label if is_plain else f"{label} ({part.detail})"))
+    return [*facts, ("Data", f"{rows}, weighted" if asked.weights else rows)]
 
 
 def _arms(voice: Voice) -> tuple[str, str] | None:
@@ -176,8 +173,9 @@ def _picture(voice: Voice) -> list[Block]:
     )
     unit = f", in {voice.unit}" * bool(voice.unit and not voice.horizon and len(voice.unit) > 1)
     caption = (
-        f"The picture shows {voice.measure}{voice.asked.wording.scope}{unit}, as estimated. In "
-        f"parentheses is the {voice.level} interval: the range of effects that fit the data."
+        f"The picture shows {voice.measure}{voice.asked.wording.scope}{unit}, as estimated on "
+        f"{'the test' if naming.is_split(found) else 'all'} rows. In parentheses is the "
+        f"{voice.level} interval: the range of effects that fit the data."
     )
     return [heading, Picture(png, style.WIDTH, described), Text("note", caption)]
 

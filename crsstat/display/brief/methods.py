@@ -9,7 +9,7 @@ from crsstat.display import naming
 from crsstat.display.brief.references import cited_in
 from crsstat.display.brief.voice import Voice, joined
 from crsstat.display.document.blocks import Block, Text
-from crsstat.display.pages.conclusion import p_is, verdict
+from crsstat.display.pages.conclusion import p_is
 from crsstat.display.section import Section
 from crsstat.errors import count
 from crsstat.records import CARRIED, PRE_SPECIFIED, REUSED, Findings
@@ -52,13 +52,11 @@ def methods_part(fit: Findings, voice: Voice, sections: Sequence[Section]) -> li
 
 
 def _design(voice: Voice) -> str:
-    asked, counts, facts = voice.asked, voice.fit.counts, dict(voice.asked.wording.facts)
-    used = counts.train + counts.validation + counts.test
-    part = "all" if used == counts.given else f"{used:,} of the"
-    arms = "the two arms of an instrument" if "Instrument" in facts else "two arms"
-    if "Blocks" in facts:
-        name, _, number = facts["Blocks"].rpartition(" (")
-        arms += f" within {number.rstrip(')')} blocks ({voice.quoted(name)})"
+    asked, counts = voice.asked, voice.fit.counts
+    part = "all" if counts.used == counts.given else f"{counts.used:,} of the"
+    arms = "the two arms of an instrument" if asked.wording.instrument else "two arms"
+    if blocks := asked.wording.blocks:
+        arms += f" within {blocks.detail} blocks ({voice.quoted(blocks.column)})"
     chance = "estimated from the data" if asked.propensity is None else "known"
     sentences = [
         f"The analysis used {part} {count(counts.given, 'row')} given. It compares {arms}, and "
@@ -97,34 +95,32 @@ def _search(fit: Findings, voice: Voice) -> str:
         )
     if naming.is_split(found):
         sentences.append("The effects in the subgroup and the rest are from those test rows.")
-        sentences += ["The overall effect is from all rows."] * bool(fit.all_rows)
+        if fit.all_rows:
+            sentences.append("The overall effect is from all rows.")
     elif naming.is_split(fit):
         sentences.append(_on_split(fit, voice))
-    if found.search_test:
+    elif found.search_test:
+        sentences.append("All rows were searched and tested together.")
+    if found.search_test and found.rules:
         sentences.append(
-            f"All rows were {'then ' * naming.is_split(fit)}searched and tested together, and this "
-            "brief reports that result. Its p-values and intervals allow for every rule set that "
-            "could have been chosen"
-            + ", and the estimates are shrunk for the luck that helps a rule to win"
-            * bool(found.rules)
-            + "."
+            "The p-values and intervals allow for every rule set that could have been chosen, and "
+            "the estimates are shrunk for the luck that helps a rule to win."
         )
+    elif found.search_test:
+        sentences.append("The p-value allows for every rule set that could have been chosen.")
     return " ".join([*sentences, standard])
 
 
 def _on_split(fit: Findings, voice: Voice) -> str:
     """What the split gave, when the brief rests on all rows."""
     if not fit.rules:
-        return ("None was picked" if voice.picked else "That search found no subgroup") + (
-            "." if voice.fit.search_test else ", so the effect is from all rows."
-        )
+        nothing = "None was picked" if voice.picked else "That search found no subgroup"
+        return f"{nothing}, so the effect is from all rows."
     p = fit.effects.at["difference", "p_value"]
-    which = "the subgroup of this brief"
-    if fit.rules != voice.fit.rules:
-        which = f"a subgroup that this brief does not use ({voice.rules(fit.rules)})"
-    said = "showed the opposite" if verdict(fit) == "opposite" else "did not confirm it"
-    return f"That search gave {which}. The test rows alone {said}" + (
-        "." if math.isnan(p) else f" ({p_is(p)})."
+    alone = "" if math.isnan(p) else f" ({p_is(p)})"
+    return (
+        f"The test rows alone did not confirm the subgroup{alone}. All rows then judged the same "
+        "rules, and this brief reports that result."
     )
 
 
@@ -148,18 +144,13 @@ def _estimator(voice: Voice) -> str:
 def _assumptions(voice: Voice) -> list[str]:
     found = voice.fit
     independent = "Clusters" if voice.asked.cluster else "Rows"
-    own = voice.asked.wording.assumptions
-    if instrument := dict(voice.asked.wording.facts).get("Instrument"):
-        # Its assumptions name two columns, which may have labels.
-        offer, took = instrument.rpartition(" (")[0], voice.asked.treatment
-        own = tuple(
-            text.replace(f"of {offer} was", f"of {voice.quoted(offer)} was").replace(
-                f"changing {took}.", f"changing {voice.quoted(took)}."
-            )
-            for text in own
-        )
+    instrument = voice.asked.wording.instrument
+    offer, took = voice.quoted(instrument.column if instrument else ""), voice.asked.treatment
     listed = [
-        *own,
+        *(
+            text.replace("{instrument}", offer).replace("{treatment}", voice.quoted(took))
+            for text in voice.asked.wording.assumptions
+        ),
         "Covariates come first. They were fixed before treatment and are not affected by it.",
         f"No spillover. {independent} are independent of each other, and one case's treatment "
         "does not change another's outcome.",

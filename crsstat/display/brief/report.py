@@ -12,12 +12,12 @@ from crsstat.display.brief.methods import methods_part
 from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Block, Text
 from crsstat.display.document.wrapping import printable
-from crsstat.display.pages.conclusion import decisive
 from crsstat.display.pages.subgroups import subgroups_section
 from crsstat.display.section import Section
 from crsstat.display.writers import to_html, to_latex_report, to_markdown, to_pdf, to_word
 from crsstat.errors import CRSError
 from crsstat.files.writing import writable_path, write_atomically
+from crsstat.inference.verdict import as_concluded
 from crsstat.records import Description, Findings, SubgroupFindings
 
 _WRITERS: dict[str, Callable[[Sequence[Block], str], str | bytes]] = {
@@ -48,7 +48,7 @@ def checked_unit(unit: object, asked: Description) -> str:
         raise CRSError(
             f'unit must be a plural such as "days", or a sign such as "$"; got {unit!r}.'
         )
-    if asked.family == "binomial" and "Horizon" not in dict(asked.wording.facts):
+    if asked.family == "binomial" and not asked.wording.horizon:
         raise CRSError(
             f"`{asked.outcome}` is a yes/no outcome, whose effects are in percentage points. "
             "Leave out unit=."
@@ -65,9 +65,9 @@ def brief(
 ) -> list[Block]:
     """The brief, before it is put in any format.
 
-    It is about the subgroup that the fit's conclusion is about, and so must its `sections` be.
+    Its figures are from the rows that the fit's conclusion rests on.
     """
-    voice = Voice(decisive(fit), unit, picked=fit.counts.validation > 0)
+    voice = Voice(as_concluded(fit), unit, picked=fit.counts.validation > 0)
     treatment, outcome = (voice.quoted(n) for n in (voice.asked.treatment, voice.asked.outcome))
     title = title or f"Does the effect of {treatment} on {outcome} differ between groups?"
     front = front_page(voice, title, sections, stated)
@@ -77,7 +77,7 @@ def brief(
         warnings = []
     if stated is not None:
         sections = [subgroups_section(stated, voice.knowing(stated.description)), *sections]
-    return [*front, *methods_part(fit, voice, sections), *appendix(voice, sections, warnings)]
+    return [*front, *methods_part(fit, voice, sections), *appendix(fit, voice, sections, warnings)]
 
 
 def write_report(blocks: Sequence[Block], path: str | os.PathLike[str]) -> Path:

@@ -113,7 +113,7 @@ class Voice(Units):
     @property
     def horizon(self) -> str:
         """A duration's horizon with its unit. Blank for other outcomes."""
-        horizon = dict(self.asked.wording.facts).get("Horizon", "")
+        horizon = self.asked.wording.horizon
         unit = self.unit.removesuffix("s") if horizon == "1" else self.unit
         return horizon and (_with_unit(horizon, unit) if unit else f"time {horizon}")
 

@@ -42,8 +42,10 @@ def percent(share: float, decimals: int = 1) -> str:
 
 
 def p_value(p: float) -> str:
-    """Write a p-value to three decimals, or as '<0.001'."""
-    return "<0.001" if p < 0.001 else fixed(p)
+    """Write a p-value to three decimals, or as '<0.001' or '>0.999'."""
+    if p < 0.001:
+        return "<0.001"
+    return ">0.999" if p >= 0.9995 else fixed(p)
 
 
 def statistic(value: float) -> str:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 
 from crsstat.display.document.wrapping import printable, width_of
@@ -31,6 +31,8 @@ class Table:
         A line above the table.
     breaks : sequence of int, optional
         Positions of the rows that have a line above them.
+    sections : mapping, optional
+        From a row's position to a heading that stands above it, across all the columns.
 
     Examples
     --------
@@ -43,6 +45,7 @@ class Table:
     align: str = ""
     title: str = ""
     breaks: Sequence[int] = ()
+    sections: Mapping[int, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         header = tuple(map(printable, self.header))
@@ -53,7 +56,13 @@ class Table:
                 f"A table with {len(header)} headings needs as many cells in each row, and as "
                 "many of the letters l, r and c in align."
             )
-        tidied = {"header": header, "rows": rows, "align": align, "title": printable(self.title)}
+        tidied: dict[str, object] = {
+            "header": header,
+            "rows": rows,
+            "align": align,
+            "title": printable(self.title),
+        }
+        tidied["sections"] = {row: printable(text) for row, text in self.sections.items()}
         for name, value in tidied.items():
             object.__setattr__(self, name, value)
 
@@ -74,6 +83,7 @@ class Table:
             header=[change(cell) for cell in self.header],
             rows=[[change(cell) for cell in row] for row in self.rows],
             title=change(self.title),
+            sections={row: change(text) for row, text in self.sections.items()},
         )
 
     def natural_widths(self) -> list[int]:

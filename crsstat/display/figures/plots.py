@@ -12,6 +12,7 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.figures import style
 from crsstat.display.figures.regions import subgroup_figure
+from crsstat.display.panels import panels
 from crsstat.errors import count
 from crsstat.records import Findings
 
@@ -40,6 +41,11 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     places = heights.cumsum() - heights / 2
     numbers = []
     for kind, place, height, row in zip(kinds, places, heights, rows, strict=True):
+        if row is None:
+            numbers.append("")
+            if place > height:
+                ax.axhline(place - height / 2, color=style.PALE, linewidth=1)
+            continue
         values = row[["estimate", "conf_low", "conf_high"]].to_numpy(float)
         estimate, low, high = factor * values
         known = not math.isnan(estimate)
@@ -49,11 +55,13 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
         ax.plot(factor_drawn * values[1:], [place, place], color=colour, linewidth=1.6)
         style.unbounded(ax.axhline, [place], [high], colour)
         ax.plot(factor_drawn * values[0], place, marker, color=colour, markerfacecolor=face)
-        if kind == "difference" or (kind == "subgroup" and "rule" in kinds):
+        if kind == "overall" and findings.rules:
             ax.axhline(place - height / 2, color=style.PALE, linewidth=1)
     ax.axvline(0, color=style.INK, linewidth=0.8, linestyle="--")
     ax.set_ylim(heights.sum(), 0)
     ax.set_yticks(places, labels)
+    for label, row in zip(ax.get_yticklabels(), rows, strict=True):
+        label.set_fontweight("bold" if row is None else "normal")
     ax.tick_params(axis="y", length=0)
     ax.locator_params(axis="x", nbins=4 if np.abs(ax.get_xlim()).max() >= 1e4 else 6)
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
@@ -84,7 +92,23 @@ def _row_height(label: str) -> float:
     return label.count("\n") + 2.0
 
 
-def _forest_rows(findings: Findings) -> list[tuple[str, str, pd.Series]]:
+def _forest_rows(findings: Findings) -> list[tuple[str, str, pd.Series | None]]:
+    """Each line's kind, label and effect. A heading, which names the rows, has no effect."""
+    lines: list[tuple[str, str, pd.Series | None]] = []
+    for panel in panels(findings):
+        if "overall" in panel.effects.index:
+            return [*lines, ("overall", f"Overall, {panel.rows}", panel.effects.loc["overall"])]
+        heading = ("heading", style.literal(panel.title.capitalize(), _LABEL_WIDTH), None)
+        names = {group: group.capitalize() for group in panel.effects.index}
+        rules = [] if lines else _rule_rows(findings)
+        if rules:
+            names["subgroup"] = rules.pop()[1] if len(rules) == 1 else "Subgroup (any rule)"
+        groups = [(group, names[group], row) for group, row in panel.effects.iterrows()]
+        lines += [heading, *rules, *groups]
+    return lines
+
+
+def _rule_rows(findings: Findings) -> list[tuple[str, str, pd.Series]]:
     rules = len(findings.rules)
     most_lines = min(_LABEL_LINES, max(1, 40 // max(rules, 1) - 1))
     rows = []
@@ -95,14 +119,10 @@ def _forest_rows(findings: Findings) -> list[tuple[str, str, pd.Series]]:
             # Part of a rule would describe other people, so give its name alone.
             label = name
         rows.append(("rule", label, findings.rule_effects.iloc[position]))
-    subgroup = rows.pop()[1] if rules == 1 else "Subgroup (any rule)"
-    return rows + [
-        (group, subgroup if group == "subgroup" else group.capitalize(), row)
-        for group, row in naming.shown_effects(findings).iterrows()
-    ]
+    return rows
 
 
-def trace_figure(trace: pd.DataFrame, ax: Axes | None = None) -> Axes:
+def trace_figure(trace: pd.DataFrame, ax: Axes | None = None, rows: str = "training rows") -> Axes:
     """Draw the search: the objective at each step, the best so far, and the number of rules."""
     ax = style.axes(ax)
     if trace.empty:
@@ -122,7 +142,7 @@ def trace_figure(trace: pd.DataFrame, ax: Axes | None = None) -> Axes:
         markersize=3,
         label="Best so far",
     )
-    ax.set(xlabel="Step", ylabel="Objective (higher is better)")
+    ax.set(xlabel=f"Step of the search, on {rows}", ylabel="Objective (higher is better)")
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     sizes = ax.twinx()
     lines += sizes.step(
@@ -191,7 +211,9 @@ def overlap_figure(
     ax.axhline(0, color=style.INK, linewidth=0.8)
     ax.use_sticky_edges = False
     ax.set(
-        xlim=(-0.01 * top, 1.01 * top), xlabel="Probability of treatment", ylabel="Share of the arm"
+        xlim=(-0.01 * top, 1.01 * top),
+        xlabel="Probability of treatment, all rows",
+        ylabel="Share of the arm",
     )
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * abs(share):.3g}%")
     style.legend(ax, [*bars, *left_out, *limits[:1]], columns=2)

@@ -62,7 +62,9 @@ def subgroup_figure(
             draw_line(dimension.high, color=style.GREY, linewidth=0.6)
     remarks = [] if findings.rules else ["No subgroup found"]
     if len(covariates) > _MOST_POINTS:
-        remarks.append(f"A random {_MOST_POINTS:,} of {len(covariates):,} rows")
+        remarks.append(f"A random {_MOST_POINTS:,} of all {len(covariates):,} rows")
+    else:
+        remarks.append(f"All {len(covariates):,} rows")
     style.legend(ax, handles, columns=1, title="\n".join(remarks))
     ax.tick_params(left=bool(others))
     return style.finish(ax)

@@ -24,7 +24,7 @@ def breakdown_tables(findings: Findings, units: Units | None = None) -> list[Tab
         factor, scale = (1, Scale()) if name in parts.shares else usual
         columns.append(list(map(scale.estimate, factor * values, factor * errors)))
     rows = [[group.capitalize(), *cells] for group, *cells in zip(groups, *columns, strict=True)]
-    return [Table([parts.title, *parts.headings], rows)]
+    return [Table([f"{parts.title}, {naming.rows(findings)}", *parts.headings], rows)]
 
 
 def breakdown_notes(findings: Findings) -> list[str]:

@@ -1,77 +1,39 @@
-"""What to conclude from a fit, which may hold both a split's test and one on all rows."""
+"""What to conclude from a fit, in a sentence."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.pages.units import Units
+from crsstat.inference.verdict import Verdict, as_concluded, verdict
 from crsstat.records import REUSED, Findings
 
-
-def verdict(findings: Findings) -> str:
-    """Classify the evidence that the subgroup's effect differs from the rest's as sought."""
-    if not findings.rules:
-        return "no subgroup"
-    difference = findings.effects.loc["difference"]
-    if math.isnan(difference["estimate"]) or math.isnan(difference["p_value"]):
-        return "not estimable"
-    if difference["p_value"] > findings.description.alpha or findings.description.method == REUSED:
-        return "not confirmed"
-    as_sought = (difference["estimate"] > 0) == (findings.description.direction == "higher")
-    return "confirmed" if as_sought else "opposite"
-
-
-def with_overall_of_all_rows(findings: Findings) -> Findings:
-    """The fit with its overall effect taken from all rows, which estimate it best."""
-    if findings.all_rows is None:
-        return findings
-    effects = findings.effects.copy()
-    effects.loc["overall"] = findings.all_rows.effects.loc["overall"]
-    return replace(findings, effects=effects)
-
-
-def rests_on_all_rows(findings: Findings) -> bool:
-    """Whether a split fit's conclusion comes from all rows, and not from its test rows."""
-    whole = findings.all_rows
-    if whole is None or not findings.rules:
-        return whole is not None
-    return whole.test is not None and verdict(findings) != "confirmed"
-
-
-def decisive(findings: Findings) -> Findings:
-    """The fit as its conclusion sees it.
-
-    The overall effect is that of all rows. So is everything else, unless the test rows confirm
-    the split's rules or only they can judge them.
-    """
-    whole = findings.all_rows
-    if whole is None or not rests_on_all_rows(findings):
-        return with_overall_of_all_rows(findings)
-    if findings.unsplit is not None:
-        return findings.unsplit
-    counts = findings.counts
-    return replace(
-        findings,
-        counts=replace(
-            counts, train=0, validation=0, test=counts.train + counts.validation + counts.test
-        ),
-        rules=whole.rules,
-        effects=whole.effects,
-        rule_effects=whole.rule_effects,
-        effect_reference=whole.effect_reference,
-        warnings=findings.warnings + whole.warnings,
-        breakdown=whole.breakdown,
-        search_test=whole.test,
-        all_rows=None,
-    )
+# Longer rules are left to the table above the sentence.
+_LONGEST_RULES = 60
 
 
 def p_is(p: float) -> str:
-    """Write 'p = 0.012' or 'p < 0.001'."""
-    return "p < 0.001" if p < 0.001 else f"p = {formatting.p_value(p)}"
+    """Write 'p = 0.012', 'p < 0.001' or 'p > 0.999'."""
+    shown = formatting.p_value(p)
+    return f"p {shown[0]} {shown[1:]}" if shown[0] in "<>" else f"p = {shown}"
+
+
+def is_missed(findings: Findings) -> bool:
+    """Whether only a search of all rows confirms a subgroup."""
+    return findings.all_rows is not None and findings.all_rows.missed
+
+
+def pointer(findings: Findings) -> str:
+    """The sentence that points to `all_rows`, where it has what this fit missed. Else blank."""
+    if not is_missed(findings):
+        return ""
+    own = "rules are not confirmed" if findings.rules else "training rows found nothing"
+    return (
+        f"This fit's {own}, but a search of all rows does confirm a subgroup: use fit.all_rows, "
+        "which is the same call with test=0."
+    )
 
 
 def _amount(findings: Findings, value: float, unit: bool = True) -> str:
@@ -80,46 +42,59 @@ def _amount(findings: Findings, value: float, unit: bool = True) -> str:
 
 
 def conclusion(fit: Findings) -> str:
-    """One sentence for the foot of the summary."""
-    found = decisive(fit)
-    asked, kind, test = found.description, verdict(found), found.search_test
-    effects, effect = found.effects, f"effect{asked.wording.scope}"
+    """The foot of the summary."""
+    return f"Conclusion: {_finding(fit)}. {pointer(fit)}".strip()
+
+
+def _finding(fit: Findings) -> str:
+    found, kind = as_concluded(fit), verdict(fit)
+    asked, effects, test = found.description, found.effects, found.search_test
+    effect = f"effect{asked.wording.scope}"
     overall = f"the overall {effect} is {_amount(found, effects.at['overall', 'estimate'])}"
     if math.isnan(effects.at["overall", "estimate"]):
         overall = f"the overall {effect} cannot be estimated"
-    if kind == "no subgroup":
+    if kind is Verdict.NO_SUBGROUP:
+        if is_missed(fit):
+            return overall
         if test is None:
-            return f"Conclusion: {overall}, and there is no subgroup to compare with the rest."
+            return f"{overall}, and there is no subgroup to compare with the rest"
         return (
-            f"Conclusion: {overall}, and the data do not show that it differs between groups "
-            f"({p_is(test.p_value)}, allowing for the search)."
+            f"{overall}, and the data do not show that it differs between groups "
+            f"({p_is(test.p_value)}, allowing for the search)"
         )
-    where = (
-        f"where {found.rules.text(asked.labels)}"
-        if sum(map(len, found.rules)) <= 3
-        else "in the subgroup"
-    )
-    if found.rules != fit.rules and where == "in the subgroup":
-        where = "in the subgroup found on all rows"
-    if kind == "not estimable":
-        return f"Conclusion: {overall}, but these rows cannot tell whether it is different {where}."
+    text = found.rules.text(asked.labels)
+    is_short = sum(map(len, found.rules)) <= 3 and len(text) <= _LONGEST_RULES
+    where = f"where {text}" if is_short else "in the subgroup"
+    if kind is Verdict.NOT_ESTIMABLE:
+        return f"{overall}, but these rows cannot tell whether it is different {where}"
     if asked.method == REUSED:
-        return "Conclusion: none, because the rows that chose these rules cannot also test them."
-    basis = ", allowing for the search" if test else " on the test rows" * naming.is_split(found)
-    p_value = f"({p_is(effects.at['difference', 'p_value'])}{basis})"
-    if kind == "not confirmed":
-        shown = f"the data do not show that it is {asked.direction} {where}"
-        return f"Conclusion: {overall}, and {shown} {p_value}."
+        return "none, because the rows that chose these rules cannot also test them"
+    evidence = _evidence(fit, found)
+    if kind is Verdict.NOT_CONFIRMED:
+        return (
+            f"{overall}, and the data do not show that it is {asked.direction} {where} ({evidence})"
+        )
     side = "higher" if effects.at["difference", "estimate"] > 0 else "lower"
-    inside, outside = (
-        _amount(found, effects.at["subgroup", "estimate"], unit=False),
-        _amount(found, effects.at["rest", "estimate"]),
-    )
-    contrary = ", the opposite of what was sought" * (kind == "opposite")
+    inside = _amount(found, effects.at["subgroup", "estimate"], unit=False)
+    outside = _amount(found, effects.at["rest", "estimate"])
+    contrary = ", the opposite of what was sought" if kind is Verdict.OPPOSITE else ""
     return (
-        f"Conclusion: the {effect} is {side} {where} than elsewhere{contrary}: {inside} against "
-        f"{outside} {p_value}."
+        f"the {effect} is {side} {where} than elsewhere{contrary}: {inside} against {outside} "
+        f"({evidence})"
     )
+
+
+def _evidence(fit: Findings, found: Findings) -> str:
+    """The p-value, and the rows that it comes from."""
+    own = p_is(found.effects.at["difference", "p_value"])
+    if found.search_test is None:
+        return f"{own} on the test rows" if naming.is_split(fit) else own
+    if naming.is_split(fit):
+        return f"adjusted {own} on all rows"
+    best = p_is(found.search_test.p_value)
+    if best == own:
+        return f"{best}, allowing for the search"
+    return f"{best} for the search, and {own} for these finer rules"
 
 
 def ruled_out(findings: Findings) -> str:

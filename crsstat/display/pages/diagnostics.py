@@ -40,8 +40,9 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
         )
         notes.append(_joint_tests(found))
     tables.append(_overlap_table(found))
-    if instrument := dict(fit.description.wording.facts).get("Instrument"):
-        notes.append(f"Treated and Control are the arms of the instrument, {instrument}.")
+    if instrument := fit.description.wording.instrument:
+        arms = f"{instrument.column} ({instrument.detail})"
+        notes.append(f"Treated and Control are the arms of the instrument, {arms}.")
     notes.append("In parentheses is each arm's effective size: what it is worth after weighting.")
     if fit.description.cluster:
         notes[-1] += " It does not allow for clustering."
@@ -71,7 +72,7 @@ def _judgement(found: DiagnosticFindings) -> tuple[str, str]:
         return "", ""
     gaps, p = table["after"].abs(), found.hotelling.at["after", "p_value"]
     arms = "the treated and the untreated"
-    if "Instrument" in dict(fit.description.wording.facts):
+    if fit.description.wording.instrument:
         arms = "the instrument's two arms"
     arms += " in the subgroup" * bool(fit.rules)
     if gaps.max() <= BALANCED:
@@ -242,7 +243,7 @@ def balance_figure(found: DiagnosticFindings, ax: Axes) -> Axes:
     ax.set(ylim=(len(table) - 0.4, -0.6), xlim=(-1.03 * edge, 1.03 * edge))
     ax.set_xlabel(
         f"Treated minus control in {_place(found.fit)}, in standard deviations"
-        + _left_out(table, found.balance).replace(" ", "\n", 1),
+        f" ({naming.rows(found.fit)})" + _left_out(table, found.balance).replace(" ", "\n", 1),
         fontsize=9,
     )
     style.legend(ax)

@@ -13,13 +13,20 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.formatting import Scale
 from crsstat.display.document.table import Table
-from crsstat.display.pages.conclusion import with_overall_of_all_rows
+from crsstat.display.pages.conclusion import p_is
+from crsstat.display.panels import error_fits_stars
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, check_integer, check_number, count, suggestion
+from crsstat.inference.verdict import (
+    headline_p_value,
+    is_confirmed,
+    rests_on_all_rows,
+    with_overall_of_all_rows,
+)
 from crsstat.records import Findings
 
 _EFFECTS = ("subgroup", "rest", "overall", "difference")
-_LAST = ("Support", "Rows used", "Test rows", "Rows dropped")
+_LAST = ("Confirmed", "Support", "Rows used", "Test rows", "Rows dropped")
 # A covariate may be called "rest", so a term also records whether it is an effect.
 Term = tuple[str, bool]
 
@@ -82,6 +89,11 @@ def side_by_side(
     rows += [[key, *(f.get(key, "") for f in facts)] for key in keys]
 
     legend = [f"Standard errors in parentheses. {formatting.star_legend(levels) if levels else ''}"]
+    if any(cell.startswith("[") for row in rows[: breaks[-1]] for cell in row[1:]):
+        legend.append(
+            "Brackets hold the confidence interval, where the test allows for a search or a weak "
+            "instrument and so does not follow from a standard error."
+        )
     if any(formatting.MISSING in row for row in rows):
         legend.append(f"{formatting.MISSING}: cannot be estimated from these rows.")
     if any(fit.all_rows for fit in fits):
@@ -89,7 +101,7 @@ def side_by_side(
             "The overall effect is from all rows, and the other terms from the test rows."
         )
     if notes is True:
-        notes = _attributed([fit.notes for fit in fits], headings)
+        notes = _attributed([fit.notes + fit.gamma_notes for fit in fits], headings)
     return Summary(
         "",
         [
@@ -182,10 +194,17 @@ def _cells(fit: Findings, term: Term, digits: int, levels: Sequence[float]) -> t
     row, scale = frame.loc[name], Scale.of(frame["estimate"], frame["std_error"], digits)
     if math.isnan(row["estimate"]):
         return formatting.MISSING, ""
-    return (
-        scale.number(row["estimate"]) + formatting.stars(row["p_value"], levels),
-        "" if math.isnan(row["std_error"]) else f"({scale.number(row['std_error'])})",
-    )
+    estimate = scale.number(row["estimate"]) + formatting.stars(row["p_value"], levels)
+    is_adjusted = is_effect and name != "overall" and fit.search_test is not None
+    if is_adjusted or not error_fits_stars(row):
+        return estimate, scale.interval(row["conf_low"], row["conf_high"])
+    return estimate, "" if math.isnan(row["std_error"]) else f"({scale.number(row['std_error'])})"
+
+
+def _confirmation(fit: Findings) -> str:
+    if not is_confirmed(fit):
+        return "no"
+    return f"yes, on all rows ({p_is(headline_p_value(fit))})" if rests_on_all_rows(fit) else "yes"
 
 
 def _facts(fit: Findings) -> dict[str, str]:
@@ -200,9 +219,10 @@ def _facts(fit: Findings) -> dict[str, str]:
         "Seeking": "lowest effect" if asked.direction == "lower" else "",
         "Weights": naming.label(fit, asked.weights or ""),
         "Clusters": naming.label(fit, asked.cluster or ""),
-        **dict(asked.wording.facts),
+        **dict(naming.design_facts(asked)),
+        "Confirmed": _confirmation(fit),
         "Support": formatting.percent(fit.effects.at["subgroup", "support"]) if fit.rules else "",
-        "Rows used": f"{counts.train + counts.validation + counts.test:,}",
+        "Rows used": f"{counts.used:,}",
         "Test rows": "none" if fit.search_test else f"{counts.test:,}",
         "Rows dropped": f"{dropped:,}" if dropped else "",
     }

@@ -37,7 +37,9 @@ def sensitivity_section(found: SensitivityFindings, units: Units | None = None) 
         ]
         for name, row in shown.iterrows()
     ]
-    tables = [Table(["Effect", "Estimate", "Robustness value", "E-value"], rows)]
+    tables = [
+        Table([f"Effect, {naming.rows(fit)}", "Estimate", "Robustness value", "E-value"], rows)
+    ]
     notes = [
         f"Effects are in {units.name}. The robustness value is the share of the remaining "
         "variation, in both outcome and treatment, that a confounder must explain to bring the "
@@ -220,8 +222,11 @@ def sensitivity_figure(found: SensitivityFindings, ax: Axes) -> Axes:
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlim(0, max(1.05 * ax.get_xlim()[1], 0.01))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    marks = "\nMarks show the strength of observed covariates" * bool(compared)
-    ax.set_xlabel(f"Share of treatment and outcome that a confounder explains{marks}", fontsize=9)
+    marks = "\nMarks show the strength of observed covariates" if compared else ""
+    rows_used = naming.rows(found.fit)
+    ax.set_xlabel(
+        f"Share of treatment and outcome that a confounder explains, {rows_used}{marks}", fontsize=9
+    )
     longest = max(len(handle.get_label()) for handle in handles)
     style.legend(ax, handles, columns=4 if longest < 18 else 3)
     return style.finish(ax, grid="x")

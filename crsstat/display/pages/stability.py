@@ -32,9 +32,11 @@ def stability_section(found: StabilityFindings, units: Units | None = None) -> S
     fit, units = found.fit, units or Units(found.fit)
     tables = [_medians_table(found, units)]
     held = "clusters" if fit.description.cluster else "rows"
+    own = "this fit's own test rows play no special part"
+    if fit.search_test:
+        own = "this fit held out none, and so has more power than a split"
     notes = [
-        f"Each split holds out a fresh random {percent(found.test_share, 0)} of the {held}; this "
-        "fit's own test rows play no special part."
+        f"Each split holds out a fresh random {percent(found.test_share, 0)} of the {held}; {own}."
         if not naming.is_given(fit)
         else "The same rows estimate the effects in every split.",
         f"Effects are in {units.name}. Each split is tested at half the level, so that the "

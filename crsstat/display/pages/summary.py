@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import pandas as pd
 
@@ -12,24 +11,21 @@ from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, Scale, percent
 from crsstat.display.document.table import Table
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
-from crsstat.display.pages.conclusion import conclusion, p_is, ruled_out
+from crsstat.display.pages.conclusion import conclusion, is_missed, p_is, ruled_out
+from crsstat.display.panels import error_fits_stars, panels
 from crsstat.display.summary import Summary
+from crsstat.inference.verdict import as_concluded, is_confirmed
 from crsstat.records import Findings
 
 
 def summarise(findings: Findings) -> Summary:
     """Lay out a fit: what was asked, the rules, the γ coefficients and the effects."""
+    further = [w for w in as_concluded(findings).warnings if w not in findings.warnings]
     return Summary(
         "Causal Rule Set",
-        [
-            _rules_table(findings),
-            gamma_table(findings),
-            _effects_table(findings),
-            *breakdown_tables(findings),
-            *_all_rows_tables(findings),
-        ],
+        [_rules_table(findings), _estimates_table(findings), *breakdown_tables(findings)],
         _notes(findings),
-        findings.warnings + (findings.all_rows.warnings if findings.all_rows else ()),
+        (*findings.warnings, *(f"On all rows: {warning}" for warning in further)),
         facts=_facts(findings),
         conclusion=conclusion(findings),
     )
@@ -50,121 +46,84 @@ def _facts(findings: Findings) -> list[tuple[str, str]]:
     if asked.weights:
         facts.append(("Weights", naming.label(findings, asked.weights)))
     if asked.cluster:
-        number = (
-            f" ({counts.test_clusters:,}{' in test' * naming.is_split(findings)})"
-            if counts.test_clusters
-            else ""
-        )
-        facts.append(("Clusters", naming.label(findings, asked.cluster) + number))
-    return [*facts, *asked.wording.facts]
+        name = naming.label(findings, asked.cluster)
+        if counts.test_clusters:
+            name += f" ({counts.test_clusters:,}{' in test' if naming.is_split(findings) else ''})"
+        facts.append(("Clusters", name))
+    return [*facts, *naming.design_facts(asked)]
 
 
 def _rules_table(findings: Findings) -> Table:
     if not findings.rules:
-        return Table(["Subgroup"], [["No subgroup found"], *_shortfall(findings)])
-    scale = naming.effect_scale(findings)
-    several = len(findings.rules) > 1
+        return Table(["Subgroup"], [[line] for line in _shortfall(findings)])
+    asked, scale = findings.description, naming.effect_scale(findings)
+    heading = f"Subgroup ({'confirmed' if is_confirmed(findings) else 'not confirmed'})"
+    if not naming.is_given(findings):
+        heading += f", found on {'training' if naming.is_split(findings) else 'all'} rows"
+    texts = [rule.text(asked.labels) for rule in findings.rules]
+    if len(texts) > 1:
+        texts = [f"   {texts[0]}", *(f"or {text}" for text in texts[1:])]
     rows = [
-        [
-            ("or " if position else "   " * several) + rule.text(findings.description.labels),
-            percent(effect.support),
-            scale.estimate(effect.estimate, effect.std_error),
-        ]
-        for position, (rule, effect) in enumerate(
-            zip(findings.rules, findings.rule_effects.itertuples(), strict=True)
+        [text, percent(effect.support), scale.estimate(effect.estimate, effect.std_error)]
+        for text, effect in zip(texts, findings.rule_effects.itertuples(), strict=True)
+    ]
+    breaks = []
+    if len(rows) > 1:
+        whole, breaks = findings.effects.loc["subgroup"], [len(rows)]
+        rows.append(
+            ["Any of them", percent(whole.support), scale.estimate(whole.estimate, whole.std_error)]
         )
-    ]
-    return Table(
-        [
-            "Subgroup",
-            "Support",
-            "Test " * naming.is_split(findings) + findings.description.wording.estimand,
-        ],
-        rows,
-    )
+    estimand = asked.wording.estimand
+    header = [heading, "Support", f"Test {estimand}" if naming.is_split(findings) else estimand]
+    return Table(header, rows, breaks=breaks)
 
 
-def _shortfall(findings: Findings) -> list[list[str]]:
-    """What a search of all rows says although it confirms nothing."""
-    test = findings.search_test
-    if test is None or not test.best:
-        return []
-    closest = test.best.text(findings.description.labels)
-    lines = [
-        f"Closest candidate, unconfirmed ({p_is(test.p_value)}): {closest}",
-        ruled_out(findings),
-    ]
-    return [[line] for line in lines if line]
+def _shortfall(findings: Findings) -> list[str]:
+    """What a search says although it reports no rules."""
+    lines, test = ["No subgroup found"], findings.search_test
+    if is_missed(findings):
+        return ["No subgroup found on the training rows"]
+    if test is not None and test.best:
+        closest = test.best.text(findings.description.labels)
+        lines.append(f"Closest candidate, unconfirmed ({p_is(test.p_value)}): {closest}")
+    return [line for line in (*lines, ruled_out(as_concluded(findings))) if line]
 
 
-def _all_rows_tables(findings: Findings) -> list[Table]:
-    """The overall effect on all rows, and what they say of the rules above or of others."""
-    whole, labels = findings.all_rows, findings.description.labels
-    if whole is None:
-        return []
-    shown = replace(
-        findings, rules=whole.rules, effect_reference=whole.effect_reference, search_test=whole.test
-    )
-    scale = naming.effect_scale(findings)
-    effects = _effect_rows("All rows", replace(shown, effects=whole.effects), scale)
-    if whole.test is None:
-        return [effects]
-    lines = []
-    if whole.own_p_value <= findings.description.alpha:
-        lines = [["They confirm the subgroup above."]]
-    elif findings.rules:
-        lines = [["They do not confirm the subgroup above."]]
-        if whole.rules == findings.rules:
-            lines = [["They do not add to the test rows' evidence for the subgroup above."]]
-    if not whole.rules:
-        lines += _shortfall(shown)
-    elif whole.rules != findings.rules:
-        lines += [[f"They confirm this one, estimated below: {whole.rules.text(labels)}"]]
-    return [Table(["All rows, allowing for the search"], lines), effects] if lines else [effects]
+def _estimates_table(findings: Findings) -> Table:
+    """The γ coefficients and then the effects, under headings that name their rows."""
+    estimand, scale = findings.description.wording.estimand, naming.effect_scale(findings)
+    rows = [[f"  {label}", *cells] for label, *cells in _gamma_rows(findings)]
+    sections, shown = {0: _gamma_heading(findings)}, panels(findings)
+    for panel in shown:
+        if "overall" in panel.effects.index:
+            cells = _inference(panel.effects.loc["overall"], scale)
+            rows.append([f"Overall {estimand}, {panel.rows}", *cells])
+            continue
+        sections[len(rows)] = f"{estimand}, {panel.title}"
+        for group, row in panel.effects.iterrows():
+            rows.append([f"  {group.capitalize()}", *_inference(row, scale, panel.adjusted)])
+    references = {findings.reference, *(panel.reference for panel in shown)}
+    header = _inference_header("t" if "t" in references else "z", findings)
+    return Table(["", "coef", *header], rows, "lrrrrrl", sections=sections)
 
 
 def gamma_table(findings: Findings) -> Table:
     """The γ coefficients with their inference."""
-    gammas = naming.shown_gammas(findings)
-    scale = Scale.of(gammas["estimate"], gammas["std_error"])
-    name = (
-        f"{naming.gamma_model(findings)}, {'test set' if naming.is_split(findings) else 'all rows'}"
-    )
+    name, rows = _gamma_heading(findings), _gamma_rows(findings)
     if findings.search_test and findings.rules:
-        cells = [
-            [naming.GAMMAS[term], scale.number(value)] for term, value in gammas["estimate"].items()
-        ]
-        return Table([f"{naming.gamma_model(findings)}, on the searched rows", "coef"], cells)
+        return Table([name, "coef"], [row[:2] for row in rows])
     header = [name, "coef", *_inference_header(findings.reference, findings)]
-    rows = [[naming.GAMMAS[term], *_inference(row, scale)] for term, row in gammas.iterrows()]
     return Table(header, rows, "lrrrrrl")
 
 
-def _effects_table(findings: Findings) -> Table:
-    name = "Test-set effect" if naming.is_split(findings) else "Effect"
-    name = "Adjusted effect" if findings.search_test and findings.rules else name
-    return _effect_rows(name, findings, naming.effect_scale(findings))
+def _gamma_heading(findings: Findings) -> str:
+    return f"{naming.gamma_model(findings)}, {naming.rows(findings)}"
 
 
-def _effect_rows(name: str, findings: Findings, scale: Scale) -> Table:
-    header = [
-        name,
-        "Support",
-        findings.description.wording.estimand,
-        *_inference_header(findings.effect_reference, findings),
-    ]
-    rows = [
-        [
-            group.capitalize(),
-            "" if group == "difference" else percent(row["support"]),
-            *_inference(row, scale),
-        ]
-        for group, row in naming.shown_effects(findings).iterrows()
-    ]
-    if findings.search_test and findings.rules:
-        # A z would invite reading off a p-value that ignores the search.
-        return Table(header[:4] + header[5:], [row[:4] + row[5:] for row in rows], "lrrrrrl")
-    return Table(header, rows, "lrrrrrrl")
+def _gamma_rows(findings: Findings) -> list[list[str]]:
+    gammas = naming.shown_gammas(findings)
+    scale = Scale.of(gammas["estimate"], gammas["std_error"])
+    return [[naming.GAMMAS[term], *_inference(row, scale)] for term, row in gammas.iterrows()]
 
 
 def _inference_header(reference: str, findings: Findings) -> list[str]:
@@ -172,13 +131,14 @@ def _inference_header(reference: str, findings: Findings) -> list[str]:
     return ["std err", reference, f"P>|{reference}|", f"[{level} CI]", ""]
 
 
-def _inference(row: pd.Series, scale: Scale) -> list[str]:
-    if math.isnan(row["estimate"]):
-        return [MISSING, "", "", "", "", ""]
+def _inference(row: pd.Series, scale: Scale, adjusted: bool = False) -> list[str]:
+    if math.isnan(row["estimate"]) or math.isnan(row["std_error"]):
+        return [scale.number(row["estimate"]), "", "", "", "", ""]
+    # A standard error or a z would invite reading off a p-value that ignores the search.
     return [
         scale.number(row["estimate"]),
-        scale.number(row["std_error"]),
-        formatting.statistic(row["statistic"]),
+        scale.number(row["std_error"]) if error_fits_stars(row) and not adjusted else "",
+        "" if adjusted else formatting.statistic(row["statistic"]),
         formatting.p_value(row["p_value"]),
         scale.interval(row["conf_low"], row["conf_high"]),
         formatting.stars(row["p_value"]),
@@ -186,15 +146,16 @@ def _inference(row: pd.Series, scale: Scale) -> list[str]:
 
 
 def _notes(findings: Findings) -> list[str]:
-    effects, scale = naming.shown_effects(findings), naming.effect_scale(findings)
+    shown, scale = panels(findings), naming.effect_scale(findings)
+    effects = findings.effects if findings.rules else shown[0].effects
     raw = effects["raw_difference"].drop("difference", errors="ignore")
     means = ", ".join(f"{group} {scale.number(value)}" for group, value in raw.items())
     notes = [
-        f"{findings.description.wording.raw}: {means}.",
+        f"{findings.description.wording.raw}, {shown[0].rows}: {means}.",
         *breakdown_notes(findings),
         *findings.notes,
     ]
-    parts = (effects, naming.shown_gammas(findings), findings.rule_effects)
-    if any(part["estimate"].isna().any() for part in parts):
+    parts = [*(panel.effects for panel in shown), naming.shown_gammas(findings)]
+    if any(part["estimate"].isna().any() for part in (*parts, findings.rule_effects)):
         notes.append(f"{MISSING}: cannot be estimated from these rows.")
-    return [*notes, formatting.star_legend()]
+    return [*notes, " ".join([*findings.gamma_notes, formatting.star_legend()])]

@@ -89,5 +89,17 @@ def _table(table: Table, classes: str) -> str:
         colalign=table.sides,
         disable_numparse=True,
     )
+    if table.sections:
+        written = _with_sections(written, table)
     title = f'<p class="crs-caption">{escape(table.title)}</p>' if table.title else ""
     return f'{title}<div class="{classes}">{written}</div>'
+
+
+def _with_sections(written: str, table: Table) -> str:
+    """Put in the headings that span the table. tabulate gives each row a line of its own."""
+    head, start, body = written.partition("<tbody>\n")
+    lines = body.split("\n")
+    for position, heading in table.sections.items():
+        cell = f'<td class="crs-section" colspan="{len(table.header)}">{escape(heading)}</td>'
+        lines[position] = f"<tr>{cell}</tr>\n{lines[position]}"
+    return head + start + "\n".join(lines)

@@ -60,7 +60,11 @@ def _tabulars(table: Table, line: int, ruled: bool = True) -> Iterator[str]:
         if pages[-1] and used + height > _LINES_ON_A_PAGE and row[0]:
             pages, used = [*pages, []], 0
         pages[-1] += [SEPARATING_LINE] * (position in table.breaks and used > 0)
-        pages[-1].append(_cells(row, table.align, widths, line, "t"))
+        cells = _cells(row, table.align, widths, line, "t")
+        if position in table.sections:
+            heading = rf"\textit{{{escape(table.sections[position])}}}"
+            cells[0] = rf"\multicolumn{{{len(row)}}}{{@{{}}l}}{{{heading}}} \\ {cells[0]}"
+        pages[-1].append(cells)
         used += height
     if table.title:
         yield f"\\smallskip\\textbf{{{escape(table.title)}}}\\par\\nopagebreak"

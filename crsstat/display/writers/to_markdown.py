@@ -51,6 +51,10 @@ def _paragraph(text: str) -> str:
 
 
 def _table(table: Table) -> str:
-    rows = table.rows or [[""] * len(table.align)]
+    blank, rows = [""] * len(table.align), []
+    for position, row in enumerate(table.rows or [blank]):
+        if position in table.sections:
+            rows.append([f"**{table.sections[position]}**", *blank[1:]])
+        rows.append(list(row))
     written = tabulate(rows, table.header, "pipe", colalign=table.sides, disable_numparse=True)
     return f"**{table.title.strip()}**\n\n{written}" if table.title else written

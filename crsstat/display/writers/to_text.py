@@ -119,10 +119,16 @@ def _lines(
         return (" " * gap).join(cells)
 
     # Headings go in as rows, since tabulate would widen their columns beyond the 80.
-    rows: list[Sequence[str]] = [*wrapped(table.header, step=-1)] * table.has_header
+    rows: list[Sequence[str]] = [*wrapped(table.header, step=-1)] if table.has_header else []
+    headings = {}
     for position, row in enumerate(table.rows):
-        rows += [SEPARATING_LINE] * (position in table.breaks) + wrapped(row)
+        if position in table.breaks:
+            rows.append(SEPARATING_LINE)
+        if position in table.sections:
+            headings[len(rows)] = wrap(table.sections[position], WIDTH)
+        rows += wrapped(row)
     style = TableFormat(None, Line("-" * WIDTH, "", "", ""), None, None, None, joined, 0, None)
-    return tabulate(
+    lines = tabulate(
         rows, (), style, colalign=table.sides, disable_numparse=True, preserve_whitespace=True
     ).split("\n")
+    return [each for place, line in enumerate(lines) for each in (*headings.get(place, ()), line)]

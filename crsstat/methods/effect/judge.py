@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from crsstat.inference.selection import OVERWHELMING, POOL_SHARE, Allowance, NullScores
+from crsstat.inference.selection import OVERWHELMING, Allowance, NullScores
 from crsstat.methods.effect.evidence import Evidence, evidence_of
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.space import HIGH, LOW, CodedRules
@@ -52,18 +55,27 @@ def _cuts(rules: CodedRules) -> int:
     return sum(condition.kind in (LOW, HIGH) for rule in rules for condition in rule)
 
 
-class Judge:
-    """Residuals rule sets by their evidence plus their log prior, which sums to at most 1."""
+class Candidate(NamedTuple):
+    """A rule set's rows among those being judged, and minus its log prior."""
 
-    def __init__(self, training: Training, pool: Pool) -> None:
-        self.covariates, self.pool, self.evidence = (
-            training.covariates,
-            pool,
-            evidence_of(training.scores),
-        )
-        self.sums = pool.sums(self.evidence.summed)
-        informative = self.evidence.is_informative(self.sums)
-        self.costs = np.where(informative, pool.costs - np.log(POOL_SHARE), np.inf)
+    rows: np.ndarray
+    cost: float
+    is_pooled: bool
+    cuts: int
+
+
+class Judge:
+    """Scores rule sets by their evidence plus their log prior, which sums to at most 1.
+
+    The `pool` was built on the `searched` rows. The `judged` rows may hold further ones.
+    """
+
+    def __init__(self, pool: Pool, searched: Training, judged: Training) -> None:
+        self.searched, self.covariates = searched.covariates, judged.covariates
+        self.pool = pool if judged is searched else pool.applied_to(judged.covariates)
+        self.evidence = evidence_of(judged.scores)
+        self.sums = self.pool.sums(self.evidence.summed)
+        self.costs = np.where(self.evidence.is_informative(self.sums), pool.costs, np.inf)
         self.null = NullScores()
 
     @cached_property
@@ -97,37 +109,59 @@ class Judge:
                 best, score = self.pool.rule_set(int(side), which[place]), scores.max()
         return best
 
-    def _pool_cost(self, rows: np.ndarray) -> float:
-        """The cost of the pool's likeliest rule set that holds just these rows, if there is one."""
-        inside, total, cost = self.evidence.summed @ rows, self.evidence.summed.sum(axis=1), np.inf
-        for side, (sums, mask) in enumerate(((inside, rows), (total - inside, ~rows))):
-            near = np.flatnonzero(np.isclose(self.sums, sums[:, None], 1e-3, 1e-2).all(axis=0))
-            same = near[(self.pool.masks(near) == mask[:, None]).all(axis=0)]
-            cost = min(cost, self.costs[side, same].min(initial=np.inf))
-        return float(cost)
+    def candidate(self, rules: CodedRules | RuleSet) -> Candidate:
+        """Any rule set, priced as the pool's if one of the pool's holds the same searched rows."""
+        space = self.pool.space
+        if isinstance(rules, RuleSet):
+            coded, searched = space.coded(rules, self.searched), rules.mask(self.searched)
+        else:
+            coded, searched = rules, space.covered(rules)
+        rows = searched
+        if self.covariates is not self.searched:
+            named = rules if isinstance(rules, RuleSet) else space.rule_set(rules)
+            rows = named.mask(self.covariates)
+        if not coded or not self.evidence.is_informative((self.evidence.summed @ rows)[:, None])[0]:
+            return Candidate(rows, np.inf, is_pooled=False, cuts=0)
+        pooled = self.pool.cost_within(searched)
+        cost = min(pooled, self.pool.cost_outside(coded))
+        return Candidate(rows, cost, is_pooled=bool(np.isfinite(pooled)), cuts=_cuts(coded))
 
-    def judged(self, rules: CodedRules | None, rows: np.ndarray | None = None) -> Allowance:
-        """A rule set's evidence and cost. `rows` are its own, if the codes are only near them."""
-        if not rules:
-            return Allowance(self.null, 0.0, np.inf)
-        rows = self.pool.space.covered(rules) if rows is None else rows
-        if not self.evidence.is_informative((self.evidence.summed @ rows)[:, None])[0]:
+    def judged(self, rules: CodedRules | RuleSet) -> Allowance:
+        """A rule set's evidence and cost."""
+        rows, cost, *_ = self.candidate(rules)
+        if np.isinf(cost):
             return Allowance(self.null, 0.0, np.inf)
         evidence = float(self.evidence.of_z(self.evidence.z(rows[:, None]))[0])
-        cost = min(self._pool_cost(rows), self.pool.space.cost(rules) - np.log(1 - POOL_SHARE))
-        return Allowance(self.null, evidence, float(cost))
+        return Allowance(self.null, evidence, cost)
 
-    def score(self, rules: CodedRules, strength: float = 1.0) -> float:
+    def score(self, rules: CodedRules | RuleSet, strength: float = 1.0) -> float:
         """The log posterior odds of a rule set against none."""
         judged = self.judged(rules)
         return judged.evidence - strength * judged.cost
+
+    def best_of(self, held: Iterable[CodedRules], strength: float) -> CodedRules:
+        """The rule set with the highest score, among the pool's and those that a search held."""
+        candidates = dict.fromkeys([self.best_in_pool(), *held])
+        return max(candidates, key=lambda rules: self.score(rules, strength))
+
+    def allowance(self, rules: RuleSet, alpha: float, runtime: Runtime) -> Allowance:
+        """What the search costs a rule set, with the optimism that it owes to being chosen."""
+        judged = self.judged(rules)
+        if np.isinf(judged.cost):
+            return judged
+        candidate = self.candidate(rules)
+        if candidate.is_pooled:
+            optimism = self._optimism(judged.evidence - judged.cost, alpha, runtime)
+        else:
+            optimism = _CUT_OPTIMISM * candidate.cuts / np.sqrt(2 * max(judged.evidence, 1))
+        return replace(judged, optimism=optimism)
 
     def is_finer(self, rules: CodedRules, plainer: CodedRules) -> bool:
         """Whether rules add more evidence than placing their cuts freely would add by chance."""
         added = self.judged(rules).evidence - self.judged(plainer).evidence
         return added > _CUT_OPTIMISM * _cuts(rules) / 2
 
-    def draw(self, score: float, alpha: float, runtime: Runtime) -> None:
+    def simulate_null(self, score: float, alpha: float, runtime: Runtime) -> None:
         """Redraw the study as often as it takes to tell whether this score passes."""
         if self.null.p_value(score) < min(OVERWHELMING, alpha) or not np.isfinite(self.costs).any():
             return
@@ -140,20 +174,12 @@ class Judge:
             maxima += runtime.map(_best_scores, shared, range(1, len(_BATCHES)), "Draws")
         self.null = NullScores(np.concatenate(maxima))
 
-    def optimism(
-        self, rules: CodedRules, rows: np.ndarray, alpha: float, runtime: Runtime
-    ) -> float:
-        """By how many standard errors a chosen rule set overstates its own difference.
+    def _optimism(self, score: float, alpha: float, runtime: Runtime) -> float:
+        """By how many standard errors the pool's choice overstates its own difference.
 
-        For the pool's choice, noise is added to the leading rules, and the choice is replayed.
+        Noise is added to the leading rules, and the choice is replayed.
         """
-        if not np.isfinite(self._pool_cost(rows)):
-            return (
-                _CUT_OPTIMISM
-                * _cuts(rules)
-                / np.sqrt(2 * max(self.judged(rules, rows).evidence, 1))
-            )
-        which = self._ranking[0][: min(_LEADERS, max(16 * _BLOCK_CELLS // len(rows), 8))]
+        which = self._ranking[0][: min(_LEADERS, max(16 * _BLOCK_CELLS // len(self.covariates), 8))]
         parts, least = self.evidence.contrasts(self.pool.masks(which))
         covariance = (parts.T @ parts).astype(float)
         errors = np.sqrt(np.maximum(covariance.diagonal(), least))
@@ -165,7 +191,7 @@ class Judge:
         signed = self.evidence.of_z((parts.sum(axis=0) / errors)[:, None] + noise)
         scores = np.vstack([signed, -signed]) - self.costs[:, which].reshape(-1, 1)
         added = np.vstack([noise, -noise])[scores.argmax(axis=0), np.arange(noise.shape[1])]
-        passed = scores.max(axis=0) >= min(self.null.threshold(alpha), self.score(rules))
+        passed = scores.max(axis=0) >= min(self.null.threshold(alpha), score)
         return max(float(added[passed].mean()), 0.0) if passed.any() else 0.0
 
     def widest(self, count: int = 5) -> list[RuleSet]:

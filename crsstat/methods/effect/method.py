@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from crsstat.errors import check_integer, check_number
-from crsstat.inference.selection import Allowance
-from crsstat.methods.effect import refine
 from crsstat.methods.effect.judge import Judge
 from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.refine import refine_rules
 from crsstat.methods.effect.residuals import contrast, residuals_of
 from crsstat.methods.effect.search import Searcher
 from crsstat.methods.effect.space import CodedRules, Space
@@ -20,11 +21,14 @@ from crsstat.methods.effect.sweep import sweep_thresholds
 from crsstat.methods.protocol import Limits, Method, Search, Sweep, TestedSearch, Training
 from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
-from crsstat.rules import RuleSet
 
 # The whole prior decides whether there is a subgroup, and this share of it draws the rules:
 # by then a missed rule costs as much as a false one.
 _DRAWING_SHARE = 0.7
+# Training rows put a rule set forward above this score, which a fifth of null studies reach.
+_PROMISING = -1.5
+# Finer rules that pass at this level on the training rows can expect to pass on all rows.
+_SPLIT_ALPHA = 0.05
 
 
 @dataclass(frozen=True)
@@ -70,71 +74,99 @@ class Effect(Method):
         return "effect"
 
     def find(self, training: Training, limits: Limits, runtime: Runtime) -> Search:
-        """Search for one subgroup, and return none unless its evidence outweighs the prior."""
-        searcher, judge, best = self._search(training, limits)
-        found = judge.score(best, self.strength) > 0
-        return _record(searcher, _drawn(searcher, training, best)[0] if found else ())
+        """Search the training rows, and return rules if they are worth putting to the test."""
+
+        def is_promising(judge: Judge, best: CodedRules) -> bool:
+            return judge.score(best, self.strength) > _PROMISING
+
+        selection = self._select(training, limits, is_promising, _SPLIT_ALPHA)
+        return replace(selection.record(), retest=selection.retested)
 
     def find_and_test(
         self, training: Training, limits: Limits, alpha: float, runtime: Runtime
     ) -> TestedSearch:
         """Search all rows, and keep the rules if they beat the searches of redrawn studies."""
-        searcher, judge, best = self._search(training, limits)
-        judge.draw(judge.score(best), alpha, runtime)
-        p_value, rules = judge.judged(best).p_value, best
-        if p_value <= alpha:
-            drawn, is_graded = _drawn(searcher, training, best)
-            # Finer rules widen the intervals, so they must be worth it, and must pass too.
-            worth_it = judge.is_finer(drawn, best) or is_graded
-            rules = drawn if worth_it and judge.judged(drawn).p_value <= alpha else best
-        space = searcher.space
 
-        def allowance(given: RuleSet) -> Allowance:
-            coded, rows = space.coded(given, training.covariates), given.mask(training.covariates)
-            judged = judge.judged(coded, rows)
-            if coded is None or not np.isfinite(judged.cost):
-                return judged
-            return replace(judged, optimism=judge.optimism(coded, rows, alpha, runtime))
+        def beats_chance(judge: Judge, best: CodedRules) -> bool:
+            judge.simulate_null(judge.score(best), alpha, runtime)
+            return judge.judged(best).p_value <= alpha
 
-        search = _record(searcher, rules if p_value <= alpha else ())
-        search = replace(search, p_value=p_value, best=space.rule_set(rules))
-        return TestedSearch(search, allowance, tuple(judge.widest()))
+        selection = self._select(training, limits, beats_chance, alpha)
+        return selection.tested(selection.judge, selection.best, alpha, runtime)
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Find the subgroup whose effect exceeds a threshold, for thresholds from high to low."""
         pool = Pool(Space(training, limits), self.pool_size)
         return Sweep(sweep_thresholds(training, pool, runtime, _DRAWING_SHARE * self.strength))
 
-    def _search(self, training: Training, limits: Limits) -> tuple[Searcher, Judge, CodedRules]:
-        """The rule set with the highest score, among the pool's and those that the search held."""
+    def _select(
+        self,
+        training: Training,
+        limits: Limits,
+        gate: Callable[[Judge, CodedRules], bool],
+        alpha: float,
+    ) -> _Selection:
+        """Find the rule set with the highest score and, if it passes the gate, draw it well."""
         pool, scores = Pool(Space(training, limits), self.pool_size), residuals_of(training.scores)
-        objective, judge = contrast(scores.information.sum()), Judge(training, pool)
+        objective = contrast(scores.information.sum())
         searcher = Searcher(pool, scores, objective, _DRAWING_SHARE * self.strength)
         searcher.completed()
-        held = dict.fromkeys([judge.best_in_pool(), *searcher.visited])
-        return searcher, judge, max(held, key=lambda rules: judge.score(rules, self.strength))
+        judge = Judge(pool, training, training)
+        best = judge.best_of(searcher.visited, self.strength)
+        rules: CodedRules = ()
+        if gate(judge, best):
+            start = searcher.best_of([searcher.visited[-1] or best, best])
+            finer, is_graded = refine_rules(searcher, start, training.scores.contrasts[0].modelled)
+            # Leaving the pool widens the intervals, so it must be worth it, and must pass too.
+            is_free = not judge.candidate(best).is_pooled
+            worth_it = is_free or is_graded or judge.is_finer(finer, best)
+            rules = finer if worth_it and judge.judged(finer).p_value <= alpha else best
+        return _Selection(training, searcher, judge, best, rules, self.strength)
 
 
-def _drawn(searcher: Searcher, training: Training, best: CodedRules) -> tuple[CodedRules, bool]:
-    """The subgroup as well as the data can draw it, and whether its effect is graded."""
-    rules = searcher.best_of([searcher.visited[-1] or best, best])
-    modelled = training.scores.contrasts[0].modelled
-    return refine.drawn(searcher, rules, modelled)
+@dataclass(frozen=True)
+class _Selection:
+    """A finished search: its `best` candidate, and the `rules` that it reports, if any."""
 
+    training: Training
+    searcher: Searcher
+    judge: Judge
+    best: CodedRules
+    rules: CodedRules
+    strength: float
 
-def _record(searcher: Searcher, rules: CodedRules) -> Search:
-    space, visited = searcher.space, searcher.visited
-    values = np.array([searcher.value(held) for held in visited])
-    best = np.maximum.accumulate(values)
-    trace = {"step": np.arange(len(values)), "objective": values, "best": best}
-    return Search(
-        rules=space.rule_set(rules),
-        trace=pd.DataFrame({**trace, "n_rules": [len(held) for held in visited]}),
-        pool={
-            "conditions": int(np.isfinite(space.costs).sum()),
-            "screened conditions": len(searcher.pool.conditions),
-            "rules": len(searcher.pool),
-        },
-        objective=searcher.value(rules),
-        path=tuple(space.rule_set(visited[int(np.argmax(values >= top))]) for top in best),
-    )
+    def record(self) -> Search:
+        searcher, space, visited = self.searcher, self.searcher.space, self.searcher.visited
+        values = np.array([searcher.value(held) for held in visited])
+        best = np.maximum.accumulate(values)
+        trace = {"step": np.arange(len(values)), "objective": values, "best": best}
+        return Search(
+            rules=space.rule_set(self.rules),
+            trace=pd.DataFrame({**trace, "n_rules": [len(held) for held in visited]}),
+            pool={
+                "conditions": int(np.isfinite(space.costs).sum()),
+                "screened conditions": len(searcher.pool.conditions),
+                "rules": len(searcher.pool),
+            },
+            objective=searcher.value(self.rules),
+            path=tuple(space.rule_set(visited[int(np.argmax(values >= top))]) for top in best),
+        )
+
+    def tested(
+        self, judge: Judge, best: CodedRules, alpha: float, runtime: Runtime
+    ) -> TestedSearch:
+        """The search with its test, once the judge has redrawn its rows."""
+        search = replace(
+            self.record(),
+            p_value=judge.judged(best).p_value,
+            best=self.searcher.space.rule_set(self.rules or best),
+        )
+        allowance = partial(judge.allowance, alpha=alpha, runtime=runtime)
+        return TestedSearch(search, allowance, tuple(judge.widest()))
+
+    def retested(self, everyone: Training, alpha: float, runtime: Runtime) -> TestedSearch:
+        """The same pool and rules, tested on all rows."""
+        judge = Judge(self.searcher.pool, self.training, everyone)
+        best = judge.best_of([*self.searcher.visited, self.rules], self.strength)
+        judge.simulate_null(judge.score(self.rules or best), alpha, runtime)
+        return self.tested(judge, best, alpha, runtime)

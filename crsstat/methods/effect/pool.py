@@ -5,11 +5,14 @@ The search starts from its best rules, and the test redraws the study on all of 
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
+from crsstat.inference.selection import POOL_SHARE
 from crsstat.methods.effect.space import (
     AMONG,
     HIGH,
@@ -45,7 +48,8 @@ def _conditions(space: Space, grid: tuple[float, ...]) -> Iterator[CodedConditio
             for level in np.flatnonzero(counts[:-1] >= _LEAST_SHARE * len(space)).tolist():
                 yield CodedCondition(position, AMONG, (level,))
                 others = tuple(code for code in range(variable.size) if code != level)
-                yield from [CodedCondition(position, AMONG, others)] * bool(others)
+                if others:
+                    yield CodedCondition(position, AMONG, others)
             continue
         below = counts[: variable.size - 1].cumsum() / counts[:-1].sum()
         roundness = np.clip(variable.roundness or 0 * below, -99, 99)
@@ -76,16 +80,38 @@ class Pool:
         self.members = np.vstack([singles, self._frequent_pairs()])
 
         values = np.stack([space.weights, space.treated, ~space.treated])
-        sums = self.sums(values)
+        self._values, sums = values, self.sums(values)
         sides = np.stack([sums, values.sum(axis=1)[:, None] - sums])
         enough = (sides[:, 1:] >= MIN_ARM_ROWS).all(axis=(0, 1))
         large = (sides[:, 0] >= _LEAST_SHARE * space.weights.sum()).all(axis=0)
         kept = enough & large & (sums[0] >= space.least_weight)
         self.members, self.supports = self.members[kept], sums[0, kept] / space.weights.sum()
-        self.costs = self._costs()
+        self.costs, self._sums, self._matrix = self._costs(), sums[:, kept], self.matrix
 
     def __len__(self) -> int:
         return len(self.members)
+
+    def applied_to(self, covariates: pd.DataFrame) -> Pool:
+        """The same rules and prior, with `masks` and `sums` over other rows."""
+        applied = copy.copy(self)
+        applied.matrix = np.empty((len(covariates), len(self.conditions)), dtype=bool)
+        for position, condition in enumerate(self.conditions):
+            applied.matrix[:, position] = self.space.condition(condition).mask(covariates)
+        return applied
+
+    def cost_within(self, rows: np.ndarray) -> float:
+        """The cost of the pool's likeliest rule set that holds just these of the space's rows."""
+        inside, total, cost = self._values @ rows, self._values.sum(axis=1), np.inf
+        for side, (sums, mask) in enumerate(((inside, rows), (total - inside, ~rows))):
+            near = np.flatnonzero(np.isclose(self._sums, sums[:, None], 1e-3, 1e-2).all(axis=0))
+            masks = self._matrix[:, self.members[near]].all(axis=2)
+            same = near[(masks == mask[:, None]).all(axis=0)]
+            cost = min(cost, self.costs[side, same].min(initial=np.inf))
+        return float(cost)
+
+    def cost_outside(self, rules: CodedRules) -> float:
+        """The cost of any rule set, on the small share of the prior that the pool leaves."""
+        return float(self.space.cost(rules) - np.log(1 - POOL_SHARE))
 
     def _frequent_pairs(self) -> np.ndarray:
         """Mine on evenly spaced rows, and leniently: supports are then counted on all rows."""
@@ -103,7 +129,7 @@ class Pool:
         tallies = Counter(variables), Counter(variables[: self._paired])
         alone, paired = (np.array([1 / max(tally[v], 1) for v in variables]) for tally in tallies)
         single = self.members[:, 0] == self.members[:, 1]
-        pairs = ~single * paired[self.members].prod(axis=1)
+        pairs = np.where(single, 0, paired[self.members].prod(axis=1))
         rules = [self.space.opposite(condition) for condition in self.conditions]
         allowed = np.array(
             [rule is not None and self.space.allows((rule,)) for rule in rules], dtype=bool
@@ -115,7 +141,7 @@ class Pool:
         ]
         prior = np.stack([priors[0] + priors[1], priors[2]])
         with np.errstate(divide="ignore"):
-            return np.asarray(-np.log(prior / (prior.sum() or 1)))
+            return np.asarray(-np.log(POOL_SHARE * prior / (prior.sum() or 1)))
 
     def sums(self, values: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """Sum each row of `values` over every rule, perhaps among some rows of the data only."""

@@ -22,7 +22,9 @@ _TERM_COST = 2.0
 _CLEARLY = 2.5
 
 
-def drawn(searcher: Searcher, rules: CodedRules, modelled: np.ndarray) -> tuple[CodedRules, bool]:
+def refine_rules(
+    searcher: Searcher, rules: CodedRules, modelled: np.ndarray
+) -> tuple[CodedRules, bool]:
     """The subgroup as well as the data can draw it, and whether the effect has further levels."""
     rules, credit = sharpened(searcher, rules, second_start(searcher, rules))
     sparing: CodedRules = ()

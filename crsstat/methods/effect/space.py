@@ -231,9 +231,10 @@ class Space:
 
     def rule_set(self, rules: CodedRules) -> RuleSet:
         """The rules as rules on the user's columns."""
-        return RuleSet([self._condition(condition) for condition in rule] for rule in rules)
+        return RuleSet([self.condition(condition) for condition in rule] for rule in rules)
 
-    def _condition(self, condition: CodedCondition) -> Condition:
+    def condition(self, condition: CodedCondition) -> Condition:
+        """The condition on the user's column."""
         variable = self.variables[condition.variable]
         if condition.kind == MISSING:
             return variable.missing()

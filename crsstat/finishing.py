@@ -1,0 +1,169 @@
+"""From an analysis to a finished fit: one rule set, its estimates, and what all rows say of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from crsstat import pipeline
+from crsstat.errors import CRSError
+from crsstat.inference.estimates import effect_table
+from crsstat.inference.model import Model
+from crsstat.inference.selection import Allowance, NullScores
+from crsstat.inference.verdict import is_confirmed
+from crsstat.methods.protocol import Search, TestedSearch
+from crsstat.pipeline import Analysis, Tables
+from crsstat.records import PRE_SPECIFIED, AllRows, Findings, SearchTest
+from crsstat.rules import RuleSet, simplify
+from crsstat.study.study import plan_study
+
+_ADJUSTED = (
+    "All rows both chose the rules and estimate them. The estimates, intervals and p-values of "
+    "the subgroup, the rest and the difference allow for that search."
+)
+# `test=0` fits its own models, so it can pass where a split's retest is this many times alpha.
+_NEAR_MISS = 2
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that a result prints, predicts and saves. `unsplit` is `test=0`'s, if that was needed."""
+
+    findings: Findings
+    model: Model
+    search: Search
+    analysis: Analysis | None = None
+    unsplit: Fit | None = None
+
+    def rows(self, purpose: str) -> Analysis:
+        """The analysis, which a fit that was loaded from a file lacks."""
+        if self.analysis is None:
+            raise CRSError(
+                f"{purpose} needs the fitted rows, and a saved fit holds none. Run crs() again "
+                "on the data, or pass newdata where that is possible."
+            )
+        return self.analysis
+
+
+def run(analysis: Analysis) -> Fit:
+    """Find the rules, unless they were given, and estimate and judge them."""
+    if not analysis.searches_all_rows:
+        return finish(analysis, pipeline.find_rules(analysis))
+    tested = _search_and_test(analysis)
+    rules = tested.search.rules
+    tables = _adjusted_tables(analysis, tested, rules)
+    findings, model = pipeline.infer(analysis, tested.search, tables)
+    findings = replace(findings, search_test=_search_test(analysis, tested))
+    if rules:
+        findings = replace(findings, notes=(_ADJUSTED, *findings.notes))
+        if model.effects is not None:
+            inside, outside = tables.effects["estimate"][:2]
+            model = replace(model, effects=(outside, inside))
+    search = pipeline.with_training_coefficients(analysis, tested.search)
+    return Fit(findings, model, search, analysis)
+
+
+def finish(analysis: Analysis, search: Search) -> Fit:
+    """Estimate a search's rules on the test rows, and judge the same rules on all rows."""
+    findings, model = pipeline.infer(analysis, search, pipeline.tables(analysis, search.rules))
+    unsplit = None
+    if analysis.study.train.any():
+        whole = _on_all_rows(analysis, search, findings)
+        findings = replace(findings, all_rows=whole)
+        near = whole.test is not None and whole.test.p_value <= _NEAR_MISS * analysis.settings.alpha
+        if near and not is_confirmed(findings):
+            # The pointer to `all_rows` must never be contradicted, so it rests on that very fit.
+            unsplit = without_split(analysis)
+            found = unsplit.findings
+            whole = replace(whole, test=found.search_test, missed=is_confirmed(found))
+            findings = replace(findings, all_rows=whole)
+    search = pipeline.with_training_coefficients(analysis, replace(search, retest=None))
+    return Fit(findings, model, search, analysis, unsplit)
+
+
+def refusal(split: Analysis) -> str:
+    """Why a split fit has no counterpart on all rows. Blank if it has one."""
+    method = split.settings.method
+    if split.study.validation.any():
+        return "A subgroup picked from a frontier has no all_rows. Call crs() with test=0."
+    if split.settings.given is not None and split.settings.given_as != PRE_SPECIFIED:
+        return "These rules were found by an earlier fit, so only its test rows can judge them."
+    if split.settings.given is None and not method.tests_its_search:
+        return str(method.refuse("test=0"))
+    return ""
+
+
+def without_split(split: Analysis) -> Fit:
+    """The same call's fit with no row held out."""
+    design, everyone = split.design, np.ones(len(split.study.test), dtype=bool)
+    study = plan_study(design.sample, design.absorbed, everyone, searched=False)
+    return run(pipeline.analyse(study, design, split.settings))
+
+
+def _on_all_rows(split: Analysis, search: Search, findings: Findings) -> AllRows:
+    """The overall effect and, where the method can allow for its search, the rules' effects."""
+    pooled, settings, tested = split.pooled(), split.settings, None
+    if settings.given is None and not refusal(split):
+        if search.retest is None:
+            tested = _search_and_test(pooled)
+        else:
+            tested = search.retest(pooled.training(), settings.alpha, settings.runtime)
+    judged = RuleSet() if tested is None else findings.rules
+    tables = _adjusted_tables(pooled, tested, judged)
+    of_test_rows = pipeline.cautions(split, findings.rules)
+    shared = [warning for warning in findings.warnings if warning not in of_test_rows]
+    return AllRows(
+        rules=judged,
+        effects=tables.effects,
+        rule_effects=tables.rule_effects,
+        effect_reference=tables.reference,
+        test=None if tested is None else _search_test(pooled, tested),
+        warnings=(*shared, *pipeline.cautions(pooled, judged)),
+        breakdown=pipeline.breakdown(pooled, judged),
+        control_levels=pipeline.control_levels(pooled, judged, tables),
+    )
+
+
+def _search_and_test(analysis: Analysis) -> TestedSearch:
+    settings = analysis.settings
+    if not analysis.study.covariates:
+        nothing = Search(RuleSet(), warnings=(pipeline.NO_COVARIATES,), p_value=1.0)
+        return TestedSearch(nothing, lambda _: Allowance(NullScores(), 0.0, np.inf), ())
+    training = analysis.training()
+    tested = settings.method.find_and_test(
+        training, settings.limits, settings.alpha, settings.runtime
+    )
+    search = replace(
+        tested.search,
+        rules=simplify(tested.search.rules, training.covariates),
+        best=simplify(tested.search.best, training.covariates),
+    )
+    return replace(tested, search=search)
+
+
+def _adjusted_tables(analysis: Analysis, tested: TestedSearch | None, rules: RuleSet) -> Tables:
+    """The effects of rules on rows that helped to choose them, allowing for that."""
+    if tested is None or not rules:
+        return pipeline.tables(analysis, RuleSet())
+    alpha, sign = analysis.settings.alpha, analysis.study.sample.sign
+    groups, by_rule, reference = pipeline.group_estimates(analysis, rules)
+    allowance, gap = tested.allowance(rules), groups["difference"]
+    rows = [
+        allowance.table([groups["subgroup"], groups["rest"]], gap, sign, alpha, reference),
+        effect_table([groups["overall"]], alpha, reference),
+        allowance.difference_row(gap, sign, alpha, reference),
+    ]
+    rule_effects = allowance.table(by_rule, gap, sign, alpha, reference)
+    return Tables(pd.concat(rows).set_axis(list(groups)), rule_effects, reference)
+
+
+def _search_test(analysis: Analysis, tested: TestedSearch) -> SearchTest:
+    test, rows = analysis.test, analysis.study.test
+    masks = [analysis.selected(rules, rows) for rules in tested.widest]
+    gaps = [test.effect(mask) - test.effect(~mask) for mask in masks]
+    # The largest true difference is below its own one-sided limit, whichever it is.
+    limits = effect_table(gaps, min(2 * analysis.settings.alpha, 0.5), test.reference(gaps))
+    ruled_out = limits[["conf_low", "conf_high"]].abs().max(axis=1).max()
+    return SearchTest(tested.search.p_value, tested.search.best, float(ruled_out))

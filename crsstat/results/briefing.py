@@ -1,0 +1,80 @@
+"""Gathering a brief: the checks, run on the rows that the conclusion rests on."""
+
+from __future__ import annotations
+
+from crsstat.checks.base import refuse_foreign
+from crsstat.checks.diagnostics import diagnose
+from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
+from crsstat.checks.stability import Stability
+from crsstat.display import naming
+from crsstat.display.brief.checks import stability_part, with_rows_named
+from crsstat.display.brief.report import brief
+from crsstat.display.brief.voice import Voice
+from crsstat.display.document.blocks import Block
+from crsstat.display.pages.diagnostics import diagnostics_section
+from crsstat.display.pages.sensitivity import sensitivity_section
+from crsstat.display.section import Section
+from crsstat.finishing import Fit
+from crsstat.inference.verdict import as_concluded, is_confirmed, rests_on_all_rows
+from crsstat.pipeline import Analysis
+from crsstat.records import Findings, SensitivityFindings, SubgroupFindings
+from crsstat.results import survival
+from crsstat.results.frontier_tables import FrontierTables, frontier_sections
+from crsstat.results.subgroups import Subgroups, default_subgroups, for_brief
+
+
+def compose(
+    fit: Fit,
+    *,
+    frontier: FrontierTables | None,
+    subgroups: Subgroups | bool | None,
+    stability: Stability | None,
+    sensitivity: Sensitivity | bool | None,
+    title: str | None,
+    unit: str,
+) -> list[Block]:
+    """The brief of a fit, with whatever further results were asked for."""
+    findings, analysis, found = fit.findings, fit.analysis, fit.findings
+    if rests_on_all_rows(findings):
+        analysis, found = analysis and analysis.pooled(), as_concluded(findings)
+    voice = Voice(as_concluded(findings), unit)
+    closing = frontier_sections(frontier, findings, voice)
+    stated = _stated(fit, subgroups)
+    sections: list[Section] = []
+    if analysis is not None:
+        sections.append(diagnostics_section(diagnose(analysis, found)._found, voice))
+    if sensitivity is not None and sensitivity is not False:
+        bounds = _bounds(fit, sensitivity, analysis, found)
+        sections.append(with_rows_named(sensitivity_section(bounds, voice), bounds.fit, findings))
+    if stability is not None:
+        sections.append(stability_part(stability._found, findings, voice))
+    sections += survival.sections(analysis, found) + closing
+    return brief(findings, sections, stated, title, unit)
+
+
+def all_subgroups(fit: Fit, purpose: str) -> Subgroups:
+    """Each covariate split in turn, on all rows."""
+    analysis = fit.rows(purpose)
+    return default_subgroups(analysis.pooled() if analysis.study.train.any() else analysis)
+
+
+def _stated(fit: Fit, given: Subgroups | bool | None) -> SubgroupFindings | None:
+    if given is None and fit.analysis is not None and fit.analysis.study.covariates:
+        given = not is_confirmed(fit.findings) and not naming.is_given(fit.findings)
+    if given is True:
+        given = all_subgroups(fit, "subgroups=True")
+    return for_brief(given, fit.findings)
+
+
+def _bounds(
+    fit: Fit, given: Sensitivity | bool, analysis: Analysis | None, found: Findings
+) -> SensitivityFindings:
+    """The sensitivity of page one's figures, with the benchmarks of any that is given."""
+    refuse_foreign("sensitivity", given, Sensitivity, fit.findings)
+    benchmarks = None
+    if isinstance(given, Sensitivity):
+        if found is fit.findings or analysis is None:
+            return given._found
+        if not given._found.default_benchmarks:
+            benchmarks = list(dict.fromkeys(given._found.benchmarks["covariate"]))
+    return assess_sensitivity(analysis or fit.rows("sensitivity=True"), found, benchmarks)._found

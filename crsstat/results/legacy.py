@@ -1,0 +1,75 @@
+"""Bringing the findings in files of formats 1 and 2 up to date. Their rules never change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from crsstat.designs.two_arm import two_arm_wording
+from crsstat.inference.verdict import is_confirmed
+from crsstat.records import AllRows, Description, Findings, Part, Wording
+from crsstat.rules import RuleSet
+
+_ON_GAMMA = ("γ", "The test rows show separation", "No finite coefficient", "No coefficient")
+
+
+def upgraded(
+    findings: Findings, stored: Mapping[str, Any], decode: Callable[[Any], Any]
+) -> Findings:
+    """Add what the `stored` JSON holds in fields that no longer exist."""
+    asked = findings.description
+    words = stored["description"]["description"].get("wording", {}).get("wording", {})
+    findings = replace(
+        findings,
+        description=replace(asked, wording=_wording(asked, dict(decode(words.get("facts", []))))),
+        notes=tuple(note for note in findings.notes if not note.startswith(_ON_GAMMA)),
+        gamma_notes=tuple(note for note in findings.notes if note.startswith(_ON_GAMMA)),
+    )
+    if findings.all_rows is None:
+        return findings
+    whole = _of_own_rules(findings, findings.all_rows, decode(stored.get("unsplit")))
+    return replace(findings, all_rows=whole)
+
+
+def _wording(asked: Description, facts: Mapping[str, str]) -> Wording:
+    """Format 1 knew only one design, and format 2 kept a design's parts as printed lines."""
+    if not asked.wording.estimator:
+        return two_arm_wording(asked.propensity)
+
+    def part(heading: str) -> Part | None:
+        if heading not in facts:
+            return None
+        column, _, detail = facts[heading].rpartition(" (")
+        return Part(column, detail.removesuffix(")")) if column else Part(detail)
+
+    return replace(
+        asked.wording,
+        instrument=part("Instrument"),
+        event=part("Event"),
+        blocks=part("Blocks"),
+        horizon=facts.get("Horizon", ""),
+    )
+
+
+def _of_own_rules(findings: Findings, whole: AllRows, unsplit: Findings | None) -> AllRows:
+    """Format 2 could hold another subgroup here. That one lives on in the file's `all_rows`."""
+    levels = unsplit.control_levels if unsplit else findings.control_levels
+    warnings = unsplit.warnings if unsplit else findings.warnings
+    overall = {name: level for name, level in levels.items() if name == "overall"}
+    if whole.rules == findings.rules:
+        return replace(whole, warnings=warnings, control_levels=levels if unsplit else overall)
+    effects = whole.effects.astype(float)
+    effects.loc[["subgroup", "rest", "difference"]] = np.nan
+    return replace(
+        whole,
+        rules=RuleSet(),
+        effects=effects,
+        rule_effects=whole.rule_effects[:0],
+        warnings=findings.warnings,
+        breakdown=None,
+        control_levels=overall,
+        missed=bool(whole.rules) and not is_confirmed(replace(findings, all_rows=None)),
+    )
