@@ -13,6 +13,7 @@ from crsstat import errors, subgroups
 
 MISTAKES = (
     errors.AttritionWarning,
+    errors.DataWarning,
     errors.DuplicateRowsWarning,
     errors.PostTreatmentWarning,
     errors.PropensityWarning,

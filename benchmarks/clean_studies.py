@@ -85,6 +85,39 @@ def classes_in_schools(rng):
     return _finished(data, rng, level, blocks="school", cluster="room")
 
 
+def with_gaps(rng):
+    """Stated groups on covariates that a fifth of the rows lack, whatever their outcome."""
+    formula, data, options = randomised(rng)
+    for name in ("income", "region"):
+        data[name] = data[name].mask(rng.random(ROWS) < 0.2)
+    groups = ["income > 20", 'region == "N"', "income > 20 and female == 1"]
+    return formula, data, {**options, "groups": groups}
+
+
+def on_other_columns(rng):
+    """Stated groups on columns outside the formula, which follow its confounders."""
+    formula, data, options = confounded(rng)
+    data = data.assign(old=1 * (data.age > 50), grade=data.score + rng.normal(size=ROWS))
+    return formula, data, {**options, "groups": ["old == 1", "grade > 0"]}
+
+
+def offered(rng):
+    data = _people(rng).assign(offer=rng.integers(0, 2, ROWS))
+    data["t"] = 1 * (rng.random(ROWS) < 0.1 + 0.5 * data.offer)
+    formula, data, options = _finished(data, rng)
+    return f"{formula} ~ offer", data, options
+
+
+def timed(rng):
+    """Whole days until an event, in a study that ends. Some times and some flags are missing."""
+    data = _people(rng).assign(t=rng.integers(0, 2, ROWS))
+    event = rng.exponential(400, ROWS) * np.exp(0.3 * data.score)
+    end = rng.uniform(100, 1200, ROWS).clip(max=730)
+    data["days"] = np.ceil(np.minimum(event, end)).mask(rng.random(ROWS) < 0.05)
+    data["died"] = (1.0 * (event <= end)).mask(rng.random(ROWS) < 0.05)
+    return FORMULA.replace("y ~", "Surv(days, died) ~"), data, {"horizon": 500}
+
+
 STUDIES = {
     "Randomised, binary outcome": partial(randomised, kind="binary"),
     "Log-normal outcome, 20% treated": partial(randomised, share=0.2, kind="skewed"),
@@ -96,4 +129,8 @@ STUDIES = {
     "40 clusters, assigned whole": partial(clustered, clusters=40),
     "10 clusters, assigned within": partial(clustered, clusters=10, whole=False),
     "60 classes in 15 schools": classes_in_schools,
+    "Stated groups, gaps in covariates": with_gaps,
+    "Stated groups outside the formula": on_other_columns,
+    "An instrument": offered,
+    "Durations": timed,
 }

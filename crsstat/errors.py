@@ -56,7 +56,7 @@ class _Kinded(str):
 
 
 class AttritionWarning(CRSWarning):
-    """One arm lost more of its rows than the other."""
+    """One arm lost more of its rows than the other, overall or across a subgroup."""
 
 
 class DataWarning(CRSWarning):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from crsstat.columns import is_levels
 from crsstat.designs.protocol import Nuisance
-from crsstat.errors import DesignWarning, listing
+from crsstat.errors import DataWarning, listing
 from crsstat.formula.parts import EVENT
 from crsstat.formula.terms import columns_in
 from crsstat.mistakes.evidence import (
@@ -44,7 +44,7 @@ def on_omitted(sample: Sample, nuisance: Nuisance, blocks: np.ndarray | None) ->
         and _predicts_outcome(values, sample, nuisance)
     )
     if found:
-        yield DesignWarning.about(
+        yield DataWarning.about(
             f"The formula omits {listing(found)}, which the rules use and which predicts both the "
             "treatment and the outcome. Left out, a confounder biases the effects. If it was "
             "measured before the treatment, add it to the formula or to adjust=."

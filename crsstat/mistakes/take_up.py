@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crsstat.errors import DesignWarning
+from crsstat.errors import DataWarning
 from crsstat.formula.parts import TAKE_UP
 from crsstat.mistakes.evidence import critical_z, given_covariates
 from crsstat.study.sample import Sample
@@ -31,12 +31,12 @@ def on_take_up(sample: Sample, propensity: np.ndarray, blocks: np.ndarray | None
         f"treatment and {others:.0%} of the others"
     )
     if given_covariates(sample, propensity, blocks).test(took)[0] < -critical_z(1):
-        yield DesignWarning.about(
+        yield DataWarning.about(
             f"The instrument lowers take-up, so the share of compliers is negative: {shares}. "
             f"If the take-up is coded the wrong way, every effect has the wrong sign. {_MEANING} "
             "If it is right, name the arm that raises take-up with treated=."
         )
     elif others > 0.5 and _AS_ASSIGNED.search(str(column.name)):
-        yield DesignWarning.about(
+        yield DataWarning.about(
             f"The take-up {shares}. {_MEANING} Otherwise every effect is wrong."
         )

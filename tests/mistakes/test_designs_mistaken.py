@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from crsstat import CRSError, crs, subgroups
-from crsstat.errors import DataWarning, DesignWarning
+from crsstat.errors import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error::crsstat.CRSWarning")
 
@@ -26,12 +26,12 @@ class TestTakeUp:
         coded = data.assign(took=took, refused=1 - took, y=data.y + 2 * took)
         fit = crs("y ~ a | took ~ t", coded, rules="", **options)
         assert fit.effects.estimate["overall"] == pytest.approx(2, abs=0.3)
-        with pytest.warns(DesignWarning, match="share of compliers is negative"):
+        with pytest.warns(DataWarning, match="share of compliers is negative"):
             crs("y ~ a | refused ~ t", coded, rules="", **options)
 
     def test_an_instrument_that_deters_passes_once_its_arm_is_named(self, data):
         coded = data.assign(took=(1 - data.t) * (data.u < 0.6))
-        with pytest.warns(DesignWarning, match="with treated="):
+        with pytest.warns(DataWarning, match="with treated="):
             warned = crs("y ~ a | took ~ t", coded, rules="")
         named = crs("y ~ a | took ~ t", coded, rules="", treated=0)
         assert named.effects.estimate["overall"] == pytest.approx(
@@ -39,7 +39,7 @@ class TestTakeUp:
         )
 
     def test_a_flag_for_doing_as_assigned_when_only_controls_stray(self, data):
-        with pytest.warns(DesignWarning, match="not who did as assigned"):
+        with pytest.warns(DataWarning, match="not who did as assigned"):
             crs("y ~ a | adhered ~ t", data.assign(adhered=data.t | (data.u < 0.7)), rules="")
 
     @pytest.mark.parametrize("arms", [{"treated": 1}, {"control": 2}, {"treated": "1"}])
@@ -61,14 +61,14 @@ class TestOmittedConfounder:
 
     @pytest.mark.parametrize("options", [{}, {"blocks": "site"}, {"cluster": "site"}])
     def test_is_named_and_the_remedy_removes_the_bias(self, confounded, options):
-        with pytest.warns(DesignWarning, match="omits 'stage'"):
+        with pytest.warns(DataWarning, match="omits 'stage'"):
             crs("y ~ a | t", confounded, rules="stage > 2", **options)
         fit = crs("y ~ a | t", confounded, rules="stage > 2", adjust="stage", **options)
         assert fit.effects.estimate["overall"] == pytest.approx(0, abs=0.18)
 
     def test_in_a_table_and_as_text(self, confounded):
         named = confounded.assign(stage=confounded.stage.map(dict(enumerate("-abcd"))))
-        with pytest.warns(DesignWarning, match="omits 'stage', which"):
+        with pytest.warns(DataWarning, match="omits 'stage', which"):
             subgroups("y ~ a | t", named, ['stage == "d"', "b > 0"])
 
     def test_a_column_that_the_formula_accounts_for_passes(self, confounded):
