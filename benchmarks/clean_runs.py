@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 from clean_studies import STUDIES
 
-from crsstat import errors, subgroups
+from crsstat import crs, errors, subgroups
 
 MISTAKES = (
     errors.AttritionWarning,
@@ -20,18 +20,28 @@ MISTAKES = (
 )
 
 
-def alarms(name, seed):
-    formula, data, options = STUDIES[name](np.random.default_rng([seed, *name.encode()]))
+def watched(function, *arguments, **options):
+    """The result, and whether a mistake was warned of."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
-        table = subgroups(formula, data, seed=seed, **options).table
-    warned = any(issubclass(each.category, MISTAKES) for each in raised)
-    return table["p_value"].min() < 0.05, table["p_adjusted"].min() < 0.05, warned
+        result = function(*arguments, **options)
+    return result, any(issubclass(each.category, MISTAKES) for each in raised)
+
+
+def alarms(name, seed):
+    formula, data, options = STUDIES[name](np.random.default_rng([seed, *name.encode()]))
+    groups = options.pop("groups", None)
+    found, of_table = watched(subgroups, formula, data, groups, seed=seed, **options)
+    # A search seldom finds rules in these studies, so the fit is given some to check.
+    rules = groups[-1] if groups else "score > 0"
+    _, of_fit = watched(crs, formula, data, rules=rules, seed=seed, **options)
+    least = found.table[["p_value", "p_adjusted"]].min()
+    return least["p_value"] < 0.05, least["p_adjusted"] < 0.05, of_table, of_fit
 
 
 def main(runs):
-    print("| Study | Any unadjusted p < 0.05 | Any star | Any warning of a mistake |")
-    print("|---|---|---|---|")
+    print("| Study | Any unadjusted p < 0.05 | Any star | Table warns | Fit warns |")
+    print("|---|---|---|---|---|")
     rates = []
     for name in STUDIES:
         rates.append(np.mean([alarms(name, seed) for seed in range(runs)], axis=0))
@@ -40,4 +50,4 @@ def main(runs):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 150)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 75)

@@ -14,7 +14,7 @@ def _people(rng, rows=ROWS):
     shared = rng.normal(size=rows)
     return pd.DataFrame(
         {
-            "age": (40 + 8 * shared + 8 * rng.normal(size=rows)).round(),
+            "age": (40 + 8 * shared + 8 * rng.normal(size=rows)).round().clip(min=16),
             "income": np.exp(3 + 0.4 * shared + 0.4 * rng.normal(size=rows)).round(1),
             "score": rng.normal(size=rows),
             "kids": rng.poisson(1.2, rows),

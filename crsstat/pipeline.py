@@ -19,8 +19,9 @@ from crsstat.inference.gamma import training_mode
 from crsstat.inference.model import Model
 from crsstat.methods.protocol import Limits, Method, Search, Training
 from crsstat.methods.registry import describe_options
-from crsstat.mistakes.attrition import count_losses
+from crsstat.mistakes.attrition import across_rules, count_losses
 from crsstat.mistakes.review import find_mistakes
+from crsstat.mistakes.undecided import on_undecided
 from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
 from crsstat.records import PRE_SPECIFIED, Breakdown, Counts, Description, Findings
@@ -227,11 +228,18 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
         control_levels=control_levels(analysis, search.rules, found),
     )
     study_notes, study_warnings = remarks_on_study(analysis)
+    losses = across_rules(study.sample.assigned, search.rules)
+    warnings = [*losses.warnings, *study_warnings, *search.warnings]
+    if analysis.settings.given is not None:
+        # A search can itself part the rows that lack a value from the others.
+        frame = study.sample.frame[study.test]
+        warnings += on_undecided(analysis.test, frame, {"the subgroup": search.rules})
     return replace(
         findings,
         notes=(*study_notes, *search.notes),
         gamma_notes=tuple(notes.on_regression(findings, model.regression)),
-        warnings=(*study_warnings, *search.warnings, *cautions(analysis, search.rules)),
+        warnings=(*warnings, *cautions(analysis, search.rules)),
+        doubt=losses.doubt,
     ), model
 
 

@@ -202,6 +202,8 @@ class Findings:
         The outcome without treatment in the `subgroup`, in the `rest` and `overall`.
     gamma_notes : tuple of str
         Sentences about the γ regression.
+    doubt : str
+        A sentence that the conclusion must not be read without. Usually blank.
     """
 
     description: Description
@@ -220,6 +222,7 @@ class Findings:
     all_rows: AllRows | None = None
     control_levels: dict[str, float] = field(default_factory=dict)
     gamma_notes: tuple[str, ...] = ()
+    doubt: str = ""
 
 
 @dataclass(frozen=True)
@@ -292,7 +295,7 @@ class SubgroupFindings:
     `inside`, `rest` and `difference` have a row for each label, with the columns of
     `Findings.effects`; `difference` also has `p_adjusted`. `notes` and `warnings` are about the
     study, and `table_notes` and `table_warnings` about these subgroups. They are not `stated`
-    when each covariate was split in turn.
+    when each covariate was split in turn. `doubt` is as in `Findings`.
     """
 
     description: Description
@@ -308,3 +311,4 @@ class SubgroupFindings:
     table_notes: tuple[str, ...]
     table_warnings: tuple[str, ...]
     stated: bool = True
+    doubt: str = ""

@@ -88,10 +88,13 @@ def refuse_other_question(name: str, theirs: Description, ours: Description, *al
     pairs = {part: (getattr(theirs, part), getattr(ours, part)) for part in (*_QUESTION, *also)}
     for part in ("estimand", "measure"):
         pairs[part] = getattr(theirs.wording, part), getattr(ours.wording, part)
-    their_facts, our_facts = dict(theirs.wording.facts), dict(ours.wording.facts)
-    for fact in ("Event", "Instrument"):
-        if fact in their_facts and fact in our_facts:
-            pairs[fact.lower()] = their_facts[fact], our_facts[fact]
+    for part in ("event", "instrument"):
+        given, own = getattr(theirs.wording, part), getattr(ours.wording, part)
+        if given is not None and own is not None:
+            pairs[f"{part} column"] = (
+                f"{given.column} ({given.detail})",
+                f"{own.column} ({own.detail})",
+            )
     for part, (given, own) in pairs.items():
         if given != own:
             raise CRSError(

@@ -13,7 +13,7 @@ from crsstat.rules import Condition, RuleSet
 _LEAST_ROWS, _MOST_LEVELS = 30, 20
 
 
-def split_each(covariates: pd.DataFrame) -> tuple[list[RuleSet], list[str]]:
+def split_each(covariates: pd.DataFrame, labels: dict[str, str]) -> tuple[list[RuleSet], list[str]]:
     """Cut whatever has an order at its median, and take other levels one by one.
 
     Neither outcome nor treatment plays a part. The notes say what was left out.
@@ -22,14 +22,14 @@ def split_each(covariates: pd.DataFrame) -> tuple[list[RuleSet], list[str]]:
     groups, crowded, thin = [], [], []
     for variable, codes in zip(bins.variables, bins.codes.T, strict=True):
         if not variable.ordered and variable.size > _MOST_LEVELS:
-            crowded.append(variable.name)
+            crowded.append(labels.get(variable.name) or variable.name)
             continue
         sizes = np.bincount(codes, minlength=variable.size + 1)
         for condition, rows in _splits(variable, sizes[: variable.size]):
             if _LEAST_ROWS <= rows <= len(codes) - _LEAST_ROWS:
                 groups.append(RuleSet([[condition]]))
             else:
-                thin.append(str(condition))
+                thin.append(RuleSet([[condition]]).text(labels))
     left_out = {
         f"Not split, having over {_MOST_LEVELS} levels": crowded,
         f"Left out, with under {_LEAST_ROWS} rows on one side": thin,

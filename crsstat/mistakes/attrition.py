@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,6 +19,15 @@ _REMEDY = (
 )
 # Groups that are not claimed to differ share a quarter of the chance of a false alarm.
 _UNCLAIMED = 4
+_MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Losses:
+    """What attrition means for some reported groups. The `doubt` belongs in the conclusion."""
+
+    warnings: tuple[str, ...] = ()
+    doubt: str = ""
 
 
 def _by_arm(assigned: Assigned) -> str:
@@ -41,27 +51,53 @@ def count_losses(assigned: Assigned | None) -> Iterator[str]:
         yield f"Lost to missing values: {_by_arm(assigned)}."
 
 
+def _differs_by_arm(assigned: Assigned) -> bool:
+    return abs(_contrast(assigned).test(1.0 * assigned.lost)[0]) > critical_z(1)
+
+
 def on_attrition(assigned: Assigned | None) -> Iterator[str]:
     """A warning when the arms' losses differ by more than chance."""
-    if assigned is not None and abs(_contrast(assigned).test(1.0 * assigned.lost)[0]) > critical_z(
-        1
-    ):
+    if assigned is not None and _differs_by_arm(assigned):
         yield AttritionWarning.about(
             f"Attrition differs by arm: missing values remove {_by_arm(assigned)}. Those who "
             f"remain may not be comparable, which biases every effect. {_REMEDY}"
         )
 
 
-def uneven_losses(
-    assigned: Assigned | None, groups: Mapping[str, RuleSet], claimed: Collection[str]
-) -> list[str]:
-    """The named groups in which the gap between the arms' losses is not the rest's, worst first.
+def across_rules(assigned: Assigned | None, rules: RuleSet) -> Losses:
+    """Test the losses across a fit's subgroup, and across each of its rules."""
+    groups = {"the subgroup": rules} if rules else {}
+    if len(rules) > 1:
+        groups |= {f"rule {n}": RuleSet([rule]) for n, rule in enumerate(rules, start=1)}
+    return across_groups(assigned, groups, claimed=["the subgroup"])
 
-    That can make a difference in effects where there is none, so the groups that are `claimed`
-    to differ get the sharper test.
-    """
+
+def across_groups(
+    assigned: Assigned | None, groups: Mapping[str, RuleSet], claimed: Collection[str]
+) -> Losses:
+    """Test the losses across the named groups. Those `claimed` to differ get the sharper test."""
     if assigned is None:
-        return []
+        return Losses()
+    if uneven := uneven_losses(assigned, groups, claimed):
+        names = ", ".join(uneven[:_MOST_NAMED])
+        if others := uneven[_MOST_NAMED:]:
+            names += f" and {len(others)} more"
+        return Losses(
+            warnings=(_on_uneven(assigned, uneven[0], groups[uneven[0]]),),
+            doubt=(
+                f"Beware that attrition differs by arm across {names}, which alone can make the "
+                "effects differ."
+            ),
+        )
+    if _differs_by_arm(assigned):
+        return Losses(doubt="Beware that attrition differs by arm, which can bias every effect.")
+    return Losses()
+
+
+def uneven_losses(
+    assigned: Assigned, groups: Mapping[str, RuleSet], claimed: Collection[str]
+) -> list[str]:
+    """The groups in which the gap between the arms' losses is not the rest's, worst first."""
     contrast, excess = _contrast(assigned), {}
     for name, rules in groups.items():
         inside = rules.mask(assigned.frame)[assigned.rows]
@@ -73,21 +109,15 @@ def uneven_losses(
     return sorted((name for name in groups if excess[name] > 0), key=lambda name: -excess[name])
 
 
-def on_uneven_losses(
-    assigned: Assigned | None, groups: Mapping[str, RuleSet], uneven: list[str]
-) -> Iterator[str]:
-    """The warning of the `uneven` groups, with the losses in the first."""
-    if assigned is None or not uneven:
-        return
-    inside = groups[uneven[0]].mask(assigned.frame)[assigned.rows]
+def _on_uneven(assigned: Assigned, name: str, rules: RuleSet) -> str:
+    inside = rules.mask(assigned.frame)[assigned.rows]
     treated, control, other_treated, other_control = (
         assigned.lost[side & arm].sum() / max((side & arm).sum(), 1)
         for side in (inside, ~inside)
         for arm in (assigned.treated, ~assigned.treated)
     )
-    more = f" So it does across {', '.join(uneven[1:6])}." if uneven[1:] else ""
-    yield AttritionWarning.about(
-        f"Attrition differs across {uneven[0]}: missing values remove {treated:.1%} of its treated "
+    return AttritionWarning.about(
+        f"Attrition differs across {name}: missing values remove {treated:.1%} of its treated "
         f"rows and {control:.1%} of its controls, against {other_treated:.1%} and "
-        f"{other_control:.1%} in the rest.{more} That alone can make the effects differ. {_REMEDY}"
+        f"{other_control:.1%} in the rest. That alone can make the effects differ. {_REMEDY}"
     )

@@ -48,7 +48,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "findings": (
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
-        "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes",
+        "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes "
+        "doubt",
     ),
     "description": (
         Description,

@@ -18,7 +18,7 @@ from crsstat.errors import CRSError, PrecisionWarning, count, listing
 from crsstat.inference import estimates, notes
 from crsstat.inference.stepdown import romano_wolf
 from crsstat.methods.halves import split_each
-from crsstat.mistakes.attrition import on_uneven_losses, uneven_losses
+from crsstat.mistakes.attrition import across_groups
 from crsstat.mistakes.undecided import ENOUGH_ROWS, on_undecided, undecided
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
@@ -79,7 +79,7 @@ def default_subgroups(analysis: Analysis) -> Subgroups:
         with one_thread():
             analysis = pipeline.analyse(study, design, replace(analysis.settings, given=RuleSet()))
     covariates = study.rule_frame(study.learning)
-    splits, left_out = split_each(covariates[_as_written(study)])
+    splits, left_out = split_each(covariates[_as_written(study)], analysis.settings.labels)
     groups: list[Group] = [(None, rules) for rules in _with_gaps(splits, covariates)]
     found = compare_groups(analysis, groups, stated=False)
     return Subgroups(replace(found, table_notes=(*left_out, *found.table_notes)))
@@ -143,8 +143,7 @@ def compare_groups(
         named = {repr(label): rules for label, (_, rules) in zip(labels, groups, strict=True)}
         lacking = list(on_undecided(estimator, frame, named)) if stated else []
     starred = [repr(labels[row]) for row in gaps.index[gaps["p_adjusted"] < settings.alpha]]
-    assigned = analysis.study.sample.assigned
-    uneven = uneven_losses(assigned, named, starred)
+    losses = across_groups(analysis.study.sample.assigned, named, starred)
     study_notes, study_warnings = pipeline.remarks_on_study(analysis)
     counts = pipeline.count_rows(analysis)
     return SubgroupFindings(
@@ -163,11 +162,12 @@ def compare_groups(
         ),
         table_notes=tuple(_on_gaps(groups, frame, settings.labels, stated)),
         table_warnings=(
-            *on_uneven_losses(assigned, named, uneven),
+            *losses.warnings,
             *lacking,
             *map(PrecisionWarning.about, _shortened(cautions)),
         ),
         stated=stated,
+        doubt=losses.doubt,
     )
 
 

@@ -113,6 +113,11 @@ class TestGapsInTheRest:
     def test_a_stated_group_draws_a_warning(self, untested):
         with pytest.warns(DataWarning, match=f"{untested.marker.isna().sum()} rows that lack 'mar"):
             subgroups("y ~ a | t", untested, {"Positive": 'marker == "pos"'})
+        with pytest.warns(DataWarning, match="The rest of the subgroup includes") as raised:
+            crs("y ~ 1 | t", untested, rules='marker == "pos"')
+        known = crs("y ~ 1 | t", untested, rules='marker == "pos"', missing="drop").effects
+        said = float(str(raised[0].message).partition("difference is ")[2].split()[0])
+        assert said == pytest.approx(known.estimate["difference"], abs=0.01)
 
     def test_gaps_at_random_pass_beside_a_real_difference(self, untested, data):
         real = untested.assign(y=data.y + 2 * data.t * (data.b > 0))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from block_cases import blocked
 
-from crsstat import CRSWarning, crs, errors, load
+from crsstat import CRSWarning, crs, errors, load, subgroups
 from crsstat.mistakes.evidence import ArmContrast
 
 KINDS = {
@@ -74,6 +74,54 @@ class TestAttrition:
         data["y"] = data.y.mask((data.p > 0.5) & (data.z > 0))
         assert not told(data, "y ~ x | t", blocks="block")
         assert not told(data, "y ~ x | t", propensity="p")
+
+
+class TestAttritionAcrossASubgroup:
+    """The lowest outcomes are lost from one arm where x > 0, and from the other elsewhere."""
+
+    def lossy(self, n=3000):
+        data = study(n).assign(site=lambda d: d.index % 40, w=lambda d: 1.0 + d.kids)
+        lost = data.noise.rank(pct=True) < np.where((data.x > 0) == (data.t == 1), 0.3, 0.05)
+        return data.assign(y=data.noise.mask(lost), took=data.t * (data.u < 0.8))
+
+    @pytest.mark.parametrize("options", [{}, {"test": 0}])
+    def test_a_false_find_is_doubted_wherever_it_is_told(self, options, tmp_path):
+        with pytest.warns(errors.AttritionWarning, match="differs across the subgroup"):
+            fit = crs("y ~ x + g | t", self.lossy(), **options)
+        doubt = "attrition differs by arm across the subgroup"
+        brief = fit.report(tmp_path / "a.md").read_text(encoding="utf-8")
+        assert doubt in brief.partition("How sure we are")[0]
+        for each in (fit, load(fit.save(tmp_path / "fit.json"))):
+            assert doubt in " ".join(str(each).partition("Conclusion:")[2].split())
+
+    @pytest.mark.parametrize(
+        ("formula", "options"),
+        [
+            ("y ~ g | t", {"blocks": "site", "weights": "w"}),
+            ("y ~ g | t", {"cluster": "site", "propensity": 0.5}),
+            ("y ~ g | took ~ t", {}),
+            ("y ~ g | t", {"weights": "survey"}),
+        ],
+    )
+    def test_in_any_design_and_for_a_column_outside_the_formula(self, formula, options):
+        data = self.lossy(1500).assign(survey=lambda d: d.w.where(d.y.notna()))
+        share = data.y.isna().groupby([data.x > 0, data.t]).mean()
+        message = told(data, formula, rules="x > 0", **options)["attrition"]
+        assert f"{share[True, 1]:.1%} of its treated rows and {share[True, 0]:.1%} of" in message
+        assert "attrition" not in told(data, formula, rules="kids > 1", **options)
+
+    def test_the_table_names_the_group(self, tmp_path):
+        data = self.lossy()
+        with pytest.warns(errors.AttritionWarning, match="across 'High'"):
+            table = subgroups("y ~ g | t", data, {"Girls": "g == 1", "High": "x > 0"})
+        assert "attrition differs by arm across 'High', which" in table.sentence
+        fit = crs("y ~ g | t", data, rules="")
+        brief = fit.report(tmp_path / "a.md", subgroups=table).read_text(encoding="utf-8")
+        assert "attrition differs by arm across" in brief.partition("How sure we are")[0]
+
+    def test_losses_that_follow_the_covariate_alone_pass(self):
+        data = study().assign(y=lambda d: d.y.mask(d.u < 0.4 * (d.x > 0)))
+        assert not told(data, rules="x > 0")
 
 
 class TestPropensity:

@@ -144,5 +144,5 @@ def test_a_horizon_as_a_length_of_time(data, right, horizon):
 def test_a_brief_refuses_a_table_on_another_event(data, tmp_path):
     causes = data.assign(cause=np.where(data.died, np.where(data.u < 0.5, "a", "b"), "none"))
     table = subgroups("Surv(days, cause) ~ 1 | t", causes, "x > 0", horizon=500, event="b")
-    with pytest.raises(CRSError, match=r"its event is 'cause \(b\)'"):
+    with pytest.raises(CRSError, match=r"its event column is 'cause \(b\)'"):
         fitted("days, cause", causes, event="a").report(tmp_path / "a.md", subgroups=table)

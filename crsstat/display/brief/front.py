@@ -15,7 +15,7 @@ from crsstat.display.document.blocks import Block, Facts, Picture, Text
 from crsstat.display.document.table import Table
 from crsstat.display.document.wrapping import width_of, wrap
 from crsstat.display.figures import levels, style
-from crsstat.display.pages.subgroups import group_names
+from crsstat.display.pages.subgroups import group_names, with_group_names
 from crsstat.display.section import Section
 from crsstat.errors import count
 from crsstat.inference.verdict import is_confirmed
@@ -51,7 +51,7 @@ def front_page(
     """The fullest first page that fits."""
     found = voice.fit
     opening: list[Block] = [Text("title", title), Facts(_facts(voice))]
-    opening.append(Text("lead", finding.headline(voice)))
+    opening.append(Text("lead", f"{finding.headline(voice)} {found.doubt}".strip()))
     picture = _picture(voice)
     sure: list[Block] = [Text("heading", "How sure we are")]
     sure += [Text("item", point) for point in finding.certainty(voice, stated)]
@@ -183,6 +183,8 @@ def _picture(voice: Voice) -> list[Block]:
 def _stated(voice: Voice, stated: SubgroupFindings, most: int) -> list[Block]:
     voice, gaps = voice.knowing(stated.description), stated.difference
     names, sentence = group_names(stated, voice), finding.on_stated(voice, stated)
+    if stated.doubt not in voice.fit.doubt:
+        sentence += f" {with_group_names(stated.doubt, stated, voice)}"
     shown = sorted(gaps.sort_values("p_value", kind="stable").index[:most])
     if not shown:
         sentence += " The appendix has the table."

@@ -43,7 +43,7 @@ def _amount(findings: Findings, value: float, unit: bool = True) -> str:
 
 def conclusion(fit: Findings) -> str:
     """The foot of the summary."""
-    return f"Conclusion: {_finding(fit)}. {pointer(fit)}".strip()
+    return " ".join(filter(None, [f"Conclusion: {_finding(fit)}.", fit.doubt, pointer(fit)]))
 
 
 def _finding(fit: Findings) -> str:

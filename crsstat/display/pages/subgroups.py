@@ -36,7 +36,7 @@ def subgroups_section(found: SubgroupFindings, units: Units | None = None) -> Se
         found, scale, unit, what = _in_words(found, units), units.scale, units.name, "Effect"
     return Section(
         "Stated subgroups" if found.stated else "Each covariate in turn",
-        _sentence(found, named=units is None),
+        f"{_sentence(found, named=units is None)} {found.doubt}".strip(),
         [_table(found, factor, scale), *definitions],
         [*_legend(found, unit), *found.table_notes, *found.notes],
         partial(forest_figure, found, factor, scale, what),
@@ -57,13 +57,19 @@ def group_names(found: SubgroupFindings, units: Units) -> tuple[str, ...]:
     )
 
 
+def with_group_names(text: str, found: SubgroupFindings, units: Units) -> str:
+    """A warning, with the subgroups that it quotes named as the `units` word them."""
+    for label, name in zip(found.labels, group_names(found, units), strict=True):
+        text = text.replace(repr(label), units.mention(name))
+    return text
+
+
 def _in_words(found: SubgroupFindings, units: Units) -> SubgroupFindings:
-    names, warnings = group_names(found, units), found.table_warnings
-    for label, name in zip(found.labels, names, strict=True):
-        warnings = tuple(text.replace(repr(label), units.mention(name)) for text in warnings)
+    names, doubt = group_names(found, units), with_group_names(found.doubt, found, units)
+    warnings = tuple(with_group_names(text, found, units) for text in found.table_warnings)
     # A brief gives the design's caveat on its first page.
     asked = replace(found.description, wording=replace(found.description.wording, caveat=""))
-    return replace(found, description=asked, labels=names, table_warnings=warnings)
+    return replace(found, description=asked, labels=names, table_warnings=warnings, doubt=doubt)
 
 
 def _sentence(found: SubgroupFindings, named: bool) -> str:
