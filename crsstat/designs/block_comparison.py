@@ -129,13 +129,11 @@ class BlockComparison(Comparison):
         self, value: float, influence: np.ndarray, loadings: np.ndarray, members: np.ndarray
     ) -> Estimate:
         """The members' estimate, in which each row's outcome has this loading."""
-        expected, fixed = self.by_unit(np.abs(loadings)) ** 2, self._in_stratum
-        peers = np.full(len(expected), max(np.count_nonzero(expected > 1e-20 * expected.max()), 2))
+        sizes, fixed = self.by_unit(np.abs(loadings)), self._in_stratum
+        peers = np.full(len(sizes), max(np.count_nonzero(sizes > 1e-10 * sizes.max()), 2))
         if self.units is not None:
             peers[self.units[fixed]] = self._arm_sizes[self.blocks, 1 * self.treated][fixed]
-        estimate = Estimate(
-            value, influence, expected.sum(), expected * np.sqrt(peers / (peers - 1))
-        )
+        estimate = Estimate(value, influence, self.variance.noise(loadings, self.residual, peers))
         return self._as_in_estimatr(estimate) if (members == self.has_overlap).all() else estimate
 
     def levelled(self, selected: np.ndarray) -> Comparison:

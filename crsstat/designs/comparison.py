@@ -117,6 +117,8 @@ class Comparison(Estimator):
             estimate = Estimate.unknown(len(self.by_unit(self.weights)))
         else:
             estimate = self._estimate(members)
+            if not self.binary:
+                estimate = self.contrast.with_moments(estimate, members)
         # As in Agresti and Caffo's interval, an arm with hardly any events gets one more.
         rare = [a for a in arms if self.binary and rarer_outcomes(self.outcome[a]) < FEW_EVENTS]
         raw = [self._raw_mean(selected & arm) for arm in (self.treated, ~self.treated)]

@@ -333,6 +333,16 @@ class TwoArms(Design):
             f"{errors}."
         )
         yield from self.assignment.notes(study)
+        learned, known = nuisance.learned or nuisance, self.sample.propensity is not None
+        predictions = [learned.control_mean, learned.treated_mean, *nuisance.further.values()]
+        if not known:
+            predictions.append(learned.propensity)
+        if study.terms and not any(np.ptp(each, axis=0).any() for each in predictions):
+            targets = "the outcome" if known else "the outcome or the treatment"
+            yield (
+                f"The covariates did not predict {targets} in rows that the models had not seen, "
+                "so they got no weight: the effects are unadjusted for them."
+            )
 
     def warnings(self, study: Study, nuisance: Nuisance) -> Iterator[str]:
         comparable = self.assignment.comparable(study, np.ones(len(self.sample), dtype=bool))

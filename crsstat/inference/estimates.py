@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtr, stdtrit
 
+from crsstat.inference.freedom import Noise
+
 GROUPS = ("subgroup", "rest", "overall", "difference")
 # Above this many degrees of freedom, independent rows get normal intervals.
 NORMAL_DF = 100
@@ -24,9 +26,8 @@ class Estimate:
         NaN when an arm has fewer than two independent units.
     influence : ndarray
         Its squares add up to the variance.
-    expected_variance, variance_noise : float, ndarray
-        The variance if all outcomes were equally noisy, and how much each unit makes the
-        estimated variance vary. They give the degrees of freedom.
+    noise : Noise
+        What its degrees of freedom follow from.
     rare_variance : float
         Further variance, for events too rare to show in the influence.
     counted_df : float, optional
@@ -35,8 +36,7 @@ class Estimate:
 
     value: float
     influence: np.ndarray
-    expected_variance: float
-    variance_noise: np.ndarray
+    noise: Noise
     n: int = 0
     support: float = np.nan
     raw_difference: float = np.nan
@@ -46,7 +46,7 @@ class Estimate:
     @classmethod
     def unknown(cls, units: int) -> Estimate:
         """What cannot be estimated."""
-        return cls(np.nan, np.zeros(units), 0.0, np.zeros(units))
+        return cls(np.nan, np.zeros(units), Noise.none(units))
 
     @property
     def std_error(self) -> float:
@@ -60,12 +60,12 @@ class Estimate:
         """Satterthwaite's degrees of freedom: few when a few units carry the estimate."""
         if np.isnan(self.value):
             return np.nan
-        return float(max(self.expected_variance**2 / (self.variance_noise**2).sum(), 1))
+        return self.noise.of_units(self.influence)
 
     @property
     def df(self) -> float:
         """The degrees of freedom of its tests and intervals."""
-        return self.counted_df or self.satterthwaite_df
+        return self.counted_df or self.noise.with_skewness(self.satterthwaite_df, self.std_error**2)
 
     @property
     def statistic(self) -> float:
@@ -91,8 +91,7 @@ def weighted_sum(factors: Iterable[float], estimates: Iterable[Estimate]) -> Est
     return Estimate(
         value=float(sum(k * estimate.value for k, estimate in pairs)),
         influence=np.sum([k * estimate.influence for k, estimate in pairs], axis=0),
-        expected_variance=sum(k**2 * estimate.expected_variance for k, estimate in pairs),
-        variance_noise=np.sum([k**2 * estimate.variance_noise for k, estimate in pairs], axis=0),
+        noise=Noise.of_sum([(k, estimate.noise) for k, estimate in pairs]),
         rare_variance=sum(k**2 * estimate.rare_variance for k, estimate in pairs),
     )
 

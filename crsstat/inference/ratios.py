@@ -75,7 +75,7 @@ def ratio(numerator: Estimate, denominator: Estimate) -> Ratio:
         n=numerator.n,
         support=numerator.support,
         raw_difference=numerator.raw_difference / raw,
-        counted_df=numerator.counted_df,
+        counted_df=numerator.df,
     )
     return Ratio(**vars(estimate), numerator=numerator, denominator=denominator)
 

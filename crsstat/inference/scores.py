@@ -11,11 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from crsstat.inference.estimates import Estimate, weighted_sum
+from crsstat.inference.freedom import Noise
 from crsstat.inference.variance import Variance
 from crsstat.nuisance.within import demeaned
 
 # Staiger and Stock's rule of thumb for the F statistic of an effect's denominator.
 STRONG_F = 10
+# Student's t copes with an outcome that is no more skewed than this.
+_MILD_SKEWNESS = 1.0
 
 
 @dataclass(frozen=True)
@@ -61,10 +64,36 @@ class Contrast:
         level there does no harm. With no covariates this is Welch's comparison.
         """
         modelled = variance.mean(self.modelled, self.population * members)
-        modelled = replace(modelled, expected_variance=0.0, variance_noise=0 * modelled.influence)
+        modelled = replace(modelled, noise=Noise.none(len(modelled.influence)))
         arms = members & self.treated, members & ~self.treated
         residuals = [variance.mean(self.residual, self.balancing * arm) for arm in arms]
         return weighted_sum([1, 1, -1], [modelled, *residuals])
+
+    def with_moments(self, estimate: Estimate, members: np.ndarray) -> Estimate:
+        """The members' estimate, knowing how skewed its arms are.
+
+        A small group's own rows would hide that just when it matters, so all rows are asked.
+        """
+        second, third = 0.0, 0.0
+        for arm, (variance, skewness) in zip(
+            (~self.treated, self.treated), self._shapes, strict=True
+        ):
+            rows = members & arm
+            loadings = self.signed[rows] / self.balancing[rows].sum()
+            second += variance * float(loadings @ loadings)
+            third += variance**1.5 * skewness * float(loadings**2 @ loadings)
+        return replace(estimate, noise=replace(estimate.noise, second=second, third=third))
+
+    @cached_property
+    def _shapes(self) -> list[tuple[float, float]]:
+        """The variance and the skewness of the controls' residuals, and of the treated's."""
+        residual, shapes = demeaned(self.residual, self.blocks, self.balancing), []
+        for arm in (~self.treated, self.treated):
+            values = residual[arm & (self.balancing > 0)]
+            spread = float(values.std())
+            skewness = float(np.mean(((values - values.mean()) / (spread or 1)) ** 3))
+            shapes.append((spread**2, skewness if abs(skewness) > _MILD_SKEWNESS else 0.0))
+        return shapes
 
     @cached_property
     def signed(self) -> np.ndarray:

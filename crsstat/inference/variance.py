@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from crsstat.inference.estimates import Estimate
-from crsstat.nuisance.within import group_means
+from crsstat.inference.freedom import Noise
+from crsstat.nuisance.within import demeaned, group_means
 
 
 def renumbered(codes: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
@@ -60,8 +61,19 @@ class Variance:
         units = np.count_nonzero(leverage)
         if self.divisor_n and self.units is None:
             influence *= np.sqrt(1 - 1 / units)
-        noise = leverage**2 * np.sqrt(units / max(int(units) - 1, 1))
-        return Estimate(mean, influence, float(leverage @ leverage), noise)
+        return Estimate(mean, influence, self.noise(share, values, peers=max(int(units), 2)))
+
+    def noise(self, loadings: np.ndarray, values: np.ndarray, peers: np.ndarray | int) -> Noise:
+        """That of a sum of the values, in which each unit is compared with so many `peers`."""
+        together = self.totals(np.abs(loadings)) ** 2
+        wobble = together * np.sqrt(peers / (peers - 1))
+        if self.clusters is None:
+            return Noise(together, together, wobble)
+        rows, apart = 1.0 * (loadings != 0), self.totals(loadings**2)
+        gaps = demeaned(values, self.clusters, rows)
+        room = rows.sum() - np.count_nonzero(np.bincount(self.clusters, rows))
+        within = apart.sum() * (rows @ gaps**2) / max(room, 1)
+        return Noise(apart, together, wobble, float(within))
 
     def redrawn(
         self, treated: np.ndarray, propensity: np.ndarray, rng: np.random.Generator, draws: int

@@ -1,5 +1,7 @@
 """The held-out estimator against textbook formulas, and the nuisance models against known truth."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +173,15 @@ def test_a_long_tailed_confounder_does_not_overshoot():
     )
     propensity = crs("y ~ inc | t", data, rules="").augment()[".propensity"]
     assert abs(propensity - chance)[income > 5].mean() < 0.06
+
+
+@quiet
+@pytest.mark.parametrize("options", [{}, {"target": "treated"}, {"blocks": "site"}])
+def test_a_note_says_when_the_covariates_got_no_weight(options):
+    data = pd.DataFrame(product(range(2), range(2), range(4), range(20)), columns=[*"txy", "site"])
+    idle = crs("y ~ x | t", data, rules="", **options)
+    assert idle.effects.estimate.overall == pytest.approx(0, abs=1e-9)
+    assert "got no weight" in " ".join(idle.summary(show=False).notes)
+    for formula in ("y ~ 1 | t", "I(y + 3 * z) ~ x | t"):
+        fit = crs(formula, data.assign(z=data.x), rules="", **options)
+        assert "got no weight" not in " ".join(fit.summary(show=False).notes)

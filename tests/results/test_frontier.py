@@ -9,6 +9,7 @@ import pytest
 from crsstat import CRSError, CRSWarning, Paper, RuleSet, VirtualTwins, frontier
 from crsstat.inference.area import frontier_area
 from crsstat.inference.estimates import Estimate
+from crsstat.inference.freedom import Noise
 from crsstat.results.frontier import Candidate, non_dominated
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
@@ -91,7 +92,7 @@ def test_the_pareto_set_is_brute_forces():
 
 
 def test_the_area_is_the_integral_worked_by_hand():
-    overall = Estimate(0.2, np.ones(4), np.ones(4), 2, 4, 1.0, 0.2)
+    overall = Estimate(0.2, np.ones(4), Noise(*np.ones((3, 4))), 4, 1.0, 0.2)
     assert frontier_area([], [], overall).value == pytest.approx(0.2)
     # Up to 0.4 the effect is 0.5. Beyond it the total stays 0.2, so the effect is 0.2 / s.
     area = frontier_area([0.4], [replace(overall, value=0.5)], overall).value

@@ -11,6 +11,7 @@ from crsstat.cli import commands
 from crsstat.designs.comparison import Comparison
 from crsstat.inference import stepdown
 from crsstat.inference.estimates import Estimate
+from crsstat.inference.freedom import Noise
 
 FORMULA = "y ~ x + z | t"
 
@@ -22,7 +23,7 @@ def data():
 
 
 def adjusted(influences, z):
-    estimates = [Estimate(1.0, np.array(each), 1.0, np.ones(len(each))) for each in influences]
+    estimates = [Estimate(1.0, np.array(each), Noise.none(len(each))) for each in influences]
     p = 2 * stats.norm.sf(z)
     return p, stepdown.romano_wolf(estimates, p, np.random.default_rng(0))
 
