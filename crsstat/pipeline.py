@@ -270,7 +270,7 @@ def remarks_on_study(analysis: Analysis) -> tuple[tuple[str, ...], tuple[str, ..
         ),
         (
             *map(DataWarning.about, (*settings.data_warnings, *notes.on_set_aside(study))),
-            *find_mistakes(study, design, analysis.nuisance, settings.row_ids),
+            *find_mistakes(study, design, analysis.nuisance, settings.row_ids, settings.labels),
             *map(DesignWarning.about, design.warnings(study, analysis.nuisance)),
         ),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -23,17 +23,17 @@ _MAY_MEAN_CENSORED = re.compile(r"(?<!un)cens(or|oring)?(?![a-z])")
 # The share of pairs in which the flagged row lasts longer. Events end well before a study does.
 _ENDS_EARLY = 0.35
 _HEAP = 20
-# This share of unknown flags is more than careless records explain.
-_MANY_BLANKS = 0.25
+# This share of unknown flags, or of zero times, is more than careless records explain.
+_MANY = 0.25
 
 
-def on_durations(sample: Sample) -> Iterator[str]:
+def on_durations(sample: Sample, labels: Mapping[str, str]) -> Iterator[str]:
     """Warnings of gaps that fall on the censored, and of a flag that marks them."""
     endings = sample.endings
     if endings is None:
         return
     time, flag = sample.formula.outcome.text, sample.formula.further[EVENT].text
-    found = _on_times(endings, time), _on_flags(endings, flag), _on_meaning(endings, flag)
+    found = _on_times(endings, time), _on_flags(endings, flag), _on_meaning(endings, flag, labels)
     yield from (DataWarning.about(message) for message in found if message)
 
 
@@ -52,6 +52,12 @@ def _on_times(endings: Endings, name: str) -> str:
             f"`{name}` and were dropped. The effects then describe only those who had the "
             f"event. {GIVE_TIME}"
         )
+    at_once = endings.time == 0
+    if at_once[event == 0].sum() > max(_HEAP, _MANY * (event == 0).sum()):
+        return (
+            f"The time `{name}` is zero for {at_once[event == 0].mean():.0%} of the censored, who "
+            f"then count for nothing. If zero stands for a blank, that biases the effects. {GIVE_TIME}"
+        )
     known = ~np.isnan(event)
     if _differs(event[known], timeless[known]):
         return (
@@ -67,7 +73,7 @@ def _on_flags(endings: Endings, name: str) -> str:
     timed = ~np.isnan(endings.time)
     blank = np.isnan(endings.event[timed])
     ranks = pd.Series(endings.time[timed]).rank().to_numpy()
-    if blank.mean() > _MANY_BLANKS or (blank.any() and _differs(blank, ranks)):
+    if blank.mean() > _MANY or (blank.any() and _differs(blank, ranks)):
         return (
             f"The event `{name}` is blank in {count(int(blank.sum()), 'row')} with a known time, "
             "which were dropped. If a blank means no event, those rows are censored and dropping "
@@ -76,12 +82,12 @@ def _on_flags(endings: Endings, name: str) -> str:
     return ""
 
 
-def _on_meaning(endings: Endings, name: str) -> str:
+def _on_meaning(endings: Endings, name: str, labels: Mapping[str, str]) -> str:
     known = ~np.isnan(endings.time) & ~np.isnan(endings.event)
     time, event = endings.time[known], endings.event[known] == 1
     if event.all():
         return ""
-    reason = _named_censored(endings, time, event)
+    reason = _named_censored(endings, time, event, labels)
     last = time == time.max()
     if not reason and last.sum() >= _HEAP and event[last].all():
         reason = (
@@ -95,13 +101,19 @@ def _on_meaning(endings: Endings, name: str) -> str:
     )
 
 
-def _named_censored(endings: Endings, time: np.ndarray, event: np.ndarray) -> str:
-    """The words, in a column's name or in the event's level, that speak of censoring."""
+def _named_censored(
+    endings: Endings, time: np.ndarray, event: np.ndarray, labels: Mapping[str, str]
+) -> str:
+    """The words, in a column's name or label or in the event's level, that speak of censoring."""
     ranks = pd.Series(time).rank().to_numpy()
     longer = (ranks[event].mean() - (event.sum() + 1) / 2) / (~event).sum()
     for column, level in endings.flagged.items():
         word, says_yes = column.casefold(), level.strip().casefold() in YES
-        doubtful = _MAY_MEAN_CENSORED.search(word) and not endings.stated and longer > _ENDS_EARLY
+        # Later in a label, as in "Died (0 = censored)", the word explains the other level.
+        hinted = _MAY_MEAN_CENSORED.search(word) or labels.get(column, "").casefold().startswith(
+            "censor"
+        )
+        doubtful = hinted and not endings.stated and longer > _ENDS_EARLY
         if says_yes and (doubtful or _MEANS_CENSORED.search(word)):
             return f"its rows are those for which {column!r} holds"
         if _MEANS_CENSORED.search(level.casefold()):

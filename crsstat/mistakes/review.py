@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -18,11 +18,15 @@ from crsstat.study.study import Study
 
 
 def find_mistakes(
-    study: Study, design: Design, nuisance: Nuisance, ids: Sequence[np.ndarray]
+    study: Study,
+    design: Design,
+    nuisance: Nuisance,
+    ids: Sequence[np.ndarray],
+    labels: Mapping[str, str],
 ) -> Iterator[str]:
     """Warnings that name a cause and a remedy. They read all rows, and steer no search."""
     yield from on_duplicates(study, nuisance.propensity, ids)
-    yield from on_durations(study.sample)
+    yield from on_durations(study.sample, labels)
     yield from on_take_up(study.sample, nuisance.propensity, design.blocks)
     yield from on_attrition(study.sample.assigned)
     yield from on_propensity(study.sample, design.blocks)

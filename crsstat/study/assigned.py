@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.columns import as_levels
+from crsstat.errors import CRSError
+from crsstat.formula.terms import Formula
+from crsstat.study.coding import Arms
 from crsstat.study.row_arguments import per_row
 
 
@@ -57,3 +61,19 @@ def assigned_rows(
         frame=frame,
         rows=in_arms,
     )
+
+
+def lost_unweighted(
+    formula: Formula, data: pd.DataFrame, unweighted: np.ndarray, arms: Arms
+) -> tuple[np.ndarray, np.ndarray]:
+    """The treated and the controls among the `unweighted` rows that also lack the outcome.
+
+    A survey gives no weight to those whom it lost, but they were assigned all the same.
+    """
+    lost = unweighted & data[list(formula.outcome.columns)].isna().any(axis=1)
+    try:
+        levels = as_levels(formula.treatment.evaluate(data)).where(lost)
+    except CRSError:
+        # Rows that are not used may hold anything.
+        levels = pd.Series(np.nan, index=data.index)
+    return levels.isin(arms.treated_levels).to_numpy(), levels.isin(arms.control_levels).to_numpy()

@@ -12,15 +12,15 @@ import pandas as pd
 
 from crsstat.columns import as_levels, column_of, is_dates, is_levels, numbers
 from crsstat.errors import CRSError, check_choice, count, listing
-from crsstat.formula.expression import Expression
-from crsstat.formula.finite import check_defined, check_terms, finite_numbers
+from crsstat.formula.finite import check_terms, finite_numbers
 from crsstat.formula.matrix import check_basis_size
 from crsstat.formula.parts import EVENT, TAKE_UP, check_form
 from crsstat.formula.terms import Formula, columns_in, parse_formula
 from crsstat.study import coding, row_arguments
-from crsstat.study.assigned import Assigned, assigned_rows
+from crsstat.study.assigned import Assigned, assigned_rows, lost_unweighted
 from crsstat.study.durations import Endings, check_censored_have_time, read_endings
 from crsstat.study.labelled import as_codes, label_codes, labelled_scales
+from crsstat.study.rows import Rows, apply_missing_policy, read_variable, values_on
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ def usable_rows(
         {name: column_of(positional, name) for name in names}, index=positional.index, copy=False
     )
 
-    rows = _Rows(len(data))
+    rows = Rows(len(data))
     weights = clusters = propensity = None
     if request.weights is not None:
         weights = row_arguments.read_weights(request.weights, data)
@@ -164,7 +164,7 @@ def usable_rows(
     for name, given in roles.items():
         rows.drop(given.values.isna(), f"missing {name}")
     arms_role = "instrument" if TAKE_UP in formula.further else "treatment"
-    treatment = as_levels(_variable(formula.treatment, positional, rows, arms_role))
+    treatment = as_levels(read_variable(formula.treatment, positional, rows, arms_role))
     treated_level = request.treated
     if treated_level is None and request.control is None:
         treated_level = coding.coded_one(data, formula.treatment, treatment)
@@ -174,28 +174,18 @@ def usable_rows(
     treated = rows.spread(arms.treated)
     rows.drop(rows.spread(~arms.treated & ~arms.control), "other arms")
     in_arms = rows.kept
-    as_mean = request.family == "gaussian" and request.event is None
-    scales = labelled_scales(formula.outcome, data, as_mean)
-    outcome = _variable(formula.outcome, as_codes(positional, scales), rows, "outcome")
-    is_event = EVENT in formula.further or coding.coded_one(data, formula.outcome, outcome)
-    if (
-        as_mean
-        and not is_event
-        and (scores := coding.ordered_scores(outcome, formula.outcome.text))
-    ):
-        scales[formula.outcome.text] = scores
-        outcome = outcome.astype(object).map(scores).astype(float)
+    outcome, scales = _read_outcome(data, positional, formula, request, rows)
     further, endings = {}, None
     for role, expression in formula.further.items():
         scales |= (own := labelled_scales(expression, data, as_mean=False))
         coded = as_codes(positional, own)
         if role == TAKE_UP:
-            further[role] = _variable(expression, coded, rows, role)
+            further[role] = read_variable(expression, coded, rows, role)
             continue
-        flag = _values(expression, coded, in_arms, role)
+        flag = values_on(expression, coded, in_arms, role)
         further[role], endings = _coded_event(data, formula, outcome, flag, request.event)
         rows.drop(further[role].reindex(positional.index).isna(), f"missing {role}")
-    _apply_missing_policy(frame, request.missing, rows)
+    apply_missing_policy(frame, request.missing, rows)
     used = rows.kept
     if treated[used].all() or not treated[used].any():
         raise CRSError(f"Only one arm is left after dropping rows ({rows}). Both are needed.")
@@ -212,11 +202,11 @@ def usable_rows(
         columns_of_roles[role] = column
     blocks = roles["block"].values if "block" in roles else None
     if weights is not None:
-        # A survey gives no weight to those whom it lost, but they were assigned all the same.
-        lost = ~(weights > 0) & positional[list(formula.outcome.columns)].isna().any(axis=1)
+        unweighted = ~(weights > 0)
         for ids in (clusters, blocks):
-            lost &= True if ids is None else ids.notna()
-        lost_treated, lost_control = _arms_among(formula.treatment, positional, lost, arms)
+            if ids is not None:
+                unweighted &= ids.notna().to_numpy()
+        lost_treated, lost_control = lost_unweighted(formula, positional, unweighted, arms)
         treated, in_arms = treated | lost_treated, in_arms | lost_treated | lost_control
     assigned = assigned_rows(
         data,
@@ -261,29 +251,19 @@ def usable_rows(
     )
 
 
-class _Rows:
-    """Which rows are still in, and why the others went."""
-
-    def __init__(self, size: int) -> None:
-        self.kept = np.ones(size, dtype=bool)
-        self.dropped: dict[str, int] = {}
-
-    def __str__(self) -> str:
-        return ", ".join(f"{reason}: {rows:,}" for reason, rows in self.dropped.items())
-
-    def spread(self, marks: Any) -> np.ndarray:
-        """Marks on the kept rows, as marks on all rows."""
-        everywhere = np.zeros(len(self.kept), dtype=bool)
-        everywhere[self.kept] = np.asarray(marks)
-        return everywhere
-
-    def drop(self, marks: Any, reason: str) -> None:
-        going = self.kept & np.asarray(marks)
-        if going.any():
-            self.dropped[reason] = int(going.sum())
-            self.kept = self.kept & ~going
-        if not self.kept.any():
-            raise CRSError(f"No rows are left ({self}). Check those columns.")
+def _read_outcome(
+    data: pd.DataFrame, positional: pd.DataFrame, formula: Formula, request: Request, rows: Rows
+) -> tuple[pd.Series, dict[str, dict[str, float]]]:
+    """The outcome where it is known, and the numbers that stand in for any levels."""
+    expression = formula.outcome
+    as_mean = request.family == "gaussian" and request.event is None
+    scales = labelled_scales(expression, data, as_mean)
+    outcome = read_variable(expression, as_codes(positional, scales), rows, "outcome")
+    if not as_mean or EVENT in formula.further or coding.coded_one(data, expression, outcome):
+        return outcome, scales
+    if scores := coding.ordered_scores(outcome, expression.text):
+        return outcome.astype(object).map(scores).astype(float), {expression.text: scores}
+    return outcome, scales
 
 
 def _coded_outcome(
@@ -317,17 +297,6 @@ def _coded_event(
     return coded, replace(endings, levels=coding.joined(events))
 
 
-def _arms_among(
-    treatment: Expression, data: pd.DataFrame, rows: pd.Series, arms: coding.Arms
-) -> tuple[np.ndarray, np.ndarray]:
-    """The treated and the controls among some rows that are not used, and may hold anything."""
-    try:
-        levels = as_levels(treatment.evaluate(data)).where(rows)
-    except CRSError:
-        levels = pd.Series(np.nan, index=data.index)
-    return levels.isin(arms.treated_levels).to_numpy(), levels.isin(arms.control_levels).to_numpy()
-
-
 def _swap_hint(formula: Formula) -> str:
     if len(formula.terms) != 1 or formula.further:
         return ""
@@ -356,37 +325,3 @@ def _check_role_columns(formula: Formula, roles: Mapping[str, Role]) -> None:
                     f"The {name}s are made from the {role} ({listing(expression.columns)}). They "
                     "must be groups that were fixed before treatment."
                 )
-
-
-def _variable(expression: Expression, data: pd.DataFrame, rows: _Rows, role: str) -> pd.Series:
-    """A variable such as the outcome on the kept rows, after dropping those that lack it."""
-    value = _values(expression, data, rows.kept, role)
-    rows.drop(rows.spread(value.isna()), f"missing {role}")
-    return value.dropna()
-
-
-def _values(expression: Expression, data: pd.DataFrame, kept: np.ndarray, role: str) -> pd.Series:
-    inputs = data[list(expression.columns)][kept]
-    try:
-        # A median or a mean in it is that of all rows, whichever arms are compared.
-        value = expression.evaluate(data)[kept]
-    except CRSError:
-        # Rows that are not used may hold anything.
-        value = expression.evaluate(inputs)
-    if isinstance(value, pd.DataFrame):
-        raise CRSError(f"The {role} `{expression.text}` gives several columns. It must give one.")
-    check_defined(expression, value, inputs)
-    return value
-
-
-def _apply_missing_policy(frame: pd.DataFrame, policy: str, rows: _Rows) -> None:
-    if policy == "keep":
-        return
-    gaps = frame.isna().to_numpy() & rows.kept[:, None]
-    if policy == "raise" and gaps.any():
-        tally = [f"{c} ({n:,})" for c, n in zip(frame, gaps.sum(axis=0), strict=True) if n]
-        raise CRSError(
-            f"Covariates are missing in {count(int(gaps.any(axis=1).sum()), 'row')}: "
-            f'{", ".join(tally[:10])}. Pass missing="keep" or missing="drop".'
-        )
-    rows.drop(gaps.any(axis=1), "missing covariate")

@@ -80,6 +80,8 @@ def test_the_remedy_for_them_gives_the_right_number(data, right):
 def test_gaps_that_fall_mostly_on_the_censored_draw_a_warning(data):
     with pytest.warns(DataWarning, match="of the censored and 0% of those with the event"):
         fitted("days, died", data.assign(days=data.days.mask((data.died == 0) & (data.u < 0.5))))
+    with pytest.warns(DataWarning, match="is zero for"):
+        fitted("days, died", data.assign(days=data.days.mask((data.died == 0) & (data.u < 0.5), 0)))
     neither = data.assign(days=data.days.where(data.died == 1), died=data.died.replace(0, np.nan))
     with pytest.warns(DataWarning, match="No censored row is left"):
         fitted("days, died", neither)
@@ -97,6 +99,12 @@ def test_a_flag_that_is_named_for_the_censored(data, right, name):
         fitted(f"days, {name}", flipped)
     assert list(overall(f"days, {name}", flipped, event=0)) == right
     assert list(overall(f"days, {name} == 0", flipped)) == right
+
+
+def test_a_flag_that_is_labelled_for_the_censored(data, right):
+    with pytest.warns(DataWarning, match="may mark the censored"):
+        fitted("days, v7", data.assign(v7=1 - data.died), labels={"v7": "Censored (1 = yes)"})
+    assert list(overall("days, died", data, labels={"died": "Died (0 = censored)"})) == right
 
 
 def test_a_flag_for_all_who_reach_the_end_of_the_study(data):
