@@ -56,7 +56,8 @@ def _on_times(endings: Endings, name: str) -> str:
     if at_once[event == 0].sum() > max(_HEAP, _MANY * (event == 0).sum()):
         return (
             f"The time `{name}` is zero for {at_once[event == 0].mean():.0%} of the censored, who "
-            f"then count for nothing. If zero stands for a blank, that biases the effects. {GIVE_TIME}"
+            f"then count for nothing. If zero stands for a blank, that biases the effects. "
+            f"{GIVE_TIME}"
         )
     known = ~np.isnan(event)
     if _differs(event[known], timeless[known]):
