@@ -19,10 +19,12 @@ from crsstat.formula.matrix import learn_matrix_spec
 from crsstat.formula.parts import EVENT
 from crsstat.inference.estimates import Estimate, weighted_sum
 from crsstat.inference.gamma import Rows
+from crsstat.inference.variance import renumbered
 from crsstat.nuisance.censoring import FollowUp
 from crsstat.nuisance.cross_fitting import Learners, learning_weights
 from crsstat.nuisance.ensemble import Task
-from crsstat.nuisance.hazards import log_risks
+from crsstat.nuisance.frailty import Frailties, with_frailties
+from crsstat.nuisance.hazards import Baseline, log_risks
 from crsstat.nuisance.learners import make_features
 from crsstat.parallel import Runtime
 from crsstat.records import Breakdown, Description, Part, Wording
@@ -210,12 +212,27 @@ class Durations(TwoArms):
             units=assignment.units(np.ones(len(sample), dtype=bool)),
             folds=assignment.folds(study.learning, runtime.folds()),
             arms=sample.treated,
-            blocks=assignment.blocks,
         )
         tasks = events, replace(events, target=1.0 * seen.censored)
         risks = np.column_stack([log_risks(features, t, seen.time, parts, runtime) for t in tasks])
-        fitted = self._completed(risks, parts).fit(study, learners, runtime)
-        return replace(fitted, further={"risks": risks})
+        frailties = self._with_blocks(risks, parts, runtime.folds(2))
+        fitted = self._completed(frailties.risks, parts).fit(study, learners, runtime)
+        return replace(fitted, further={"risks": frailties.risks, "hidden": frailties.hidden})
+
+    def _with_blocks(
+        self, risks: np.ndarray, parts: np.ndarray, rng: np.random.Generator
+    ) -> Frailties:
+        """Add the blocks' own risks, which no part of the split learns from another."""
+        seen, risks, hidden = self._follow_up, risks.copy(), np.zeros(len(risks))
+        ended = 1.0 * np.column_stack([seen.event, seen.censored])
+        order = seen.untied(rng)
+        for rows in (parts == part for part in np.unique(parts)):
+            # A block's rows tell of its risks whatever their sampling weights.
+            baseline = Baseline(order[rows], np.ones(rows.sum()), self.sample.treated[rows])
+            blocks, clusters = renumbered(self.blocks, rows), renumbered(self.sample.clusters, rows)
+            found = with_frailties(baseline, ended[rows], risks[rows], blocks, clusters, rng)
+            risks[rows], hidden[rows] = found.risks, found.hidden
+        return Frailties(risks, hidden)
 
     def pooled(self, study: Study, nuisance: Nuisance) -> Nuisance:
         one_part = np.zeros(len(self.sample), dtype=int)
@@ -300,4 +317,13 @@ class Durations(TwoArms):
                 f"{rare:.0%} of the rows have less than a {_BARELY_FOLLOWED:.0%} chance of being "
                 "followed to the horizon, so the effects lean on the model of the event. An "
                 "earlier horizon is safer."
+            )
+        # Above one, about half a standard error of the effect rests on the frailties' model.
+        hidden = nuisance.further["hidden"].mean() * follow_up.censored.mean()
+        if abs(hidden) * np.sqrt(len(treated)) > 1:
+            yield (
+                "Censoring and the event both depend on the block or cluster, and those are too "
+                "small to show their own risks. The effects allow for that with a model of the "
+                "risks (normal frailties), and are biased if it is wrong. Add the covariates on "
+                "which they differ, or choose an earlier horizon, before which fewer are censored."
             )

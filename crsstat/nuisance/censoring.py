@@ -62,6 +62,11 @@ class FollowUp:
         """The distinct times, in order."""
         return self._grid[0]
 
+    def untied(self, rng: np.random.Generator) -> np.ndarray:
+        """Times in the same order but without ties: events first, then the lost, then the rest."""
+        turn = np.select([self.event, self.censored], [0, 1], 2)
+        return np.asarray(3 * self._grid[1] + turn + rng.random(len(turn)))
+
     def _totals(self, classes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The weight that ends at each time, in a row for each class."""
         shape = classes.max() + 1, len(self.times)

@@ -19,18 +19,22 @@ from crsstat.parallel import Runtime
 _MOST_LOG_RISK = 4.0
 
 
-def exposure(
-    time: np.ndarray, ended: np.ndarray, weights: np.ndarray, groups: np.ndarray, risk: np.ndarray
-) -> np.ndarray:
-    """Each row's expected number of endings, by Breslow's baseline within its group."""
-    expected = np.zeros(len(time))
-    for group in np.unique(groups):
-        rows = groups == group
-        place = np.unique(time[rows], return_inverse=True)[1]
-        at_risk = np.bincount(place, (weights * risk)[rows])[::-1].cumsum()[::-1]
-        hazard = np.bincount(place, (weights * ended)[rows]) / at_risk
-        expected[rows] = hazard.cumsum()[place] * risk[rows]
-    return expected
+class Baseline:
+    """Breslow's baseline hazard within each of some groups, for any relative risks."""
+
+    def __init__(self, time: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> None:
+        members = (np.flatnonzero(groups == group) for group in np.unique(groups))
+        self.places = [(rows, np.unique(time[rows], return_inverse=True)[1]) for rows in members]
+        self.weights = weights
+
+    def expected(self, ended: np.ndarray, log_risk: np.ndarray) -> np.ndarray:
+        """Each row's expected number of endings."""
+        risk, hazards = np.exp(log_risk), np.zeros(len(ended))
+        for rows, place in self.places:
+            at_risk = np.bincount(place, self.weights[rows] * risk[rows])[::-1].cumsum()[::-1]
+            steps = np.bincount(place, self.weights[rows] * ended[rows]) / at_risk
+            hazards[rows] = steps.cumsum()[place]
+        return np.asarray(hazards * risk)
 
 
 def log_risks(
@@ -38,7 +42,7 @@ def log_risks(
 ) -> np.ndarray:
     """Each row's log risk of the ending that the task's target marks, relative to its own arm.
 
-    `parts` numbers the parts of the split, across which no baseline or block's level is shared.
+    `parts` numbers the parts of the split, across which no baseline is shared.
     """
     assert task.arms is not None
     ended, weights, learning = task.target, task.weights, task.folds >= 0
@@ -46,41 +50,24 @@ def log_risks(
     share = np.average(ended[learning], weights=weights[learning])
     if share and features.binned.shape[1]:
         # Exposure is scaled so that the rows weigh as much as they number.
-        expected = exposure(time, ended, weights, groups, np.ones(len(time)))
+        expected = Baseline(time, weights, groups).expected(ended, index)
         total = np.maximum(ended + max(1 / share - 1, 1) * expected, 1e-9)
-        odds = replace(task, target=ended / total, weights=weights * total, blocks=None)
+        odds = replace(task, target=ended / total, weights=weights * total)
         by_arm = logit(Ensemble(features, odds, runtime).predict().clip(1e-9, 1 - 1e-9))
         by_arm -= np.median(by_arm[learning], axis=0)
         index = np.where(task.arms, by_arm[:, 1], by_arm[:, 0])
-        index *= _cox_slope(*(v[learning] for v in (index, time, ended, weights, groups)))
-    if task.blocks is not None:
-        expected = exposure(time, ended, weights, groups, np.exp(index))
-        for part in np.unique(parts):
-            rows = parts == part
-            index[rows] += _block_levels(ended[rows], expected[rows], task.blocks[rows])
+        baseline = Baseline(time[learning], weights[learning], groups[learning])
+        index *= _cox_slope(index[learning], ended[learning], baseline)
     return index.clip(-_MOST_LOG_RISK, _MOST_LOG_RISK)
 
 
-def _cox_slope(
-    index: np.ndarray, time: np.ndarray, ended: np.ndarray, weights: np.ndarray, groups: np.ndarray
-) -> float:
+def _cox_slope(index: np.ndarray, ended: np.ndarray, baseline: Baseline) -> float:
     """The multiple of the index that fits best. A baseline that ignored it has flattened it."""
     from scipy.optimize import brentq
 
     def score(slope: float) -> float:
-        expected = exposure(time, ended, weights, groups, np.exp(slope * index))
-        return float((weights * index) @ (ended - expected))
+        return float((baseline.weights * index) @ (ended - baseline.expected(ended, slope * index)))
 
     if not np.ptp(index) or score(0) <= 0:
         return 0.0
     return 2.0 if score(2) >= 0 else float(brentq(score, 0, 2, xtol=1e-3))
-
-
-def _block_levels(ended: np.ndarray, expected: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """The log of seen over expected endings in the rest of a row's block, shrunk towards zero."""
-    seen, due = np.bincount(blocks, ended), np.bincount(blocks, expected)
-    variance = ((seen - due) ** 2 - seen).sum() / max(due @ due, 1e-300)
-    if variance <= 0:
-        return np.zeros(len(blocks))
-    others = np.log(1 + variance * (seen[blocks] - ended))
-    return np.asarray(others - np.log(1 + variance * (due[blocks] - expected)))

@@ -66,6 +66,36 @@ def test_censoring_may_depend_on_the_block():
     assert is_near(fit.effects.loc["overall"], 0)
 
 
+def frail(size, step=0.0, linked=True, n=8_000):
+    """No effect. Frail blocks have their events early, and lose their treated early too."""
+    rng, row = np.random.default_rng(size), np.arange(n)
+    frailty = rng.normal(size=n)[row // size]
+    event = rng.exponential(10 * np.exp(-frailty))
+    lost = rng.exponential(np.where(row % 2, 7, 60) * np.exp(-frailty * linked))
+    if step:
+        event, lost = np.ceil(event / step) * step, np.ceil(lost / step) * step
+    data = {"block": row // size, "t": row % 2, "time": np.minimum(event, lost)}
+    return pd.DataFrame(data).assign(died=1 * (event <= lost))
+
+
+@pytest.mark.parametrize(
+    ("size", "step", "role"), [(2, 0, "blocks"), (2, 1, "blocks"), (4, 0, "cluster")]
+)
+def test_censoring_may_depend_on_a_small_group_if_a_model_holds(size, step, role):
+    data = frail(size, step)
+    with pytest.warns(CRSWarning, match="Censoring and the event both depend on the block"):
+        fit = crs(BARE, data, horizon=10, rules="", **{role: "block"})
+    assert is_near(fit.effects.loc["overall"], 0)
+    assert not is_near(crs(BARE, data, horizon=10, rules="").effects.loc["overall"], 0)
+
+
+@pytest.mark.parametrize(("size", "linked"), [(2, False), (400, True)])
+def test_no_model_of_the_blocks_is_warned_of_where_none_is_leaned_on(size, linked):
+    fit = crs(BARE, frail(size, linked=linked), horizon=10, rules="", blocks="block")
+    assert is_near(fit.effects.loc["overall"], 0)
+    assert not any("frailties" in warning for warning in fit.summary(show=False).warnings)
+
+
 def test_without_censoring_it_is_the_plain_comparison():
     data = timed(0, 600).assign(died=1, short=lambda d: d.full.clip(upper=1))
     fit = crs("Surv(full, died) ~ x + z | t", data, horizon=1, rules="x > 0")

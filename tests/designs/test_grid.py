@@ -59,10 +59,11 @@ def instrument(rng, data):
 
 
 def duration(rng, data):
-    """A high z shortens the time, and gets the treated censored."""
-    untreated = rng.exponential(np.exp(-data.z))
+    """A high z and a frail block shorten the time, and get the treated censored."""
+    risk = np.exp(0.7 * data.z + rng.normal(0, 0.6, UNITS)[data.block])
+    untreated = rng.exponential(1 / risk)
     time = untreated + data.t * data.gain / 2
-    lost = rng.exponential(np.where(data.t, 4 * np.exp(-0.7 * data.z), 10))
+    lost = rng.exponential(np.where(data.t, 4 / risk, 10))
     data["time"], data["died"] = np.minimum(time, lost), 1 * (time <= lost)
     effect = np.minimum(untreated + data.gain / 2, 2) - np.minimum(untreated, 2)
     return "Surv(time, died) ~ x + z + v | t", {"horizon": 2}, effect, 1
