@@ -4,7 +4,8 @@
 
 A block's treated share follows its outcome level. Coverage is that of a stated subgroup on all
 rows, through blocks= and through adjust="factor(...)". False finds are the default call's when
-the effect is constant, and the two ways of giving the blocks take turns.
+the effect is constant, and the two ways of giving the blocks take turns. In the weighted cells
+the heavy units gain more, so that only the right weights give the right effect.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from crsstat.parallel import Runtime
 FORMULA = "y ~ x + z + urban | t"
 WAYS = {"blocks=": {"blocks": "block"}, "factor": {"adjust": "factor(block)"}}
 # Blocks, assigned units in a block, rows in a unit, and the column that cluster= gets.
-CELLS = {
+PLAIN = {
     "blocks of 2": (600, 2, 1, None),
     "blocks of 4": (300, 4, 1, None),
     "blocks of 10": (120, 10, 1, None),
@@ -29,6 +30,8 @@ CELLS = {
     "clusters equal to blocks": (60, 20, 1, "block"),
     "3 treated clusters of 30": (1, 30, 40, "unit"),
 }
+WEIGHTED = {f"{name}, weighted": cell for name, cell in list(PLAIN.items())[:6]}
+CELLS = PLAIN | WEIGHTED
 
 
 def draw(cell, seed, gain):
@@ -46,9 +49,15 @@ def draw(cell, seed, gain):
     level = (4 * treated / size + rng.normal(size=blocks))[block]
     level = level + (rows > 1) * rng.normal(0, 0.5, blocks * size)[unit]
     effect = 0.3 + gain * (data.x > 0)
+    options = {"cluster": cluster}
+    if cell in WEIGHTED:
+        # Heavy units gain more, and weights vary more where x > 0. The weighted effect is as before.
+        spread, mass = np.where(data.x > 0, 0.8, 0.3), rng.normal(size=blocks * size)[unit]
+        data["w"], options["weights"] = np.exp(spread * mass - spread**2 / 2), "w"
+        effect += 0.4 * (mass - spread)
     data["y"] = level + 0.5 * data.z + data.t * effect + rng.normal(size=len(unit))
     ways = {"none": {}} if blocks == 1 else WAYS
-    return data, {way: {**options, "cluster": cluster} for way, options in ways.items()}
+    return data, {way: own | options for way, own in ways.items()}
 
 
 def coverage(cell, seed):

@@ -94,7 +94,7 @@ class _Model:
         for _ in range(_MOST_ROUNDS):
             once = self._step(state)
             first, second = once - state, self._step(once) - 2 * once + state
-            reach = np.linalg.norm(first[:6]) / max(np.linalg.norm(second[:6]), 1e-12)
+            reach = np.linalg.norm(first[:6]) / (np.linalg.norm(second[:6]) + 1e-12)
             reach = np.clip(reach, 1, 10)
             leap = (state + 2 * reach * first + reach**2 * second).clip(-_FARTHEST, _FARTHEST)
             before, state = state, self._step(leap)

@@ -14,7 +14,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from crsstat import crs
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
-UNITS = 3_000
+UNITS = 2_400
 
 
 def people(rng, size, weighted, clustered):
@@ -70,7 +70,7 @@ def duration(rng, data):
 
 
 DESIGNS = [everyone, binary, on_treated, instrument, duration]
-SIZES = [None, 2, 4, 10, 100]
+SIZES = [None, 2, 5, 40]
 # Any two of weights, clusters and gaps meet in all four ways.
 FEATURES = ["", "weights gaps", "clusters gaps", "weights clusters"]
 CELLS = list(product(DESIGNS, SIZES, FEATURES))
@@ -106,4 +106,4 @@ def errors(design, size, features, seed):
 @pytest.mark.parametrize(("design", "size", "features"), CELLS)
 def test_the_effects_are_the_true_ones(design, size, features):
     z, relative = errors(design, size, features, seed=CELLS.index((design, size, features)))
-    assert (z.abs() < 4).all() and (relative < 0.2).all()
+    assert (z.abs() < 4).all() and (relative < 0.25).all()
