@@ -51,7 +51,7 @@ def draw(cell, seed, gain):
     effect = 0.3 + gain * (data.x > 0)
     options = {"cluster": cluster}
     if cell in WEIGHTED:
-        # Heavy units gain more, and weights vary more where x > 0. The weighted effect is as before.
+        # Heavy units gain more, and weights vary more where x > 0. The weighted effect stays.
         spread, mass = np.where(data.x > 0, 0.8, 0.3), rng.normal(size=blocks * size)[unit]
         data["w"], options["weights"] = np.exp(spread * mass - spread**2 / 2), "w"
         effect += 0.4 * (mass - spread)
