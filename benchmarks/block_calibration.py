@@ -3,9 +3,9 @@
     python benchmarks/block_calibration.py [--repeats 400] [--searches 150] [--jobs 2]
 
 A block's treated share follows its outcome level. Coverage is that of a stated subgroup on all
-rows, through blocks= and through adjust="factor(...)". False finds are the default call's when
-the effect is constant, and the two ways of giving the blocks take turns. In the weighted cells
-the heavy units gain more, so that only the right weights give the right effect.
+rows. False finds are the default call's when the effect is constant. blocks= and
+adjust="factor(...)" take turns. In the weighted cells the heavy units gain more, so that only the
+right weights give the right effect.
 """
 
 import argparse
@@ -13,13 +13,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from false_finds import claims
 
 from crsstat import CRSError, CRSWarning, crs
 from crsstat.parallel import Runtime
 
 FORMULA = "y ~ x + z + urban | t"
-WAYS = {"blocks=": {"blocks": "block"}, "factor": {"adjust": "factor(block)"}}
+WAYS = [{"blocks": "block"}, {"adjust": "factor(block)"}]
 # Blocks, assigned units in a block, rows in a unit, and the column that cluster= gets.
 PLAIN = {
     "blocks of 2": (600, 2, 1, None),
@@ -56,29 +55,27 @@ def draw(cell, seed, gain):
         data["w"], options["weights"] = np.exp(spread * mass - spread**2 / 2), "w"
         effect += 0.4 * (mass - spread)
     data["y"] = level + 0.5 * data.z + data.t * effect + rng.normal(size=len(unit))
-    ways = {"none": {}} if blocks == 1 else WAYS
-    return data, {way: own | options for way, own in ways.items()}
+    ways = [{}] if blocks == 1 else WAYS
+    return data, [way | options for way in ways]
+
+
+def fitted(cell, seed, gain, **options):
+    data, ways = draw(cell, seed, gain)
+    with warnings.catch_warnings(action="ignore", category=CRSWarning):
+        return crs(FORMULA, data, seed=seed, **ways[seed % len(ways)], **options)
 
 
 def coverage(cell, seed):
-    data, ways = draw(cell, seed, gain=0.4)
-    truth, held = pd.Series({"subgroup": 0.7, "overall": 0.5, "difference": 0.4}), {}
-    for way, options in ways.items():
-        with warnings.catch_warnings(action="ignore", category=CRSWarning):
-            rows = crs(FORMULA, data, rules="x > 0", **options).effects.loc[truth.index]
-        held |= {
-            (way, k): v for k, v in ((rows.conf_low <= truth) & (truth <= rows.conf_high)).items()
-        }
-    return held
+    truth = pd.Series({"subgroup": 0.7, "overall": 0.5, "difference": 0.4})
+    rows = fitted(cell, seed, gain=0.4, rules="x > 0").effects.loc[truth.index]
+    return ((rows.conf_low <= truth) & (truth <= rows.conf_high)).to_dict()
 
 
 def false_find(cell, seed):
-    data, ways = draw(cell, seed, gain=0)
-    with warnings.catch_warnings(action="ignore", category=CRSWarning):
-        try:
-            return claims(crs(FORMULA, data, seed=seed, **list(ways.values())[seed % len(ways)]))
-        except CRSError:
-            return {}
+    try:
+        return {"confirmed": fitted(cell, seed, gain=0).confirmed}
+    except CRSError:
+        return {}
 
 
 def main():

@@ -114,6 +114,11 @@ class Assignment:
         """The γ regression's terms, and the blocks that it takes out without columns."""
         return study.terms, None
 
+    @property
+    def regression_holds(self) -> bool:
+        """Whether the γ regression weights the rows as the effects do."""
+        return True
+
     def without(self, columns: Collection[str]) -> Assignment:
         """The assignment as it looks without these covariates or the known propensity."""
         return replace(self, sample=replace(self.sample, propensity=None))

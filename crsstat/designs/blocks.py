@@ -26,7 +26,7 @@ from crsstat.designs.unevenness import is_uneven
 from crsstat.errors import CRSError, count, listing
 from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term, columns_in, ordered_terms
-from crsstat.nuisance.leave_out import predicted_by_others
+from crsstat.nuisance.leave_out import OtherUnits, predicted_by_others
 from crsstat.nuisance.positivity import propensity_bounds
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.nuisance.within import group_means, with_intercepts
@@ -173,7 +173,7 @@ class Blocks(Assignment):
         index, propensity = logit(nuisance.propensity.clip(1e-6, 1 - 1e-6)), 1.0 * sample.treated
         for part in (study.train, study.validation, study.test):
             if (rows := part & possible).any():
-                propensity[rows] = self._conditional_propensity(index[rows], rows)
+                propensity[rows] = self._conditional_propensity(index[rows], nuisance.matrix, rows)
         weights = sample.weights * possible
         low, high = propensity_bounds(group_means(propensity, parts, weights))
         # A design that sets no lower bound needs no treated rows to match its controls.
@@ -204,7 +204,9 @@ class Blocks(Assignment):
         means = group_means(np.column_stack([residual[rows], matrix.values[rows]]), pairs, counts)
         return np.asarray(predicted_by_others(means[first, 1:], means[first, 0])[pairs])
 
-    def _conditional_propensity(self, index: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _conditional_propensity(
+        self, index: np.ndarray, matrix: Matrix, rows: np.ndarray
+    ) -> np.ndarray:
         """The chance of treatment given how many in the block were treated.
 
         In a small block that knowledge steepens the index, so its slope is fitted again.
@@ -216,7 +218,10 @@ class Blocks(Assignment):
             index[:, None], treated, np.eye(1), mean=np.ones(1), weights=counts, blocks=blocks
         )
         chance = expit(with_intercepts(slope.coefficients * index, treated, blocks, counts, True))
-        return among_weighted(chance, treated, blocks, weights) if self.uneven else chance
+        if not self.uneven:
+            return np.asarray(chance)
+        compared = OtherUnits(self._cells[rows], blocks, self.sample.treated[rows], weights)
+        return among_weighted(chance, compared, matrix.values[rows])
 
     def comparison(self, rows: np.ndarray, **values: Any) -> Comparison:
         kind = UnevenBlocks if self.uneven else BlockComparison
@@ -235,6 +240,10 @@ class Blocks(Assignment):
             return ordered_terms(study.terms + self.absorbed), None
         return study.terms, self.codes
 
+    @property
+    def regression_holds(self) -> bool:
+        return not self.uneven
+
     def without(self, columns: Collection[str]) -> Assignment:
         assignment = super().without(columns)
         lost = self.implied and set(columns) & set(columns_in(self.absorbed))
@@ -250,6 +259,11 @@ class Blocks(Assignment):
     def notes(self, study: Study) -> Iterator[str]:
         if self.implied:
             yield f"The arms are compared within the levels of {self.name}, as with blocks=."
+        if self.uneven:
+            yield (
+                "The rows or clusters of a block differ in weight, and each keeps its own in the "
+                "effects. γ's fixed effects even them out, so in small blocks rely on the effects."
+            )
 
     def warnings(self, study: Study) -> Iterator[str]:
         yield from super().warnings(study)

@@ -296,11 +296,11 @@ class TwoArms(Design):
         if self.gamma_name:
             named = self.gamma_name if blocks is None else f"{self.gamma_name} in blocks"
             model = replace(model, regression=replace(regression, model=named))
-        elif not fitted.binary:
+        elif self.assignment.regression_holds and not fitted.binary:
             return model
-        elif blocks is None:
+        elif self.assignment.regression_holds and blocks is None:
             return replace(model, spec=spec)
-        # Neither a conditional logit nor another design's γ gives a row's effect.
+        # A conditional logit, another design's γ and evened weights give no row's effect.
         estimator, side = self.estimator(nuisance, study.test), selected[study.test]
         return replace(model, effects=(estimator.effect(~side).value, estimator.effect(side).value))
 

@@ -12,7 +12,7 @@ from crsstat.designs.block_comparison import BlockComparison, cells_of
 from crsstat.designs.comparison import Comparison
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.scores import Contrast
-from crsstat.nuisance.leave_out import OtherUnits
+from crsstat.nuisance.leave_out import OtherUnits, predicted_by_others
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.nuisance.within import demeaned, group_means
 
@@ -22,25 +22,35 @@ def once_each(weights: np.ndarray, units: np.ndarray) -> np.ndarray:
     return np.asarray(weights / np.maximum(np.bincount(units, weights), 1e-300)[units])
 
 
-def among_weighted(
-    chance: np.ndarray, treated: np.ndarray, blocks: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
+def among_weighted(chance: np.ndarray, rows: OtherUnits, covariates: np.ndarray) -> np.ndarray:
     """Turn the units' chances of treatment into those of the people whom the weights stand for.
 
     They differ when the weights follow the arm, as after matching or oversampling. One small
-    block cannot tell that from luck, so the shift is fitted to all the blocks together.
+    block cannot tell that from luck, so the shift is learned from all the blocks together.
     """
     index = logit(chance.clip(1e-9, 1 - 1e-9))
-    level = group_means(index, blocks, weights)
-    columns = np.column_stack([np.ones(len(index)), level, index - level])
+    level = group_means(index, rows.blocks, rows.weights)
+    shift = _weight_gap(rows, np.column_stack([level, covariates]))
+    columns = np.column_stack([np.ones(len(index)), level, index - level, shift])
     mode = logistic_mode(
         columns,
-        1.0 * treated,
-        np.diag([1e-6, 1e-3, 1]),
-        mean=np.array([0.0, 1, 1]),
-        weights=weights / weights.mean(),
+        1.0 * rows.treated,
+        # The last slope is held, or it would magnify what the shift owes to a block's own luck.
+        np.diag([1e-6, 1e-3, 1, 1e12]),
+        mean=np.array([0.0, 1, 1, 1]),
+        weights=rows.weights / rows.weights.mean(),
     )
     return np.asarray(expit(columns @ mode.coefficients))
+
+
+def _weight_gap(rows: OtherUnits, covariates: np.ndarray) -> np.ndarray:
+    """The log ratio of the treated units' weights to the controls' in other blocks like a row's."""
+    _, first, blocks = np.unique(rows.blocks, return_index=True, return_inverse=True)
+    once, mass = once_each(rows.weights, rows.units), np.bincount(rows.units, rows.weights)
+    logs = np.log(mass[rows.units])
+    treated, control = (group_means(logs, blocks, once * a) for a in (rows.treated, ~rows.treated))
+    means = group_means(np.column_stack([logs, covariates]), blocks, once)
+    return np.asarray(predicted_by_others(means[first], (treated - control)[first])[blocks])
 
 
 @dataclass(frozen=True)
@@ -128,9 +138,10 @@ class UnevenBlocks(BlockComparison):
 
     def as_designed(self) -> Comparison:
         rows, chance = self.has_overlap, np.full(len(self), 0.5)
-        treated, blocks, weights = self.treated[rows], self.blocks[rows], self.weights[rows]
-        share = group_means(1.0 * treated, blocks, once_each(weights, self._others.units[rows]))
-        chance[rows] = among_weighted(share, treated, blocks, weights)
+        units, treated, weights = self._others.units[rows], self.treated[rows], self.weights[rows]
+        share = group_means(1.0 * treated, self.blocks[rows], once_each(weights, units))
+        compared = OtherUnits(units, self.blocks[rows], treated, weights)
+        chance[rows] = among_weighted(share, compared, covariates=np.empty((len(units), 0)))
         return replace(self, propensity=chance)
 
     def _gap_weights(self, members: np.ndarray, known: np.ndarray) -> np.ndarray | None:

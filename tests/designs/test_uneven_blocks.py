@@ -96,6 +96,17 @@ def test_matching_weights_with_their_sets_give_the_effect_on_the_treated(surveye
     assert is_near(row, np.average(effect, weights=data.t * data.w)) and row.std_error < 0.2
 
 
+@pytest.mark.parametrize(("odds", "terms"), [(True, "1"), (True, "x"), (False, "x")])
+def test_propensity_weights_in_matched_pairs_leave_the_pairs_levels_out(odds, terms):
+    data = blocked(0, 1_000, 2).assign(x=lambda d: d.groupby("block").x.transform("first"))
+    chance = 1 / (1 + np.exp(-data.x))
+    data["w"] = (chance if odds else 1) / chance.where(data.t == 1, 1 - chance)
+    data["y"] += 4 * np.sign(data.x)
+    fit = crs(f"y ~ {terms} | t", data, blocks="block", weights="w", rules="")
+    assert is_near(fit.effects.loc["overall"], 0.3) and fit.effects.std_error.overall < 0.07
+    assert_allclose(fit.predict(type="effect"), fit.effects.estimate.overall)
+
+
 def test_large_blocks_may_each_sample_their_arms_in_their_own_way():
     rng, data = np.random.default_rng(1), blocked(0, 8, 2_000, effect=0)
     chance = rng.uniform(0.1, 0.9, (8, 2, 2))[data.block, data.t, 1 * (data.y > 2)]
