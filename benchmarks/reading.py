@@ -2,8 +2,8 @@
 
     python benchmarks/reading.py [--megabytes 10 100] [--kinds decimals scales survey workbook]
 
-Each reading has a process of its own. Time is the least CPU time of a few readings, after
-imports. Memory is the process's peak, and also what the first reading added to it.
+Time is the median ratio of CPU times, with the two readers taking turns so that a busy machine
+slows both. Memory is the peak of a process of the reader's own, and what the reading added to it.
 """
 
 import argparse
@@ -66,18 +66,23 @@ def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def measure(reader, path, small):
-    theirs = partial(pd.read_excel, engine="openpyxl") if path.endswith(".xlsx") else pd.read_csv
-    function = crsstat.read if reader == "crsstat" else theirs
-    warnings.simplefilter("ignore")
+def reader(name, path):
+    theirs = partial(pd.read_excel, engine="openpyxl") if path.suffix == ".xlsx" else pd.read_csv
+    return crsstat.read if name == "crsstat" else theirs
+
+
+def memory(name, path, small):
+    function = reader(name, path)
     function(small)
-    before, times, peaks = peak(), [], []
-    while len(times) < 2 or (len(times) < 7 and sum(times) < 2):
-        started = time.process_time()
-        function(path)
-        times.append(time.process_time() - started)
-        peaks.append(peak())
-    print(json.dumps([min(times), peaks[0], peaks[0] - before]))
+    before = peak()
+    function(path)
+    print(json.dumps([peak(), peak() - before]))
+
+
+def seconds(name, path):
+    started = time.process_time()
+    reader(name, path)(path)
+    return time.process_time() - started
 
 
 def compare(kind, megabytes, folder):
@@ -90,9 +95,13 @@ def compare(kind, megabytes, folder):
         json.loads(subprocess.check_output([sys.executable, __file__, "--one", name, path, small]))
         for name in ("crsstat", "pandas")
     )
-    seconds, whole, added = np.array(ours) / np.maximum(theirs, 1e-9)
+    whole, added = np.array(ours) / np.maximum(theirs, 1e-9)
+    times = []
+    while len(times) < 3 or (len(times) < 15 and np.sum(times) < 5):
+        times.append([seconds("crsstat", path), seconds("pandas", path)])
+    taken, ratio = np.median([[ours, ours / theirs] for ours, theirs in times], axis=0)
     print(
-        f"{kind}, {path.stat().st_size / 1e6:.0f} MB: {ours[0]:.2f} s, {seconds:.2f} times pandas;"
+        f"{kind}, {path.stat().st_size / 1e6:.0f} MB: {taken:.2f} s, {ratio:.2f} times pandas;"
         f" peak memory {whole:.2f} times, added memory {added:.2f} times",
         flush=True,
     )
@@ -104,8 +113,10 @@ if __name__ == "__main__":
     parser.add_argument("--kinds", nargs="+", choices=list(KINDS), default=list(KINDS))
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     given = parser.parse_args()
+    warnings.simplefilter("ignore")
     if given.one:
-        measure(*given.one)
+        name, path, small = given.one
+        memory(name, Path(path), Path(small))
         sys.exit()
     with tempfile.TemporaryDirectory() as folder:
         for kind in given.kinds:

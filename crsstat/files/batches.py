@@ -6,6 +6,7 @@ codes become numbers when none starts with a zero, and another spelling may be t
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -26,13 +27,12 @@ def as_fitted(
     for name, values in known.items():
         column, ours = column_of(data, name), stored.get(name, Stored())
         theirs = recorded(data, name) or Stored()
+        examples = [*values, *ours.get("codes", {}), *ours.get("missing", [])]
         if "formats" in ours or ours.get("dates"):
             recoded = _dates(column, ours)
         elif is_dates(column):
             continue
-        elif isinstance(
-            next(iter([*values, *ours.get("codes", {}), *ours.get("missing", [])]), 0), str
-        ):
+        elif examples and isinstance(examples[0], str):
             recoded = _levels(column, values, ours, theirs)
         else:
             recoded = _numbers(column, ours, theirs)
@@ -62,7 +62,8 @@ def _dates(column: pd.Series, ours: Stored) -> pd.Series:
     if holds_text(column) and "formats" in ours:
         words = ours.get("words", [])
         texts = [str(text) for text in _held(column) if str(text).strip() not in ("", *words)]
-        dayfirst = any(form.startswith("%d") for form in ours["formats"])
+        orders = (re.match("%d.%m|%m.%d", form) for form in ours["formats"])
+        dayfirst = next((order[0].startswith("%d") for order in orders if order), None)
         trimmed = pd.Series([text.strip() for text in texts], dtype=object)
         if (moments := dates(str(column.name), trimmed, dayfirst, Notes())) is not None:
             found = pd.Series(moments, index=texts).reindex(column.astype(object))

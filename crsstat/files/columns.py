@@ -15,13 +15,21 @@ from crsstat.files.dates import dates, is_date
 from crsstat.files.distinct import Distinct, row_by_row, seldom_repeats
 from crsstat.files.grid import Cells
 from crsstat.files.layout import Table
-from crsstat.files.numerals import Numerals, code_among, could_be_lists, readings
+from crsstat.files.numerals import (
+    Numerals,
+    are_dotted_codes,
+    code_among,
+    could_be_lists,
+    equal_decimals,
+    readings,
+)
 from crsstat.files.options import Notes, Options
 from crsstat.files.summaries import check_last_rows
 from crsstat.files.variables import whole_if_possible, without_declared
 from crsstat.files.words import levels
 
 _DATE_NAME = re.compile(r"(?<![a-z])(date|datum|fecha|dob)|date$", re.IGNORECASE)
+_is_time = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?").fullmatch
 _MOST_CHECKED = 200
 
 
@@ -129,6 +137,9 @@ def _ways(column: Distinct, options: Options, notes: Notes) -> dict[str, Numeral
         notes.add_column("Kept as text, for leading zeros or very long numbers", name)
         notes.stored[name]["digits"] = True
         return {}
+    if ways and options.decimal is None and _are_codes(name, values, ways, notes):
+        column.is_codes = True
+        return {}
     grouped = any(way.grouped for way in ways.values())
     if grouped and options.thousands is None and could_be_lists(values):
         lists = [str(value) for value in values if not str(value).isdigit()]
@@ -143,9 +154,27 @@ def _ways(column: Distinct, options: Options, notes: Notes) -> dict[str, Numeral
                 column=name,
             )
         if are_lists:
-            column.is_lists = True
+            column.is_codes = True
             return {}
     return ways
+
+
+def _are_codes(
+    name: str, values: list[str | float], ways: dict[str, Numerals], notes: Notes
+) -> bool:
+    """Say whether 1.1 and 1.10 must stay apart, and warn wherever both occur."""
+    marks = [mark for mark, way in ways.items() if not way.grouped]
+    if not marks or (pair := equal_decimals(values, marks[0])) is None:
+        return False
+    are_codes = are_dotted_codes(values)
+    taken = "text, since they count like codes" if are_codes else "the same number"
+    notes.add(
+        f"{name!r} has both {pair[0]} and {pair[1]}, which were read as {taken}. Pass"
+        f" text={name!r} for codes, or decimal={marks[0]!r} for numbers.",
+        check=True,
+        column=name,
+    )
+    return are_codes
 
 
 def _settle(
@@ -246,6 +275,8 @@ def _as_other(
     if (moments := dates(column.name, texts, options.dayfirst, notes)) is not None:
         return column.spread(moments, column.present, notes)
     _check_strays(column, lines, options, notes)
+    if 2 * sum(map(bool, map(_is_time, texts[:_MOST_CHECKED]))) > len(texts[:_MOST_CHECKED]):
+        notes.add_column("Kept times as text (pandas.to_timedelta makes durations)", column.name)
     words, gaps = column.tally(column.present), column.tally(~column.present & ~column.declared)
     level_of = levels(column.name, words, gaps, na_is_usual, notes)
     kept = np.array([cell in level_of for cell in column.cells])
@@ -259,7 +290,7 @@ def _as_other(
 def _check_strays(column: Distinct, lines: np.ndarray, options: Options, notes: Notes) -> None:
     """Point out the few cells that keep a column of numbers or dates from being one."""
     sample = column.values(_MOST_CHECKED)
-    if column.is_lists or not re.search(r"\d", "".join(map(str, sample))):
+    if column.is_codes or not re.search(r"\d", "".join(map(str, sample))):
         return
 
     def is_number(cell: str | float) -> bool:

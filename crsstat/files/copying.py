@@ -78,9 +78,12 @@ def _stored_cells(variables: list[Variable], options: Options, for_sheet: bool) 
 def _sheet_cells(
     grid: SheetGrid, body: np.ndarray, positions: list[int], for_sheet: bool
 ) -> list[Any]:
-    formats = list(grid.formats())
+    formats = grid.formats()
     write = _with_format if for_sheet else _as_shown
-    return [[write(grid.cells[i, j], formats[i][j]) for i in body.tolist()] for j in positions]
+    return [
+        [write(grid.cells[i, j], formats.get((i, j), "General")) for i in body.tolist()]
+        for j in positions
+    ]
 
 
 def _with_format(value: Any, shown: str) -> Any:
@@ -120,4 +123,5 @@ def _as_number(text: str, value: float) -> Any:
     is_grouped = len(re.findall(r"[^-\d]", written)) > (places > 0)
     if "e" in written.lower() or not (is_grouped or places > 0 and written.endswith("0")):
         return value
-    return Formatted(value, "#,##" * is_grouped + "0" + "." * (places > 0) + "0" * places)
+    whole = "#,##0" if is_grouped else "0"
+    return Formatted(value, f"{whole}.{'0' * places}" if places > 0 else whole)

@@ -58,7 +58,9 @@ def dates(
             return None
         forms.append(form.groupdict())
         matches.append(form)
-        parsed = {o: _moments(letters, form, o) for o in orders[: 1 + ("first" in forms[-1])]}
+        parsed = {
+            o: _moments(letters, form, o) for o in (orders if "first" in forms[-1] else orders[:1])
+        }
         for order in orders:
             tried[order][rows] = parsed.get(order, parsed[orders[0]])
     valid = {order: moments for order, moments in tried.items() if not np.isnat(moments).any()}

@@ -28,7 +28,7 @@ def read_delimited(file: IO[bytes], options: Options, notes: Notes) -> TextGrid:
     """Find the rows and fields of delimited text."""
     file = as_utf8(file, options.encoding, notes)
     head = file.read(BLOCK) + file.readline(BLOCK * 16)
-    start = len(codecs.BOM_UTF8) * head.startswith(codecs.BOM_UTF8)
+    start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
     text = head[start:].decode(errors="ignore")
     if re.match(r'\s*(<[?!a-zA-Z][^\n]*>|[\[{]\s*["{\[])', text) and options.sep is None:
         raise CRSError("It holds HTML, XML or JSON, not a table. Export the data as CSV.")
@@ -48,10 +48,10 @@ def read_delimited(file: IO[bytes], options: Options, notes: Notes) -> TextGrid:
     if len(joined := records.joined.nonzero()[0]):
         first = records.lines[joined[0]]
         last = first + records.read(joined[0], joined[0] + 1).count(b"\n") - 1
+        more = f", and do so in {count(len(joined) - 1, 'other place')}" if len(joined) > 1 else ""
         notes.add(
-            f"Quotation marks join lines {first:,} to {last:,} into one row"
-            + f", and do so in {count(len(joined) - 1, 'other place')}" * (len(joined) > 1)
-            + ". If they are separate rows, remove the stray mark.",
+            f"Quotation marks join lines {first:,} to {last:,} into one row{more}. If they are"
+            " separate rows, remove the stray mark.",
             check=True,
         )
     return TextGrid(records, used, sep, options.marks)

@@ -33,7 +33,7 @@ class Distinct:
     stored: Mapping[str, float]
     declared: np.ndarray  # cells that are empty, or that the user called missing
     present: np.ndarray  # cells that would be values in a column of numbers
-    is_lists: bool = False
+    is_codes: bool = False  # though they read as numbers
 
     @classmethod
     def of(cls, name: str, cells: Cells, options: Options, notes: Notes) -> Distinct:
@@ -92,8 +92,10 @@ def seldom_repeats(written: pd.Series) -> bool:
     texts = written.array
     if len(texts) < 2 * _SAMPLE:
         return False
-    for size in (50, _SAMPLE):
-        sample = list(filter(None, np.asarray(texts[:: len(texts) // size], dtype=object)))
+    # The first few cells rule most columns out.
+    for is_spread in (False, True):
+        some = texts[:: len(texts) // _SAMPLE] if is_spread else texts[:50]
+        sample = list(filter(None, np.asarray(some, dtype=object)))
         if len(set(sample)) <= 0.9 * len(sample):
             return False
     return not any(readings([tidy(text)], ".,", None) for text in sample[:20])
@@ -115,7 +117,8 @@ def row_by_row(
     listed = ["", *map(str, options.missing_in(name))]
     short = texts[texts.str.len() <= max(LONGEST_GAP, *map(len, listed))]
     short = short[short.isin(listed) | short.map(is_missing).astype(bool)]
-    gaps, words = Counter(short.value_counts().to_dict()), texts.drop(short.index)
+    gaps = Counter(short.value_counts().to_dict())
+    words = texts.drop(short.index) if gaps else texts
 
     if (moments := dates(name, words, options.dayfirst, notes)) is not None:
         column = pd.Series(moments, index=words.index).reindex(texts.index)

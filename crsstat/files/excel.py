@@ -5,7 +5,9 @@ from __future__ import annotations
 import datetime
 import io
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -14,7 +16,7 @@ import pandas as pd
 from crsstat.errors import CRSError, count, listing, require, suggestion
 from crsstat.files.grid import Cells, Grid
 from crsstat.files.options import Notes, Options, parsing
-from crsstat.files.words import tidy
+from crsstat.files.words import is_missing, tidy
 from crsstat.files.workbook import Workbook, open_workbook
 
 _ARRAY_TYPES = {
@@ -26,13 +28,18 @@ _ARRAY_TYPES = {
     frozenset([datetime.date, datetime.datetime]): "datetime64[us]",
     frozenset([datetime.timedelta]): "timedelta64[us]",
 }
+# In the 1900 and the 1904 calendar: the count after the last day, and the day that 0 stands for.
+_END_OF_9999 = (2_958_466, 2_957_004)
+_DAY_ZERO = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
 
 
 class SheetGrid(Grid):
     """A sheet's values, with empty text for an empty cell."""
 
-    def __init__(self, cells: np.ndarray, formats: Callable[[], Iterable[list[str]]]) -> None:
-        self.cells, self.formats = cells, formats  # number formats are slow to get, row by row
+    def __init__(
+        self, cells: np.ndarray, formats: Callable[[], Mapping[tuple[int, int], str]]
+    ) -> None:
+        self.cells, self.formats = cells, formats  # number formats are slow to get
         rows, self.width = cells.shape
         self.lines, self.widths = np.arange(1, rows + 1), np.full(rows, self.width)
         self.holds = (cells != "").any(axis=1)
@@ -53,15 +60,30 @@ class SheetGrid(Grid):
 
 
 def _column(cells: np.ndarray, wants_text: bool) -> Cells:
-    filled = cells != ""
-    kind = _ARRAY_TYPES.get(frozenset(map(type, cells[filled])))
-    if kind and not wants_text:
-        values = np.full(len(cells), None, dtype=kind)
-        values[filled] = cells[filled]
-        return Cells(values)
+    filled, gaps = cells != "", Counter[str]()
+    held = cells[filled]
+    types = frozenset(map(type, held))
+    if not types.isdisjoint([datetime.time, datetime.timedelta]):
+        gaps.update(cell for cell in held if isinstance(cell, str) and is_missing(cell))
+        filled &= [cell not in gaps for cell in cells]
+        held = np.array(list(map(_as_duration, cells[filled])), dtype=object)
+        types = frozenset(map(type, held))
+    if types in _ARRAY_TYPES and not wants_text:
+        values = np.full(len(cells), None, dtype=_ARRAY_TYPES[types])
+        values[filled] = held
+        return Cells(values, gaps)
     # No decimal mark may reinterpret a number that the sheet holds as one.
     stored = {as_text(c): c for c in cells if type(c) is float and not (c % 1 == 0 and c < 1e15)}
     return Cells(pd.Series(list(map(as_text, cells))), stored=stored)
+
+
+def _as_duration(cell: object) -> object:
+    """Under a format such as hh:mm, 9 hours come as a time of day, and 25 as a date in 1900."""
+    if isinstance(cell, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    if isinstance(cell, datetime.date) and cell.year in _DAY_ZERO and cell.month < 3:
+        return pd.Timestamp(cell).to_pydatetime() - _DAY_ZERO[cell.year]
+    return cell
 
 
 def as_text(value: object) -> str:
@@ -89,9 +111,10 @@ def read_xlsx(file: IO[bytes], options: Options, notes: Notes) -> SheetGrid:
     cells = tables[name]
     if b"v>-" in book.sheets[name] and datetime.time in set(map(type, cells.flat)):
         # calamine makes a time of day of any date before 1900.
-        for row, slowly_read in zip(cells, _openpyxl_rows(book, name, cells), strict=False):
-            for j, cell in enumerate(slowly_read):
-                row[j] = cell.value if type(row[j]) is datetime.time else row[j]
+        with parsing("an .xlsx workbook"):
+            for (i, j), _, number in book.styled_cells(name):
+                if number.startswith("-") and type(cells[i, j]) is datetime.time:
+                    cells[i, j] = _early_date(float(number), book.counts_from_1904)
     if uncalculated := book.uncalculated(name):
         notes.add(
             f"The workbook stores no result for {count(uncalculated, 'formula')}, so those cells"
@@ -99,19 +122,19 @@ def read_xlsx(file: IO[bytes], options: Options, notes: Notes) -> SheetGrid:
             check=True,
         )
     _fill_down(cells, [(top, end + 1, left) for (top, left), (end, _) in merged], notes)
-    return SheetGrid(
-        cells,
-        lambda: (
-            [c.number_format or "General" for c in r] for r in _openpyxl_rows(book, name, cells)
-        ),
-    )
+    return SheetGrid(cells, partial(_number_formats, book, name))
 
 
-def _openpyxl_rows(book: Workbook, name: str, cells: np.ndarray) -> list[Any]:
-    openpyxl = require("openpyxl", "files", "Reading this Excel file")
+def _early_date(days: float, counts_from_1904: bool) -> datetime.datetime:
+    zero = _DAY_ZERO[1904] if counts_from_1904 else datetime.datetime(1899, 12, 30)
+    return zero + datetime.timedelta(milliseconds=round(days * 86_400_000))
+
+
+def _number_formats(book: Workbook, name: str) -> dict[tuple[int, int], str]:
+    built_in = require("openpyxl", "files", "Copying an Excel file").styles.numbers.BUILTIN_FORMATS
     with parsing("an .xlsx workbook"):
-        sheet = openpyxl.load_workbook(book.packed(), read_only=True, data_only=True)[name]
-        return list(sheet.iter_rows(max_row=len(cells), max_col=cells.shape[1]))
+        formats = book.number_formats(built_in)
+        return {place: formats.get(style, "General") for place, style, _ in book.styled_cells(name)}
 
 
 def read_xls(file: IO[bytes], options: Options, notes: Notes) -> SheetGrid:
@@ -125,7 +148,7 @@ def read_xls(file: IO[bytes], options: Options, notes: Notes) -> SheetGrid:
         if cell.ctype == xlrd.XL_CELL_DATE:
             if re.search(r"(?i)\[(h+|m+|s+)\]", shown(cell)):
                 return datetime.timedelta(milliseconds=round(cell.value * 86_400_000))
-            if not 0 <= cell.value < 2_957_000:
+            if not 0 <= cell.value < _END_OF_9999[book.datemode]:
                 return cell.value
             moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
             return moment.time() if cell.value < 1 else moment
@@ -146,7 +169,10 @@ def read_xls(file: IO[bytes], options: Options, notes: Notes) -> SheetGrid:
         }
     sheet = book[_choose(tables, notes)]
     _fill_down(tables[sheet.name], [merged[:3] for merged in sheet.merged_cells], notes)
-    return SheetGrid(tables[sheet.name], lambda: (list(map(shown, r)) for r in sheet.get_rows()))
+    places = np.ndindex(sheet.nrows, sheet.ncols)
+    return SheetGrid(
+        tables[sheet.name], lambda: {(i, j): shown(sheet.cell(i, j)) for i, j in places}
+    )
 
 
 def _array(rows: list[list[Any]]) -> np.ndarray:

@@ -2,14 +2,15 @@
 
 pandas would take 007 for 7 and 1.234 for a fraction without saying so. So it converts only
 the columns in which a look at each field's first and last bytes finds nothing of the kind.
-The others come back as text.
+The others come back as text. Having pandas read every column as text would need none of this,
+but alone takes two to four times as long as its usual reading.
 """
 
 from __future__ import annotations
 
+import codecs
 import re
 import unicodedata
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -20,12 +21,13 @@ import pandas as pd
 from crsstat.files.codes import extremes
 from crsstat.files.grid import Cells, Grid
 from crsstat.files.numerals import could_be_lists
-from crsstat.files.records import QUOTE, RETURN, SPACE, Records, field_ends
+from crsstat.files.records import QUOTE, RETURN, SPACE, Records
 from crsstat.files.words import INVISIBLE, LONGEST_GAP, is_missing
 
-_SAMPLE_ROWS = 30
-_ZERO = ord("0")
-_CONVERTIBLE = re.compile(r"[-+.,\deE]*|true|false", re.IGNORECASE).fullmatch
+_SAMPLE_ROWS, _CELLS_AT_ONCE = 30, 1 << 19
+_ZERO, _TAB = b"0\t"
+_MOST_PLACES = 3
+_CONVERTIBLE = re.compile(r"[-+]?[.,\d]*(e[-+]?\d+)?|true|false", re.IGNORECASE).fullmatch
 # Before version 3.1, pandas' usual converter can miss the last digit.
 _EXACT = {"float_precision": "round_trip"}
 if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1):
@@ -62,16 +64,12 @@ class TextGrid(Grid):
         return self._records.read(index, index + 1).rstrip(b"\r\n")
 
     def copies(self, index: int) -> list[int]:
-        names, offsets = self.row(index), self._records.offsets
-        needle = self._line(index)
-        offset, places = offsets[0], []
-        for block in self._records.blocks(np.arange(len(self.lines))):
-            place = -1
-            while (place := block.find(needle, place + 1)) >= 0:
-                places.append(offset + place)
-            offset += len(block)
-        suspects = np.unique(offsets.searchsorted(places, side="right") - 1)
-        return [row for row in suspects.tolist() if self.row(row) == names]
+        names, line, initials = self.row(index), self._line(index), self._records.initials
+        # A copy may differ by a byte order mark, and by its line end.
+        extra = np.diff(self._records.offsets) - len(line)
+        begins_so = (initials == initials[index]) | (initials == codecs.BOM_UTF8[0])
+        suspects = np.flatnonzero(begins_so & (extra >= 0) & (extra <= 5)).tolist()
+        return [row for row in suspects if line in self._line(row) and self.row(row) == names]
 
     def columns(
         self, rows: np.ndarray, positions: Sequence[int], as_text: Collection[int]
@@ -79,12 +77,13 @@ class TextGrid(Grid):
         sample = self.sample(rows[:: 1 + len(rows) // _SAMPLE_ROWS]).T.tolist()
         free = {j: sample[j] for j in positions if j not in as_text}
         has_commas = any("," in "".join(cells) for cells in free.values())
-        plain_under = {m: _plain_columns(free, m) for m in self._marks[: 1 + has_commas]}
+        marks = self._marks if has_commas else self._marks[:1]
+        plain_under = {mark: _plain_columns(free, mark) for mark in marks}
         mark, numeric = max(plain_under.items(), key=lambda found: len(found[1]))
         survey = _Survey(numeric, int(self.widths[rows[0]]), self._sep, mark)
-        for block in self._records.blocks(rows) if numeric else ():
-            survey.look(block)
-        plain = set(survey.columns.tolist())
+        for block, is_end in self._records.blocks(rows) if numeric else ():
+            survey.look(block, is_end)
+        plain = set(np.flatnonzero(survey.is_plain).tolist())
         # Naming a type slows pandas down, so it is named only where pandas might choose another.
         named = {
             j: str
@@ -93,30 +92,50 @@ class TextGrid(Grid):
         }
         gaps = {j: ["", *survey.gaps[j]] for j in plain}
         found = {}
-        for j, values in self._parse(rows, positions, dtype=named, na_values=gaps, decimal=mark):
+        parsed = self._parse(rows, positions, dtype=named or None, na_values=gaps, decimal=mark)
+        for j, values in parsed.items():
             if j not in plain:
                 if pd.api.types.infer_dtype(values) == "string":
                     found[j] = Cells(values)
             elif cells := survey.cells(j, values, is_settled=len(self._marks) == 1):
                 found[j] = cells
         if rest := [j for j in positions if j not in found]:
-            found |= {j: Cells(values) for j, values in self._parse(rows, rest, dtype=str)}
+            found |= {j: Cells(values) for j, values in self._parse(rows, rest, dtype=str).items()}
         return found
 
-    def _parse(self, rows: np.ndarray, positions: Sequence[int], **how: Any) -> Any:
-        with warnings.catch_warnings():
-            # A column of mixed types is read again as text.
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            return pd.read_csv(
-                _Stream(self._records.blocks(rows)),
-                sep=self._sep,
-                header=None,
-                usecols=positions,
-                keep_default_na=False,
-                skip_blank_lines=False,
-                **_EXACT,
-                **how,
-            ).items()
+    def _parse(
+        self, rows: np.ndarray, positions: Sequence[int], **how: Any
+    ) -> dict[int, pd.Series]:
+        """Parse columns, leaving out any that came as numbers in one part and text in another."""
+        # Left to join the chunks itself, pandas would warn of a column whose type varies.
+        chunks = pd.read_csv(
+            _Stream(block for block, _ in self._records.blocks(rows)),
+            sep=self._sep,
+            header=None,
+            usecols=positions,
+            keep_default_na=False,
+            skip_blank_lines=False,
+            low_memory=False,
+            chunksize=max(1000, _CELLS_AT_ONCE // self.width),
+            **_EXACT,
+            **how,
+        )
+        numbers: dict[int, np.ndarray] = {}
+        texts: defaultdict[int, list[pd.Series]] = defaultdict(list)
+        for chunk in chunks:
+            for j, values in chunk.items():
+                if values.dtype.kind not in "if":
+                    texts[j].append(values)
+                    continue
+                if j not in numbers:
+                    numbers[j] = np.empty(len(rows), values.dtype)
+                elif numbers[j].dtype.kind == "i" and values.dtype.kind == "f":
+                    numbers[j] = numbers[j].astype(float)
+                numbers[j][chunk.index.start : chunk.index.stop] = values.to_numpy()
+        found = {j: pd.Series(numbers[j], copy=False) for j in numbers.keys() - texts.keys()}
+        for j in texts.keys() - numbers.keys():
+            found[j] = pd.concat(texts[j], ignore_index=True)
+        return found
 
 
 class _Stream:
@@ -147,50 +166,41 @@ class _Survey:
     """What the bytes show about columns that seem to be numbers."""
 
     def __init__(self, columns: list[int], width: int, sep: str, mark: str) -> None:
-        self.columns = np.array(columns, dtype=int)  # those still thought plain
+        self.is_plain = np.isin(np.arange(width), columns)
         self.gaps: defaultdict[int, Counter[str]] = defaultdict(Counter)
         self._width, self._sep, self._mark = width, sep, mark
-        # Whether a column has three digits after a mark, and if so whether it also has fewer.
-        self._three, self._fewer = np.zeros((2, width), dtype=bool)
+        # For each column and number of decimal places, whether it occurs, and ending in a zero.
+        self._places, self._padded = np.zeros((2, width, _MOST_PLACES + 1), dtype=bool)
 
-    def look(self, block: bytes) -> None:
+    def look(self, block: bytes, is_end: np.ndarray) -> None:
         """Drop the columns that have padding, leading zeros or words, and count the gaps."""
-        data, ends = np.frombuffer(block, np.uint8), field_ends(block, self._sep)
-        ends = np.concatenate([[-1], ends])
-        starts, ends = (ends[:-1] + 1).reshape(-1, self._width), ends[1:].reshape(-1, self._width)
+        data = np.frombuffer(block, np.uint8)
+        # An empty field or a lone digit, which most answers are, needs no second look.
+        is_start = np.concatenate([[True], is_end[:-1]])
+        is_long = ~is_start
+        is_long[1:] &= ~(is_start & _is_digit(data))[:-1]
+        ends = np.flatnonzero(is_end)
+        fields = np.flatnonzero(is_long.take(ends).reshape(-1, self._width) & self.is_plain)
+        starts = np.where(fields > 0, ends[fields - 1] + 1, 0)
+        columns, ends = fields % self._width, ends[fields]
         if b"\r" in block:
-            ends[:, -1] -= data[ends[:, -1] - 1] == RETURN
-        if len(self.columns) < self._width:
-            starts, ends = starts.take(self.columns, axis=1), ends.take(self.columns, axis=1)
-        first = data.take(starts)
-        if (quoted := first == QUOTE).any():
+            ends -= data.take(ends - 1) == RETURN
+        if (quoted := data.take(starts) == QUOTE).any():
             starts, ends = starts + quoted, ends - quoted
-            first = data.take(starts)
-        sizes = ends - starts
-        longest = sizes.max(initial=0)
-        odd = (first == SPACE) | (first == ord("\t")) & (sizes > 0)
-        if longest > 1:
-            odd |= (first == _ZERO) & _is_digit(data[1:].take(starts, mode="clip"))
-        odd = odd.any(axis=0)
+        first, last, sizes = data.take(starts), data.take(ends - 1), ends - starts
 
-        last = data.take(ends - 1) if longest > 1 else first
-        words = np.flatnonzero(~_is_digit(last) & (sizes > 0))
-        which = words % max(len(self.columns), 1)
-        for k, word, number in _tally(data, starts.take(words), sizes.take(words), which):
-            self.gaps[self.columns[k]][word] += number
-            odd[k] |= not is_missing(word)
-
-        if self._mark.encode() in block:
-            is_mark = np.concatenate([np.zeros(4, dtype=bool), data == ord(self._mark)])
-            three = is_mark.take(ends) & (sizes > 3)
-            for k in np.flatnonzero(three.any(axis=0) & ~self._fewer[self.columns]).tolist():
-                self._three[self.columns[k]] = True
-                numbers = _is_digit(last[:, k])
-                self._fewer[self.columns[k]] = any(
-                    (is_mark[ends[:, k] + 3 - places] & numbers & (sizes[:, k] > places)).any()
-                    for places in (1, 2)
-                )
-        self.columns = self.columns[~odd]
+        is_led = (first == _ZERO) & _is_digit(data.take(starts + 1, mode="clip"))
+        self.is_plain[columns[is_led | (first == SPACE) | (first == _TAB) & (sizes > 0)]] = False
+        is_number = _is_digit(last)
+        words = np.flatnonzero(~is_number & (sizes > 0))
+        for column, word, number in _tally(data, starts[words], sizes[words], columns[words]):
+            self.gaps[column][word] += number
+            self.is_plain[column] &= is_missing(word)
+        for places in range(1, _MOST_PLACES + 1):
+            has_them = (data.take(ends - places - 1, mode="clip") == ord(self._mark)) & is_number
+            found = np.flatnonzero(has_them & (sizes > places))
+            self._places[columns[found], places] = True
+            self._padded[columns[found[last[found] == _ZERO]], places] = True
 
     def cells(self, column: int, values: pd.Series, is_settled: bool) -> Cells | None:
         """Accept pandas' numbers, unless only the text can show what they are."""
@@ -202,13 +212,17 @@ class _Survey:
             return None
         sizes = np.abs(numbers[:1000])
         fractions = sizes[np.floor(sizes) < sizes]
+        fewest = self._places[column].argmax()
         # Neither 0.123 nor 1234.567 nor 1.2345 can have a thousands mark.
         is_plain = (fractions < 1) | (fractions > 1000) | (fractions.round(3) != fractions)
-        if self._three[column] and not (self._fewer[column] or is_settled or is_plain.any()):
+        if fewest == 3 and not (is_settled or is_plain.any()):
+            return None
+        # 1.10 beside 1.1 may be a code.
+        if self._padded[column, fewest + 1 :].any():
             return None
         is_float = numbers.dtype.kind == "f"
         shown = len(fractions) > 0 or is_float and bool((np.floor(numbers) < numbers).any())
-        return Cells(numbers, self.gaps[column], self._mark * shown)
+        return Cells(numbers, self.gaps[column], self._mark if shown else "")
 
 
 def _is_digit(characters: np.ndarray) -> np.ndarray:

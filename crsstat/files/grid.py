@@ -64,7 +64,8 @@ class Grid(ABC):
     def quote(self, index: int) -> str:
         """Name a row for a message."""
         text = " ".join(filter(None, self.row(index)))
-        return f"line {self.lines[index]:,} ({text[:40] + '...' * (len(text) > 40)!r})"
+        shown = f"{text[:40]}..." if len(text) > 40 else text
+        return f"line {self.lines[index]:,} ({shown!r})"
 
 
 def figures(cells: np.ndarray) -> np.ndarray:

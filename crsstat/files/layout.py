@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,9 @@ from crsstat.files.grid import SAMPLE_ROWS, Grid, figure_columns, figures, gaps,
 from crsstat.files.options import Notes
 from crsstat.files.summaries import without_footer
 from crsstat.files.words import is_missing
+
+# What SurveyMonkey writes under a question that has one column.
+_ANSWER_TYPES = frozenset(["Response", "Open-Ended Response"])
 
 
 @dataclass(frozen=True)
@@ -77,12 +81,25 @@ def _guess_header(grid: Grid, rows: np.ndarray) -> int:
     fuller = int((spans & complete).argmax())
     if fuller > first and figures(cells[fuller : fuller + 2]).any(axis=1).tolist() == [False, True]:
         first = fuller
-    elif first and sizes[first - 1] > 1 and filled[first - 1, 0] and not filled[first, 0]:
-        # Names over groups of columns, then a row that names each group's members.
-        first -= bool(
-            filled[first - 1 : first + 1].any(axis=0).all() and filled[first + 1 :, 0].all()
-        )
+    if first and sizes[first - 1] > 1 and _are_subnames(cells[first - 1 :]):
+        first -= 1
     return int(sample[first])
+
+
+def _are_subnames(cells: np.ndarray) -> bool:
+    """Whether the first row names groups of columns, and the second each group's members."""
+    filled = cells != ""
+    if not (filled[0] | filled[1])[filled.any(axis=0)].all():
+        return False
+    # Names would be neither blank over the identifiers nor the same over several columns.
+    is_nameless = filled[0, 0] and not filled[1, 0] and filled[2:, 0].all()
+    members = cells[1][filled[1]].tolist()
+    is_grid = len(set(members)) < len(members) and filled[0, 2:].any()
+    return bool(is_nameless or is_grid or _is_answer_type(members))
+
+
+def _is_answer_type(row: Iterable[str]) -> bool:
+    return not _ANSWER_TYPES.isdisjoint(row)
 
 
 def _note_titles(grid: Grid, titles: np.ndarray, top: int, notes: Notes) -> None:
@@ -90,8 +107,7 @@ def _note_titles(grid: Grid, titles: np.ndarray, top: int, notes: Notes) -> None
     notes.add(
         f"Took the column names from line {grid.lines[top]:,} and skipped"
         f" {count(len(titles), 'row')} above it, starting with {grid.quote(titles[0])}."
-        + " If the names are on another line, pass its number as header=."
-        * doubtful,
+        + (" If the names are on another line, pass its number as header=." if doubtful else ""),
         check=doubtful,
     )
 
@@ -177,8 +193,8 @@ def _is_label_row(row: np.ndarray, names: list[str], data: np.ndarray) -> bool:
         fits[j] = row[j] in levels
         # Where every answer has been given twice, a new one is unlikely.
         strange[j] = not fits[j] and levels.total() >= 4 and min(levels.values()) > 1
-    if not row[0] and {"Response", "Open-Ended Response"} & {*row} - {*data.flat}:
-        return True  # as SurveyMonkey writes it
+    if _is_answer_type(row) and not _is_answer_type(data.flat) and not fits[0]:
+        return True
     is_full = (data != "").all(axis=0)
     if is_full[0] and not row[0] and len(data) > 2:
         # Every respondent has an identifier, and this row has none.
@@ -195,10 +211,19 @@ def _is_label_row(row: np.ndarray, names: list[str], data: np.ndarray) -> bool:
 
 def _with_subnames(names: list[str], subnames: list[str]) -> list[str]:
     """Name the columns that share a question after it and their own label."""
-    question, joined = "", []
+    question, pairs = "", []
     for name, subname in zip(names, subnames, strict=False):
         question = name or question
-        joined.append(name or (subname and " - ".join(filter(None, [question, subname]))))
+        pairs.append((question, subname))
+    sizes = Counter(question for question, subname in pairs if subname)
+    # What stands under a question's only column says how it is answered, here and elsewhere.
+    kinds = _ANSWER_TYPES | {subname for question, subname in pairs if sizes[question] == 1}
+    joined = []
+    for name, (question, subname) in zip(names, pairs, strict=False):
+        if not subname or (name and subname in kinds and names.count(name) == 1):
+            joined.append(name)
+        else:
+            joined.append(f"{question} - {subname}" if question else subname)
     return joined
 
 

@@ -42,6 +42,20 @@ def code_among(cells: Sequence[str | float]) -> str | None:
     return found[1] if found else None
 
 
+def equal_decimals(cells: Sequence[str | float], mark: str) -> tuple[str, str] | None:
+    """Find two cells that differ only by zeros at the end, as 1.1 and 1.10 do."""
+    padded = re.findall(rf"(?m)^(\d+[{mark}]\d+?)(0+)$", _joined(cells))
+    seen = set(cells) if padded else set()
+    return next(((stem, stem + zeros) for stem, zeros in padded if stem in seen), None)
+
+
+def are_dotted_codes(cells: Sequence[str | float]) -> bool:
+    """Recognise codes that count 1.1, 1.2 ... 1.9, 1.10, 1.11 within each first part."""
+    found = [re.fullmatch(r"\d+\.([1-9]\d*)", str(cell)) for cell in cells]
+    counts = {int(parts[1]) for parts in found if parts}
+    return all(found) and len(counts) == max(counts)
+
+
 def could_be_lists(cells: Sequence[str | float]) -> bool:
     """Say whether these read as tick-all answers too: 101 102 beside 101, or 1,2 beside 2."""
     text = _joined(cells)

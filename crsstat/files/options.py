@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -125,17 +124,13 @@ class Notes:
 
 
 @contextmanager
-def parsing(kind: str) -> Iterator[None]:
+def parsing(kind: str, remedy: str = "Save it again, or export it as CSV.") -> Iterator[None]:
     """Turn whatever a format's library raises on a bad file into one message."""
     try:
-        with warnings.catch_warnings():
-            # The libraries remark on styles and classes that have no bearing on the values.
-            warnings.simplefilter("ignore", UserWarning)
-            yield
+        yield
     except (CRSError, MemoryError):
         raise
     except Exception as error:
         raise CRSError(
-            f"It is damaged, cut short, password-protected or not {kind} ({error})."
-            " Save it again, or export it as CSV."
+            f"It is damaged, cut short, password-protected or not {kind} ({error}). {remedy}"
         ) from error

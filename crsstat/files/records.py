@@ -13,6 +13,7 @@ from crsstat.files.words import INVISIBLE
 
 NEWLINE, RETURN, QUOTE, SPACE = b'\n\r" '
 BLOCK = 1 << 19
+_NOWHERE = np.empty(0, dtype=int)
 
 
 class Irregular(Exception):
@@ -24,9 +25,11 @@ class Records:
     """An index of a file's rows."""
 
     file: IO[bytes]
+    ends: list[tuple[int, np.ndarray]]  # for each block, its number of rows and a bit for each byte
     offsets: np.ndarray  # where each row starts, and where the last ends
     lines: np.ndarray
     widths: np.ndarray
+    initials: np.ndarray  # each row's first byte, after any quotation mark
     holds: np.ndarray
     joined: np.ndarray  # whether quotation marks seem to have swallowed a row
 
@@ -36,30 +39,25 @@ class Records:
         self.file.seek(int(self.offsets[start]))
         return self.file.read(size).ljust(size, b"\n")
 
-    def blocks(self, rows: np.ndarray) -> Iterator[bytes]:
-        """Yield the chosen rows, many at a time."""
-        done = 0
-        while done < len(rows):
-            reach = self.offsets.searchsorted(self.offsets[rows[done]] + BLOCK)
-            some = rows[done : rows.searchsorted(reach)]
-            start, stop = some[0], some[-1] + 1
-            block = self.read(start, stop)
-            if len(some) < stop - start:
-                wanted = np.isin(np.arange(start, stop), some)
-                kept = np.repeat(wanted, np.diff(self.offsets[start : stop + 1]))
-                block = np.frombuffer(block, np.uint8)[kept].tobytes()
-            done += len(some)
-            yield block
+    def blocks(self, rows: np.ndarray) -> Iterator[tuple[bytes, np.ndarray]]:
+        """Yield the chosen rows, many at a time, with a mark on each byte that ends a field."""
+        start = 0
+        for size, bits in self.ends:
+            stop = start + size
+            if len(some := rows[rows.searchsorted(start) : rows.searchsorted(stop)]):
+                block = self.read(start, stop)
+                is_end = np.unpackbits(bits, count=len(block)).view(bool)
+                if len(some) < size:
+                    wanted = np.zeros(size, dtype=bool)
+                    wanted[some - start] = True
+                    kept = np.repeat(wanted, np.diff(self.offsets[start : stop + 1]))
+                    block, is_end = np.frombuffer(block, np.uint8)[kept].tobytes(), is_end[kept]
+                yield block, is_end
+            start = stop
 
 
-def field_ends(block: bytes, sep: str) -> np.ndarray:
-    """Find the separators and line ends that lie outside quotation marks."""
-    data = np.frombuffer(block, np.uint8)
-    marks = (data == ord(sep)) | (data == NEWLINE)
-    if b'"' in block:
-        stretches = np.diff(np.flatnonzero(data == QUOTE), prepend=0, append=len(data))
-        marks &= np.repeat(np.arange(len(stretches)) & 1 == 0, stretches)
-    return np.flatnonzero(marks)
+def _places_of(mark: int, block: bytes) -> np.ndarray:
+    return np.flatnonzero(np.frombuffer(block, np.uint8) == mark) if mark in block else _NOWHERE
 
 
 def index_rows(file: IO[bytes], sep: str) -> Records:
@@ -68,32 +66,37 @@ def index_rows(file: IO[bytes], sep: str) -> Records:
     is_blank = re.compile(b"(?:%s)*+" % spaces).fullmatch
     offset, line = file.tell(), 1
     parts: list[tuple[np.ndarray, ...]] = []
-    for block in _whole_rows(file, sep):
-        data, ends = np.frombuffer(block, np.uint8), field_ends(block, sep)
-        last_fields = np.flatnonzero(data.take(ends) == NEWLINE)
-        stops = ends[last_fields] + 1
-        starts, widths = np.r_[0, stops[:-1]], np.diff(last_fields, prepend=-1)
+    packed = []
+    for block, quotes in _whole_rows(file, sep):
+        data = np.frombuffer(block, np.uint8)
+        is_end = data == NEWLINE
+        breaks = np.flatnonzero(is_end)
+        is_end |= data == ord(sep)
+        if len(quotes):
+            stretches = np.diff(np.concatenate([[0], quotes, [len(data)]]))
+            is_end &= np.repeat(np.arange(len(stretches)) & 1 == 0, stretches)
+        ends = np.flatnonzero(is_end)
+        bounds = np.concatenate([[0], breaks[is_end[breaks]] + 1])
+        starts, stops, widths = bounds[:-1], bounds[1:], np.diff(ends.searchsorted(bounds))
 
         first = data[starts + (data[starts] == QUOTE)]
         holds = (first > QUOTE) & (first < 128) & (first != ord(sep))
         unsure = zip(starts[~holds].tolist(), stops[~holds].tolist(), strict=True)
         holds[~holds] = [not is_blank(block, start, stop) for start, stop in unsure]
 
-        breaks = np.count_nonzero(data == NEWLINE)
-        lines = line + np.arange(len(starts))
-        joined = np.zeros(len(starts), dtype=bool)
-        if breaks > len(starts):
-            lines[:] = line + np.flatnonzero(data == NEWLINE).searchsorted(starts)
+        lines, joined = line + np.arange(len(starts)), np.zeros(len(starts), dtype=bool)
+        if len(breaks) > len(starts):
+            lines = line + breaks.searchsorted(starts)
             # A field that spans lines and holds a whole row's separators is hardly one answer.
             spans, seps = (_inside_fields(data, ends, mark) for mark in (NEWLINE, ord(sep)))
             odd = (spans > 0) & (seps >= np.repeat(np.maximum(widths - 1, 1), widths))
-            joined[last_fields.searchsorted(np.flatnonzero(odd))] = True
-        parts.append(
-            (starts + offset, lines.astype("int32"), widths.astype("int32"), holds, joined)
-        )
-        offset, line = offset + len(block), line + int(breaks)
-    parts.append((np.array([offset]), *(np.empty(0, kind) for kind in "ii??")))
-    return Records(file, *map(np.concatenate, zip(*parts, strict=True)))
+            joined[stops.searchsorted(ends[odd], side="right")] = True
+        sizes = lines.astype("int32"), widths.astype("int32")
+        parts.append((starts + offset, *sizes, first, holds, joined))
+        packed.append((len(starts), np.packbits(is_end)))
+        offset, line = offset + len(block), line + len(breaks)
+    parts.append((np.array([offset]), *(np.empty(0, kind) for kind in "iiB??")))
+    return Records(file, packed, *map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _inside_fields(data: np.ndarray, ends: np.ndarray, mark: int) -> np.ndarray:
@@ -102,30 +105,32 @@ def _inside_fields(data: np.ndarray, ends: np.ndarray, mark: int) -> np.ndarray:
     return np.diff(before_end, prepend=0) - (data[ends] == mark)
 
 
-def _whole_rows(file: IO[bytes], sep: str) -> Iterator[bytes]:
+def _whole_rows(file: IO[bytes], sep: str) -> Iterator[tuple[bytes, np.ndarray]]:
+    """Yield blocks that end outside any quotation, with the places of their quotation marks."""
     while block := file.read(BLOCK) + file.readline():
-        is_open = b'"' in block and np.count_nonzero(np.frombuffer(block, np.uint8) == QUOTE) % 2
-        pieces = [block]
+        quotes, pieces = _places_of(QUOTE, block), [block]
+        is_open = len(quotes) % 2
         while is_open and (line := file.readline()):
             pieces.append(line)
             is_open ^= line.count(b'"') % 2
-        block = b"".join(pieces)
+        if len(pieces) > 1:
+            block = b"".join(pieces)
+            quotes = _places_of(QUOTE, block)
         # Old Windows programs end a file with Ctrl-Z.
         if is_open or b"\0" in block or block.endswith(b"\x1a"):
             raise Irregular
         block += b"" if block.endswith(b"\n") else b"\n"
-        if b'"' in block or b"\r" in block:
-            _check_marks(np.frombuffer(block, np.uint8), sep)
-        yield block
+        _check_marks(block, quotes, sep)
+        yield block, quotes
 
 
-def _check_marks(data: np.ndarray, sep: str) -> None:
+def _check_marks(block: bytes, quotes: np.ndarray, sep: str) -> None:
     """Quotation marks must enclose whole fields, and only they may hold a lone carriage return."""
-    quotes, returns = np.flatnonzero(data == QUOTE), np.flatnonzero(data == RETURN)
-    outside = data.take(np.r_[quotes[::2] - 1, quotes[1::2] + 1])
-    is_edge = (
-        (outside == ord(sep)) | (outside == NEWLINE) | (outside == RETURN) | (outside == QUOTE)
-    )
+    data, returns = np.frombuffer(block, np.uint8), _places_of(RETURN, block)
+    outside = data.take(np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])).tobytes()
     lone = returns[data[returns + 1] != NEWLINE]
-    if not is_edge.all() or (quotes.searchsorted(lone) % 2 == 0).any():
+    if (
+        outside.translate(None, f'{sep}\r\n"'.encode())
+        or (quotes.searchsorted(lone) % 2 == 0).any()
+    ):
         raise Irregular

@@ -45,7 +45,7 @@ def off_scale(labels: Mapping[float, str], bare: Sequence[float]) -> list[float]
         # A scale is labelled at both ends or at neither.
         is_lone = side is above and not inside and off.issuperset(below)
         is_end = _names_amount(end, labels[end]) or not (is_apart or is_negative or is_lone)
-        off.update(side[is_end:])
+        off.update(side[1:] if is_end else side)
     return sorted(off)
 
 

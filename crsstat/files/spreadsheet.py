@@ -9,6 +9,7 @@ import numbers
 import os
 import re
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -19,7 +20,7 @@ from pandas.api import types
 
 from crsstat.errors import CRSError, count, require, warn
 from crsstat.files.excel import as_text
-from crsstat.files.writing import writable_path, write_atomically
+from crsstat.files.writing import temporary_space, writable_path, write_atomically
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _FORMULA = re.compile(r"\s*[-+=@]\s*\S")
@@ -58,7 +59,10 @@ def write_table(
     """Write the file whole, or leave what was there."""
     target = table_path(path)
     if target.suffix.lower() == ".xlsx":
-        return write_atomically(target, _workbook(frame))
+        others = [import_module("lxml.etree").SerialisationError] if _openpyxl().LXML else []
+        with temporary_space(repr(target.name), *others):
+            content = _workbook(frame)
+        return write_atomically(target, content)
     sep = _SEPARATORS[target.suffix.lower()]
     content = delimited(frame, ";" if decimal_commas and sep == "," else sep, verbatim)
     # Without the mark, Excel takes UTF-8 for a legacy code page.

@@ -17,6 +17,7 @@ from crsstat.errors import CRSError, count, require
 from crsstat.files.clocks import Clock, sas_clock, spss_clock, stata_clock
 from crsstat.files.options import Notes, Options, parsing
 from crsstat.files.variables import Variable
+from crsstat.files.writing import temporary_space
 
 _CUT_SHORT = "It is cut short. Get a new copy."
 _Read = list[tuple[Variable, str]]
@@ -125,7 +126,7 @@ def _readstat(
     with tempfile.TemporaryDirectory() as folder, parsing(f"{kind}, or it needs encoding="):
         # The library wants a path, and the content may have come out of an archive.
         path, reader, is_raw = Path(folder, "data"), getattr(pyreadstat, function), False
-        with path.open("wb") as copy:
+        with temporary_space("reading it"), path.open("wb") as copy:
             file.seek(0)
             shutil.copyfileobj(file, copy)
         try:

@@ -141,13 +141,15 @@ def _equals(statistic: str, above: np.ndarray, value: float) -> bool | None:
         return None
     if statistic != "sum" and not (is_odd or places >= 2 or len(above) <= 1000):
         return None
-    above = above[np.isfinite(above)] if above.dtype.kind == "f" else above
-    if len(above) < 3 or above.min() == above.max():
+    if not (is_finite := np.isfinite(above)).all():
+        above = above[is_finite]
+    if len(above) < 3:
         return None
     if statistic == "sum":
-        return True if np.isclose(above.sum(), value) and value > above.max() else None
-    expected, spread = above.mean(), above.std(ddof=1)
-    miss = abs(value - (expected if statistic == "mean" else spread))
-    if miss > 0.51 * 10.0**-places * (places > 0):
+        return (
+            True if np.isclose(above.sum(), value) and above.min() < above.max() < value else None
+        )
+    miss = abs(value - (above.mean() if statistic == "mean" else above.std(ddof=1)))
+    if miss > (0.51 * 10.0**-places if places else 0) or above.min() == above.max():
         return None
-    return bool(is_odd or 10.0**-places < 1e-4 * spread and places > 0)
+    return bool(is_odd or 10.0**-places < 1e-4 * above.std(ddof=1) and places > 0)

@@ -116,9 +116,10 @@ def _merge_spellings(column: str, cells: Counter[str], most: int, notes: Notes) 
         merged = {}
     elif merged:
         examples = ", ".join(f"{old!r} as {new!r}" for old, new in list(merged.items())[:4])
+        examples += " and so on" if len(merged) > 4 else ""
         notes.add(
             f"Merged spellings in {count(sum(cells[text] for text in merged), 'row')} of"
-            f" {column!r}, reading {examples}{' and so on' * (len(merged) > 4)}. If they are"
+            f" {column!r}, reading {examples}. If they are"
             f" different levels, pass text={column!r}.",
             check=True,
             column=column,

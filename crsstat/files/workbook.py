@@ -1,7 +1,7 @@
 """The parts of an .xlsx file, wherever its writer put them.
 
-The format lets a writer name its parts freely, but the libraries look only where Excel puts
-them: with the styles elsewhere, they take dates for numbers. So they are given a copy.
+The format lets a writer name its parts freely, but calamine looks only where Excel puts them:
+with the styles elsewhere, it takes dates for numbers. So it is given a copy.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import io
 import posixpath
 import re
 import zipfile
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import IO
 from urllib.parse import unquote
@@ -22,7 +23,6 @@ _SCHEMAS = "http://schemas.openxmlformats.org"
 _MAIN = f"{_SCHEMAS}/spreadsheetml/2006/main"
 _LINKS = f"{_SCHEMAS}/officeDocument/2006/relationships"
 _STRICT = b"http://purl.oclc.org/ooxml/spreadsheetml/main"
-_CONTENT = "application/vnd.openxmlformats-officedocument.spreadsheetml"
 _ERROR = re.compile(rb""" t=["']e["'](?=[^<>]*>\s*<(?:\w+:)?[fv]\b)""")
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>')
 _FILLED = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>/]*><[^/]')
@@ -58,12 +58,34 @@ class Workbook:
         if not (filled := _FILLED.findall(cells)):
             return
         widest = max(filled, key=lambda cell: (len(cell[0]), cell[0]))
-        width = sum((letter - 64) * 26**k for k, letter in enumerate(reversed(widest[0])))
-        if width * int(filled[-1][1]) > max(_MOST_CELLS, 20 * len(filled)):
+        if _column_number(widest[0].decode()) * int(filled[-1][1]) > max(
+            _MOST_CELLS, 20 * len(filled)
+        ):
             raise CRSError(
                 f"The sheet {sheet!r} is nearly empty, but reaches to column {widest[0].decode()}"
                 f" and row {int(filled[-1][1]):,}. Delete the stray cells there."
             )
+
+    def styled_cells(self, sheet: str) -> Iterator[tuple[tuple[int, int], int, str]]:
+        """Yield each cell's row and column from 0, its style, and its value as written."""
+        line = 0
+        for _, row in ElementTree.iterparse(io.BytesIO(self.sheets[sheet])):
+            if row.tag.rpartition("}")[2] != "row":
+                continue
+            line, column = int(row.get("r", line + 1)), 0
+            for cell in row.iterfind("{*}c"):
+                column = _column_number(cell.get("r", "").rstrip("0123456789")) or column + 1
+                yield (line - 1, column - 1), int(cell.get("s", 0)), cell.findtext("{*}v", "")
+            row.clear()
+
+    def number_formats(self, built_in: Mapping[int, str]) -> dict[int, str]:
+        """The number format of each style."""
+        styles = ElementTree.fromstring(self.shared.get("styles", b"<none/>"))
+        known = dict(built_in)
+        for own in styles.iterfind("{*}numFmts/{*}numFmt"):
+            known[int(own.attrib["numFmtId"])] = own.attrib["formatCode"]
+        used = (int(style.get("numFmtId", 0)) for style in styles.iterfind("{*}cellXfs/{*}xf"))
+        return {style: known.get(number, "General") for style, number in enumerate(used)}
 
     def packed(self) -> IO[bytes]:
         """Write the workbook as Excel lays it out."""
@@ -74,10 +96,6 @@ class Workbook:
         sheets = "".join(
             f'<sheet name={quoteattr(name)} sheetId="{k + 1}" r:id="r{k}"/>'
             for k, name in enumerate(self.sheets)
-        )
-        types = "".join(
-            f'<Override PartName="/xl/{name}.xml" ContentType="{_CONTENT}.{kind}+xml"/>'
-            for name, kind, _ in [*parts, ("workbook", "sheet.main", b"")]
         )
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w") as archive:
@@ -91,12 +109,12 @@ class Workbook:
             links = [(kind, f"{name}.xml") for name, kind, _ in parts]
             archive.writestr("xl/_rels/workbook.xml.rels", _listed(links))
             archive.writestr("_rels/.rels", _listed([("officeDocument", "xl/workbook.xml")]))
-            archive.writestr(
-                "[Content_Types].xml",
-                f'<Types xmlns="{_SCHEMAS}/package/2006/content-types">{types}</Types>',
-            )
         content.seek(0)
         return content
+
+
+def _column_number(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**k for k, letter in enumerate(reversed(letters)))
 
 
 def _listed(links: list[tuple[str, str]]) -> str:

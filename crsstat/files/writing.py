@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from crsstat.errors import CRSError
@@ -20,6 +22,22 @@ def writable_path(path: str | os.PathLike[str]) -> Path:
     if target.is_dir():
         raise CRSError(f"{str(target)!r} is a folder. Add a file name.")
     return target
+
+
+@contextmanager
+def temporary_space(purpose: str, *others: type[Exception]) -> Iterator[None]:
+    """Name the cause if the block fails to write its temporary files.
+
+    `others` are what a library raises for that in place of OSError.
+    """
+    failures: tuple[type[Exception], ...] = (OSError, *others)
+    try:
+        yield
+    except failures as error:
+        raise CRSError(
+            f"Cannot write the temporary files for {purpose}: {error}. Free "
+            "some space, or set TMPDIR to a folder that has it."
+        ) from None
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> Path:
@@ -38,7 +56,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> Path:
     except OSError as error:
         raise CRSError(
             f"Cannot write {str(target)!r}: {error.strerror}. Close it if another program has it "
-            "open, or choose another place."
+            "open, free some space, or choose another place."
         ) from None
     finally:
         draft.unlink(missing_ok=True)

@@ -67,7 +67,9 @@ def as_stored(data: pd.DataFrame, column: str) -> dict[str, Any]:
         if "codes" not in stored:
             stored |= _as_other_types(held, stored)
     stored["missing"] = [value for value in dict.fromkeys(gaps) if value not in held]
-    if is_dates(values) and stored["missing"]:
+    if not is_dates(values):
+        stored.pop("formats", None)
+    elif stored["missing"]:
         stored["dates"] = True
     if isinstance(dtype, pd.DatetimeTZDtype):
         stored["zone"] = str(dtype.tz)

@@ -1,4 +1,4 @@
-# Writes the files that test_files_stored.py reads. Run in this folder: Rscript make.R
+# Writes the files that test_stored.py reads. Run in this folder: Rscript make.R
 survey <- data.frame(
   age = c(34L, NA, 51L),
   income = c(1234.5, 980.25, NA),
@@ -26,3 +26,12 @@ towns$wards <- list(1:2, 3)
 helper <- function(x) x
 save(survey, towns, helper, file = "workspace.rda", compress = "xz")
 saveRDS(1:3, "vector.rds")
+
+# R saves these as numbers that are yet to be spelt, and this time without a zone.
+later <- data.frame(real = as.character(c(1e5, NA, 1 / 3)), whole = as.character(c(100000L, NA, 7L)))
+later$level <- as.factor(c(100000L, 200000L, NA))
+later$when <- .POSIXct(c(1583114400, NA, 1593568800), tz = "")
+later$latin <- iconv(c("Zoë", "a", NA), "UTF-8", "latin1")
+saveRDS(later, "later.rds")
+bytes <- as.raw(1:3)
+save(towns, bytes, file = "raw.rda")

@@ -14,3 +14,10 @@ if __name__ == "__main__":
         for row, value in values.dropna().items():
             sheet.write(row + 1, column, value, style)
     book.save("survey.xls")
+
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    sheet.write(0, 0, "until")
+    for row, days in enumerate([43_831, 2_958_465], 1):
+        sheet.write(row, 0, days, xlwt.easyxf(num_format_str="yyyy-mm-dd"))
+    book.save("ends.xls")

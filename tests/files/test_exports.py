@@ -53,8 +53,39 @@ def test_a_question_names_all_the_columns_of_its_options(opened, options):
     rows = "".join(f"{100 + k},{30 + k},{','.join(options)}\n" for k in range(5))
     with pytest.warns(CRSWarning, match="labels"):
         frame = opened(top + rows)
-    assert list(frame) == ["id", "age", "Sources", *(f"Sources - {o}" for o in options[1:])]
+    assert list(frame) == ["id", "age", *(f"Sources - {option}" for option in options)]
     assert frame["id"].tolist() == list(range(100, 105))
+
+
+RATINGS = ["Rate - Price", "Rate - Speed"]
+
+
+@pytest.mark.parametrize(
+    ("top", "names"),
+    [
+        ("id,Rate,,Back?,Alone?\n,Price,Speed,Response,Response", ["id", *RATINGS]),
+        ("Export\nid,Rate,,Back?,Alone?\n,Price,Speed,Antwort,Antwort", ["id", *RATINGS]),
+        ("id,Rate,Rate,Back?,Alone?\n,Price,Speed,,", ["id", *RATINGS]),
+        (",Rate,,Back?,Alone?\nid,Price,Speed,Response,Response", ["id", *RATINGS]),
+        ("id,Rate,,Back?,Alone?\nid,Price,Speed,Réponse,Réponse", ["id", *RATINGS]),
+        ("Age,Rate,,Back?,Alone?\nResponse,Price,Speed,Response,Response", ["Age", *RATINGS]),
+        (
+            "id,Rate,,Back?,Alone?\n,Response,Other,Response,Response",
+            ["id", "Rate", "Rate - Other"],
+        ),
+    ],
+)
+def test_questions_over_their_items(opened, top, names):
+    rows = [[900 + k, 1 + k % 5, 1 + k % 3, ["Yes", "No"][k % 2], "No"] for k in range(20)]
+    with pytest.warns(CRSWarning, match="labels under the column names"):
+        frame = opened("\n".join([top, *(",".join(map(str, row)) for row in rows)]))
+    assert list(frame) == [*names, "Back?", "Alone?"] and frame.to_numpy().tolist() == rows
+
+
+def test_waves_over_the_same_items(opened):
+    with pytest.warns(CRSWarning, match="labels under the column names"):
+        frame = opened(",Before,,After,\nid,a,b,a,b\n7,1,2,3,4\n9,4,1,2,2\n8,3,3,1,1\n")
+    assert list(frame) == ["id", "Before - a", "Before - b", "After - a", "After - b"]
 
 
 @pytest.mark.parametrize("row", ["100,,30,1", "100,,,", "100,letter,NA,NA"])

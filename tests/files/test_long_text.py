@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from crsstat.errors import CRSError, CRSWarning
-from crsstat.files import records
+from crsstat.files import fields, records
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -15,6 +15,7 @@ ROWS, ODD_ROW = 5000, 4321
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(records, "BLOCK", 5000)
+    monkeypatch.setattr(fields, "_CELLS_AT_ONCE", 1)
 
 
 def content(odd, usual=lambda row: str(row % 50 + 10), sep=",", end="\n"):
@@ -53,6 +54,18 @@ def test_one_gap_is_counted_by_its_spelling(opened, gap):
 def test_one_word_is_found_with_its_line(opened, odd):
     with pytest.warns(CRSWarning, match=f"'{odd}' .first on line 8,644"):
         assert opened(content(odd))["x"][ODD_ROW] == odd
+
+
+def test_words_in_one_part_only(opened):
+    cells = [str(row) if row < 2500 else f"R{row}" for row in range(ROWS)]
+    with pytest.warns(CRSWarning, match="mostly numbers"):
+        assert opened(content(cells[ODD_ROW], cells.__getitem__))["x"].tolist() == cells
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_one_padded_decimal_is_doubted(opened, end):
+    with pytest.warns(CRSWarning, match="both 12.5 and 12.50"):
+        opened(content("12.50", lambda row: f"{row % 50}.5", end=end))
 
 
 def test_one_ambiguous_mark_or_short_row_is_refused(opened):

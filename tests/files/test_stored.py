@@ -2,6 +2,7 @@ import datetime
 import decimal
 import gzip
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -209,6 +210,40 @@ def test_rds():
     }
     assert found["school"].dtype == pd.CategoricalDtype(["low", "high"], ordered=True)
     assert found.attrs["labels"] == {"income": "Monthly income", "vote": "Turnout"}
+
+
+@pytest.mark.filterwarnings("error")
+def test_text_that_r_had_yet_to_spell():
+    found = as_lists(read(FILES / "later.rds").drop(columns="when"))
+    assert found == {
+        "real": ["1e+05", None, "0.333333333333333"],
+        "whole": ["100000", None, "7"],
+        "level": ["100000", "200000", None],
+        "latin": ["Zoë", "a", None],
+    }
+
+
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="the time zone cannot be set here")
+def test_r_times_without_a_zone_are_local():
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TZ", "EST5EDT,M3.2.0,M11.1.0")
+            time.tzset()
+            found = read(FILES / "later.rds")
+    finally:
+        time.tzset()
+    clock = [pd.Timestamp(2020, 3, 1, 21), None, pd.Timestamp(2020, 6, 30, 22)]
+    assert as_lists(found)["when"] == clock and "(EST): 'when'" in found.attrs["notes"][0]
+
+
+def test_a_workspace_that_only_r_can_parse():
+    with pytest.raises(CRSError, match="raw vector.*saveRDS"):
+        read(FILES / "raw.rda")
+
+
+def test_the_last_date_of_an_old_workbook():
+    found = read(FILES / "ends.xls")["until"].tolist()
+    assert found == [pd.Timestamp(2020, 1, 1), pd.Timestamp(9999, 12, 31)]
 
 
 def test_rda():

@@ -123,6 +123,7 @@ def test_paths_that_are_no_file(tmp_path):
         (["1.200", "15"], {}, [1.2, 15]),
         (["1,200", "12,34,567"], {}, [1200, 1234567]),
         (["$1,200.50", "-$3", "$-4"], {}, [1200.5, -3, -4]),
+        (["1.10", "2.5", "2.0", "2"], {}, [1.1, 2.5, 2, 2]),
         (["12%", "7.5 %"], {}, [12, 7.5]),
         (["1,5", "1 234"], {"decimal": ","}, [1.5, 1234]),
         (["1", "NA", "n/a", ".", "", "#N/A"], {}, [1, None, None, None, None, None]),
@@ -154,6 +155,7 @@ def test_cells(opened, cells, options, expected):
         (["1", "2", "about 3"], None, "'about 3' .first on line 4"),
         (["1.5", "2,5"], None, "mix decimal marks"),
         (["5%", "0.05"], None, "or units"),
+        (["250.1", "250.10", "401.9"], [250.1, 250.1, 401.9], "the same number. Pass text='x'"),
         (["1,2", "3"], [1.2, 3], "lists"),
         (["01/02/2024", "03/04/2024"], None, "dayfirst=True"),
         (["2024-02-30", "2024-01-01"], None, "'2024-02-30' is not a date"),
@@ -180,6 +182,14 @@ def test_doubtful_cells(opened, cells, expected, said):
 def test_dates(opened, cells, dayfirst):
     found = opened(column(*cells), dayfirst=dayfirst)["x"]
     assert found.tolist() == [pd.Timestamp(2024, 2, 1), pd.Timestamp(2024, 1, 31, 14, 30)]
+
+
+@pytest.mark.parametrize("rooms", [10, 12, 120])
+def test_codes_that_are_equal_as_numbers_stay_apart(opened, rooms):
+    codes = [f"{school}.{room}" for school in (1, 2) for room in range(1, rooms + 1)]
+    with pytest.warns(CRSWarning, match="both 1.1 and 1.10, which were read as text"):
+        assert opened(column(*codes))["x"].tolist() == codes
+    assert opened(column(*codes), decimal=".")["x"].tolist() == list(map(float, codes))
 
 
 def test_one_column_settles_the_decimal_mark_for_another(opened):

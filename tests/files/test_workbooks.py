@@ -84,6 +84,31 @@ def test_durations_may_pass_a_day(opened, book):
     assert opened(saved(book))["spent"].tolist() == spent
 
 
+@pytest.mark.parametrize("shown", ["mm:ss", "hh:mm", "h:mm AM/PM"])
+@pytest.mark.parametrize("epoch", [datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)])
+def test_times_are_durations(opened, book, shown, epoch):
+    book.epoch = epoch
+    for row, value in enumerate(["spent", 0, 37 / 86_400, "NA", 1.5, 2], 1):
+        book.active.cell(row, 3, value).number_format = shown
+        book.active.cell(row, 1, f"r{row}")
+    frame = opened(saved(book))
+    assert frame["spent"].dt.total_seconds().fillna(-1).tolist() == [0, 37, -1, 129_600, 172_800]
+    assert "Read 'NA' as missing in 1 cell (1 in 'spent')." in frame.attrs["notes"]
+
+
+def test_times_that_stay_text_are_noted(opened, book):
+    for row, value in enumerate(["spent", datetime.time(0, 5), datetime.time(0, 9), "long"], 1):
+        book.active.cell(row, 3, value)
+        book.active.cell(row, 1, f"r{row}")
+    assert "Kept times as text" in opened(saved(book)).attrs["notes"][-1]
+
+
+def test_a_built_in_east_asian_date_format(opened, book):
+    book.active["B2"].number_format = "mm-dd-yy"
+    content = saved(book, lambda xml: xml.replace(b'numFmtId="14"', b'numFmtId="31"'))
+    assert opened(content).to_dict("list") == EXPECTED
+
+
 def test_tick_all_answers_among_numbers(opened, book):
     for row, value in enumerate(["crops", 2, "1,2"], 1):
         book.active.cell(row, 3, value)

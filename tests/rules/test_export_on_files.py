@@ -62,7 +62,8 @@ def test_awkward_rules_in_duckdb(tmp_path):
 @pytest.mark.parametrize("kind", ["DATE", "TIMESTAMP"])
 def test_a_time_of_day_beside_dates(kind):
     moments = ["2020-05-31", "2020-06-01", "2020-06-02"]
-    moments += ["2020-06-01 11:59:59", "2020-06-01 12:00:00"] * (kind == "TIMESTAMP")
+    if kind == "TIMESTAMP":
+        moments += ["2020-06-01 11:59:59", "2020-06-01 12:00:00"]
     frame = pd.DataFrame({"d": pd.to_datetime(moments, format="ISO8601")})
     source = f"(SELECT CAST(unnest({moments}) AS {kind}) AS d)"
     for op in OPERATORS:

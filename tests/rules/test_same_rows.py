@@ -301,6 +301,9 @@ def test_a_batch_that_has_lost_a_difference_names_the_remedy(tmp_path):
     fit, through_file = fitted(["1.1", "1.10", "2.1"], 'x == "1.1"', tmp_path, text="x")
     with pytest.raises(CRSError, match="text='x'"):
         fit.predict(through_file(["1.10", "2.15"]))
+    fit, through_file = fitted(["2024-01-13", "2024-03-20"], 'x > "2024-02-15"', tmp_path)
+    with pytest.raises(CRSError, match="holds '01/03/2024'. Convert it"):
+        fit.predict(through_file(["01/03/2024"]))
     fit, through_file = fitted(["None", "1", "2+"], 'x == "None"', tmp_path)
     with pytest.warns(NewDataWarning, match="'None' in 'x' was read as missing.*text='x'"):
         fit.predict(through_file(["None", "1"]))

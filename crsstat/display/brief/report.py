@@ -16,7 +16,7 @@ from crsstat.display.pages.subgroups import subgroups_section
 from crsstat.display.section import Section
 from crsstat.display.writers import to_html, to_latex_report, to_markdown, to_pdf, to_word
 from crsstat.errors import CRSError
-from crsstat.files.writing import writable_path, write_atomically
+from crsstat.files.writing import temporary_space, writable_path, write_atomically
 from crsstat.inference.verdict import as_concluded
 from crsstat.records import Description, Findings, SubgroupFindings
 
@@ -84,6 +84,7 @@ def write_report(blocks: Sequence[Block], path: str | os.PathLike[str]) -> Path:
     """Write a brief as one self-contained file. An existing one is replaced whole or not at all."""
     target = report_path(path)
     title = next(block.text for block in blocks if isinstance(block, Text))
-    content = _WRITERS[target.suffix.lower()](blocks, title)
+    with temporary_space(repr(target.name)):
+        content = _WRITERS[target.suffix.lower()](blocks, title)
     write_atomically(target, content.encode() if isinstance(content, str) else content)
     return target
