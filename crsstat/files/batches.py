@@ -90,7 +90,8 @@ def _numbers(column: pd.Series, ours: Stored, theirs: Stored) -> pd.Series:
 def _levels(column: pd.Series, known: Sequence[Value], ours: Stored, theirs: Stored) -> pd.Series:
     name, by_code = column.name, levels_by_code(ours)
     levels = {*map(str, known), *by_code.values()}
-    if lost := levels & {*theirs.get("words", []), *theirs.get("missing", [])} - {""}:
+    blanked = {*theirs.get("words", []), *theirs.get("missing", [])} - {"", *_held(column)}
+    if lost := levels & blanked:
         warn(
             f"{listing(sorted(lost))} in {name!r} was read as missing here, but is a level in the "
             f"fit. To keep it, read the file with text={name!r}.",

@@ -94,8 +94,8 @@ def _are_subnames(cells: np.ndarray) -> bool:
     # Names would be neither blank over the identifiers nor the same over several columns.
     is_nameless = filled[0, 0] and not filled[1, 0] and filled[2:, 0].all()
     members = cells[1][filled[1]].tolist()
-    is_grid = len(set(members)) < len(members) and filled[0, 2:].any()
-    return bool(is_nameless or is_grid or _is_answer_type(members))
+    is_grid = len(set(members)) < len(members) or _is_answer_type(cells[1][filled[0]])
+    return bool(is_nameless or (is_grid and filled[0, 2:].any() and not figures(cells[0]).any()))
 
 
 def _is_answer_type(row: Iterable[str]) -> bool:
@@ -193,7 +193,8 @@ def _is_label_row(row: np.ndarray, names: list[str], data: np.ndarray) -> bool:
         fits[j] = row[j] in levels
         # Where every answer has been given twice, a new one is unlikely.
         strange[j] = not fits[j] and levels.total() >= 4 and min(levels.values()) > 1
-    if _is_answer_type(row) and not _is_answer_type(data.flat) and not fits[0]:
+    may_be_data = row[0] and (fits & numeric).any()
+    if _is_answer_type(row) and not _is_answer_type(data.flat) and not may_be_data:
         return True
     is_full = (data != "").all(axis=0)
     if is_full[0] and not row[0] and len(data) > 2:

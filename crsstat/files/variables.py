@@ -52,6 +52,8 @@ def assemble(variables: list[Variable], options: Options, notes: Notes) -> pd.Da
             notes.blanked[name] += [low] if low == high else values[coded].unique().tolist()
             values = values.mask(coded)
         values = whole_if_possible(without_declared(values, name, options, notes))
+        if variable.value_labels and not variable.clock:
+            notes.stored[name]["labelled"] = True
         if variable.clock and values.dtype.kind in "iuf":
             values = _dated(variable, variable.clock, values, options, notes)
         elif variable.value_labels and options.value_labels is not False:

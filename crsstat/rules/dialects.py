@@ -327,6 +327,14 @@ class R(Dialect):
             ]
         if "decimal" in stored or set(stored.get("words", [])) - {"", "NA"}:
             return self._numbers(name, stored)
+        if stored.get("labelled"):
+            # haven refuses to compare a column in which several kinds of missing have labels.
+            bare = f"replace(c(unclass({name})), is.na({name}), NA)"
+            steps = [f'if (inherits({name}, "haven_labelled")) {name} <- {bare}']
+            if "codes" not in stored:
+                remedy = self.text(f"Keep {column} as numbers, as the fit did")
+                steps.append(f"if (is.factor({name})) stop({remedy})")
+            return steps
         return []
 
     def prepared(self, statements: list[str], test: str) -> str:

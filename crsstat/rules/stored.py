@@ -21,6 +21,7 @@ class Stored(TypedDict, total=False):
     padded: bool  # whether too many levels had spaces round them to be listed so
     codes: dict[str, Value]  # the code behind each level
     labels: dict[str, list[Value]]  # the codes under each label that is not a level as it stands
+    labelled: bool  # whether the file has value labels for it, used or not
     digits: bool  # if every level reads as a number, whether those numbers all differ
     decimal: str  # the decimal mark of numbers that are not written plainly
     extras: str  # the signs and thousands marks that those numbers have
@@ -65,6 +66,7 @@ def as_stored(data: pd.DataFrame, column: str) -> dict[str, Any]:
             # Blank text is missing in a later batch too, though this file may have had none.
             gaps = ["", *gaps]
         if "codes" not in stored:
+            stored.pop("labelled", None)
             stored |= _as_other_types(held, stored)
     stored["missing"] = [value for value in dict.fromkeys(gaps) if value not in held]
     if not is_dates(values):

@@ -82,6 +82,20 @@ def test_questions_over_their_items(opened, top, names):
     assert list(frame) == [*names, "Back?", "Alone?"] and frame.to_numpy().tolist() == rows
 
 
+@pytest.mark.parametrize("title", ["Trial,wave two,", "Exported,,2025-01-03"])
+def test_a_column_called_response_under_a_title(opened, title):
+    with pytest.warns(CRSWarning, match="names from line 2"):
+        assert list(opened(f"{title}\nid,Response,age\n1,0,50\n2,1,61\n")) == [
+            "id",
+            "Response",
+            "age",
+        ]
+
+
+def test_a_first_patient_with_the_only_response(opened):
+    assert len(opened("id,state,age\nP1,Response,50\nP2,Stable,61\nP3,Worse,47\n")) == 3
+
+
 def test_waves_over_the_same_items(opened):
     with pytest.warns(CRSWarning, match="labels under the column names"):
         frame = opened(",Before,,After,\nid,a,b,a,b\n7,1,2,3,4\n9,4,1,2,2\n8,3,3,1,1\n")

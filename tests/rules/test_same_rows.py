@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import subprocess
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -194,6 +195,30 @@ def test_r_on_a_stata_file(stata_file, tmp_path):
 
 
 @needs_r
+def test_r_on_labelled_kinds_of_missing(tmp_path):
+    columns = {
+        "age": (cycle(9.0, 50.0, 89.0, "d", "r"), SIZES),
+        "vote": (cycle(1.0, 2.0, "d", "r"), unlike("No")),
+    }
+    kinds = {"d": "Don't know", "r": "Refused"}
+    pyreadstat.write_dta(
+        pd.DataFrame({name: cells for name, (cells, _) in columns.items()}),
+        str(tmp_path / "a.dta"),
+        variable_value_labels={
+            "age": {89: "89 or older"} | kinds,
+            "vote": {1: "Yes", 2: "No"} | kinds,
+        },
+        missing_user_values=dict.fromkeys(columns, list(kinds)),
+    )
+    rules = rules_on(data := read(tmp_path / "a.dta"), columns)
+    whole = 'haven::read_dta("a.dta")'
+    for found in in_r(
+        rules, [whole, f"transform({whole}, vote = haven::as_factor(vote))"], tmp_path
+    ):
+        check(found, rules, data)
+
+
+@needs_r
 def test_r_on_an_spss_file(tmp_path):
     columns = {
         "sex": (cycle("m", "f", "x", ""), unlike("Male")),
@@ -307,3 +332,16 @@ def test_a_batch_that_has_lost_a_difference_names_the_remedy(tmp_path):
     fit, through_file = fitted(["None", "1", "2+"], 'x == "None"', tmp_path)
     with pytest.warns(NewDataWarning, match="'None' in 'x' was read as missing.*text='x'"):
         fit.predict(through_file(["None", "1"]))
+
+
+@needs_r
+@pytest.mark.parametrize("name", ["survey.rds", "later.rds"])
+def test_r_on_its_own_files(name, tmp_path):
+    path = Path(__file__).parents[1] / "files" / name
+    texts = {
+        "survey.rds": ['vote != "Voted"', 'school > "low"', 'seen > "2024-07-01 23:00"'],
+        "later.rds": ['real == "1e+05"', 'whole != "100000"', 'level == "100000"'],
+    }
+    data = read(path)
+    rules = [exportable(text, data) for text in texts[name]]
+    check(in_r(rules, [f"readRDS({json.dumps(str(path))})"], tmp_path)[0], rules, data)
