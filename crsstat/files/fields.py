@@ -2,8 +2,8 @@
 
 pandas would take 007 for 7 and 1.234 for a fraction without saying so. So it converts only
 the columns in which a look at each field's first and last bytes finds nothing of the kind.
-The others come back as text. Having pandas read every column as text would need none of this,
-but alone takes two to four times as long as its usual reading.
+The others come back as text. Reading every column as text would need none of this, but pandas
+takes up to four times as long over that alone, and pyarrow is too large to require.
 """
 
 from __future__ import annotations
