@@ -4,7 +4,7 @@ BIN := .venv/bin
 LOWEST := .venv-lowest/bin
 LOWEST_TESTS ?= tests crsstat
 
-.PHONY: demo test test-lowest lint vignettes
+.PHONY: demo test test-slow test-lowest lint vignettes
 
 demo: .venv/.core
 	$(BIN)/crsstat demo
@@ -12,10 +12,13 @@ demo: .venv/.core
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 2
 
+# The notebooks, the longer calibrations and the clusters that lose a worker.
+test-slow: .venv/.dev
+	$(BIN)/python -m pytest -n 2 -m slow
+
 # On the oldest versions that setup.cfg allows. Set LOWEST_TESTS=tests/files to run a part.
-# The vignettes are left out: they quote random forests, whose draws differ between versions.
 test-lowest: .venv-lowest/.dev
-	$(LOWEST)/python -m pytest -n 2 --ignore tests/test_vignettes.py $(LOWEST_TESTS)
+	$(LOWEST)/python -m pytest -n 2 $(LOWEST_TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

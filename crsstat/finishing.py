@@ -61,7 +61,7 @@ def run(analysis: Analysis) -> Fit:
         if model.effects is not None:
             inside, outside = tables.effects["estimate"][:2]
             model = replace(model, effects=(outside, inside))
-    search = pipeline.with_training_coefficients(analysis, tested.search)
+    search = pipeline.with_training_coefficients(analysis, _as_kept(tested.search))
     return Fit(findings, model, search, analysis)
 
 
@@ -79,7 +79,7 @@ def finish(analysis: Analysis, search: Search) -> Fit:
             found = unsplit.findings
             whole = replace(whole, test=found.search_test, missed=is_confirmed(found))
             findings = replace(findings, all_rows=whole)
-    search = pipeline.with_training_coefficients(analysis, replace(search, retest=None))
+    search = pipeline.with_training_coefficients(analysis, _as_kept(search))
     return Fit(findings, model, search, analysis, unsplit)
 
 
@@ -100,6 +100,11 @@ def without_split(split: Analysis) -> Fit:
     design, everyone = split.design, np.ones(len(split.study.test), dtype=bool)
     study = plan_study(design.sample, design.absorbed, everyone, searched=False)
     return run(pipeline.analyse(study, design, split.settings))
+
+
+def _as_kept(search: Search) -> Search:
+    """The search without the parts that have gone into the findings."""
+    return replace(search, certainty=None, retest=None)
 
 
 def _on_all_rows(split: Analysis, search: Search, findings: Findings) -> AllRows:

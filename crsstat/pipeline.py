@@ -24,7 +24,14 @@ from crsstat.mistakes.review import find_mistakes
 from crsstat.mistakes.undecided import on_undecided
 from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
-from crsstat.records import PRE_SPECIFIED, Breakdown, Counts, Description, Findings
+from crsstat.records import (
+    PRE_SPECIFIED,
+    Breakdown,
+    CertaintyFindings,
+    Counts,
+    Description,
+    Findings,
+)
 from crsstat.rules import RuleSet, simplify
 from crsstat.study.study import Study
 from crsstat.version import __version__
@@ -138,7 +145,8 @@ def _unless_weak(analysis: Analysis, search: Search) -> Search:
     rows = analysis.study.train
     training = analysis.design.estimator(analysis.nuisance, rows)
     selected = analysis.selected(search.rules, rows)
-    if reason := training.weakness(selected) or training.weakness(~selected):
+    sides = [selected, ~selected, *(analysis.selected(RuleSet([r]), rows) for r in search.rules)]
+    if reason := next(filter(None, map(training.weakness, sides)), ""):
         note = f"The search's best rules were set aside, because on one side of them {reason}."
         return replace(search, rules=RuleSet(), notes=(note,))
     return search
@@ -240,7 +248,17 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
         gamma_notes=tuple(notes.on_regression(findings, model.regression)),
         warnings=(*warnings, *cautions(analysis, search.rules)),
         doubt=losses.doubt,
+        certainty=_certainty(search),
     ), model
+
+
+def _certainty(search: Search) -> CertaintyFindings | None:
+    """The search's certainty, less whatever was simplified out of its rules."""
+    if search.certainty is None or not search.rules:
+        return None
+    printed = {condition for rule in search.rules for condition in rule}
+    cuts = tuple(cut for cut in search.certainty.cuts if cut.condition in printed)
+    return replace(search.certainty, cuts=cuts)
 
 
 def cautions(analysis: Analysis, rules: RuleSet) -> list[str]:
@@ -252,9 +270,9 @@ def cautions(analysis: Analysis, rules: RuleSet) -> list[str]:
     found = list(
         notes.on_clusters(count_rows(analysis).test_clusters, not analysis.study.test.all())
     )
-    found += [each for name, rows in groups.items() for each in analysis.test.cautions(rows, name)]
-    if analysis.study.test.all():
-        found = [each.replace(" test row", " row") for each in found]
+    row = "row" if analysis.searches_all_rows or analysis.source else "test row"
+    for name, rows in groups.items():
+        found += [" ".join(filter(None, each)) for each in analysis.test.cautions(rows, name, row)]
     return [PrecisionWarning.about(each) for each in dict.fromkeys(found)]
 
 
@@ -293,6 +311,8 @@ def _options(settings: Settings) -> str:
 
 
 def _is_yes_no(column: pd.Series) -> bool:
+    if column.iloc[:100].nunique() > 2:
+        return False
     values = column.dropna().unique()
     return len(values) == 2 and set(values) == {0, 1}
 

@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from crsstat.rules import RuleSet
+from crsstat.columns import Value
+from crsstat.rules import Condition, RuleSet
 
 # The chance of detection that a "detectable" effect has.
 POWER = 0.8
+# The posterior probability that a cut's range holds.
+CUT_LEVEL = 0.95
 # The usual yardstick for a standardised difference.
 BALANCED = 0.1
 # The "method" of given rules: stated beforehand, found on other rows, or found on these.
@@ -150,6 +153,41 @@ class SearchTest:
 
 
 @dataclass(frozen=True)
+class CutRange:
+    """A printed condition, and the values between which its cut could lie."""
+
+    condition: Condition
+    low: Value
+    high: Value
+
+
+@dataclass(frozen=True)
+class CertaintyFindings:
+    """How sure a search's rules are, given that there is a subgroup.
+
+    Attributes
+    ----------
+    variables : Series
+        Each covariate's probability of belonging in the rules.
+    cuts : tuple of CutRange
+    rivals, rival_chances : tuple of RuleSet, tuple of float
+        The likeliest rule sets, each standing for all that differ only in their cuts.
+    near_copies : tuple of (str, str)
+        A covariate of the rules, and another that could take its place.
+    conditions, draws : tuple of Condition, nested tuples of int
+        Equally likely rule sets, as the positions of their rules' conditions.
+    """
+
+    variables: pd.Series
+    cuts: tuple[CutRange, ...]
+    rivals: tuple[RuleSet, ...]
+    rival_chances: tuple[float, ...]
+    near_copies: tuple[tuple[str, str], ...]
+    conditions: tuple[Condition, ...]
+    draws: tuple[tuple[tuple[int, ...], ...], ...]
+
+
+@dataclass(frozen=True)
 class AllRows:
     """What all rows add to a split fit.
 
@@ -202,6 +240,8 @@ class Findings:
         The outcome without treatment in the `subgroup`, in the `rest` and `overall`.
     gamma_notes : tuple of str
         Sentences about the γ regression.
+    certainty : CertaintyFindings, optional
+        For rules that the default method found.
     doubt : str
         A sentence that the conclusion must not be read without. Usually blank.
     """
@@ -222,6 +262,7 @@ class Findings:
     all_rows: AllRows | None = None
     control_levels: dict[str, float] = field(default_factory=dict)
     gamma_notes: tuple[str, ...] = ()
+    certainty: CertaintyFindings | None = None
     doubt: str = ""
 
 

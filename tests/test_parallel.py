@@ -69,6 +69,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_an_interrupt_ends_the_workers_while_the_session_lives_on(tmp_path):
     psutil = pytest.importorskip("psutil")
@@ -150,6 +151,7 @@ def client():
             yield connected
 
 
+@pytest.mark.slow
 def test_dask_workers_each_get_the_data_once(client, tmp_path):
     workers = set(client.run(os.getpid).values())
     Runtime().map(cases.threads_and_helpers, None, range(4), "")
@@ -159,11 +161,13 @@ def test_dask_workers_each_get_the_data_once(client, tmp_path):
     assert [received[worker] for worker in workers] == [1, 1]
 
 
+@pytest.mark.slow
 def test_dask_matches_serial(jobs, client):
     for job in jobs.values():
         assert_as_serial(*job)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stability", "permutations", "curve"])
 def test_dask_matches_serial_when_a_worker_is_lost(jobs, client, name, tmp_path):
     client.run(cases.die_on_second_task, tmp_path / "died")

@@ -31,6 +31,7 @@ def source_of(notebook, kind):
     return [cell.source for cell in notebook.cells if cell.cell_type == kind]
 
 
+@pytest.mark.slow
 @each_notebook
 def test_a_fresh_run_bears_out_every_finding(path):
     notebook, stated = refresh.execute(path)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.designs.comparison import Comparison
+from crsstat.designs.protocol import Caution
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.scores import Contrast
 from crsstat.nuisance.within import demeaned, group_means
@@ -190,11 +191,11 @@ class BlockComparison(Comparison):
             overall, influence=totals * np.sqrt(pairs / (pairs - 1)), counted_df=pairs - 1.0
         )
 
-    def cautions(self, selected: np.ndarray, name: str) -> Iterator[str]:
-        yield from super().cautions(selected, name)
+    def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Caution]:
+        yield from super().cautions(selected, name, row)
         overall = self.overall()
         if overall.satterthwaite_df < min(_FEW_DF, overall.df / 2):
-            yield (
+            yield Caution(
                 f"The overall interval may be too narrow: it has the usual {overall.df:.0f} "
                 f"degrees of freedom, but so few units carry it that {overall.satterthwaite_df:.0f}"
                 " would be safer."

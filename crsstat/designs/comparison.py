@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from crsstat.designs.protocol import Estimator
+from crsstat.designs.protocol import Caution, Estimator
 from crsstat.errors import count
 from crsstat.inference.estimates import Estimate, weighted_sum
 from crsstat.inference.scores import Contrast
@@ -170,35 +170,36 @@ class Comparison(Estimator):
     def _estimate(self, members: np.ndarray) -> Estimate:
         return self.contrast.effect(members, self.variance)
 
-    def cautions(self, selected: np.ndarray, name: str) -> Iterator[str]:
+    def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Caution]:
         """Too few clusters, rows or events for the group's interval to hold its level."""
         arms = [selected & self.has_overlap & arm for arm in (self.treated, ~self.treated)]
-        held = f"{arms[0].sum():,} treated and {arms[1].sum():,} control test rows"
+        held = f"{arms[0].sum():,} treated and {arms[1].sum():,} control {row}s"
         clusters = None if self.clusters is None else [len(set(self.clusters[a])) for a in arms]
         if np.isnan(self.effect(selected).value):
-            yield (
+            yield Caution(
                 f"No effect can be estimated for {name}: it has {held} with overlap, and each "
-                f"arm needs at least two {self._unit_name}. Do not rely on γ either."
+                f"arm needs at least two {self._unit_name}.",
+                "Do not rely on γ either.",
             )
-        elif problem := self._imprecision(arms, held):
-            yield f"The interval for {name} may be too narrow: {problem}."
+        elif problem := self._imprecision(arms, held, row):
+            yield Caution(f"The interval for {name} may be too narrow: {problem}.")
         elif clusters and min(clusters) < _FEW_ARM_CLUSTERS:
-            yield (
-                f"One arm of {name} has only {min(clusters)} clusters. The effects allow for "
-                "that, but γ's standard errors are too small."
+            yield Caution(
+                f"One arm of {name} has only {min(clusters)} clusters.",
+                "The effects allow for that, but γ's standard errors are too small.",
             )
 
     @property
     def _unit_name(self) -> str:
         return "rows" if self.clusters is None else "clusters"
 
-    def _imprecision(self, arms: list[np.ndarray], held: str) -> str:
+    def _imprecision(self, arms: list[np.ndarray], held: str, row: str) -> str:
         weights = [self.balancing[arm] for arm in arms]
         if (worth := min(map(effective_size, weights))) < FEW_ROWS:
             return f"it rests on {held} (the smaller arm counts as {worth:.0f} after weighting)"
         if self.binary:
             events = min(rarer_outcomes(self.outcome[arm]) for arm in arms)
-            rare = f"one arm has only {count(events, 'test row')} with the rarer outcome"
+            rare = f"one arm has only {count(events, row)} with the rarer outcome"
             return rare if events < FEW_EVENTS else ""
         terms = np.concatenate(
             [

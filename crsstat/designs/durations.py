@@ -12,7 +12,7 @@ import pandas as pd
 
 from crsstat.designs.breakdown import tabulate_parts
 from crsstat.designs.comparison import FEW_EVENTS, Comparison
-from crsstat.designs.protocol import Estimator, Nuisance
+from crsstat.designs.protocol import Caution, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError, check_number, count
 from crsstat.formula.matrix import learn_matrix_spec
@@ -131,15 +131,16 @@ class Survivors(Estimator):
     def control_level(self, selected: np.ndarray) -> float:
         return self.within(selected).control_level(selected)
 
-    def cautions(self, selected: np.ndarray, name: str) -> Iterator[str]:
+    def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Caution]:
         if self._falls_short(selected):
-            yield (
+            yield Caution(
                 f"No effect can be estimated for {name}: nobody in one of its arms was followed "
-                "to the horizon. Choose an earlier one. Do not rely on γ either."
+                "to the horizon. Choose an earlier one.",
+                "Do not rely on γ either.",
             )
             return
         # Pseudo-outcomes are skewed by design. What counts is the number of events.
-        yield from replace(self.arms, outcome=np.zeros(len(self))).cautions(selected, name)
+        yield from replace(self.arms, outcome=np.zeros(len(self))).cautions(selected, name, row)
         event, arms = self.follow_up.event, self._arm_rows(selected)
         kinds = {"an event": event}
         if self.chance:
@@ -147,7 +148,9 @@ class Survivors(Estimator):
         for kind, marked in kinds.items():
             if all(map(np.any, arms)) and (few := min(marked[a].sum() for a in arms)) < FEW_EVENTS:
                 rows = f"only {count(int(few), 'row')}" if few else "no row"
-                yield f"The interval for {name} may be too narrow: one arm has {rows} with {kind}."
+                yield Caution(
+                    f"The interval for {name} may be too narrow: one arm has {rows} with {kind}."
+                )
 
     def breakdown(self, selected: np.ndarray, alpha: float) -> Breakdown:
         groups = {"subgroup": selected, "rest": ~selected, "overall": np.ones(len(self), bool)}

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from crsstat.designs.breakdown import tabulate_parts
 from crsstat.designs.comparison import Comparison
-from crsstat.designs.protocol import Estimator, Nuisance
+from crsstat.designs.protocol import Caution, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
 from crsstat.formula.parts import TAKE_UP
 from crsstat.inference.estimates import Estimate
@@ -24,6 +24,10 @@ from crsstat.study.study import Study
 
 def _f_statistic(take_up: Estimate) -> float:
     return (take_up.value / max(take_up.std_error, 1e-12)) ** 2
+
+
+# A prediction that hardly anyone complies is not trusted beyond this share of the mean.
+_LEAST_UPTAKE = 0.2
 
 
 @dataclass(frozen=True)
@@ -83,17 +87,18 @@ class Compliers(Estimator):
             return ""
         return f"the instrument moves too few people (first-stage F below {STRONG_F})"
 
-    def cautions(self, selected: np.ndarray, name: str) -> Iterator[str]:
-        yield from self.offer.cautions(selected, name)
+    def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Caution]:
+        yield from self.offer.cautions(selected, name, row)
         take_up = self._first_stage(selected)
         if (strength := _f_statistic(take_up)) < STRONG_F:
-            yield (
+            yield Caution(
                 f"The instrument is weak in {name}: it changes take-up by {take_up.value:z.3f} "
                 f"(first-stage F = {strength:.1f}). The effect's interval and p-value allow for "
-                "that. Do not rely on its estimate, its standard error or γ."
+                "that.",
+                "Do not rely on its estimate, its standard error or γ.",
             )
         elif self.sign * take_up.value < 0:
-            yield (
+            yield Caution(
                 f"The instrument moves take-up in {name} the opposite way to the sample as a "
                 "whole, so it may turn some people away. Check that before reading the effects."
             )
@@ -171,6 +176,12 @@ class Instrument(TwoArms):
         both = self.estimator(nuisance, rows)
         scores = both.take_up.row_scores(np.ones(len(both), dtype=bool))
         return np.asarray(both.sign * both.weights * np.nan_to_num(scores))
+
+    def uptake(self, nuisance: Nuisance, rows: np.ndarray) -> np.ndarray | float:
+        """Without this, whatever predicts compliance would seem to change the effect."""
+        take_up = self.estimator(nuisance, rows).take_up
+        moved = take_up.treated_mean - take_up.control_mean
+        return np.clip(moved / (moved.mean() or 1.0), _LEAST_UPTAKE, 1 / _LEAST_UPTAKE)
 
     @property
     def searched_name(self) -> str:

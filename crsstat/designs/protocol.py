@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,13 @@ class Nuisance:
     learned: Nuisance | None = None
 
 
+class Caution(NamedTuple):
+    """A warning about a group's effect, and a further sentence for a fit that prints γ."""
+
+    on_effect: str
+    on_gamma: str = ""
+
+
 class Estimator(ABC):
     """Some rows, ready to give the design's effect in any group of them."""
 
@@ -56,8 +64,8 @@ class Estimator(ABC):
         """The effect among the selected rows."""
 
     @abstractmethod
-    def cautions(self, selected: np.ndarray, name: str) -> Iterator[str]:
-        """Warnings that the group of this name is too thin for its interval to hold."""
+    def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Caution]:
+        """Warnings that the named group is too thin. `row` is the word for one of its rows."""
 
     @property
     @abstractmethod

@@ -226,11 +226,16 @@ class TwoArms(Design):
         """Each marked row's weighted part of the effect's denominator."""
         return self.comparison(nuisance, rows).population
 
+    def uptake(self, nuisance: Nuisance, rows: np.ndarray) -> np.ndarray | float:
+        """How much of each marked row's effect the arms' difference shows, relative to the mean."""
+        return 1.0
+
     def scores(self, nuisance: Nuisance, rows: np.ndarray) -> Scores:
         contrast = replace(
             self.searched(nuisance, rows).contrast.turned(self.sample.sign),
             weights=learning_weights(self.sample.weights, rows)[rows],
             slopes=self.slopes(nuisance, rows),
+            uptake=self.uptake(nuisance, rows),
         )
         return Scores((contrast,), self.assignment.variance(rows))
 

@@ -49,7 +49,10 @@ def _seen(name: str, column: pd.Series, raw: pd.Series) -> Seen:
         return replace(seen, zone=_zone(raw))
     if column.empty:
         return seen
-    tally = column.value_counts()
+    # The first rows of a measurement already hold too many values, and counting all is slow.
+    first = column.iloc[: 4 * _MOST_CODES]
+    is_measured = not is_levels(column) and first.nunique() > _MOST_CODES
+    tally = (first if is_measured else column).value_counts()
     tally = tally[tally > 0]
     if is_levels(column) or (len(tally) <= _MOST_CODES and tally.min() >= _COMMON):
         few = len(tally) <= _MOST_LEVELS

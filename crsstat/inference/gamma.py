@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from crsstat.formula.matrix import Matrix
 from crsstat.inference.conditional_logit import conditional_logit
 from crsstat.inference.estimates import NORMAL_DF
 from crsstat.inference.regression import GAMMAS, Regression
+from crsstat.inference.variance import renumbered
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.nuisance.within import demeaned
 from crsstat.study.fixed_effects import SMALL_BLOCK, is_nested
@@ -139,20 +141,38 @@ def _first_stage(
     return actual, predicted
 
 
+def _least_squares(
+    matrix: np.ndarray, outcome: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and their robust covariance, before any correction for a small sample."""
+    from statsmodels.regression.linear_model import WLS
+
+    robust: dict[str, Any] = {"cov_type": "HC0"}
+    if clusters is not None:
+        robust = {"cov_type": "cluster", "cov_kwds": {"groups": clusters, "use_correction": False}}
+    with np.errstate(all="ignore"):
+        fit = WLS(outcome, matrix, weights=weights, hasconst=True).fit(**robust)
+        return fit.params, fit.cov_params()
+
+
 def _linear(matrix: np.ndarray, back: np.ndarray, rows: Rows, actual: np.ndarray | None) -> _Fit:
     """Least squares. In a second stage, the residuals are those of the `actual` matrix."""
-    outcome, root = demeaned(rows.outcome, rows.blocks, rows.weights), np.sqrt(rows.weights)
-    inverse = np.linalg.pinv(root[:, None] * matrix)
-    values = inverse @ (root * outcome)
-    residual = outcome - (matrix if actual is None else actual) @ values
-    covariance = _squares(inverse.T * (root * residual)[:, None], rows.clusters)
+    outcome = demeaned(rows.outcome, rows.blocks, rows.weights)
+    if actual is not None:
+        values = _least_squares(matrix, outcome, rows.weights, None)[0]
+        outcome = outcome - (actual - matrix) @ values
+    values, covariance = _least_squares(matrix, outcome, rows.weights, rows.clusters)
     return values, covariance * _factor(rows, len(values)), np.zeros(len(back), dtype=bool), False
 
 
 def _likeliest(
-    matrix: np.ndarray, outcome: np.ndarray, weights: np.ndarray
+    matrix: np.ndarray, outcome: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A logit's coefficients, and each row's influence on them. Under separation they run far."""
+    """A logit's coefficients, which run far under separation, and their robust covariance.
+
+    statsmodels' own logit warns of separation, and only a filter on the whole process could
+    silence that. So the weights are found here, and it fits the last weighted regression.
+    """
     index, deviance = np.log(3) * (2 * outcome - 1), np.inf
     for _ in range(_STEPS):
         chance = expit(index).clip(_ALMOST_NONE, 1 - _ALMOST_NONE)
@@ -164,9 +184,9 @@ def _likeliest(
         if abs(before - deviance) < 1e-9:
             break
     chance = expit(index).clip(_ALMOST_NONE, 1 - _ALMOST_NONE)
-    root = np.sqrt(weights * chance * (1 - chance))
-    inverse = np.linalg.pinv(root[:, None] * matrix)
-    return values, inverse.T * (weights * (outcome - chance) / root)[:, None]
+    curvature = chance * (1 - chance)
+    working = index + (outcome - chance) / curvature
+    return values, _least_squares(matrix, working, weights * curvature, clusters)[1]
 
 
 def _logit(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
@@ -175,7 +195,7 @@ def _logit(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
     cells = 2 * rows.selected + rows.treated
     if any(np.ptp(rows.outcome[cells == cell]) == 0 for cell in np.unique(cells)):
         return _with_prior(matrix, back, rows)
-    values, influence = _likeliest(matrix, rows.outcome, rows.weights)
+    values, covariance = _likeliest(matrix, rows.outcome, rows.weights, rows.clusters)
     margin = (2 * rows.outcome - 1) * (matrix @ values)
     diverged = _diverged(matrix, back, margin > _CERTAIN)
     if diverged[:3].any() or not np.isfinite(values).all() or margin.min() < -2 * _CERTAIN:
@@ -185,26 +205,23 @@ def _logit(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
         doubtful = margin <= _CERTAIN
         square, order = qr(matrix[doubtful], mode="r", pivoting=True)
         columns = np.sort(order[: (np.abs(square.diagonal()) > 1e-11 * abs(square[0, 0])).sum()])
-        cells = np.ix_(doubtful, columns)
-        influence = np.zeros(matrix.shape)
-        influence[cells] = _likeliest(
-            matrix[cells], rows.outcome[doubtful], rows.weights[doubtful]
+        clusters = renumbered(rows.clusters, doubtful)
+        covariance = np.zeros_like(covariance)
+        covariance[np.ix_(columns, columns)] = _likeliest(
+            matrix[np.ix_(doubtful, columns)],
+            rows.outcome[doubtful],
+            rows.weights[doubtful],
+            clusters,
         )[1]
-    return values, _squares(influence, rows.clusters) * _factor(rows, len(values)), diverged, False
-
-
-def _squares(parts: np.ndarray, units: np.ndarray | None) -> np.ndarray:
-    """The sum of each independent unit's total times itself."""
-    totals = parts if units is None else pd.DataFrame(parts).groupby(units).sum().to_numpy()
-    return np.asarray(totals.T @ totals)
+    return values, covariance * _factor(rows, len(values)), diverged, False
 
 
 def _sandwich(
     curvature: np.ndarray, scores: np.ndarray, units: np.ndarray | None, prior: np.ndarray
 ) -> np.ndarray:
     """The robust covariance of a mode. The prior counts as further evidence."""
-    count = len(scores if units is None else np.unique(units))
-    meat = _squares(scores, units) * _small_sample_factor(count, *scores.shape)
+    totals = scores if units is None else pd.DataFrame(scores).groupby(units).sum().to_numpy()
+    meat = totals.T @ totals * _small_sample_factor(len(totals), *scores.shape)
     bread = np.linalg.pinv(curvature, hermitian=True)
     return np.asarray(bread @ (meat + prior) @ bread)
 

@@ -44,6 +44,8 @@ class Contrast:
         Whether the outcome is 0 or 1.
     blocks : ndarray or None
         The groups whose own mean is still to be taken out of the residuals.
+    uptake : ndarray or float
+        The predicted share of compliers, relative to its mean: how much of the row's effect shows.
     """
 
     modelled: np.ndarray
@@ -56,6 +58,7 @@ class Contrast:
     slopes: np.ndarray
     binary: bool
     blocks: np.ndarray | None = None
+    uptake: np.ndarray | float = 1.0
 
     def effect(self, members: np.ndarray, variance: Variance) -> Estimate:
         """The members' mean modelled effect, plus each arm's mean residual.

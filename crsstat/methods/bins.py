@@ -24,7 +24,8 @@ class BinnedVariable:
 
     Codes run from 0 to `size - 1`, and `size` marks a missing value. An ordered variable
     has a cut above each code but the last. An unordered one has a level for each code,
-    and when `has_other` is set its last code pools the rare levels.
+    and when `has_other` is set its last code pools the rare levels. A code of one that
+    `is_binned` can hold several values.
     """
 
     name: str
@@ -35,6 +36,7 @@ class BinnedVariable:
     has_other: bool = False
     order: tuple[Value, ...] | None = None
     roundness: tuple[float, ...] = ()
+    is_binned: bool = False
 
     def at_most(self, code: int) -> Condition:
         """The condition for codes up to and including `code`."""
@@ -112,6 +114,7 @@ def _code_range(column: pd.Series, bins: int) -> tuple[BinnedVariable, np.ndarra
         size=len(keep) + 1,
         has_missing=bool(absent.any()),
         roundness=tuple(roundness[keep].tolist()),
+        is_binned=len(steps) >= bins,
     )
     return variable, np.where(absent, variable.size, np.searchsorted(edges[keep], data))
 

@@ -16,6 +16,7 @@ from crsstat.inference.scores import Contrast, Scores
 from crsstat.inference.selection import Allowance
 from crsstat.inference.variance import Variance
 from crsstat.parallel import Runtime
+from crsstat.records import CertaintyFindings
 from crsstat.rules import RuleSet
 
 MAX_LENGTH = 8
@@ -138,6 +139,8 @@ class Search:
         With `test=0`, the search-adjusted p-value of "the effect is the same for everyone".
     best : RuleSet
         With `test=0`, the best rule set, even if its evidence fell short.
+    certainty : CertaintyFindings, optional
+        How sure the rules are, which `Result.certainty` presents.
     retest : callable, optional
         Tests this search on all rows, given them, `alpha` and a runtime. No result keeps it.
     """
@@ -154,6 +157,7 @@ class Search:
     warnings: tuple[str, ...] = ()
     p_value: float = float("nan")
     best: RuleSet = field(default_factory=RuleSet)
+    certainty: CertaintyFindings | None = field(default=None, repr=False, compare=False)
     retest: Callable[[Training, float, Runtime], TestedSearch] | None = field(
         default=None, repr=False, compare=False
     )

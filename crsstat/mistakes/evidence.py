@@ -95,8 +95,9 @@ def features(column: pd.Series) -> Iterator[np.ndarray]:
         common = pd.Series(codes[codes >= 0]).value_counts().index[:_MOST_LEVELS]
         yield from (1.0 * (codes == code) for code in common)
         return
-    ranks = column.rank(pct=True)
-    centred = (ranks - ranks.mean()).fillna(0).to_numpy()
+    known, centred = column.notna().to_numpy(), np.zeros(len(column))
+    _, codes, tied = np.unique(column.to_numpy()[known], return_inverse=True, return_counts=True)
+    centred[known] = ((tied.cumsum() - tied / 2) / len(codes) - 0.5)[codes]
     yield centred
-    if column.nunique() > 2:
+    if len(tied) > 2:
         yield np.abs(centred)

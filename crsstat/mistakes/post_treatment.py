@@ -69,6 +69,8 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[str]:
 
 
 def _varies_only_in(arm: np.ndarray, column: pd.Series, units: np.ndarray) -> bool:
+    if column.iloc[np.flatnonzero(~arm)[:10]].nunique() > 1:
+        return False
     codes = pd.factorize(column, use_na_sentinel=False)[0]
     if arm.all() or not arm.any() or np.ptp(codes[~arm]):
         return False

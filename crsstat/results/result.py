@@ -10,10 +10,13 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from crsstat import finishing
+from crsstat.checks import certainty
 from crsstat.checks.base import refuse_foreign
+from crsstat.checks.certainty import Certainty
 from crsstat.checks.diagnostics import Diagnostics, diagnose
 from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
 from crsstat.checks.stability import Stability, assess_stability
@@ -60,6 +63,8 @@ class Result:
     def __init__(self, fit: Fit, data: pd.DataFrame | None = None) -> None:
         if fit.analysis is not None and data is not None:
             frame, rules = fit.analysis.study.sample.frame, fit.findings.rules
+            if fit.findings.certainty is not None:
+                rules = RuleSet([*rules, *certainty.likely_conditions(fit.findings.certainty)])
             fit = replace(fit, model=fit.model.remembering(frame, data, rules))
         self._fit, self._data = fit, data
         self._whole = None if fit.unsplit is None else Result(fit.unsplit, data)
@@ -160,13 +165,14 @@ class Result:
         return summary.show() if show else summary
 
     def predict(self, newdata: Any = None, type: str = "subgroup") -> pd.Series:
-        """Say who is in the subgroup, or what effect the model gives each row.
+        """Say who is in the subgroup, how surely, or what effect the model gives each row.
 
         Parameters
         ----------
         newdata : DataFrame, optional
             By default, every row of the data that was fitted.
-        type : {"subgroup", "effect"}
+        type : {"subgroup", "probability", "effect"}
+            "probability" is each row's chance of belonging, as `certainty` weighs the rules.
             "effect" is the γ regression's prediction under treatment less that under
             control. It is NaN where only one arm occurs, or a term is undefined.
 
@@ -176,11 +182,13 @@ class Result:
         >>> fit.predict(pd.DataFrame({"inc": [20, 60]})).tolist()
         [False, True]
         """
-        check_choice("type", type, ("subgroup", "effect"))
+        check_choice("type", type, ("subgroup", "probability", "effect"))
         data = self._rows("predict() without newdata")[1] if newdata is None else as_frame(newdata)
+        self._point_to_all_rows()
+        if type == "probability":
+            return pd.Series(self._chances(data, newdata is not None), index=data.index, name=type)
         if newdata is not None:
             data = self._model.prepared(data, self.rules, type == "effect")
-        self._point_to_all_rows()
         values = select(self.rules, data)
         if type == "effect":
             values = self._model.effect(data, values)
@@ -343,6 +351,21 @@ class Result:
             nuisance.propensity, sample.treated, nuisance.has_overlap, nuisance.bounds, ax
         )
 
+    def certainty(self) -> Certainty:
+        """Say how sure the rules are: each covariate, each cut, and the rival rule sets.
+
+        It comes from the rows that chose the rules, needs no refit, and is saved with the fit.
+
+        Examples
+        --------
+        >>> from crsstat import crs, datasets
+        >>> found = crs("saver ~ inc + age | e401k", datasets.load("k401"))
+        >>> bool(found.certainty().variables["inc"] > 0.9)
+        True
+        """
+        analysis = self._analysis
+        return Certainty(self._findings, analysis and analysis.study.sample.frame)
+
     def diagnostics(self) -> Diagnostics:
         """Check balance and overlap, describe the subgroup, and test each rule.
 
@@ -463,6 +486,15 @@ class Result:
     def _point_to_all_rows(self) -> None:
         if sentence := pointer(self._findings):
             warn(sentence, MissedSubgroupWarning)
+
+    def _chances(self, data: pd.DataFrame, is_new: bool) -> np.ndarray:
+        found = certainty.findings_of(self._findings)
+        if not self._findings.rules:
+            warn("No subgroup was found, so nobody has any probability of belonging to one.")
+        if is_new:
+            certainty.require_columns(found, data)
+            data = self._model.prepared(data, certainty.likely_conditions(found), for_effects=False)
+        return certainty.membership(found, data)
 
     def _coefficient(self, column: str) -> pd.Series:
         return self._findings.coefficients[column].copy().rename(None)

@@ -29,7 +29,9 @@ from crsstat.methods.protocol import Search
 from crsstat.records import (
     AllRows,
     Breakdown,
+    CertaintyFindings,
     Counts,
+    CutRange,
     Description,
     Findings,
     Part,
@@ -49,8 +51,13 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
         "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes "
-        "doubt",
+        "doubt certainty",
     ),
+    "certainty": (
+        CertaintyFindings,
+        "variables cuts rivals rival_chances near_copies conditions draws",
+    ),
+    "cut": (CutRange, "condition low high"),
     "description": (
         Description,
         "formula outcome event treatment treated control family direction covariates adjust "

@@ -127,9 +127,11 @@ def compare_groups(
             tables.append(estimates.effect_table(parts, settings.alpha, estimator.reference(parts)))
             sides = {repr(label): selected, f"those outside {label!r}": others}
             found = (
-                each for name, rows in sides.items() for each in estimator.cautions(rows, name)
+                each.on_effect
+                for name, rows in sides.items()
+                for each in estimator.cautions(rows, name, "row")
             )
-            cautions[label] = _without_gamma(next(found, ""))
+            cautions[label] = next(found, "")
         reference = estimator.reference([overall])
         whole = estimates.effect_table([overall], settings.alpha, reference)
         inside_table, rest_table, gaps = (
@@ -179,12 +181,6 @@ def _on_gaps(
     if lacking := [name for name in read if frame[name].hasnans]:
         side = "counts among the rest" if stated else "is on neither side of that covariate's split"
         yield f"A row that lacks a value ({notes.labelled(lacking, labels, 5)}) {side}."
-
-
-def _without_gamma(caution: str) -> str:
-    """A fit's caution, for a table that has neither test rows nor a γ regression."""
-    sentences = [part for part in re.split(r"(?<=\.) (?=[A-Z])", caution) if "γ" not in part]
-    return " ".join(sentences).replace(" test row", " row")
 
 
 def _shortened(cautions: dict[str, str]) -> tuple[str, ...]:

@@ -163,7 +163,9 @@ def combined_codes(columns: Iterable[pd.Series]) -> np.ndarray:
     codes: Any = 0
     for column in columns:
         own, levels = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(levels) + own)[0]
+        codes, combinations = pd.factorize(codes * len(levels) + own)
+        if len(combinations) == len(codes):
+            break
     return np.asarray(codes)
 
 

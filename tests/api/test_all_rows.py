@@ -55,6 +55,7 @@ def small_blocks(seed):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [skewed_and_unequal, assigned_clusters, small_blocks])
 def test_p_values_are_not_too_small_when_the_effect_is_constant(study):
     p_values = []
@@ -65,6 +66,7 @@ def test_p_values_are_not_too_small_when_the_effect_is_constant(study):
     assert (np.array(p_values) <= 0.2).sum() <= 17 and np.median(p_values) < 0.9
 
 
+@pytest.mark.slow
 def test_reported_intervals_cover_and_agree_with_the_test():
     errors = []
     for seed in range(40):

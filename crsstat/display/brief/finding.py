@@ -7,7 +7,7 @@ import math
 import pandas as pd
 
 from crsstat.display import naming
-from crsstat.display.brief.voice import Voice
+from crsstat.display.brief.voice import Voice, joined
 from crsstat.display.pages.conclusion import is_missed, p_is
 from crsstat.errors import count
 from crsstat.inference.verdict import Verdict, headline_p_value, verdict
@@ -18,6 +18,7 @@ _COMPLIERS = (
     "prompts them. They are causal only if the instrument is as good as random, and changes the "
     "outcome through the treatment alone."
 )
+_MOST_LIMITS = 3
 _MISSED = (
     "This analysis set some rows aside for testing. One that searches all rows does confirm a "
     "subgroup, so this brief does not show that the effect is the same for everyone."
@@ -114,6 +115,7 @@ def certainty(voice: Voice, stated: SubgroupFindings | None) -> list[str]:
     """The points under "How sure we are"."""
     found = voice.fit
     points = [_on_difference(voice), _on_overall(voice)] if found.rules else [_on_overall(voice)]
+    points.append(_on_edges(voice))
     if is_missed(found):
         points.append(_MISSED)
     elif not found.rules:
@@ -121,6 +123,24 @@ def certainty(voice: Voice, stated: SubgroupFindings | None) -> list[str]:
     caveat = voice.asked.wording.caveat.replace("covariates", "recorded characteristics")
     caveat = _COMPLIERS if voice.asked.wording.instrument else caveat
     return [point for point in (*points, caveat) if point]
+
+
+def _on_edges(voice: Voice) -> str:
+    """How far the subgroup's limits could move, and which characteristics could be others."""
+    found = voice.fit.certainty
+    if found is None:
+        return ""
+    limits, sentences = [voice.limit(cut) for cut in found.cuts], []
+    if limits:
+        example = "for example, " if len(limits) > _MOST_LIMITS else ""
+        shown = joined(limits[:_MOST_LIMITS])
+        sentences.append(f"The subgroup's edges are estimates: {example}{shown}.")
+    sentences += [
+        f"{voice.quoted(own)} and {voice.quoted(copy)} are near copies, so either could be the "
+        "one that matters."
+        for own, copy in found.near_copies[:_MOST_LIMITS]
+    ]
+    return " ".join(sentences)
 
 
 def _on_overall(voice: Voice) -> str:

@@ -16,7 +16,7 @@ from itertools import groupby
 from crsstat.display import naming
 from crsstat.display.document.formatting import Scale
 from crsstat.display.pages.units import Units
-from crsstat.records import Description, Findings
+from crsstat.records import CutRange, Description, Findings
 from crsstat.rules import Condition, Rule, RuleSet
 from crsstat.rules.condition import COMPARISONS
 
@@ -151,6 +151,14 @@ class Voice(Units):
         listed = [rules] if isinstance(rules, Rule) else list(rules)
         texts = [", and ".join(self.conditions(rule)) for rule in listed]
         return " or ".join(f"({text})" for text in texts) if len(texts) > 1 else "".join(texts)
+
+    def limit(self, cut: CutRange) -> str:
+        """Where a cut could lie: 'the “Age” limit could lie anywhere from 48 to 58'."""
+        condition = cut.condition
+        quote = not (condition.compares_dates or condition.dates)
+        low, high = _value(cut.low, quote), _value(cut.high, quote)
+        where = f"is surely {low}" if low == high else f"could lie anywhere from {low} to {high}"
+        return f"the {self.quoted(condition.column)} limit {where}"
 
     def _predicate(self, condition: Condition) -> str:
         if not condition.values:

@@ -18,6 +18,11 @@ from crsstat.rules import Rule
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The probability from which a row counts as surely in the subgroup, or surely out.
+SURELY = 0.9
+_IN = {"marker": "o", "color": style.BLUE, "markeredgewidth": 0}
+_IN_DOUBT = {"marker": "^", "color": style.ORANGE, "markeredgewidth": 0}
+_OUT = {"marker": "x", "color": "#999999", "markeredgewidth": 0.6}
 _MOST_POINTS = 1500
 _MOST_OUTLINES = 4
 _OUTLINES = list(
@@ -35,10 +40,12 @@ def subgroup_figure(
     x: str | None = None,
     y: str | None = None,
     ax: Axes | None = None,
+    chances: np.ndarray | None = None,
 ) -> Axes:
     """Draw the rows over two covariates, with the rules as regions.
 
-    Each point shows whether its row is in the subgroup by all the rules. A region is shaded
+    Each point shows whether its row is in the subgroup by all the rules or, given the rows'
+    `chances` of belonging, whether it is surely in, surely out or in doubt. A region is shaded
     only where everyone is in it. A rule that also needs other covariates is an outline, and
     the legend says what else it needs. By default the covariates are those that show most.
     """
@@ -52,7 +59,16 @@ def subgroup_figure(
     )
     # With one covariate, the rows spread over a single unnamed slot.
     up = others[0] if others else Dimension(pd.DataFrame({"": [""] * len(covariates)}), "", [])
-    handles = _draw_rows(ax, findings.rules.mask(covariates), across, up)
+    inside = findings.rules.mask(covariates)
+    groups = [(inside, "In the subgroup", _IN), (~inside, "Rest" if inside.any() else "Rows", _OUT)]
+    if chances is not None:
+        inside, outside = chances >= SURELY, 1 - chances >= SURELY
+        groups = [
+            (inside, "Surely in", _IN),
+            (~inside & ~outside, "In doubt", _IN_DOUBT),
+            (outside, "Surely out", _OUT),
+        ]
+    handles = _draw_rows(ax, groups, across, up)
     handles += _draw_rules(ax, findings, across, up)
     ax.set(xlim=(across.low, across.end), ylim=(up.low, up.end))
     across.mark(ax.xaxis, naming.label(findings, across.name))
@@ -95,23 +111,17 @@ def _choose(findings: Findings, frame: pd.DataFrame, x: str | None, y: str | Non
     return given + extra if x is not None else extra + given
 
 
-def _draw_rows(ax: Axes, inside: np.ndarray, across: Dimension, up: Dimension) -> list[Any]:
+def _draw_rows(
+    ax: Axes, groups: list[tuple[np.ndarray, str, dict[str, Any]]], across: Dimension, up: Dimension
+) -> list[Any]:
     random = np.random.default_rng(0)
-    drawn = random.permutation(len(inside)) < _MOST_POINTS
+    drawn = random.permutation(len(groups[0][0])) < _MOST_POINTS
     xs, ys = across.scattered(random), up.scattered(random)
-    groups = (
-        (inside, "In the subgroup", {"marker": "o", "color": style.BLUE, "markeredgewidth": 0}),
-        (
-            ~inside,
-            "Rest" if inside.any() else "Rows",
-            {"marker": "x", "color": "#999999", "markeredgewidth": 0.6},
-        ),
-    )
     handles: list[Any] = []
     for rows, label, look in groups:
         if rows.any():
             points = xs[rows & drawn], ys[rows & drawn]
-            handles += ax.plot(*points, linestyle="", markersize=3.5, label=label, **look)  # type: ignore[arg-type]
+            handles += ax.plot(*points, linestyle="", markersize=3.5, label=label, **look)
     return handles
 
 

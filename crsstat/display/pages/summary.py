@@ -11,6 +11,7 @@ from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, Scale, percent
 from crsstat.display.document.table import Table
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
+from crsstat.display.pages.certainty import summary_notes
 from crsstat.display.pages.conclusion import conclusion, is_missed, p_is, ruled_out
 from crsstat.display.panels import error_fits_stars, panels
 from crsstat.display.summary import Summary
@@ -151,6 +152,7 @@ def _notes(findings: Findings) -> list[str]:
     raw = effects["raw_difference"].drop("difference", errors="ignore")
     means = ", ".join(f"{group} {scale.number(value)}" for group, value in raw.items())
     notes = [
+        *summary_notes(findings),
         f"{findings.description.wording.raw}, {shown[0].rows}: {means}.",
         *breakdown_notes(findings),
         *findings.notes,

@@ -27,6 +27,7 @@ def gain_searcher(
     threshold: float,
     strength: float,
     share: float | None = None,
+    barred: frozenset[int] = frozenset(),
 ) -> Searcher:
     """A search for the largest total of effect less `threshold`, both measured from the average.
 
@@ -36,5 +37,5 @@ def gain_searcher(
     spread = max(float(effect.std()), 0.1 * total**-0.5)
     signal = spread**2 * total
     strength *= _PRIOR_SHARE * signal / (signal + _FAINT) + _PARSIMONY * signal
-    objective = surplus(blended, threshold, 2 * spread, share or 0, _SLOPE * spread * bool(share))
-    return Searcher(pool, blended, objective, strength)
+    objective = surplus(blended, threshold, 2 * spread, share or 0, _SLOPE * spread if share else 0)
+    return Searcher(pool, blended, objective, strength, barred)

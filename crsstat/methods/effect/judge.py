@@ -156,11 +156,6 @@ class Judge:
             optimism = _CUT_OPTIMISM * candidate.cuts / np.sqrt(2 * max(judged.evidence, 1))
         return replace(judged, optimism=optimism)
 
-    def is_finer(self, rules: CodedRules, plainer: CodedRules) -> bool:
-        """Whether rules add more evidence than placing their cuts freely would add by chance."""
-        added = self.judged(rules).evidence - self.judged(plainer).evidence
-        return added > _CUT_OPTIMISM * _cuts(rules) / 2
-
     def simulate_null(self, score: float, alpha: float, runtime: Runtime) -> None:
         """Redraw the study as often as it takes to tell whether this score passes."""
         if self.null.p_value(score) < min(OVERWHELMING, alpha) or not np.isfinite(self.costs).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -11,24 +11,79 @@ import numpy as np
 import pandas as pd
 
 from crsstat.errors import check_integer, check_number
+from crsstat.inference.selection import Allowance
+from crsstat.methods.effect.certainty import certainty_of
 from crsstat.methods.effect.judge import Judge
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.refine import refine_rules
 from crsstat.methods.effect.residuals import contrast, residuals_of
 from crsstat.methods.effect.search import Searcher
-from crsstat.methods.effect.space import CodedRules, Space
+from crsstat.methods.effect.space import CodedRules, Space, variables_in
 from crsstat.methods.effect.sweep import sweep_thresholds
 from crsstat.methods.protocol import Limits, Method, Search, Sweep, TestedSearch, Training
 from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
+from crsstat.records import CertaintyFindings
 
-# The whole prior decides whether there is a subgroup, and this share of it draws the rules:
-# by then a missed rule costs as much as a false one.
-_DRAWING_SHARE = 0.7
+# A search holds each rule at one cut, and gives it no credit for the others. So it charges only
+# this share of the prior's cost.
+_SEARCH_SHARE = 0.7
 # Training rows put a rule set forward above this score, which a fifth of null studies reach.
-_PROMISING = -1.5
-# Finer rules that pass at this level on the training rows can expect to pass on all rows.
-_SPLIT_ALPHA = 0.05
+_PROMISING = -1.2
+# With this much evidence on the training rows, a z above 6, the test rows can confirm any rules.
+_CLEAR_EVIDENCE = 20.0
+# The evidence that the pool's coarser cuts may give up: about what finer ones gain from noise.
+_COARSENING = 5.0
+
+
+class _Gate(ABC):
+    """What a rule set must show on the searched rows."""
+
+    @abstractmethod
+    def opens(self, judge: Judge, best: CodedRules) -> bool:
+        """Whether the best rule set is good enough for any to be reported."""
+
+    @abstractmethod
+    def admits(self, judged: Allowance) -> bool:
+        """Whether a rule set may then be reported in its place."""
+
+    @abstractmethod
+    def is_clear(self, judged: Allowance) -> bool:
+        """Whether a rule set can afford to leave the pool, which makes its test more cautious."""
+
+
+@dataclass(frozen=True)
+class _WorthTesting(_Gate):
+    """Training rows need only find a promising rule set, since other rows will test it."""
+
+    strength: float
+
+    def opens(self, judge: Judge, best: CodedRules) -> bool:
+        return judge.score(best, self.strength) > _PROMISING
+
+    def admits(self, judged: Allowance) -> bool:
+        return True
+
+    def is_clear(self, judged: Allowance) -> bool:
+        return judged.evidence > _CLEAR_EVIDENCE
+
+
+@dataclass(frozen=True)
+class _Significant(_Gate):
+    """Without test rows, a rule set must beat the searches of redrawn studies."""
+
+    alpha: float
+    runtime: Runtime
+
+    def opens(self, judge: Judge, best: CodedRules) -> bool:
+        judge.simulate_null(judge.score(best), self.alpha, self.runtime)
+        return self.admits(judge.judged(best))
+
+    def admits(self, judged: Allowance) -> bool:
+        return judged.p_value <= self.alpha
+
+    def is_clear(self, judged: Allowance) -> bool:
+        return judged.p_value <= self.alpha / 10
 
 
 @dataclass(frozen=True)
@@ -75,53 +130,49 @@ class Effect(Method):
 
     def find(self, training: Training, limits: Limits, runtime: Runtime) -> Search:
         """Search the training rows, and return rules if they are worth putting to the test."""
-
-        def is_promising(judge: Judge, best: CodedRules) -> bool:
-            return judge.score(best, self.strength) > _PROMISING
-
-        selection = self._select(training, limits, is_promising, _SPLIT_ALPHA)
+        selection = self._select(training, limits, _WorthTesting(self.strength))
         return replace(selection.record(), retest=selection.retested)
 
     def find_and_test(
         self, training: Training, limits: Limits, alpha: float, runtime: Runtime
     ) -> TestedSearch:
         """Search all rows, and keep the rules if they beat the searches of redrawn studies."""
-
-        def beats_chance(judge: Judge, best: CodedRules) -> bool:
-            judge.simulate_null(judge.score(best), alpha, runtime)
-            return judge.judged(best).p_value <= alpha
-
-        selection = self._select(training, limits, beats_chance, alpha)
+        selection = self._select(training, limits, _Significant(alpha, runtime))
         return selection.tested(selection.judge, selection.best, alpha, runtime)
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Find the subgroup whose effect exceeds a threshold, for thresholds from high to low."""
         pool = Pool(Space(training, limits), self.pool_size)
-        return Sweep(sweep_thresholds(training, pool, runtime, _DRAWING_SHARE * self.strength))
+        return Sweep(sweep_thresholds(training, pool, runtime, _SEARCH_SHARE * self.strength))
 
-    def _select(
-        self,
-        training: Training,
-        limits: Limits,
-        gate: Callable[[Judge, CodedRules], bool],
-        alpha: float,
-    ) -> _Selection:
+    def _select(self, training: Training, limits: Limits, gate: _Gate) -> _Selection:
         """Find the rule set with the highest score and, if it passes the gate, draw it well."""
         pool, scores = Pool(Space(training, limits), self.pool_size), residuals_of(training.scores)
         objective = contrast(scores.information.sum())
-        searcher = Searcher(pool, scores, objective, _DRAWING_SHARE * self.strength)
+        searcher = Searcher(pool, scores, objective, _SEARCH_SHARE * self.strength)
         searcher.completed()
         judge = Judge(pool, training, training)
         best = judge.best_of(searcher.visited, self.strength)
-        rules: CodedRules = ()
-        if gate(judge, best):
-            start = searcher.best_of([searcher.visited[-1] or best, best])
-            finer, is_graded = refine_rules(searcher, start, training.scores.contrasts[0].modelled)
-            # Leaving the pool widens the intervals, so it must be worth it, and must pass too.
-            is_free = not judge.candidate(best).is_pooled
-            worth_it = is_free or is_graded or judge.is_finer(finer, best)
-            rules = finer if worth_it and judge.judged(finer).p_value <= alpha else best
-        return _Selection(training, searcher, judge, best, rules, self.strength)
+        selection = _Selection(training, searcher, judge, best, self.strength)
+        if not best or not gate.opens(judge, best):
+            return selection
+        starts = [best, searcher.visited[-1] or best]
+        arms = training.scores.contrasts[0]
+        drawings = refine_rules(searcher, starts, arms.modelled / arms.uptake)
+        clear = [each for each in drawings if gate.is_clear(judge.judged(each.rules))]
+        drawing = clear[0] if clear else drawings[-1]
+        options = [drawing.rules] if clear else _by_caution(searcher, drawing.rules)
+        rules = next((each for each in options if gate.admits(judge.judged(each))), best)
+        certainty = certainty_of(rules, drawing, drawings, scores)
+        return replace(selection, rules=rules, certainty=certainty)
+
+
+def _by_caution(searcher: Searcher, rules: CodedRules) -> list[CodedRules]:
+    """The rules and their nearest in the pool. That costs less to test, so it leads if it fits."""
+    if not (plain := searcher.pool.nearest(rules)):
+        return [rules]
+    fits = searcher.fit(plain) > searcher.fit(rules) - _COARSENING
+    return [plain, rules] if fits and variables_in(plain) == variables_in(rules) else [rules, plain]
 
 
 @dataclass(frozen=True)
@@ -132,8 +183,9 @@ class _Selection:
     searcher: Searcher
     judge: Judge
     best: CodedRules
-    rules: CodedRules
     strength: float
+    rules: CodedRules = ()
+    certainty: CertaintyFindings | None = None
 
     def record(self) -> Search:
         searcher, space, visited = self.searcher, self.searcher.space, self.searcher.visited
@@ -149,6 +201,7 @@ class _Selection:
                 "rules": len(searcher.pool),
             },
             objective=searcher.value(self.rules),
+            certainty=self.certainty,
             path=tuple(space.rule_set(visited[int(np.argmax(values >= top))]) for top in best),
         )
 

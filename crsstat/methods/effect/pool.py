@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -23,8 +24,10 @@ from crsstat.methods.effect.space import (
     CodedRule,
     CodedRules,
     Space,
+    variables_in,
 )
 from crsstat.methods.mining import frequent_itemsets
+from crsstat.rules.condition import COMPARISONS
 
 # The shares of the rows below each cut. Wide studies pair only some of them.
 _GRIDS = ((0.2, 0.35, 0.5, 0.65, 0.8), (0.2, 0.5, 0.8), (0.5,))
@@ -34,6 +37,7 @@ _SLACK = 0.04
 _LEAST_SHARE = 0.05
 # The prior's shares for one condition, for two joined by "and", and for two joined by "or".
 _SHARES = 0.55, 0.35, 0.1
+_FEW_LEVELS = 6
 _MINED_ROWS = 250
 _BLOCK_CELLS = 2**22
 
@@ -59,6 +63,15 @@ def _conditions(space: Space, grid: tuple[float, ...]) -> Iterator[CodedConditio
             yield from (CodedCondition(position, side, (cut,)) for side in (LOW, HIGH))
 
 
+def _groups_of_levels(space: Space) -> Iterator[CodedCondition]:
+    """Every other way to part the levels of a variable that has only a few."""
+    for position, variable in enumerate(space.variables):
+        if not variable.ordered and variable.size <= _FEW_LEVELS:
+            for size in range(2, variable.size - 1):
+                for levels in combinations(range(variable.size), size):
+                    yield CodedCondition(position, AMONG, levels)
+
+
 class Pool:
     """Rules of one or two `conditions`, as rows of `members` in which a single one is repeated.
 
@@ -71,7 +84,7 @@ class Pool:
         grids = [list(dict.fromkeys(_conditions(space, grid))) for grid in _GRIDS]
         paired = next((grid for grid in grids if len(grid) <= size), [])
         paired = paired if space.limits.max_length > 1 else []
-        self.conditions = list(dict.fromkeys([*paired, *grids[0]]))
+        self.conditions = list(dict.fromkeys([*paired, *grids[0], *_groups_of_levels(space)]))
         self.matrix = np.empty((len(space), len(self.conditions)), dtype=bool)
         for position, condition in enumerate(self.conditions):
             self.matrix[:, position] = space.rows(condition)
@@ -94,9 +107,16 @@ class Pool:
     def applied_to(self, covariates: pd.DataFrame) -> Pool:
         """The same rules and prior, with `masks` and `sums` over other rows."""
         applied = copy.copy(self)
+        numbers = {name: c.to_numpy() for name, c in covariates.items() if c.dtype.kind == "f"}
         applied.matrix = np.empty((len(covariates), len(self.conditions)), dtype=bool)
         for position, condition in enumerate(self.conditions):
-            applied.matrix[:, position] = self.space.condition(condition).mask(covariates)
+            named = self.space.condition(condition)
+            if condition.kind in (LOW, HIGH) and named.column in numbers:
+                # Hundreds of masks through pandas would take longer than the whole test.
+                rows = COMPARISONS[named.op](numbers[named.column], named.value)
+            else:
+                rows = named.mask(covariates)
+            applied.matrix[:, position] = rows
         return applied
 
     def cost_within(self, rows: np.ndarray) -> float:
@@ -108,6 +128,19 @@ class Pool:
             same = near[(masks == mask[:, None]).all(axis=0)]
             cost = min(cost, self.costs[side, same].min(initial=np.inf))
         return float(cost)
+
+    def nearest(self, rules: CodedRules) -> CodedRules:
+        """The pool's rule set on the same variables that parts the rows most as these rules do."""
+        named = variables_in(rules)
+        is_named = np.array([condition.variable in named for condition in self.conditions], bool)
+        which = np.flatnonzero(is_named[self.members].all(axis=1))
+        if not len(which):
+            return ()
+        inside, total = self.space.weights * self.space.covered(rules), self.space.weights.sum()
+        apart = self._sums[0, which] + inside.sum() - 2 * self.sums(inside[None])[0, which]
+        apart = np.where(np.isfinite(self.costs[:, which]), [apart, total - apart], np.inf)
+        side, place = np.unravel_index(apart.argmin(), apart.shape)
+        return self.rule_set(int(side), which[place])
 
     def cost_outside(self, rules: CodedRules) -> float:
         """The cost of any rule set, on the small share of the prior that the pool leaves."""

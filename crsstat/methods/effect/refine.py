@@ -1,132 +1,181 @@
 """Drawing a subgroup well, once there is evidence of one: where its edges lie, and who belongs.
 
-Each step asks whether a richer account of the effect scores more, by evidence less prior cost.
+The posterior first takes the effect to have two levels. Two steps then ask whether it has more.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
+from scipy.special import expit
 
 from crsstat.methods.effect.gain import gain_searcher
+from crsstat.methods.effect.posterior import SURE, Posterior
 from crsstat.methods.effect.residuals import Residuals
 from crsstat.methods.effect.search import Searcher
-from crsstat.methods.effect.space import CodedRules
+from crsstat.methods.effect.space import CodedRules, variables_in
 
-# The score that redrawing the edges may give up: about what a search gains by chasing noise.
+# The tilt of a subgroup that stands out in one arm, of which the outcome model takes a part.
+_TILT = 0.6
+# The score that leaning on one arm may give up: about what a search gains by chasing noise.
 _ALLOWANCE = 10.0
-# The tilt of a subgroup that stands out among the treated, of which the outcome model takes a part.
-_USUAL_TILT = 0.6
+# The posterior counts every cut, and so charges this many times what a search does.
+_WEIGHING = 1.3
+# The share of that which the edge of a harmed group pays, since some such edge must exist.
+_HARM_SHARE = 0.75
 # The prior cost of one further slope or level.
 _TERM_COST = 2.0
 # The z at which a group is clearly harmed, or clearly above average.
 _CLEARLY = 2.5
 
 
+@dataclass(frozen=True)
+class Drawing:
+    """The rules to print, the posterior behind them, and each variable's probability."""
+
+    rules: CodedRules
+    posterior: Posterior
+    inclusion: np.ndarray
+
+
 def refine_rules(
-    searcher: Searcher, rules: CodedRules, modelled: np.ndarray
-) -> tuple[CodedRules, bool]:
-    """The subgroup as well as the data can draw it, and whether the effect has further levels."""
-    rules, credit = sharpened(searcher, rules, second_start(searcher, rules))
-    sparing: CodedRules = ()
-    if apart := harm_apart(searcher, rules):
-        levelled, rules, sparing = apart
-        rules, credit = sharpened(levelled, rules)
-    wider = graded(searcher, rules, sparing, modelled, credit)
-    return wider or rules, bool(wider or sparing)
+    searcher: Searcher, starts: Sequence[CodedRules], modelled: np.ndarray
+) -> list[Drawing]:
+    """The subgroup for a graded effect, if it is one, and then for an effect with steps.
 
-
-def second_start(searcher: Searcher, rules: CodedRules) -> CodedRules:
-    """A fresh search that leans on the treated, since weak evidence can mislead the first one."""
-    if searcher.value(rules) > 3 * _ALLOWANCE:
-        return ()
-    scores = searcher.scores
-    return searcher.rescored(scores.tilted(_USUAL_TILT * scores.reliability())).completed()
-
-
-def sharpened(
-    searcher: Searcher, rules: CodedRules, *others: CodedRules
-) -> tuple[CodedRules, float]:
-    """Redraw the edges with the help of the arm in which the subgroup stands out.
-
-    That could mistake a group that only predicts the outcome for one that gains, so the new
-    rules must still score about as well on the difference between arms. `others` are further
-    starts. The number returned is the evidence that the arm adds.
+    `modelled` is the outcome model's effect.
     """
-    scores, options = searcher.scores, []
-    for start in dict.fromkeys(filter(None, (rules, *others))):
-        leaning = searcher.rescored(scores.tilted(scores.tilt(searcher.space.covered(start))))
-        redrawn = leaning.completed(leaning.settled(start))
-        if redrawn and searcher.value(redrawn) >= searcher.value(rules) - _ALLOWANCE:
-            options.append((leaning, redrawn))
-    if not options:
-        return searcher.centred(rules), 0.0
-    # Each value is a score against the same empty set, so different tilts can be compared.
-    leaning, redrawn = max(options, key=lambda option: option[0].value(option[1]))
-    redrawn = leaning.centred(redrawn)
-    return redrawn, max(leaning.fit(redrawn) - searcher.fit(redrawn), 0.0)
+    drawing, chooser = two_levels(searcher, starts), searcher
+    spared: CodedRules = ()
+    if apart := harm_apart(searcher, drawing.rules):
+        levelled, core, spared = apart
+        if _holds_untouched(searcher, drawing.rules, core):
+            drawing, chooser = two_levels(levelled, [core]), levelled
+    # What the rules pay for having been chosen, with every cut and rival counted in their favour.
+    price = chooser.fit(drawing.rules) - drawing.posterior.log_odds
+    wider = graded(searcher, drawing, spared, modelled, price)
+    return [wider, drawing] if wider else [drawing]
+
+
+def two_levels(searcher: Searcher, starts: Sequence[CodedRules]) -> Drawing:
+    """The posterior's choice, if the effect has one level inside the subgroup and one outside.
+
+    The subgroup may stand out among the treated, among the controls, or in both alike. When it
+    does so in one arm, the other's noise need not blur its edges. The data weigh the three.
+    """
+    scores, best = searcher.scores, searcher.best_of(starts)
+    tilts = _TILT * scores.reliability(), -_TILT * scores.reliability()
+    accounts = [(searcher, starts)]
+    for leaning in (searcher.rescored(scores.tilted(tilt)) for tilt in tilts):
+        if leaning.value(best) < searcher.value(best) - _ALLOWANCE:
+            continue
+        found = leaning.completed(leaning.settled(best))
+        # One arm alone could mistake a group that only predicts the outcome for one that gains.
+        if found and searcher.value(found) >= searcher.value(best) - _ALLOWANCE:
+            accounts.append((leaning, [*starts, found]))
+    posterior = Posterior([(each.rescored(each.scores, _WEIGHING), s) for each, s in accounts])
+    return Drawing(posterior.choice(), posterior, posterior.inclusion())
 
 
 def harm_apart(
     searcher: Searcher, rules: CodedRules
 ) -> tuple[Searcher, CodedRules, CodedRules] | None:
-    """Make one condition a middle level, and search again without it, if three levels score more.
+    """Where the rest are harmed: a search without the harm, the helped, and those who are spared.
 
-    Such a condition only spares people a harm, so the rules that rest on it hold nobody who gains.
+    People who merely escape a harm would otherwise look as if they gained. None unless the data
+    show such a middle level.
     """
     scores, space = searcher.scores, searcher.space
-
-    def fitted(core: CodedRules, sparing: CodedRules) -> tuple[np.ndarray, float]:
-        parts, fit = scores.fitted(space.covered(core), space.covered(core + sparing))
-        return parts[:, 1], fit - searcher.strength * space.cost(core + sparing)
-
-    options = [
-        (tuple(r for r in rules if all(c.variable != shared.variable for c in r)), ((shared,),))
-        for shared in dict.fromkeys(condition for rule in rules for condition in rule)
-    ]
-    core, sparing = max(options, key=lambda option: fitted(*option)[1])
-    lowest = ~space.covered(core + sparing)
-    effect, information = scores.excess(lowest) + scores.average, scores.information @ lowest
-    harmed = effect * np.sqrt(information) < -_CLEARLY
-    if not harmed or (core and fitted(core, sparing)[1] <= searcher.value(rules) - _TERM_COST):
+    rest = ~space.covered(rules)
+    harm = scores.excess(rest) + scores.average
+    if not harm * np.sqrt(scores.information @ rest) < -_CLEARLY:
         return None
-    # Setting rules aside is safe, as the graded step can bring them back. New ones must pay.
-    bar = searcher.value(rules) + (0 if core else _TERM_COST)
-    # The second pass knows the middle level without the core that it first held.
-    for _ in range(2):
-        levelled = searcher.rescored(scores.less(fitted(core, sparing)[0]))
-        core = levelled.completed(levelled.settled(core))
-    if not core or fitted(core, sparing)[1] <= bar:
+    levelled = searcher.rescored(scores.less(harm * rest))
+    core = levelled.completed()
+    remaining = scores.among(~space.covered(core))
+    if not core or not remaining.information.any():
         return None
-    return levelled, core, sparing
+    others = searcher.rescored(remaining, _HARM_SHARE)
+    spared = others.extended((), ())
+    if spared is None or others.value((spared,)) <= 0:
+        return None
+    lowest = ~space.covered((*core, spared))
+    harm = scores.excess(lowest) + scores.average
+    # The first rules were fitted to noise as well, and the spared give a cleaner edge to the harm.
+    levelled = searcher.rescored(scores.less(harm * lowest))
+    return levelled, levelled.settled(core) or core, (spared,)
+
+
+def _holds_untouched(searcher: Searcher, rules: CodedRules, core: CodedRules) -> bool:
+    """Whether those whom the rules add to the core gain less than half of what it does."""
+    scores, inside = searcher.scores, searcher.space.covered(core)
+    added = searcher.space.covered(rules) & ~inside
+    return _support(scores, 1.0 * added, (scores.excess(inside) - scores.average) / 2) < 0
 
 
 def graded(
-    searcher: Searcher, rules: CodedRules, sparing: CodedRules, modelled: np.ndarray, credit: float
-) -> CodedRules:
+    searcher: Searcher, drawing: Drawing, spared: CodedRules, modelled: np.ndarray, price: float
+) -> Drawing | None:
     """Everyone above average, if a middle level or the outcome model's effects add to the rules."""
-    scores, space = searcher.scores, searcher.space
-    levels = [space.covered(each) for each in dict.fromkeys([rules, rules + sparing])]
+    scores, space, rules = searcher.scores, searcher.space, drawing.rules
+    levels = [space.covered(each) for each in dict.fromkeys([rules, rules + spared])]
     (steps, stepped), (both, fit_both) = scores.fitted(*levels), scores.fitted(*levels, modelled)
     parts, fit_alone = scores.fitted(modelled)
-    cost = searcher.strength * space.cost(rules + sparing) - credit
-    smooth = parts[:, 0] @ modelled > 0 and fit_alone > max(stepped + _TERM_COST, fit_both) - cost
+    smooth = parts[:, 0] @ modelled > 0 and fit_alone > max(stepped + _TERM_COST, fit_both) - price
     if not smooth:
-        adds = both[:, -1] @ modelled > 0 and fit_both > stepped + _TERM_COST
-        if not adds and not sparing:
-            return ()
+        # The outcome model has seen the same noise, so it pays double to add to the rules.
+        adds = both[:, -1] @ modelled > 0 and fit_both > stepped + 2 * _TERM_COST
+        if not adds and not spared:
+            return None
         parts = both if adds else steps
     effect = parts.sum(axis=1)
     # Beside a harmed group, people whom the treatment does not touch are above average too.
     helps = scores.excess(effect > 0) + scores.average > 0
-    threshold = max(-scores.average * helps, 0.0)
-    gainer = gain_searcher(searcher.pool, scores, effect, threshold, searcher.strength)
-    found = gainer.best_of(gainer.completed(gainer.settled(start)) for start in (rules, sparing))
+    threshold = max(-scores.average, 0.0) if helps else 0.0
+
+    def widest(starts: Sequence[CodedRules], barred: frozenset[int]) -> tuple[Searcher, CodedRules]:
+        strength = searcher.strength
+        gainer = gain_searcher(searcher.pool, scores, effect, threshold, strength, barred=barred)
+        return gainer, gainer.best_of(
+            gainer.completed(gainer.settled(each)) for each in dict.fromkeys(starts)
+        )
+
+    # This search pays little for a condition, so each covariate must earn its place by itself.
+    free = widest([rules, rules + spared], frozenset())[1]
+    inclusion = _with_parts_in_effect(searcher, free, drawing.inclusion)
+    barred = frozenset(np.flatnonzero(inclusion < SURE).tolist())
+    gainer, found = widest([free], barred)
     # The rows in dispute need only not object, as the first rules were fitted to their noise. Those
     # of a middle level lie at the threshold, where noise picks them, so they must pay for the pick.
-    added = searcher.strength * max(space.cost(found) - space.cost(rules + sparing), 0)
-    needed = np.sqrt(_CLEARLY**2 + 2 * added) if sparing and not smooth else -_CLEARLY
+    added = searcher.strength * max(space.cost(found) - space.cost(rules + spared), 0)
+    needed = np.sqrt(_CLEARLY**2 + 2 * added) if spared and not smooth else -_CLEARLY
     agreed = _support(scores, 1.0 * space.covered(found) - levels[0], threshold) > needed
-    return gainer.centred(found) if agreed and gainer.fit(found) > gainer.fit(rules) else ()
+    if not agreed or not gainer.value(found) > 0 or gainer.fit(found) <= gainer.fit(rules):
+        return None
+    return Drawing(gainer.centred(found), Posterior([(gainer, [found])], grows=False), inclusion)
+
+
+def _with_parts_in_effect(
+    searcher: Searcher, rules: CodedRules, inclusion: np.ndarray
+) -> np.ndarray:
+    """Raise each doubtful variable's probability to that of the effect depending on it.
+
+    It can show that by a slope, or by what its conditions add to the rest of the rules.
+    """
+    scores, space, named = searcher.scores, searcher.space, variables_in(rules)
+    chances = inclusion.copy()
+    for variable in named.intersection(np.flatnonzero(inclusion < SURE).tolist()):
+        loosened = tuple(tuple(c for c in rule if c.variable != variable) for rule in rules)
+        untouched = tuple(rule for rule in rules if rule in loosened)
+        slopes = space.ranks[sorted(named - {variable})]
+        others = [space.covered(loosened), space.covered(untouched), *slopes]
+        slope = scores.fitted(*others, space.ranks[variable])[1]
+        step = scores.fitted(*others, space.covered(rules))[1] - _TERM_COST
+        evidence = np.logaddexp(slope, step) - scores.fitted(*others)[1]
+        chances[variable] = expit(evidence - _TERM_COST - np.log(len(chances)))
+    return np.maximum(chances, inclusion)
 
 
 def _support(scores: Residuals, dispute: np.ndarray, threshold: float) -> float:

@@ -27,7 +27,8 @@ _LEAST_WITHIN = 0.05
 class Residuals:
     """Each row's residuals. `precision` makes a sum of gains have the information as variance.
 
-    `assigned` is t, `residual` is r, and `average` is τ̄ in the outcome's units.
+    `assigned` is t, `residual` is r, and `average` is τ̄ in the outcome's units. With an
+    instrument, t is multiplied by the `uptake`.
     """
 
     assigned: np.ndarray
@@ -36,6 +37,7 @@ class Residuals:
     propensity: np.ndarray
     clusters: np.ndarray | None
     average: float
+    uptake: np.ndarray | float = 1.0
 
     @cached_property
     def information(self) -> np.ndarray:
@@ -75,15 +77,6 @@ class Residuals:
         """Residuals that are `own` parts each row's own, and otherwise a model's `effect`."""
         return replace(self, residual=own * self.residual + (1 - own) * effect * self.assigned)
 
-    def tilt(self, inside: np.ndarray) -> float:
-        """How far a subgroup stands out in one arm only: from -1 (controls) to 1 (treated)."""
-        contrast = inside - np.average(inside, weights=self.precision)
-        level = (self.precision * contrast) @ self.residual / (self.precision @ contrast**2)
-        gap = max(self.excess(inside) - self.excess(~inside), 1e-300)
-        share = np.average(self.propensity, weights=self.precision)
-        tilt = level / gap / (share if level > 0 else 1 - share)
-        return float(np.clip(tilt, -1, 1) * self.reliability())
-
     def reliability(self) -> float:
         """What one arm's outcomes are worth: 1, or less when they move together in clusters."""
         centred = self.residual - np.average(self.residual, weights=self.precision)
@@ -93,18 +86,19 @@ class Residuals:
     def tilted(self, tilt: float) -> Residuals:
         """Residuals that lean on the arm in which the subgroup stands out.
 
-        When only the treated differ, the controls' noise need not blur the subgroup's edges.
+        A positive `tilt` leans on the treated. When only they differ, the controls' noise need
+        not blur the subgroup's edges.
         """
         reach = self.propensity if tilt > 0 else 1 - self.propensity
-        return replace(self, assigned=self.assigned + tilt * reach)
+        return replace(self, assigned=self.assigned + tilt * reach * self.uptake)
 
 
 def residuals_of(scores: Scores, which: int = 0) -> Residuals:
     """Take what the covariates predict out of both the treatment and the outcome."""
     arms, variance = scores.contrasts[which], scores.variance
     weights, e, clusters = arms.weights, arms.propensity, variance.clusters
-    t = arms.treated - e
-    r = demeaned(arms.residual + t * arms.modelled, arms.blocks, weights)
+    r = demeaned(arms.residual + (arms.treated - e) * arms.modelled, arms.blocks, weights)
+    t = (arms.treated - e) * arms.uptake
     information = weights * t**2
     average = float((weights * t) @ r / information.sum())
     r = r - average * t
@@ -117,7 +111,7 @@ def residuals_of(scores: Scores, which: int = 0) -> Residuals:
         r = r - _shared_effect(np.ones(len(r)), centred, weights, clusters)
         r = r - t * _shared_effect(t, r, weights, clusters)
     dispersion = max(_variance(weights * t * r, clusters) / information.sum(), 1e-200)
-    return Residuals(t, r, weights / dispersion, e, variance.units, average)
+    return Residuals(t, r, weights / dispersion, e, variance.units, average, arms.uptake)
 
 
 def _shared_effect(

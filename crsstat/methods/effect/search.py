@@ -16,38 +16,45 @@ from crsstat.methods.effect.space import (
     CodedRule,
     CodedRules,
     ConditionSums,
+    variables_in,
 )
 
 _TOLERANCE = 1e-6
 # The rough rules from which each new rule is polished.
 _STARTS = 3
 _PAIRED, _MOST_PROPOSING_ROWS = 100, 30_000
-# A rounder cut is preferred unless it is expected to misplace this many times more rows.
-_ROUNDING_PRICE = 1.2
 
 
-def _with(rule: CodedRule, condition: CodedCondition) -> CodedRule:
+def with_condition(rule: CodedRule, condition: CodedCondition) -> CodedRule:
+    """The rule with one more condition."""
     return tuple(sorted({*rule, condition}))
 
 
-def _without(items: tuple, position: int) -> tuple:
+def without(items: tuple, position: int) -> tuple:
+    """The rules, or a rule's conditions, less the one at a position."""
     return items[:position] + items[position + 1 :]
 
 
 class Searcher:
     """Maximises the objective less `strength` times the prior's cost.
 
-    `visited` lists each rule set that the search held.
+    `visited` lists each rule set that the search held. No rule may name a `barred` variable.
     """
 
     def __init__(
-        self, pool: Pool, scores: Residuals, objective: Objective, strength: float
+        self,
+        pool: Pool,
+        scores: Residuals,
+        objective: Objective,
+        strength: float,
+        barred: frozenset[int] = frozenset(),
     ) -> None:
         self.pool, self.space, self.scores = pool, pool.space, scores
         self.objective, self.strength = objective, strength
         self.scored = np.stack([scores.gain, scores.information])
         self.by_row = np.ascontiguousarray(self.scored.T)
-        self.charges = strength * self.space.costs
+        self.barred, self.charges = barred, strength * self.space.costs
+        self.charges[:, sorted(barred)] = np.inf
         self.visited: list[CodedRules] = [()]
         self._values: dict[CodedRules, float] = {}
         self._extensions: dict[tuple[CodedRules, CodedRule], CodedRule | None] = {}
@@ -59,6 +66,8 @@ class Searcher:
     def value(self, rules: CodedRules) -> float:
         """The log posterior of a rule set, against that of the empty set."""
         key = tuple(sorted(rules))
+        if self.barred and self.barred & variables_in(rules):
+            return -np.inf
         if key not in self._values:
             self._values[key] = self.fit(key) - self.strength * self.space.cost(key)
         return self._values[key]
@@ -122,15 +131,17 @@ class Searcher:
         side, variable, cut = map(int, np.unravel_index(value.argmax(), value.shape))
         if value[side, variable, cut] == -np.inf:
             return None
-        return _with(rule, self.space.condition_at(splits, side, variable, cut))
+        return with_condition(rule, self.space.condition_at(splits, side, variable, cut))
 
     def polished(self, others: CodedRules, rule: CodedRule) -> CodedRule:
         """Add, drop, swap and move the conditions of one rule until nothing helps."""
         improved = True
         while improved:
             improved = False
-            stems = [_without(rule, position) for position in range(len(rule))]
-            for stem in stems + [rule] * (len(rule) < self.space.limits.max_length):
+            stems = [without(rule, position) for position in range(len(rule))]
+            if len(rule) < self.space.limits.max_length:
+                stems.append(rule)
+            for stem in stems:
                 options = [option for option in (stem, self.extended(others, stem)) if option]
                 best = self.best_of([(*others, option) for option in (rule, *options)])
                 if self.value(best) > self.value((*others, rule)) + _TOLERANCE:
@@ -150,9 +161,10 @@ class Searcher:
                 rules, unchanged = (*others, rule), unchanged + 1 if rule == rules[0] else 1
         return rules
 
-    def rescored(self, scores: Residuals) -> Searcher:
-        """A search for the sharpest contrast in other scores."""
-        return Searcher(self.pool, scores, contrast(scores.information.sum()), self.strength)
+    def rescored(self, scores: Residuals, share: float = 1.0) -> Searcher:
+        """A search for the sharpest contrast in other scores, at a share of the prior's cost."""
+        objective = contrast(scores.information.sum())
+        return Searcher(self.pool, scores, objective, share * self.strength, self.barred)
 
     def proposals(self, others: CodedRules) -> list[CodedRule]:
         """The pairs of coarse conditions that stand out most among the rows still uncovered."""
@@ -167,7 +179,9 @@ class Searcher:
         )
         merit = contrast(float(scored[1].sum()))
         # A condition of a narrow rule hardly stands out alone, so many get to pair up.
-        likeliest = np.argsort(-merit(*(scored @ held)), kind="stable")[:_PAIRED]
+        ranked = np.argsort(-merit(*(scored @ held)), kind="stable")
+        is_open = np.array([c.variable not in self.barred for c in self.pool.conditions])
+        likeliest = ranked[is_open[ranked]][:_PAIRED]
         held = held[:, likeliest]
         pairs = np.triu(merit(*((held.T * values) @ held for values in scored)))
         found: dict[frozenset[int], CodedRule] = {}
@@ -214,7 +228,7 @@ class Searcher:
     def trimmed(self, rules: CodedRules) -> CodedRules:
         """Drop the least useful rules until the set is within its limit."""
         while len(rules) > self.space.max_rules:
-            rules = self.best_of(_without(rules, position) for position in range(len(rules)))
+            rules = self.best_of(without(rules, position) for position in range(len(rules)))
         return rules
 
     def centred(self, rules: CodedRules) -> CodedRules:
@@ -224,18 +238,11 @@ class Searcher:
             for condition in rule:
                 if condition.kind not in (LOW, HIGH) or condition not in rule:
                     continue
-                stem = _without(rule, rule.index(condition))
-                variable = self.space.variables[condition.variable]
-                value, splits = self.scan(others, stem, checked=True)
-                value = value[condition.kind, condition.variable, : variable.size - 1]
-                if value.max() == -np.inf:
-                    continue
-                size = splits.sums[1, LOW, condition.variable, : variable.size - 1]
-                loss = np.abs(size[:, None] - size) @ np.exp(value - value.max())
-                loss[value < value.max() - 3] = np.inf
-                near = np.flatnonzero(loss <= _ROUNDING_PRICE * loss.min())
-                roundness = variable.roundness or (0.0,) * len(loss)
-                cut = max(near.tolist(), key=lambda k: (roundness[k], -loss[k]))
-                rule = _with(stem, condition._replace(codes=(cut,)))
+                stem = without(rule, rule.index(condition))
+                value = self.scan(others, stem, checked=True)[0][condition.kind, condition.variable]
+                value = value[: self.space.sizes[condition.variable] - 1]
+                if value.max() > -np.inf:
+                    chances = np.exp(value - value.max())
+                    rule = with_condition(stem, self.space.centred(condition, chances))
             rules = (*others, rule)
         return rules

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,10 @@ from crsstat.rules import Condition, RuleSet
 LOW, HIGH, MISSING, AMONG = range(4)
 MIN_ARM_ROWS = 10
 _BLOCK_CELLS = 200_000
+# A rounder cut is preferred unless it is expected to misplace this many times more rows.
+_ROUNDING_PRICE = 1.2
+# The correlation of ranks above which one variable can stand in for another.
+_NEAR_COPY = 0.9
 
 
 class CodedCondition(NamedTuple):
@@ -32,6 +36,11 @@ class CodedCondition(NamedTuple):
 
 CodedRule = tuple[CodedCondition, ...]
 CodedRules = tuple[CodedRule, ...]
+
+
+def variables_in(rules: CodedRules) -> set[int]:
+    """The variables that the rules name."""
+    return {condition.variable for rule in rules for condition in rule}
 
 
 @dataclass(frozen=True)
@@ -134,6 +143,31 @@ class Space:
             return condition._replace(kind=LOW + HIGH - condition.kind)
         return condition._replace(codes=tuple(sorted({*range(variable.size)} - {*condition.codes})))
 
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        """Each variable's codes in standard deviations, as a row. Zero if they have no order."""
+        present = self.columns < self.sizes[:, None]
+        present &= (self.ordered | (self.sizes == 2))[:, None]
+        codes = self.columns.astype(np.float32)
+        codes -= ((codes * present).sum(axis=1) / present.sum(axis=1).clip(1))[:, None]
+        codes *= present
+        return np.asarray(codes / codes.std(axis=1, keepdims=True).clip(1e-9))
+
+    def near_copies(self, variable: int) -> list[int]:
+        """The variable, and those that rank the rows almost as it does, or in reverse."""
+        likeness = np.abs(self.ranks @ self.ranks[variable]) / len(self)
+        return sorted({variable, *np.flatnonzero(likeness >= _NEAR_COPY).tolist()})
+
+    def centred(self, condition: CodedCondition, chances: np.ndarray) -> CodedCondition:
+        """The condition at a round cut near the median of its cuts' `chances`."""
+        below = np.bincount(self.columns[condition.variable], minlength=len(chances)).cumsum()
+        loss = np.abs(below[: len(chances), None] - below[: len(chances)]) @ chances
+        loss[chances < chances.max() / 20] = np.inf
+        near = np.flatnonzero(loss <= _ROUNDING_PRICE * loss.min())
+        roundness = self.variables[condition.variable].roundness or (0.0,) * len(loss)
+        cut = max(near.tolist(), key=lambda k: (roundness[k], -loss[k]))
+        return condition._replace(codes=(cut,))
+
     def allows(self, rule: CodedRule) -> bool:
         """Whether a rule has the least support, and enough rows in both arms."""
         rows = self.rule_rows(rule)
@@ -155,11 +189,12 @@ class Space:
         The Beta-Binomial prior chooses each rule's variables from all possible ones, not
         from the mined pool, which has already been picked for looking good.
         """
-        lengths = np.bincount([len(rule) for rule in rules], minlength=self.limits.max_length + 1)
         conditions = sum(self.condition_cost(condition) for rule in rules for condition in rule)
-        return self._shapes_cost(tuple(lengths[1:].tolist())) + conditions
+        return self.cost_of_lengths([len(rule) for rule in rules]) + conditions
 
-    def _shapes_cost(self, counts: tuple[int, ...]) -> float:
+    def cost_of_lengths(self, lengths: list[int]) -> float:
+        """Minus the log prior of the rules' variables, which depends only on their lengths."""
+        counts = tuple(map(lengths.count, range(1, self.limits.max_length + 1)))
         if counts not in self._shape_costs:
             self._shape_costs[counts] = -self.prior.log_odds(np.array(counts))
         return self._shape_costs[counts]

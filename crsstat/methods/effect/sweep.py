@@ -43,7 +43,8 @@ def _smooth_effect(training: Training, scores: Residuals, seed: int) -> np.ndarr
     from sklearn.ensemble import ExtraTreesRegressor
 
     rows, columns = min(len(training), _FOREST_ROWS), training.matrix.shape[1]
-    effect = (1 - _FOREST) * training.scores.contrasts[0].modelled
+    arms = training.scores.contrasts[0]
+    effect = (1 - _FOREST) * arms.modelled / arms.uptake
     if columns:
         forest = ExtraTreesRegressor(
             n_estimators=50,

@@ -59,6 +59,7 @@ def raw_effect(training, rows):
     return outcome[treated].mean() - outcome[~treated].mean()
 
 
+@pytest.mark.slow
 def test_recovers_the_subgroup_at_the_papers_size_better_than_the_baselines():
     training, error = study(rows=7000, covariates=50)
     paper = Paper(trees=10, iterations=150)

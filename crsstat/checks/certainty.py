@@ -1,0 +1,110 @@
+"""How sure the rules are: their covariates, their cuts, their rivals and their members."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from crsstat.checks.base import Check
+from crsstat.display import naming
+from crsstat.display.pages.certainty import certainty_section
+from crsstat.display.section import Section
+from crsstat.errors import CRSError, listing
+from crsstat.records import CertaintyFindings, Findings
+from crsstat.rules import RuleSet
+
+
+class Certainty(Check):
+    """What the rows that chose the rules say of them, given that there is a subgroup.
+
+    Whether there is one is a matter for `Result.confirmed`.
+
+    Examples
+    --------
+    >>> from crsstat import crs, datasets
+    >>> found = crs("saver ~ inc + age | e401k", datasets.load("k401"))
+    >>> list(found.certainty().cuts.columns)
+    ['column', 'cut', 'low', 'high']
+    """
+
+    __slots__ = ("_found", "_frame")
+
+    def __init__(self, fit: Findings, frame: pd.DataFrame | None) -> None:
+        super().__init__(fit)
+        self._found, self._frame = findings_of(fit), frame
+
+    @property
+    def variables(self) -> pd.Series:
+        """Each covariate's probability of belonging in the rules, from the highest down."""
+        ranked = self._found.variables.sort_values(ascending=False, kind="stable")
+        return ranked.rename("probability").rename_axis("variable")
+
+    @property
+    def cuts(self) -> pd.DataFrame:
+        """A row for each condition on a number or a date: its cut, and a 95% range for that."""
+        rows = [
+            (each.condition.column, each.condition.value, each.low, each.high)
+            for each in self._found.cuts
+            if each.condition.order is None
+        ]
+        return pd.DataFrame(rows, columns=["column", "cut", "low", "high"])
+
+    @property
+    def rivals(self) -> pd.DataFrame:
+        """The likeliest rule sets. Each stands for all that differ from it only in their cuts."""
+        found = self._found
+        return pd.DataFrame(
+            {
+                "rules": pd.Series(map(str, found.rivals), dtype=object),
+                "probability": pd.Series(found.rival_chances, dtype=float),
+            }
+        )
+
+    def _section(self) -> Section:
+        frame = self._frame
+        chances = None if frame is None else membership(self._found, frame)
+        return certainty_section(self._fit, self._found, frame, chances)
+
+
+def findings_of(fit: Findings) -> CertaintyFindings:
+    """A fit's certainty. Without rules, nothing belongs in them."""
+    if fit.certainty is not None:
+        return fit.certainty
+    if naming.is_given(fit):
+        raise CRSError(
+            "These rules were given, so no search weighed them against others. Call certainty() "
+            "on the fit that found them, or leave out rules=."
+        )
+    if not fit.rules:
+        nothing = pd.Series(0.0, index=list(fit.description.covariates))
+        return CertaintyFindings(nothing, (), (), (), (), (), ())
+    cause = "This fit was saved without its certainty. Run crs() again"
+    if fit.counts.validation:
+        cause = "A subgroup picked from a frontier has no certainty. Call crs()"
+    elif fit.description.method != "effect":
+        cause = f'method="{fit.description.method}" weighs no rivals. Use method="effect"'
+    raise CRSError(f"{cause}, or see stability().")
+
+
+def likely_conditions(found: CertaintyFindings) -> RuleSet:
+    """Every condition that a probability reads, each as a rule of its own."""
+    return RuleSet([condition] for condition in found.conditions)
+
+
+def require_columns(found: CertaintyFindings, data: pd.DataFrame) -> None:
+    """Refuse new data that has the rules' own columns, but not their rivals'."""
+    if lacking := [name for name in likely_conditions(found).columns if name not in data.columns]:
+        raise CRSError(
+            f"A probability also reads the rival rules' columns, and the data lacks "
+            f'{listing(lacking)}. Add them, or use type="subgroup".'
+        )
+
+
+def membership(found: CertaintyFindings, data: pd.DataFrame) -> np.ndarray:
+    """The share of the likely rule sets that hold each row."""
+    met = [np.packbits(condition.mask(data)) for condition in found.conditions]
+    held = np.zeros(len(data))
+    for rules in found.draws:
+        by_rule = [np.bitwise_and.reduce([met[place] for place in rule]) for rule in rules]
+        held += np.unpackbits(np.bitwise_or.reduce(by_rule), count=len(data))
+    return held / max(len(found.draws), 1)

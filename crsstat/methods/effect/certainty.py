@@ -1,0 +1,93 @@
+"""What the posterior says of the printed rules, in the user's columns and fit for saving."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from crsstat.methods.effect.posterior import Posterior, has_cut, pattern_of
+from crsstat.methods.effect.refine import Drawing
+from crsstat.methods.effect.residuals import Residuals
+from crsstat.methods.effect.space import CodedCondition, CodedRules, variables_in
+from crsstat.records import CUT_LEVEL, CertaintyFindings, CutRange
+
+_DRAWS, _MOST_RIVALS = 200, 10
+# A rival or a near copy with a smaller chance than this is not worth a mention.
+_MENTIONED = 0.01
+# A step's cut was fitted to the noise, so a slope with this much less evidence is as likely.
+_NEARLY_AS_WELL = 2.0
+
+
+def certainty_of(
+    rules: CodedRules, drawing: Drawing, drawings: Sequence[Drawing], scores: Residuals
+) -> CertaintyFindings:
+    """How sure these rules are. They may be a plainer form of the `drawing`'s own.
+
+    The cuts' ranges allow for all the `drawings`.
+    """
+    posterior, space = drawing.posterior, drawing.posterior.space
+    names = [variable.name for variable in space.variables]
+    conditions = list(dict.fromkeys(condition for rule in rules for condition in rule))
+    rivals = [each for each in posterior.patterns[:_MOST_RIVALS] if each.chance >= _MENTIONED]
+    drawn = _draws(posterior)
+    used = list(dict.fromkeys(c for each in drawn for rule in each for c in rule))
+    position = {condition: place for place, condition in enumerate(used)}
+    named = variables_in(rules)
+    return CertaintyFindings(
+        variables=pd.Series(drawing.inclusion, index=names),
+        cuts=tuple(_cut_range(c, drawings, scores) for c in conditions if has_cut(c)),
+        rivals=tuple(
+            space.rule_set(
+                rules if each.pattern == pattern_of(rules) else posterior.centred(each.pattern)
+            )
+            for each in rivals
+        ),
+        rival_chances=tuple(each.chance for each in rivals),
+        near_copies=tuple(
+            (names[variable], names[copy])
+            for variable in sorted(named)
+            for copy in space.near_copies(variable)
+            if copy not in named and drawing.inclusion[copy] >= _MENTIONED
+        ),
+        conditions=tuple(map(space.condition, used)),
+        draws=tuple(tuple(tuple(map(position.__getitem__, r)) for r in each) for each in drawn),
+    )
+
+
+def _cut_range(
+    condition: CodedCondition, drawings: Sequence[Drawing], scores: Residuals
+) -> CutRange:
+    space, tail = drawings[0].posterior.space, (1 - CUT_LEVEL) / 2
+    variable, cuts = space.variables[condition.variable], [condition.codes[0]]
+    for drawing in drawings:
+        if (chances := drawing.posterior.edge(condition)).any():
+            cuts += np.searchsorted(chances.cumsum()[:-1], [tail, 1 - tail]).tolist()
+    # If the effect may be a slope, the cut's place is where that crosses the average.
+    step, slope = space.rows(condition), space.ranks[condition.variable]
+    if scores.fitted(slope)[1] > scores.fitted(step)[1] - _NEARLY_AS_WELL:
+        codes = space.columns[condition.variable]
+        cuts.append(int(np.median(codes[codes < variable.size])))
+    # Where the values were binned, the truth can lie anywhere up to the next cut.
+    reach = int(variable.is_binned)
+    low, high = np.clip([min(cuts) - reach, max(cuts) + reach], 0, variable.size - 2)
+    return CutRange(space.condition(condition), variable.values[low], variable.values[high])
+
+
+def _draws(posterior: Posterior) -> list[CodedRules]:
+    """Equally likely rule sets. They are evenly spaced, so that no seed has a say."""
+    rng, drawn = np.random.default_rng(0), []
+    places = np.searchsorted(posterior.chances.cumsum()[:-1], (np.arange(_DRAWS) + 0.5) / _DRAWS)
+    for place, copies in zip(*np.unique(places, return_counts=True), strict=True):
+        shape, cuts = posterior.shapes[place], {}
+        for condition in filter(has_cut, (c for rule in shape.rules for c in rule)):
+            quantiles = (rng.permutation(copies) + 0.5) / copies
+            found = np.searchsorted(shape.edges[condition].cumsum()[:-1], quantiles)
+            variable, kind, _ = condition
+            cuts[condition] = [CodedCondition(variable, kind, (cut,)) for cut in found.tolist()]
+        drawn += [
+            tuple(tuple(cuts[c][k] if c in cuts else c for c in rule) for rule in shape.rules)
+            for k in range(copies)
+        ]
+    return drawn

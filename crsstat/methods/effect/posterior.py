@@ -1,0 +1,259 @@
+"""The posterior over rule sets: each weighs its prior times exp(z²/2).
+
+Rule sets that differ only in their cuts share a *shape*, whose weight is the sum of theirs. The
+likeliest shape is weighed exactly and its neighbours roughly, then the likeliest of those, and so
+on until little weight is left rough. Nothing is drawn at random.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import starmap
+from typing import NamedTuple
+
+import numpy as np
+
+from crsstat.methods.effect.search import Searcher, with_condition, without
+from crsstat.methods.effect.space import (
+    HIGH,
+    LOW,
+    CodedCondition,
+    CodedRule,
+    CodedRules,
+    ConditionSums,
+    variables_in,
+)
+
+# Shapes are weighed exactly while they hold this share of the weight, up to this many.
+_WORTH_WEIGHING, _MOST_WEIGHED = 0.03, 8
+# A neighbour this far below the likeliest shape, in log weight, is left out.
+_NEGLIGIBLE = 7.0
+
+# A covariate is printed when it is at least this likely to belong.
+SURE = 0.8
+
+Pattern = tuple[tuple[CodedCondition, ...], ...]
+# A condition's place: the position of its rule, and its own within that.
+Place = tuple[int, int]
+
+
+def has_cut(condition: CodedCondition) -> bool:
+    """Whether the condition compares an ordered variable with a cut."""
+    return condition.kind in (LOW, HIGH)
+
+
+def pattern_of(rules: CodedRules) -> Pattern:
+    """The rules without their cuts."""
+    return tuple(
+        sorted(tuple(sorted(c._replace(codes=()) if has_cut(c) else c for c in r)) for r in rules)
+    )
+
+
+def places(rules: CodedRules) -> Iterator[Place]:
+    """Where each condition stands."""
+    return ((k, j) for k, rule in enumerate(rules) for j in range(len(rule)))
+
+
+def moved(rules: CodedRules, place: Place, cut: int) -> CodedRules:
+    """The rules with one cut moved, and everything in its place."""
+    k, j = place
+    rule = (*rules[k][:j], rules[k][j]._replace(codes=(cut,)), *rules[k][j + 1 :])
+    return (*rules[:k], rule, *rules[k + 1 :])
+
+
+def _log_sum(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.logaddexp.reduce(values, axis=-1))
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Rules at their likeliest cuts, and the log weight of all their cuts together.
+
+    `edges` has the chance of every cut for each condition that has one. Rough shapes borrow them.
+    """
+
+    rules: CodedRules
+    weight: float
+    edges: dict[CodedCondition, np.ndarray] = field(repr=False)
+    is_exact: bool = False
+
+
+class _Survey:
+    """The shapes that hold nearly all the weight under one searcher's scores."""
+
+    def __init__(self, searcher: Searcher, starts: Iterable[CodedRules], grows: bool) -> None:
+        self.searcher, self.space, self.grows = searcher, searcher.space, grows
+        self.shapes: dict[Pattern, Shape] = {}
+        self._scans: dict[tuple[CodedRules, CodedRule], tuple[np.ndarray, ConditionSums]] = {}
+        self._top = -np.inf
+        for rules in {pattern_of(rules): rules for rules in starts if rules}.values():
+            self._offer(self.weighed(rules))
+        explored: set[Pattern] = set()
+        while len(explored) < _MOST_WEIGHED:
+            left = [pattern for pattern in self.shapes if pattern not in explored]
+            total = _log_sum(np.array([shape.weight for shape in self.shapes.values()]))
+            pattern = max(left, key=lambda each: self.shapes[each].weight, default=None)
+            if pattern is None or self.shapes[pattern].weight < total + np.log(_WORTH_WEIGHING):
+                break
+            explored.add(pattern)
+            self._offer(shape := self.weighed(self.shapes[pattern].rules))
+            for neighbour in self._neighbours(shape):
+                self._offer(neighbour)
+
+    def weighed(self, rules: CodedRules) -> Shape:
+        """Move each cut to its peak, and add up the weight along each cut in turn."""
+        cuts = [place for place in places(rules) if has_cut(rules[place[0]][place[1]])]
+        for place in cuts:
+            if np.isfinite((along := self.along(rules, place)).max()):
+                rules = moved(rules, place, int(along.argmax()))
+        weight, edges = self.searcher.value(rules), {}
+        for k, j in cuts:
+            along, condition = self.along(rules, (k, j)), rules[k][j]
+            along[condition.codes[0]] = self.searcher.value(rules)
+            edges[condition] = np.exp(along - _log_sum(along))
+            weight -= np.log(max(edges[condition][condition.codes[0]], 1 / len(along)))
+        return Shape(rules, weight, edges, is_exact=True)
+
+    def along(self, rules: CodedRules, place: Place) -> np.ndarray:
+        """The rules' log weight with one condition at each of its cuts."""
+        k, j = place
+        condition = rules[k][j]
+        values = self.scan(without(rules, k), without(rules[k], j))[0]
+        cuts = self.space.sizes[condition.variable] - 1
+        return values[condition.kind, condition.variable, :cuts].copy()
+
+    def scan(self, others: CodedRules, stem: CodedRule) -> tuple[np.ndarray, ConditionSums]:
+        """The log weight of the rule set for each condition that could complete one rule."""
+        key = tuple(sorted(others)), tuple(sorted(stem))
+        if key not in self._scans:
+            values, sums = self.searcher.scan(others, stem, checked=True)
+            cost = self.space.cost_of_lengths([*map(len, others), len(stem) + 1])
+            cost += sum(self.space.condition_cost(c) for rule in (*others, stem) for c in rule)
+            self._scans[key] = values - self.searcher.strength * cost, sums
+        return self._scans[key]
+
+    def _offer(self, shape: Shape) -> None:
+        pattern = pattern_of(shape.rules)
+        held = self.shapes.get(pattern)
+        if held is None or (shape.is_exact, shape.weight) > (held.is_exact, held.weight):
+            self.shapes[pattern], self._top = shape, max(self._top, shape.weight)
+
+    def _neighbours(self, shape: Shape) -> Iterator[Shape]:
+        """The shapes with one condition dropped, swapped or added, the other cuts staying put."""
+        rules = shape.rules
+        for k, j in places(rules):
+            others, stem = without(rules, k), without(rules[k], j)
+            yield from self._completions(shape, others, stem)
+            for fewer in dict.fromkeys([others, (*others, stem) if stem else others]):
+                if fewer:
+                    weight = self.searcher.value(fewer) + _breadth(shape, fewer)
+                    yield Shape(fewer, weight, shape.edges)
+        if not self.grows:
+            return
+        for k, rule in enumerate(rules):
+            if len(rule) < self.space.limits.max_length:
+                yield from self._completions(shape, without(rules, k), rule)
+        if len(rules) < self.space.max_rules:
+            yield from self._completions(shape, rules, ())
+
+    def _completions(self, shape: Shape, others: CodedRules, stem: CodedRule) -> Iterator[Shape]:
+        values, sums = self.scan(others, stem)
+        values = values + _breadth(shape, (*others, stem))
+        # An ordered variable's cuts make one shape, which stands at their peak.
+        ordered, weights = self.space.ordered, values.copy()
+        cuts = values[:, ordered, :-1]
+        peaks = np.arange(cuts.shape[2]) == cuts.argmax(axis=2)[:, :, None]
+        weights[:, ordered, :-1] = np.where(peaks, _log_sum(cuts)[:, :, None], -np.inf)
+        rivals = stem or [c for rule in others if len(rule) == 1 for c in rule]
+        taken = {(c.variable, c.kind) for c in rivals}
+        for side, variable, cut in np.argwhere(weights > self._top - _NEGLIGIBLE).tolist():
+            condition = self.space.condition_at(sums, side, variable, cut)
+            if (variable, condition.kind) in taken:
+                continue
+            edges, weight = shape.edges, float(weights[side, variable, cut])
+            if has_cut(condition):
+                along = values[side, variable, : self.space.sizes[variable] - 1]
+                edges = edges | {condition: np.exp(along - weight)}
+            yield Shape((*others, with_condition(stem, condition)), weight, edges)
+
+
+def _breadth(shape: Shape, rules: CodedRules) -> float:
+    """The log of how many times the rules' weight is multiplied by letting their cuts vary."""
+    peaks = (shape.edges[c].max() for rule in rules for c in rule if has_cut(c))
+    return float(-sum(map(np.log, peaks)))
+
+
+class Rival(NamedTuple):
+    """A pattern, and the probability of all its shapes together."""
+
+    pattern: Pattern
+    chance: float
+
+
+class Posterior:
+    """The likely `shapes` and their `chances`, given that there is a subgroup.
+
+    Each of the `accounts` is a searcher with the rules from which to start. All are equally likely
+    beforehand. `log_odds` weighs them against there being no subgroup. Unless it `grows`, no
+    shape has more conditions than the starts.
+    """
+
+    def __init__(
+        self, accounts: Sequence[tuple[Searcher, Sequence[CodedRules]]], grows: bool = True
+    ) -> None:
+        self.space = accounts[0][0].space
+        peaks = [max(map(searcher.value, starts)) for searcher, starts in accounts]
+        surveys = [
+            _Survey(searcher, starts, grows).shapes
+            for (searcher, starts), peak in zip(accounts, peaks, strict=True)
+            if peak >= max(peaks) - _NEGLIGIBLE
+        ]
+        self.shapes = [shape for survey in surveys for shape in survey.values()]
+        self._patterns = [pattern for survey in surveys for pattern in survey]
+        weights = np.array([shape.weight for shape in self.shapes])
+        self.chances = np.exp(weights - _log_sum(weights))
+        self.log_odds = float(_log_sum(weights) - np.log(len(accounts)))
+        totals: dict[Pattern, float] = defaultdict(float)
+        for pattern, chance in zip(self._patterns, self.chances.tolist(), strict=True):
+            totals[pattern] += chance
+        self.patterns = sorted(starmap(Rival, totals.items()), key=lambda rival: -rival.chance)
+        self._names = np.zeros((len(self.patterns), len(self.space.variables)), dtype=bool)
+        for row, rival in zip(self._names, self.patterns, strict=True):
+            row[list(variables_in(rival.pattern))] = True
+
+    def inclusion(self) -> np.ndarray:
+        """Each variable's probability of being named."""
+        return np.minimum([rival.chance for rival in self.patterns] @ self._names, 1.0)
+
+    def choice(self) -> CodedRules:
+        """The likeliest pattern that names only sure variables, with round and central cuts."""
+        chances, credit = np.array([rival.chance for rival in self.patterns]), self.inclusion()
+        # Near copies share the credit, so that the doubt between them loses neither.
+        for variable in np.flatnonzero(credit > (1 - SURE) / 2).tolist():
+            credit[variable] = chances @ self._names[:, self.space.near_copies(variable)].any(1)
+        is_doubtful = self._names[:, credit < min(SURE, credit.max())].any(axis=1)
+        return self.centred(self.patterns[int(is_doubtful.argmin())].pattern)
+
+    def centred(self, pattern: Pattern) -> CodedRules:
+        """A pattern's rules, with each cut at a round number near its posterior median."""
+        own = np.where([each == pattern for each in self._patterns], self.chances, 0)
+        peak = self.shapes[int(own.argmax())].rules
+        rules = tuple(
+            tuple(sorted(self.space.centred(c, self.edge(c, own)) if has_cut(c) else c for c in r))
+            for r in peak
+        )
+        return rules if all(map(self.space.allows, rules)) else peak
+
+    def edge(self, condition: CodedCondition, chances: np.ndarray | None = None) -> np.ndarray:
+        """The chance of each cut, over the shapes that limit this variable on this side, if any."""
+        total = np.zeros(self.space.sizes[condition.variable] - 1)
+        chances = self.chances if chances is None else chances
+        for place in np.flatnonzero(chances > 1e-4 * chances.max()):
+            shape = self.shapes[place]
+            alike = [c for rule in shape.rules for c in rule if c[:2] == condition[:2]]
+            if alike:
+                nearest = min(alike, key=lambda c: abs(c.codes[0] - condition.codes[0]))
+                total += chances[place] * shape.edges[nearest]
+        return np.asarray(total / (total.sum() or 1))
