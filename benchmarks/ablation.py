@@ -1,8 +1,9 @@
-"""What each step and constant of the default method is worth.
+"""What each step and constant of the default method is worth, with a split and with `test=0`.
 
-    python benchmarks/ablation.py [--seeds 20] [--first-seed 100] [--jobs 2]
+    python benchmarks/ablation.py [--seeds 8] [--first-seed 3000] [--variants ...] [--jobs 2]
 
 The nuisance models are fitted once for each data set, and every variant searches the same rows.
+Cells after the first row are paired differences from the default, with their standard errors.
 """
 
 import argparse
@@ -12,86 +13,114 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from studies import CONSTANT_ACIC, OUTPUT, SCENARIOS, acic, gain_share
+from studies import CONSTANT_ACIC, SCENARIOS, acic, gain_share
 from tabulate import tabulate
+from truths import TRUTHS, Truth, truth
 
 from crsstat import CRSWarning, Effect, crs, simulate
-from crsstat.methods.effect import gain, method, refine, residuals, search
+from crsstat.methods.effect import gain, judge, method, pool, posterior, refine, residuals, search
 from crsstat.parallel import Runtime, one_thread
 
-BOXES = ["paper", "field", "field, confounded", "three groups", "20-level factor"]
+BOXES = ["field", "field, confounded", "three groups"]
 VARIANTS = {
     "The default": [],
     "No leaning on one arm": [(residuals.Residuals, "tilted", lambda given, _: given)],
-    "No second start": [(refine, "second_start", lambda *_: ())],
-    "No centring of cuts": [(search.Searcher, "centred", lambda _, rules: rules)],
     "No middle level": [(refine, "harm_apart", lambda *_: None)],
-    "No graded step": [(refine, "graded", lambda *_: ())],
-    "Graded rules always accepted": [(refine, "_support", lambda *_: np.inf)],
+    "No graded step": [(refine, "graded", lambda *_: None)],
+    "Graded rules name any covariate": [(refine, "SURE", 0.0)],
+    "Graded rules need no support": [(refine, "_support", lambda *_: np.inf)],
     "Graded rules pay twice the prior": [(gain, "_PRIOR_SHARE", 0.2)],
-    "The whole prior draws the rules": [(method, "_DRAWING_SHARE", 1.0)],
+    "The likeliest rules, however unsure": [(posterior, "SURE", 0.0)],
+    "One shape is weighed, not eight": [(posterior, "_MOST_WEIGHED", 1)],
+    "The posterior charges what a search does": [(refine, "_WEIGHING", 1.0)],
+    "A search charges what the posterior does": [
+        (method, "_SEARCH_SHARE", 0.91),
+        (refine, "_WEIGHING", 1.0),
+    ],
+    "The harm's edge pays in full": [(refine, "_HARM_SHARE", 1.0)],
+    "Never the pool's coarser cuts": [(pool.Pool, "nearest", lambda *_: ())],
     "One start for each rule, not three": [(search, "_STARTS", 1)],
-    "No start from the pool": [(search.Searcher, "proposals", lambda *_: [])],
 }
 
 
-def prepared(name, seed):
-    """The training rows, all rows, and what scores a subgroup of them."""
+def study_of(name, seed):
+    if name in TRUTHS:
+        return truth(name, 3_000, seed)
     if name == "ACIC":
-        data, truth = acic(seed % 10 + 1)
-        data["y"], effect = np.where(data.treat, truth.y1, truth.y0), truth.mu1 - truth.mu0
-    else:
-        scenario, options = SCENARIOS[name]
-        truth = simulate(scenario, seed=seed, **options)
-        data, effect = truth.data, truth.effect
+        data, known = acic(seed % 10 + 1)
+        data["y"], effect = np.where(data.treat, known.y1, known.y0), known.mu1 - known.mu0
+        return Truth(data, effect.to_numpy(), None, frozenset(), {})
+    scenario, options = SCENARIOS[name]
+    drawn = simulate(scenario, seed=seed, **options)
+    return Truth(drawn.data, drawn.effect.to_numpy(), drawn.subgroup.to_numpy(), frozenset(), {})
+
+
+def measured(name, study, rules, is_confirmed):
+    selected = rules.mask(study.data)
+    if name in ("smooth", "ACIC"):
+        return {f"Gain, {name}": 100 * gain_share(study.effect, selected)}
+    misplaced = 100 * np.mean(selected != study.subgroup)
+    if name in BOXES:
+        return {"Misplaced, 10,000 rows": misplaced}
+    wrong = 100.0 * bool(set(rules.columns) - study.columns)
+    return {"Misplaced": misplaced, "Irrelevant": wrong, "Confirmed": 100.0 * is_confirmed}
+
+
+def one_data_set(variants, job):
+    (name, seed), limits, rows = job, Effect.default_limits, []
+    study = study_of(name, seed)
     with warnings.catch_warnings(action="ignore", category=CRSWarning):
-        fit = crs("y ~ . | treat", data, rules="", test=0.3, seed=seed)
-    held = fit.test_rows.to_numpy()
-    return (
-        fit._analysis.training(),
-        data[held],
-        effect[held],
-        truth.subgroup[held] if name in BOXES else None,
-    )
+        split = crs("y ~ . | treat", study.data, rules="", test=0.3, seed=seed, **study.options)
+    analysis, runtime = split._analysis, Runtime(seed)
+    training, everyone = analysis.training(), analysis.pooled().training()
+    simulate_null, nulls = judge.Judge.simulate_null, {}
 
+    def drawn_once(self, score, alpha, runtime):
+        """The draws take most of the time, and no variant changes the pool that they use."""
+        key = len(self.searched)
+        if key not in nulls or not len(nulls[key].maxima):
+            simulate_null(self, score, alpha, runtime)
+            nulls[key] = self.null
+        self.null = nulls[key]
 
-def judged(ready, changes):
-    training, data, effect, subgroup = ready
-    with ExitStack() as stack, one_thread():
-        for change in changes:
-            stack.enter_context(patch.object(*change))
-        rules = Effect().find(training, Effect.default_limits, Runtime()).rules
-    selected = rules.mask(data)
-    score = gain_share(effect, selected) if subgroup is None else (selected != subgroup).mean()
-    return 100 * score, sum(map(len, rules))
-
-
-def one_data_set(_, job):
-    ready = prepared(*job)
-    return [(variant, *job, *judged(ready, changes)) for variant, changes in VARIANTS.items()]
+    for variant in variants:
+        with ExitStack() as stack, one_thread():
+            for change in [*VARIANTS[variant], (judge.Judge, "simulate_null", drawn_once)]:
+                stack.enter_context(patch.object(*change))
+            found, is_confirmed = Effect().find(training, limits, runtime), False
+            if found.rules and name in TRUTHS:
+                selected = analysis.selected(found.rules, analysis.study.test)
+                gap = analysis.test.effect(selected) - analysis.test.effect(~selected)
+                is_confirmed = gap.statistic > 1.96 or (
+                    found.retest(everyone, 0.05, runtime).allowance(found.rules).p_value <= 0.05
+                )
+            whole = Effect().find_and_test(everyone, limits, 0.05, runtime).search.rules
+        routes = {"The default": (found.rules, is_confirmed), "test=0": (whole, bool(whole))}
+        for route, (rules, passed) in routes.items():
+            key = {"route": route, "variant": variant, "study": f"{name} {seed}"}
+            rows.append(key | measured(name, study, rules, passed))
+    return rows
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--first-seed", type=int, default=3_000)
+    parser.add_argument("--variants", nargs="+", choices=list(VARIANTS), default=list(VARIANTS))
     parser.add_argument("--jobs", type=int, default=1)
     chosen = parser.parse_args()
-    seeds = range(chosen.first_seed, chosen.first_seed + chosen.seeds)
-    jobs = [
-        (name, seed)
-        for name in [*BOXES, "smooth"]
-        for seed in seeds[: 5 if name == "paper" else None]
-    ]
-    jobs += [("ACIC", seed) for seed in seeds[:10] if seed % 10 + 1 not in CONSTANT_ACIC]
-    rows = Runtime(n_jobs=chosen.jobs).map(one_data_set, None, jobs, "Data sets")
-    results = pd.DataFrame(sum(rows, []), columns=["variant", "study", "seed", "score", "size"])
-    table = results.pivot_table("score", "variant", "study", sort=False)
-    table["Conditions"] = results.groupby("variant")["size"].mean()
-    print("Rows misplaced, %. For smooth and ACIC, the gain as a % of the most possible.\n")
-    print(tabulate(table, "keys", "pipe", floatfmt=".1f"))
-    OUTPUT.mkdir(exist_ok=True)
-    results.to_csv(OUTPUT / "ablation.csv", index=False)
+    names = [*TRUTHS, *BOXES, "smooth"] * chosen.seeds
+    jobs = [(name, chosen.first_seed + place) for place, name in enumerate(names)]
+    jobs += [("ACIC", seed) for seed in range(10) if seed + 1 not in CONSTANT_ACIC]
+    variants = list(dict.fromkeys(["The default", *chosen.variants]))
+    runs = Runtime(n_jobs=chosen.jobs).map(one_data_set, variants, jobs, "Data sets")
+    results = pd.DataFrame([row for rows in runs for row in rows])
+    for route, part in results.set_index(["variant", "study"]).groupby("route"):
+        part = part.drop(columns="route")
+        changes = (part - part.loc["The default"]).groupby("variant", sort=False)
+        table = changes.mean().map("{:+z.1f}".format) + changes.sem().map(" ({:.1f})".format)
+        table.loc["The default"] = part.loc["The default"].mean().map("{:.1f}".format)
+        print(tabulate(table.rename_axis(route), "keys", "pipe", disable_numparse=True), "\n")
 
 
 if __name__ == "__main__":

@@ -131,9 +131,7 @@ def one_study(shared, seed):
     for call, options in (("default", {}), ("test=0", {"test": 0})):
         with warnings.catch_warnings(action="ignore", category=CRSWarning):
             fit = crs(draw.formula, draw.data, seed=seed, **draw.options, **options)
-        difference = fit.effects.loc["difference"]
-        confirmed = difference.estimate > 0 and difference.p_value <= 0.05
-        row[call] = bool(confirmed and (not planted or "x0" in fit.rules.columns))
+        row[call] = bool(fit.confirmed and (not planted or "x0" in fit.rules.columns))
     # The fit on all rows already has the predictions that rules= would make.
     estimator = fit._analysis.test
     groups = estimator.subgroup_effects(STATED.mask(draw.data))

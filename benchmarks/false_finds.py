@@ -87,24 +87,15 @@ CELLS = {
 }
 
 
-def claims(fit):
-    """Whether the split's test confirms its rules, and whether all rows confirm any."""
-    split, whole = fit.effects.loc["difference"], fit._with_all_rows().all_rows
-    return {
-        "split": bool(split.estimate > 0 and split.p_value <= 0.05),
-        "either": bool(whole.rules),
-    }
-
-
 def one_repeat(cell, seed):
     formula, data, options = CELLS[cell](np.random.default_rng([seed, list(CELLS).index(cell)]))
     with warnings.catch_warnings(action="ignore", category=CRSWarning):
         fit = crs(formula, data, seed=seed, **options)
-        return {
-            "rules printed": bool(fit.rules),
-            **claims(fit),
-            "p <= 0.2": fit._findings.all_rows.test.p_value <= 0.2,
-        }
+    return {
+        "confirmed": fit.confirmed,
+        "points to all rows": fit._findings.all_rows.missed,
+        "unconfirmed rule": bool(fit.rules) and not fit.confirmed,
+    }
 
 
 def main():
