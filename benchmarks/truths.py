@@ -78,28 +78,33 @@ def _further(kind, n, seed):
     return _by_rules(data, effect, text, **options)
 
 
-def _planted(n, seed):
+def _planted(n, seed, is_skewed):
     """The 401(k) study's own covariates and outcome, with a new treatment and a known effect."""
     rng = np.random.default_rng([seed, 13])
     people = datasets.load("k401").sample(n, random_state=rng).reset_index(drop=True)
     data = people[["inc", "age", "fsize", "marr", "male"]].assign(treat=rng.integers(2, size=n))
     text = ("age > 42", "inc > 35", "marr == 1", "age <= 45 and inc > 25")[seed % 4]
     effect = 0.05 + 0.18 * RuleSet(text).mask(data)
+    if is_skewed:
+        effect = 75 * effect
     # The effect shows among the treated, among the controls, or half in each.
-    data["y"] = people.saver + (data.treat - seed // 4 % 3 / 2) * effect
+    data["y"] = (people.nettfa.clip(-50, 300) if is_skewed else people.saver) + (
+        data.treat - seed // 4 % 3 / 2
+    ) * effect
     return _by_rules(data, effect, text)
 
 
+PLANTED = ("real saving", "real wealth")
 FURTHER = ("a factor", "two rules", "graded", "correlated", "clusters", "three levels")
-TRUTHS = (*KINDS, "confounded", *FURTHER, "planted in real data")
+TRUTHS = (*KINDS, "confounded", *FURTHER, *PLANTED)
 
 
 def truth(kind, n, seed):
     """One study. Any kind that is not in `TRUTHS` has a constant effect."""
     if kind in FURTHER:
         return _further(kind, n, seed)
-    if kind == "planted in real data":
-        return _planted(n, seed)
+    if kind in PLANTED:
+        return _planted(n, seed, is_skewed=kind == PLANTED[1])
     if kind == "confounded":
         return _plain(("one cut", "two conditions")[seed % 2], n, seed, confounded=True)
     return _plain(kind, n, seed)

@@ -147,7 +147,8 @@ class Effect(Method):
 
     def _select(self, training: Training, limits: Limits, gate: _Gate) -> _Selection:
         """Find the rule set with the highest score and, if it passes the gate, draw it well."""
-        pool, scores = Pool(Space(training, limits), self.pool_size), residuals_of(training.scores)
+        pool = Pool(Space(training, limits), self.pool_size)
+        scores = residuals_of(training.scores, level=training.control_mean)
         objective = contrast(scores.information.sum())
         searcher = Searcher(pool, scores, objective, _SEARCH_SHARE * self.strength)
         searcher.completed()
@@ -157,8 +158,8 @@ class Effect(Method):
         if not best or not gate.opens(judge, best):
             return selection
         starts = [best, searcher.visited[-1] or best]
-        arms = training.scores.contrasts[0]
-        drawings = refine_rules(searcher, starts, arms.modelled / arms.uptake)
+        arms, even = training.scores.contrasts[0], residuals_of(training.scores)
+        drawings = refine_rules(searcher, starts, even, arms.modelled / arms.uptake)
         clear = [each for each in drawings if gate.is_clear(judge.judged(each.rules))]
         drawing = clear[0] if clear else drawings[-1]
         options = [drawing.rules] if clear else _by_caution(searcher, drawing.rules)

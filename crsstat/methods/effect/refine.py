@@ -41,11 +41,12 @@ class Drawing:
 
 
 def refine_rules(
-    searcher: Searcher, starts: Sequence[CodedRules], modelled: np.ndarray
+    searcher: Searcher, starts: Sequence[CodedRules], even: Residuals, modelled: np.ndarray
 ) -> list[Drawing]:
     """The subgroup for a graded effect, if it is one, and then for an effect with steps.
 
-    `modelled` is the outcome model's effect.
+    The `even` scores weigh noisy rows no less than others, as a total gain must. `modelled` is the
+    outcome model's effect.
     """
     drawing, chooser = two_levels(searcher, starts), searcher
     spared: CodedRules = ()
@@ -55,7 +56,7 @@ def refine_rules(
             drawing, chooser = two_levels(levelled, [core]), levelled
     # What the rules pay for having been chosen, with every cut and rival counted in their favour.
     price = chooser.fit(drawing.rules) - drawing.posterior.log_odds
-    wider = graded(searcher, drawing, spared, modelled, price)
+    wider = graded(searcher, even, drawing, spared, modelled, price)
     return [wider, drawing] if wider else [drawing]
 
 
@@ -116,10 +117,15 @@ def _holds_untouched(searcher: Searcher, rules: CodedRules, core: CodedRules) ->
 
 
 def graded(
-    searcher: Searcher, drawing: Drawing, spared: CodedRules, modelled: np.ndarray, price: float
+    searcher: Searcher,
+    scores: Residuals,
+    drawing: Drawing,
+    spared: CodedRules,
+    modelled: np.ndarray,
+    price: float,
 ) -> Drawing | None:
     """Everyone above average, if a middle level or the outcome model's effects add to the rules."""
-    scores, space, rules = searcher.scores, searcher.space, drawing.rules
+    space, rules = searcher.space, drawing.rules
     levels = [space.covered(each) for each in dict.fromkeys([rules, rules + spared])]
     (steps, stepped), (both, fit_both) = scores.fitted(*levels), scores.fitted(*levels, modelled)
     parts, fit_alone = scores.fitted(modelled)

@@ -19,6 +19,8 @@ from crsstat.nuisance.within import demeaned
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _WINSOR = 0.995
+# The ranges of the predicted outcome that get a variance each, and its least share of the mean one.
+_LEVEL_RANGES, _LEAST_NOISE = 8, 0.1
 # The least share of the variance that is taken to lie within clusters.
 _LEAST_WITHIN = 0.05
 
@@ -93,12 +95,17 @@ class Residuals:
         return replace(self, assigned=self.assigned + tilt * reach * self.uptake)
 
 
-def residuals_of(scores: Scores, which: int = 0) -> Residuals:
-    """Take what the covariates predict out of both the treatment and the outcome."""
+def residuals_of(scores: Scores, which: int = 0, level: np.ndarray | None = None) -> Residuals:
+    """Take what the covariates predict out of both the treatment and the outcome.
+
+    Given each row's predicted `level` of a continuous outcome, noisier levels count for less.
+    """
     arms, variance = scores.contrasts[which], scores.variance
     weights, e, clusters = arms.weights, arms.propensity, variance.clusters
     r = demeaned(arms.residual + (arms.treated - e) * arms.modelled, arms.blocks, weights)
     t = (arms.treated - e) * arms.uptake
+    if level is not None and not arms.binary:
+        weights = weights / _noise_at(level, r)
     information = weights * t**2
     average = float((weights * t) @ r / information.sum())
     r = r - average * t
@@ -112,6 +119,24 @@ def residuals_of(scores: Scores, which: int = 0) -> Residuals:
         r = r - t * _shared_effect(t, r, weights, clusters)
     dispersion = max(_variance(weights * t * r, clusters) / information.sum(), 1e-200)
     return Residuals(t, r, weights / dispersion, e, variance.units, average, arms.uptake)
+
+
+def _noise_at(level: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """The residuals' relative variance in each range of the level, less what chance would give.
+
+    Wealth varies most among the wealthy, and a small group of them would otherwise stand out.
+    """
+    edges = np.unique(np.quantile(level, np.arange(1, _LEVEL_RANGES) / _LEVEL_RANGES))
+    ranges = np.unique(np.searchsorted(edges, level), return_inverse=True)[1]
+    squares = np.minimum(r**2, np.quantile(r**2, _WINSOR))
+    if not ranges.any() or not squares.any():
+        return np.ones(len(r))
+    sizes = np.bincount(ranges)
+    means = (np.bincount(ranges, squares) / sizes).clip(_LEAST_NOISE * squares.mean())
+    logs = np.log(means) - np.log(means).mean()
+    by_chance = np.mean(np.bincount(ranges, (squares / means[ranges] - 1) ** 2) / sizes**2)
+    trusted = max(1 - 2 * by_chance / max(logs.var(ddof=1), 1e-12), 0)
+    return np.asarray(np.exp(trusted * logs)[ranges])
 
 
 def _shared_effect(

@@ -104,10 +104,8 @@ def test_of_three_groups_it_returns_the_helped(effects, cuts):
     assert np.abs(three_groups(effects, cuts) - [0, 0, 1]).mean(axis=0).max() < 0.1
 
 
-def test_an_untouched_middle_group_never_brings_the_harmed_in_or_keeps_the_helped_out():
-    # Its effect is the average, so the middle group itself may fall on either side.
-    harmed, _, helped = three_groups((-0.3, 0, 0.3), (0.33, 0.67)).T
-    assert harmed.max() < 0.1 and helped.min() > 0.9
+def test_an_untouched_middle_group_stays_out():
+    assert np.abs(three_groups((-0.3, 0, 0.3), (0.33, 0.67)) - [0, 0, 1]).mean() < 0.03
 
 
 def test_people_who_merely_escape_a_harm_are_not_added_as_rules():
