@@ -90,6 +90,8 @@ def _fit(given: Given, shown: list[Any]) -> None:
     shown.append(fit)
     _save(fit, given)
     checked_unit(given.get("unit"), fit._findings.description)
+    if "certainty" in given:
+        shown.append(fit.certainty())
     if "diagnostics" in given:
         shown.append(fit.diagnostics())
     checks: dict[str, Any] = {}

@@ -117,6 +117,7 @@ PICK = {
     "cost": _flag("NUMBER", "the largest gain net of this cost a person", float),
 }
 _CHECKS = {
+    "certainty": _switch("how sure each covariate and cut of the rules is"),
     "diagnostics": _switch("balance, overlap and each rule's test"),
     "stability": _flag("REPEATS", "repeat the fit on this many fresh splits", int),
     "sensitivity": _switch("how strong a hidden confounder would have to be"),
@@ -133,6 +134,7 @@ _SEARCH = ("test", "max_length", "max_rules", "min_support")
 _STUDY = {name: flag for name, flag in ANALYSIS.items() if name not in _SEARCH}
 _SCORES = {
     "output": _flag("OUT", "a .csv, .tsv or .xlsx file; by default, CSV on standard output"),
+    "probability": _switch("also add .probability, each row's chance of belonging"),
     "effect": _switch("also add .effect, each row's modelled effect"),
     "verbatim": _switch("put no apostrophe before text that looks like a formula"),
 }

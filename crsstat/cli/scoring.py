@@ -18,6 +18,8 @@ def score(given: dict[str, Any], reading: dict[str, Any]) -> None:
     fit, suffix = load(given["fit"]), Path(given.get("output", "")).suffix.lower()
     data, cells, has_decimal_commas = read_twice(given["file"], suffix == ".xlsx", **reading)
     added = {".subgroup": fit.predict(data).astype(int)}
+    if "probability" in given:
+        added[".probability"] = fit.predict(data, type="probability")
     if "effect" in given:
         added[".effect"] = fit.predict(data, type="effect")
     if taken := [name for name in added if name in data.columns]:

@@ -9,6 +9,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from sklearn.dummy import DummyRegressor
 
 from crsstat import CRSError, CRSWarning, RuleSet, crs, datasets, frontier, load
+from crsstat.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 FORMULA = "y ~ age + score + kids + female + region | t"
@@ -166,3 +167,13 @@ def test_rules_that_no_posterior_weighed_are_refused_with_the_reason(fitted):
                 use()
     with pytest.raises(CRSError, match="rival rules' columns, and the data lacks"):
         fit.predict(data[["age", "kids"]], type="probability")
+
+
+def test_the_command_line_gives_the_same(fitted, tmp_path, capsys):
+    paths = [str(tmp_path / name) for name in ("people.csv", "fit.json", "scored.csv")]
+    fitted[1].to_csv(paths[0], index=False)
+    assert main(["fit", paths[0], FORMULA, "--certainty", "--save", paths[1]]) == 0
+    assert "Likeliest rule sets" in capsys.readouterr().out
+    assert main(["predict", paths[1], paths[0], "--probability", "--output", paths[2]]) == 0
+    expected = load(paths[1]).predict(fitted[1], type="probability")
+    assert pd.read_csv(paths[2])[".probability"].tolist() == pytest.approx(expected.tolist())

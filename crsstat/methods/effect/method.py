@@ -15,7 +15,7 @@ from crsstat.inference.selection import Allowance
 from crsstat.methods.effect.certainty import certainty_of
 from crsstat.methods.effect.judge import Judge
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.refine import refine_rules
+from crsstat.methods.effect.refine import ALLOWANCE, refine_rules
 from crsstat.methods.effect.residuals import contrast, residuals_of
 from crsstat.methods.effect.search import Searcher
 from crsstat.methods.effect.space import CodedRules, Space, variables_in
@@ -32,8 +32,6 @@ _SEARCH_SHARE = 0.7
 _PROMISING = -1.2
 # With this much evidence on the training rows, a z above 6, the test rows can confirm any rules.
 _CLEAR_EVIDENCE = 20.0
-# The evidence that the pool's coarser cuts may give up: about what finer ones gain from noise.
-_COARSENING = 5.0
 
 
 class _Gate(ABC):
@@ -172,7 +170,7 @@ def _by_caution(searcher: Searcher, rules: CodedRules) -> list[CodedRules]:
     """The rules and their nearest in the pool. That costs less to test, so it leads if it fits."""
     if not (plain := searcher.pool.nearest(rules)):
         return [rules]
-    fits = searcher.fit(plain) > searcher.fit(rules) - _COARSENING
+    fits = searcher.fit(plain) > searcher.fit(rules) - ALLOWANCE
     return [plain, rules] if fits and variables_in(plain) == variables_in(rules) else [rules, plain]
 
 

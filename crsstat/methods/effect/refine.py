@@ -19,8 +19,8 @@ from crsstat.methods.effect.space import CodedRules, variables_in
 
 # The tilt of a subgroup that stands out in one arm, of which the outcome model takes a part.
 _TILT = 0.6
-# The score that leaning on one arm may give up: about what a search gains by chasing noise.
-_ALLOWANCE = 10.0
+# The score that redrawn rules may give up: about what a search gains by chasing noise.
+ALLOWANCE = 10.0
 # The posterior counts every cut, and so charges this many times what a search does.
 _WEIGHING = 1.3
 # The share of that which the edge of a harmed group pays, since some such edge must exist.
@@ -70,11 +70,11 @@ def two_levels(searcher: Searcher, starts: Sequence[CodedRules]) -> Drawing:
     tilts = _TILT * scores.reliability(), -_TILT * scores.reliability()
     accounts = [(searcher, starts)]
     for leaning in (searcher.rescored(scores.tilted(tilt)) for tilt in tilts):
-        if leaning.value(best) < searcher.value(best) - _ALLOWANCE:
+        if leaning.value(best) < searcher.value(best) - ALLOWANCE:
             continue
         found = leaning.completed(leaning.settled(best))
         # One arm alone could mistake a group that only predicts the outcome for one that gains.
-        if found and searcher.value(found) >= searcher.value(best) - _ALLOWANCE:
+        if found and searcher.value(found) >= searcher.value(best) - ALLOWANCE:
             accounts.append((leaning, [*starts, found]))
     posterior = Posterior([(each.rescored(each.scores, _WEIGHING), s) for each, s in accounts])
     return Drawing(posterior.choice(), posterior, posterior.inclusion())
