@@ -22,6 +22,9 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
         "effects": findings.effects,
         "rules": findings.rule_effects.set_axis([str(rule) for rule in findings.rules]),
     }
+    whole = findings.all_rows
+    if whole is not None or findings.counts.test == findings.counts.used:
+        tables["all_rows"] = findings.effects if whole is None else whole.effects
     if (parts := findings.breakdown) is not None:
         columns = {"estimate": parts.estimates.stack(), "std_error": parts.errors.stack()}
         tables["parts"] = pd.DataFrame(columns).rename_axis(["group", None]).reset_index("group")

@@ -199,7 +199,8 @@ class Result:
 
         Parameters
         ----------
-        component : {"coefficients", "effects", "rules", "parts"}
+        component : {"coefficients", "effects", "all_rows", "rules", "parts"}
+            "all_rows" is the summary's effects of the same rules on all rows.
             "parts" is an instrument's take-up and offer's effect, or a duration's two arms.
 
         Examples

@@ -165,7 +165,7 @@ def test_the_pointer_is_never_contradicted():
 def test_the_training_rows_choice_is_in_the_pool_that_judges_it():
     for seed in range(8):
         fit = crs(FORMULA, trial(seed, gain=0.9), **QUICK)
-        assert fit.confirmed and fit._findings.all_rows.effects.p_value.difference < 0.05
+        assert fit.confirmed and fit.tidy("all_rows").set_index("term").p_value.difference < 0.05
 
 
 @pytest.mark.parametrize("method", ["effect", "sides"])

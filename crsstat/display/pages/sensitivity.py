@@ -15,6 +15,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.figures import style
 from crsstat.display.pages.units import EFFECTS, Units
 from crsstat.display.section import Section
+from crsstat.inference.verdict import rests_on_all_rows
 from crsstat.records import Findings, SensitivityFindings
 
 if TYPE_CHECKING:
@@ -60,6 +61,11 @@ def sensitivity_section(found: SensitivityFindings, units: Units | None = None) 
         if found.default_benchmarks:
             notes[-1] += " The covariates tried are those most related to treatment and outcome."
     sentence = " ".join([*_on_imbalance(found), *(_sentences(found, units) or [_NOTHING])])
+    if fit.rules and naming.is_split(fit) and rests_on_all_rows(fit):
+        sentence += (
+            " These figures are from the test rows. It took all rows to confirm the subgroup, and "
+            "a brief gives their sensitivity."
+        )
     if fit.description.propensity is not None:
         sentence += " If treatment was assigned with the known probability, there is no confounder."
     draw = partial(sensitivity_figure, found)
