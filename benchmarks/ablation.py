@@ -25,6 +25,8 @@ BOXES = ["field", "field, confounded", "three groups"]
 VARIANTS = {
     "The default": [],
     "No leaning on one arm": [(residuals.Residuals, "tilted", lambda given, _: given)],
+    "Noisy rows count like others": [(residuals, "_noise_at", lambda _, r: np.ones(len(r)))],
+    "A split's rules need a score above 0": [(method, "_PROMISING", 0.0)],
     "No middle level": [(refine, "harm_apart", lambda *_: None)],
     "No graded step": [(refine, "graded", lambda *_: None)],
     "Graded rules name any covariate": [(refine, "SURE", 0.0)],

@@ -65,8 +65,17 @@ class Ensemble:
         """Fit the first two parts on these folds, or else the third."""
         task, learning, n_folds = self.task, folds >= 0, folds.max() + 1
         seed = self.runtime.child("nuisance").seed
-        given = self.target, task.binary, self.weights, self.arms, self.parts.shape[2]
-        fitter = FoldFitter(self.features, *given, seed, task.blocks, with_ridge)
+        fitter = FoldFitter(
+            self.features,
+            target=self.target,
+            binary=task.binary,
+            weights=self.weights,
+            arms=self.arms,
+            n_arms=self.parts.shape[2],
+            seed=seed,
+            blocks=task.blocks,
+            with_ridge=with_ridge,
+        )
         parts = self.parts[:2] if with_ridge else self.parts[2:]
         for fold in self.runtime.track(range(n_folds if self.features.width else 0), "Modelling"):
             own = folds == fold
@@ -127,9 +136,15 @@ class Ensemble:
 
     def _weigh(self, matrix: np.ndarray, mean: list[float], rows: np.ndarray) -> np.ndarray:
         precision = np.where(np.arange(len(mean)) < self.parts.shape[2], 0.01, 4.0)
-        given = (matrix, self.target[rows], self.weights[rows], self.task.binary)
         return posterior_mode(
-            *given, np.array(mean), precision, tolerance=1e-9, blocks=self._blocks(rows)
+            matrix,
+            target=self.target[rows],
+            weights=self.weights[rows],
+            binary=self.task.binary,
+            mean=np.array(mean),
+            precision=precision,
+            tolerance=1e-9,
+            blocks=self._blocks(rows),
         )[0]
 
     def _blocks(self, rows: np.ndarray) -> np.ndarray | None:

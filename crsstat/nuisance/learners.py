@@ -131,9 +131,16 @@ class FoldFitter:
         """Coefficients like the ridge's, with an intercept for each arm and no slopes."""
         slopes = np.zeros((self.features.scaled.shape[1], self.n_arms))
         levels = np.eye(self.n_arms)[self.arms[rows]]
-        given = levels, self.target[rows], self.weights[rows], self.binary
         blocks = None if self.blocks is None else self.blocks[rows]
-        slopes[0] = posterior_mode(*given, slopes[0], np.full(self.n_arms, 0.05), blocks=blocks)[0]
+        slopes[0] = posterior_mode(
+            levels,
+            target=self.target[rows],
+            weights=self.weights[rows],
+            binary=self.binary,
+            mean=slopes[0],
+            precision=np.full(self.n_arms, 0.05),
+            blocks=blocks,
+        )[0]
         return slopes
 
     def ridge_by_arm(self, rows: np.ndarray) -> np.ndarray:

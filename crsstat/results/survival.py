@@ -32,12 +32,12 @@ def sections(analysis: Analysis | None, findings: Findings) -> list[Section]:
     """The curves for a brief, if the outcome is a duration and the fit has its rows."""
     if analysis is None or not isinstance(analysis.test, Survivors):
         return []
+    search = " or the search" if findings.rules and findings.search_test else ""
     sentence = (
-        f"Each line is the share of the {'test ' * naming.is_split(findings)}rows still without "
-        "the event: a Kaplan-Meier curve, weighted for the chances of treatment and of censoring. "
-        "The area under it is the restricted mean, before any adjustment for the outcome's model"
-        + " or the search" * bool(findings.rules and findings.search_test)
-        + "."
+        f"Each line is the share of {'the test' if naming.is_split(findings) else 'all'} rows "
+        "still without the event: a Kaplan-Meier curve, weighted for the chances of treatment and "
+        "of censoring. The area under it is the restricted mean, before any adjustment for the "
+        f"outcome's model{search}."
     )
     draw = partial(plot, analysis, findings)
     return [Section("Survival curves", sentence, draw=draw)]

@@ -40,7 +40,7 @@ def appendix(
 
 
 def _effects(voice: Voice) -> Section:
-    found = voice.fit
+    found, sign = voice.fit, "%" if voice.is_share else ""
 
     def cells(name: str, row: pd.Series, pair: tuple[float, float] | None = None) -> list[str]:
         sizes = [formatting.percent(row["support"], 0), formatting.fixed(row["n"], 0)]
@@ -52,7 +52,7 @@ def _effects(voice: Voice) -> Section:
         return [
             name,
             *(["", ""] if name == "Difference" else sizes),
-            *([voice.number(x) + "%" * voice.is_share for x in pair] if pair else ["", ""]),
+            *([voice.number(x) + sign for x in pair] if pair else ["", ""]),
             *(["not estimable", "", ""] if math.isnan(row["estimate"]) else inference),
         ]
 
@@ -65,17 +65,19 @@ def _effects(voice: Voice) -> Section:
     table = Table(
         [header[c] for c in kept],
         [[row[c] for c in kept] for row in rows],
-        breaks=[len(several)] * bool(several),
+        breaks=[len(several)] if several else [],
     )
     notes = ["Rows are those behind each estimate."]
-    notes += ["Without and With are the outcome without and with treatment."] * (3 in kept)
+    if header.index("Without") in kept:
+        notes.append("Without and With are the outcome without and with treatment.")
     if found.rules:
         notes.append("The difference is the subgroup's effect minus the rest's, before rounding.")
     if found.all_rows and naming.is_split(found):
         notes.append("The overall row is from all rows, and the others from the test rows.")
     elif found.all_rows:
         notes.append("The figures are from all rows.")
-    notes += ["A case can meet several rules."] * bool(several)
+    if several:
+        notes.append("A case can meet several rules.")
     if found.rules and found.search_test:
         notes.append(
             "All but the overall row allow for the search, so their intervals are wider than the "

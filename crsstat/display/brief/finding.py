@@ -39,7 +39,11 @@ def headline(voice: Voice) -> str:
             f"No subgroup was found in which the effect is clearly {direction} than in the rest. "
             f"{overall}"
         )
-    group = f"the {'pre-specified ' * naming.is_prespecified(found)}subgroup below"
+    group = (
+        "the pre-specified subgroup below"
+        if naming.is_prespecified(found)
+        else "the subgroup below"
+    )
     doubt = f"The data do not confirm that the effect is {direction} in {group} than in the rest"
     if kind is Verdict.NOT_ESTIMABLE:
         return f"{doubt}, because the difference cannot be estimated from them. {overall}"

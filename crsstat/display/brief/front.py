@@ -76,7 +76,8 @@ def _height(block: Block) -> float:
         return len(wrap(text, characters)) * line + around
 
     if isinstance(block, Text):
-        return points("Warning: " * (block.role == "warning") + block.text, *_SET[block.role])
+        text = f"Warning: {block.text}" if block.role == "warning" else block.text
+        return points(text, *_SET[block.role])
     if isinstance(block, Facts):
         return 8 + sum(points(value, *_FACT) for _, value in block.pairs)
     if isinstance(block, Table):
@@ -121,7 +122,9 @@ def _members(voice: Voice, most: int) -> list[Block]:
     if not found.rules:
         return []
     share = formatting.percent(found.effects.at["subgroup", "support"], 0)
-    sample = "weighted " * bool(voice.asked.weights) + "test " * naming.is_split(found) + "sample"
+    sample = "test sample" if naming.is_split(found) else "sample"
+    if voice.asked.weights:
+        sample = f"weighted {sample}"
     items = [f"Rule {number}. {voice.rules(rule)}" for number, rule in enumerate(found.rules, 1)]
     which = f"at least one of these {len(items)} rules"
     if len(items) > 1 and len(items) > most:
@@ -150,8 +153,10 @@ def _picture(voice: Voice) -> list[Block]:
         if not math.isfinite(row["estimate"] + row["conf_high"]):
             groups.append(levels.Group(name, (), (), "Effect: unknown"))
             continue
-        effect = "+" * (voice.scale.rounded(voice.factor * row["estimate"]) > 0)
-        effect += voice.words(row["estimate"], unit=False) + " points" * voice.is_share
+        sign = "+" if voice.scale.rounded(voice.factor * row["estimate"]) > 0 else ""
+        effect = sign + voice.words(row["estimate"], unit=False)
+        if voice.is_share:
+            effect += " points"
         note = f"Effect: {effect}\n({voice.span(row['conf_low'], row['conf_high'])})"
         groups.append(levels.Group(name, pair or (), [*map(voice.outcome, pair or ())], note))
     heading = Text("heading", "The outcome with and without treatment")
@@ -171,7 +176,7 @@ def _picture(voice: Voice) -> list[Block]:
         for g in groups
         if g.texts
     )
-    unit = f", in {voice.unit}" * bool(voice.unit and not voice.horizon and len(voice.unit) > 1)
+    unit = f", in {voice.unit}" if len(voice.unit) > 1 and not voice.horizon else ""
     caption = (
         f"The picture shows {voice.measure}{voice.asked.wording.scope}{unit}, as estimated on "
         f"{'the test' if naming.is_split(found) else 'all'} rows. In parentheses is the "
@@ -206,16 +211,16 @@ def _stated(voice: Voice, stated: SubgroupFindings, most: int) -> list[Block]:
     header = [
         "Group",
         "Share",
-        "Effect" + " (points)" * voice.is_share,
+        "Effect (points)" if voice.is_share else "Effect",
         "In the rest",
         "Clear gap?",
     ]
-    return blocks + [Table(header, rows)] * bool(rows)
+    return [*blocks, Table(header, rows)] if rows else blocks
 
 
 def _on_checks(checks: Sequence[Section]) -> list[str]:
     passed = [check.passed for check in checks if check.passed]
-    return [f"Checks in the appendix find that {', and that '.join(passed)}."] * bool(passed)
+    return [f"Checks in the appendix find that {', and that '.join(passed)}."] if passed else []
 
 
 def _warnings(warnings: Sequence[str], whole: bool, most: int) -> list[Block]:

@@ -82,13 +82,13 @@ def _search(fit: Findings, voice: Voice) -> str:
     )
     if naming.is_given(fit):
         rows = f"{counts.test:,} test rows" if naming.is_split(fit) else "all rows"
-        return f"{_GIVEN[asked.method]}, and were tested on {rows}. {standard}" * bool(fit.rules)
+        return f"{_GIVEN[asked.method]}, and were tested on {rows}. {standard}" if fit.rules else ""
     method = _SEARCHES.get(asked.method, f"the method “{asked.method}”")
     sentences = [f"Rules were sought by {method}."]
     if voice.picked:
         sentences.append("It proposed subgroups of every size, which make a frontier to pick from.")
     if naming.is_split(fit):
-        chosen = f", {counts.validation:,} more chose among its rules" * bool(counts.validation)
+        chosen = f", {counts.validation:,} more chose among its rules" if counts.validation else ""
         sentences.append(
             f"The search ran on {counts.train:,} training rows{chosen}, and {counts.test:,} test "
             "rows were held out to judge the result."
@@ -128,7 +128,7 @@ def _estimator(voice: Voice) -> str:
     wording = voice.asked.wording
     sentences = [
         wording.estimator,
-        f"See {joined(wording.references)}." * bool(wording.references),
+        f"See {joined(wording.references)}." if wording.references else "",
         "The doubly robust estimator is that of Robins, Rotnitzky and Zhao (1994), with its models "
         "cross-fitted as in Chernozhukov and others (2018).",
     ]
@@ -155,7 +155,7 @@ def _assumptions(voice: Voice) -> list[str]:
         f"No spillover. {independent} are independent of each other, and one case's treatment "
         "does not change another's outcome.",
         "Averages. An effect is a group's average in a population like this sample."
-        + " A rule says where the effect differs, not why." * bool(found.rules),
+        + (" A rule says where the effect differs, not why." if found.rules else ""),
     ]
     if naming.is_prespecified(found) and found.rules:
         listed.append(

@@ -201,8 +201,9 @@ def _value(value: object, quote: bool) -> str:
 def _with_unit(number: str, unit: str, spelt: bool = True) -> str:
     """Put a currency sign before the number, and any other unit after it."""
     if unit and len(unit) <= 4 and unicodedata.category(unit[-1]) == "Sc" and " " not in unit:
-        number += "0" * bool(re.search(r"\.\d$", number))
-        return "-" * number.startswith("-") + unit + number.removeprefix("-")
+        if re.search(r"\.\d$", number):
+            number += "0"
+        return f"-{unit}{number[1:]}" if number.startswith("-") else unit + number
     if unit == "%":
         return number + unit
     return f"{number} {unit}" if unit and spelt else number

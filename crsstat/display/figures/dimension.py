@@ -89,7 +89,8 @@ class Dimension:
                 for tick in ticks
             ]
         marks = [(t, n) for t, n in zip(ticks, names, strict=True) if self.low <= t <= self.high]
-        marks += [((self.high + self.end) / 2, "missing")] * bool(self.missing.any())
+        if self.missing.any():
+            marks.append(((self.high + self.end) / 2, "missing"))
         shown = [name if len(name) <= 2 * room else name[: 2 * room - 1] + "…" for _, name in marks]
         crowded = axis.axes.xaxis is axis and len(shown) * (max(map(len, shown)) + 1) > 64
         slant: dict[str, Any] = (

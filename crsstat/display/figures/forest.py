@@ -56,13 +56,14 @@ def forest_figure(found: SubgroupFindings, factor: int, scale: Scale, what: str,
     ax.annotate(
         "Adjusted p", (1, 1), (8, 6), "axes fraction", textcoords="offset points", fontsize=9
     )
-    unit = "percentage points" if factor == 100 else f"× 1e{scale.exponent}" * bool(scale.exponent)
     level = formatting.confidence(found.description.alpha)
-    part = f"\nThe first {len(shown)} of {len(found.labels)} subgroups"
+    part = ""
+    if len(shown) < len(found.labels):
+        part = f"\nThe first {len(shown)} of {len(found.labels)} subgroups"
     ax.set_xlabel(
         style.literal(what, 44)
-        + f"\n{unit}{', ' * bool(unit)}with unadjusted {level} intervals"
-        + part * (len(shown) < len(found.labels)),
+        + f"\n{style.unit_words(factor, scale.exponent)}with unadjusted {level} intervals"
+        + part,
         fontsize=9,
     )
     style.legend(ax, handles)

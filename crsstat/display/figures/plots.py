@@ -69,11 +69,10 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     beside.set_ticks(places, numbers)
     beside.tick_params(length=0, pad=8, labelsize=9)
     beside.spines["right"].set_visible(False)
-    unit = "percentage points" if factor == 100 else f"× 1e{scale.exponent}" * bool(scale.exponent)
     level = formatting.confidence(findings.description.alpha)
     ax.set_xlabel(
         style.literal(f"Effect on {naming.affected(findings)}", 44)
-        + f"\n{unit}{', ' * bool(unit)}with {level} intervals",
+        + f"\n{style.unit_words(factor, scale.exponent)}with {level} intervals",
         fontsize=9,
     )
     if not findings.rules:

@@ -42,6 +42,13 @@ def literal(text: object, width: int = 60) -> str:
     return "\n".join(wrap(printable(text), width)).replace("$", r"\$")
 
 
+def unit_words(factor: int, exponent: int) -> str:
+    """The start of an axis's second line: "percentage points, ", "× 1e6, " or nothing."""
+    if factor == 100:
+        return "percentage points, "
+    return f"× 1e{exponent}, " if exponent else ""
+
+
 def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 3, title: str = "") -> None:
     """Put a legend above the axes, where it hides nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles

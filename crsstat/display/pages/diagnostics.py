@@ -74,7 +74,8 @@ def _judgement(found: DiagnosticFindings) -> tuple[str, str]:
     arms = "the treated and the untreated"
     if fit.description.wording.instrument:
         arms = "the instrument's two arms"
-    arms += " in the subgroup" * bool(fit.rules)
+    if fit.rules:
+        arms += " in the subgroup"
     if gaps.max() <= BALANCED:
         return "", f"{arms} are alike in what was recorded, after weighting"
     if p >= fit.description.alpha and math.isfinite(gaps.max()):

@@ -84,14 +84,14 @@ def _frequency_tables(found: StabilityFindings, units: Units) -> list[Table]:
 
     fit = found.fit
     variables = [
-        [naming.label(fit, str(name)), percent(row.frequency, 0), "yes" * row.in_fit]
+        [naming.label(fit, str(name)), percent(row.frequency, 0), "yes" if row.in_fit else ""]
         for name, row in listed(found.variables).iterrows()
     ]
     rules = [
         [
             units.rules(row.rule),
             *(percent(share, 0) for share in (row.frequency, row.exact)),
-            "yes" * row.in_fit,
+            "yes" if row.in_fit else "",
         ]
         for row in listed(found.rules).itertuples()
     ]
@@ -193,7 +193,7 @@ def stability_figure(found: StabilityFindings, ax: Axes) -> Axes:
         ax.axhline(own, color=style.VERMILION, linewidth=1.2, linestyle="--", label="This fit")
     level = formatting.confidence(found.fit.description.alpha / 2)
     what = "Subgroup minus rest" if name == "difference" else "Overall effect"
-    ax.set_ylabel(what + "\n(percentage points)" * (units.factor == 100), fontsize=9)
+    ax.set_ylabel(f"{what}\n(percentage points)" if units.factor == 100 else what, fontsize=9)
     ax.set_xlabel(f"Splits in order of their estimate, with {level} intervals", fontsize=9)
     ax.set_xlim(0.4, len(splits) + 0.6)
     ax.xaxis.set_major_locator(MaxNLocator(10, integer=True))

@@ -74,7 +74,9 @@ def _in_words(found: SubgroupFindings, units: Units) -> SubgroupFindings:
 
 def _sentence(found: SubgroupFindings, named: bool) -> str:
     asked, gaps = found.description, found.difference
-    effect = "the effect" + f" of {naming.treatment(found)} on {naming.affected(found)}" * named
+    effect = "the effect"
+    if named:
+        effect += f" of {naming.treatment(found)} on {naming.affected(found)}"
     tested = int(gaps["p_adjusted"].notna().sum())
     if not tested:
         return f"There is no subgroup in which {effect} can be compared with that in the rest."

@@ -75,7 +75,8 @@ def _table(table: Table, classes: str) -> str:
         written = []
         for column, (cell, side) in enumerate(zip(row, table.sides, strict=True)):
             kind = "crs-long" if len(cell) > _LONG_CELL else "crs-short"
-            kind += " crs-break" * (ruled and not column)
+            if ruled and not column:
+                kind += " crs-break"
             # tabulate leaves left unsaid, and notebooks then align to the right.
             box = f'<div class="{kind}" style="text-align: {side}">{escape(cell)}</div>'
             is_text = side == "left" or heading or len(cell) > 2 * _LONG_CELL

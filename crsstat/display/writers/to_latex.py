@@ -59,7 +59,8 @@ def _tabulars(table: Table, line: int, ruled: bool = True) -> Iterator[str]:
         height = max(-(-width_of(cell) // w) for cell, w in zip(row, widths, strict=True))
         if pages[-1] and used + height > _LINES_ON_A_PAGE and row[0]:
             pages, used = [*pages, []], 0
-        pages[-1] += [SEPARATING_LINE] * (position in table.breaks and used > 0)
+        if position in table.breaks and used > 0:
+            pages[-1].append(SEPARATING_LINE)
         cells = _cells(row, table.align, widths, line, "t")
         if position in table.sections:
             heading = rf"\textit{{{escape(table.sections[position])}}}"

@@ -40,7 +40,9 @@ def write(blocks: Iterable[Block], encoding: str | None = None) -> str:
                 lines.append(("-" if framed else "=") * WIDTH)
                 lines += _facts(panel) if isinstance(block, Facts) else _table(panel)
                 framed = True
-    return "\n".join(line.rstrip() for line in lines + ["=" * WIDTH] * framed)
+    if framed:
+        lines.append("=" * WIDTH)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def _encodable(character: str, encoding: str) -> str:
@@ -100,11 +102,11 @@ def _lines(
     table: Table, widths: Sequence[int], gap: int, stretching: Sequence[int] = ()
 ) -> list[str]:
     """Wrap the cells for tabulate to set. The `stretching` columns take the spare room."""
-    indent = "    " * table.has_header
+    indent = "    " if table.has_header else ""
 
     def wrapped(row: Sequence[str], step: int = 1) -> list[tuple[str, ...]]:
         cells = [
-            wrap(cell, width, indent[: width // 8 * 2] * (letter == "l"))
+            wrap(cell, width, indent[: width // 8 * 2] if letter == "l" else "")
             if width_of(cell) > width
             else [cell]
             for cell, width, letter in zip(row, widths, table.align, strict=True)

@@ -138,7 +138,7 @@ def _table(document: Any, table: Table, ruled: bool = True) -> None:
     if table.title:
         document.add_paragraph(table.title, style="Caption")
     head = int(table.has_header)
-    rows = [table.header] * head + list(table.rows)
+    rows = [table.header, *table.rows] if head else list(table.rows)
     widths = [width + 3 for width in table.widths(_LINE, 3)]
     if not ruled:
         widths[-1] += max(0, _LINE - sum(widths))
@@ -149,7 +149,7 @@ def _table(document: Any, table: Table, ruled: bool = True) -> None:
     style = document.styles["Table Text"]
     for position, texts in enumerate(rows):
         row, last = grid.add_row(), position == len(rows) - 1
-        for flag in ["cantSplit"] + ["tblHeader"] * (position < head):
+        for flag in ["cantSplit", "tblHeader"] if position < head else ["cantSplit"]:
             _child(row._tr.get_or_add_trPr(), flag)
         # In eighths of a point.
         top = 10 if position == 0 else 4 * (position - head in (0, *table.breaks))
