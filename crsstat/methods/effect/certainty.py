@@ -68,7 +68,8 @@ def _cut_range(
     step, slope = space.rows(condition), space.ranks[condition.variable]
     if scores.fitted(slope)[1] > scores.fitted(step)[1] - _NEARLY_AS_WELL:
         codes = space.columns[condition.variable]
-        cuts.append(int(np.median(codes[codes < variable.size])))
+        middle = int(np.median(codes[codes < variable.size]))
+        cuts.append(int(np.clip(cuts[0], middle - 1, middle)))
     # Where the values were binned, the truth can lie anywhere up to the next cut.
     reach = int(variable.is_binned)
     low, high = np.clip([min(cuts) - reach, max(cuts) + reach], 0, variable.size - 2)

@@ -168,9 +168,11 @@ class _Survey:
         weights[:, ordered, :-1] = np.where(peaks, _log_sum(cuts)[:, :, None], -np.inf)
         rivals = stem or [c for rule in others if len(rule) == 1 for c in rule]
         taken = {(c.variable, c.kind) for c in rivals}
+        # Beside its near copy a condition would be idle, and its cut could lie anywhere.
+        copies = {v for c in rivals for v in self.space.near_copies(c.variable) if v != c.variable}
         for side, variable, cut in np.argwhere(weights > self._top - _NEGLIGIBLE).tolist():
             condition = self.space.condition_at(sums, side, variable, cut)
-            if (variable, condition.kind) in taken:
+            if (variable, condition.kind) in taken or variable in copies:
                 continue
             edges, weight = shape.edges, float(weights[side, variable, cut])
             if has_cut(condition):
