@@ -1,6 +1,6 @@
 """What each step and constant of the default method is worth, with a split and with `test=0`.
 
-    python benchmarks/ablation.py [--seeds 8] [--first-seed 3000] [--variants ...] [--jobs 2]
+    python benchmarks/ablation.py [--seeds 6] [--first-seed 3000] [--variants ...] [--jobs 2]
 
 The nuisance models are fitted once for each data set, and every variant searches the same rows.
 Cells after the first row are paired differences from the default, with their standard errors.
@@ -106,7 +106,7 @@ def one_data_set(variants, job):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--first-seed", type=int, default=3_000)
     parser.add_argument("--variants", nargs="+", choices=list(VARIANTS), default=list(VARIANTS))
     parser.add_argument("--jobs", type=int, default=1)
