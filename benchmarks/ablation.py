@@ -39,7 +39,6 @@ VARIANTS = {
         (method, "_SEARCH_SHARE", 0.91),
         (refine, "_WEIGHING", 1.0),
     ],
-    "The harm's edge pays in full": [(refine, "_HARM_SHARE", 1.0)],
     "Never the pool's coarser cuts": [(pool.Pool, "nearest", lambda *_: ())],
     "One start for each rule, not three": [(search, "_STARTS", 1)],
 }

@@ -28,7 +28,7 @@ from crsstat.records import CertaintyFindings
 # A search holds each rule at one cut, and gives it no credit for the others. So it charges only
 # this share of the prior's cost.
 _SEARCH_SHARE = 0.7
-# Training rows put a rule set forward above this score, which a fifth of null studies reach.
+# Training rows put a rule set forward above this score, which up to a fifth of null ones reach.
 _PROMISING = -1.2
 # With this much evidence on the training rows, a z above 6, the test rows can confirm any rules.
 _CLEAR_EVIDENCE = 20.0

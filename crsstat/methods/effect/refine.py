@@ -23,8 +23,6 @@ _TILT = 0.6
 ALLOWANCE = 10.0
 # The posterior counts every cut, and so charges this many times what a search does.
 _WEIGHING = 1.3
-# The share of that which the edge of a harmed group pays, since some such edge must exist.
-_HARM_SHARE = 0.75
 # The prior cost of one further slope or level.
 _TERM_COST = 2.0
 # The z at which a group is clearly harmed, or clearly above average.
@@ -98,7 +96,7 @@ def harm_apart(
     remaining = scores.among(~space.covered(core))
     if not core or not remaining.information.any():
         return None
-    others = searcher.rescored(remaining, _HARM_SHARE)
+    others = searcher.rescored(remaining)
     spared = others.extended((), ())
     if spared is None or others.value((spared,)) <= 0:
         return None

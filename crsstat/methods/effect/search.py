@@ -162,7 +162,7 @@ class Searcher:
         return rules
 
     def rescored(self, scores: Residuals, share: float = 1.0) -> Searcher:
-        """A search for the sharpest contrast in other scores, at a share of the prior's cost."""
+        """A search for the sharpest contrast in other scores, at `share` times the prior's cost."""
         objective = contrast(scores.information.sum())
         return Searcher(self.pool, scores, objective, share * self.strength, self.barred)
 
