@@ -207,6 +207,7 @@ class FoldFitter:
         self, index: np.ndarray, fitted: np.ndarray, own: np.ndarray, scored: np.ndarray
     ) -> np.ndarray:
         """Boosted trees on the working residual of the linear index."""
+        from sklearn import config_context
         from sklearn.ensemble import HistGradientBoostingRegressor
 
         if self.trees == 0 or fitted.sum() < 100:
@@ -218,7 +219,9 @@ class FoldFitter:
         def inputs(rows: np.ndarray, arm: Any) -> np.ndarray:
             binned = self.features.binned[rows][:, columns]
             arm = np.broadcast_to(arm, len(binned)).astype(np.uint8)
-            return np.column_stack([binned, arm]) if self.n_arms == 2 else binned
+            matrix = np.column_stack([binned, arm]) if self.n_arms == 2 else binned
+            # scikit-learn sorts and bins one column at a time, which is quicker in this order.
+            return np.asfortranarray(matrix, dtype=float)
 
         def thinned(rows: np.ndarray) -> np.ndarray:
             positions = np.flatnonzero(rows)
@@ -244,7 +247,8 @@ class FoldFitter:
         if self.trees is None:
             validation = {"X_val": inputs(checks, self.arms[checks]), "y_val": residual[checks]}
             validation["sample_weight_val"] = weights[checks]
-        model.fit(inputs(rows, self.arms[rows]), residual[rows], weights[rows], **validation)
+        with config_context(assume_finite=True, skip_parameter_validation=True):
+            model.fit(inputs(rows, self.arms[rows]), residual[rows], weights[rows], **validation)
         if self.trees is None:
             losses = -np.asarray(model.validation_score_)
             # On the chi-squared scale, an improvement below 2 is what noise gives.

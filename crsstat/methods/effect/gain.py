@@ -27,7 +27,6 @@ def gain_searcher(
     threshold: float,
     strength: float,
     share: float | None = None,
-    barred: frozenset[int] = frozenset(),
 ) -> Searcher:
     """A search for the largest total of effect less `threshold`, both measured from the average.
 
@@ -38,4 +37,4 @@ def gain_searcher(
     signal = spread**2 * total
     strength *= _PRIOR_SHARE * signal / (signal + _FAINT) + _PARSIMONY * signal
     objective = surplus(blended, threshold, 2 * spread, share or 0, _SLOPE * spread if share else 0)
-    return Searcher(pool, blended, objective, strength, barred)
+    return Searcher(pool, blended, objective, strength)

@@ -92,7 +92,7 @@ def harm_apart(
     if not harm * np.sqrt(scores.information @ rest) < -_CLEARLY:
         return None
     levelled = searcher.rescored(scores.less(harm * rest))
-    core = levelled.completed()
+    core = levelled.completed(levelled.settled(rules))
     remaining = scores.among(~space.covered(core))
     if not core or not remaining.information.any():
         return None
@@ -139,18 +139,15 @@ def graded(
     helps = scores.excess(effect > 0) + scores.average > 0
     threshold = max(-scores.average, 0.0) if helps else 0.0
 
-    def widest(starts: Sequence[CodedRules], barred: frozenset[int]) -> tuple[Searcher, CodedRules]:
-        strength = searcher.strength
-        gainer = gain_searcher(searcher.pool, scores, effect, threshold, strength, barred=barred)
-        return gainer, gainer.best_of(
-            gainer.completed(gainer.settled(each)) for each in dict.fromkeys(starts)
-        )
-
+    gainer = gain_searcher(searcher.pool, scores, effect, threshold, searcher.strength)
+    starts = dict.fromkeys([rules, rules + spared])
+    found = gainer.best_of(gainer.completed(gainer.settled(start)) for start in starts)
     # This search pays little for a condition, so each covariate must earn its place by itself.
-    free = widest([rules, rules + spared], frozenset())[1]
-    inclusion = _with_parts_in_effect(searcher, free, drawing.inclusion)
+    inclusion = _with_parts_in_effect(searcher, found, drawing.inclusion)
     barred = frozenset(np.flatnonzero(inclusion < SURE).tolist())
-    gainer, found = widest([free], barred)
+    gainer = Searcher(gainer.pool, gainer.scores, gainer.objective, gainer.strength, barred)
+    if barred & variables_in(found):
+        found = gainer.completed(gainer.settled(found))
     # The rows in dispute need only not object, as the first rules were fitted to their noise. Those
     # of a middle level lie at the threshold, where noise picks them, so they must pay for the pick.
     added = searcher.strength * max(space.cost(found) - space.cost(rules + spared), 0)
