@@ -38,20 +38,21 @@ def typical(function, repeats=3, clock=time.process_time, **size):
 
 
 def against_peers():
-    ours, theirs = [], {"uplift": [], "forest": []}
-    alone = []
-    for seed in range(3):
+    """A shared machine's speed drifts, so each fit is set against the tree that ran next."""
+    ours, trees = [], []
+    for seed in range(9):
         study = simulate("paper", seed=seed)
-        ours.append(seconds(summarised, study))
-        alone.append(seconds(crs, study))
         data, train = study.data, study.data.index < 7_000
-        given = numeric(data.filter(like="x")), data["y"].to_numpy(float), data["treat"].to_numpy()
-        # The forests are slow and their times hardly vary.
-        for peer in list(theirs)[: 1 if seed else 2]:
-            theirs[peer].append(run_peer(peer, *given, train, seed)["seconds"])
-    print(f"crs: {median(alone):.2f} s, and {median(ours):.2f} s with its summary")
-    for peer, times in theirs.items():
-        print(f"{peer}: {median(times):.2f} s, {median(times) / median(ours):.2f} times the second")
+        table, outcome = numeric(data.filter(like="x")), data["y"].to_numpy(float)
+        ours.append(seconds(summarised, study))
+        trees.append(
+            run_peer("uplift", table, outcome, data.treat.to_numpy(), train, seed)["seconds"]
+        )
+    forest = run_peer("forest", table, outcome, data.treat.to_numpy(), train, seed)["seconds"]
+    ratios = sorted(mine / tree for mine, tree in zip(ours, trees, strict=True))
+    print(f"crs and its summary: {median(ours):.2f} s. The tree: {median(trees):.2f} s")
+    print(f"ratio: {median(ratios):.1f}, from {ratios[0]:.1f} to {ratios[-1]:.1f}")
+    print(f"The forest: {forest:.1f} s")
 
 
 def scaling(name, sizes):
@@ -66,14 +67,13 @@ def scaling(name, sizes):
 
 
 def all_draws():
-    """A borderline study, which needs all 999 draws, against its split fit."""
+    """A borderline study, which needs all 999 draws."""
     for seed in range(100):
         data = moderated("one cut", 3_000, seed)[0]
         if 0.01 < crs(FORMULA, data, test=0).search.p_value < 0.1:
             break
     study = SimpleNamespace(formula=FORMULA, data=data)
-    split, whole = (median(seconds(f, study) for _ in range(3)) for f in (crs, summarised))
-    print(f"999 draws: {whole:.2f} s with the summary, {whole / split:.1f} times the split fit")
+    print(f"999 draws: {median(seconds(summarised, study) for _ in range(3)):.2f} s")
 
 
 def whole_frontier():
