@@ -92,7 +92,7 @@ def harm_apart(
     if not harm * np.sqrt(scores.information @ rest) < -_CLEARLY:
         return None
     levelled = searcher.rescored(scores.less(harm * rest))
-    core = levelled.completed(levelled.settled(rules))
+    core = levelled.completed()
     remaining = scores.among(~space.covered(core))
     if not core or not remaining.information.any():
         return None
