@@ -74,7 +74,7 @@ def test_a_group_whose_heavy_rows_gain_more_is_no_subgroup_if_its_mean_is_the_sa
     data["y"] += data.t * np.where(data.x > 0, 3, 4 * heavy)
     options = {"blocks": "block", "weights": "w", "test": test}
     null = crs("y ~ x + z | t", data, **options)
-    assert "x" not in null.rules.columns and not null.effects.conf_low.difference > 0
+    assert not null.confirmed and not null.all_rows.confirmed
     data["y"] += 1.5 * data.t * (data.z > 0)
     found = crs("y ~ x + z | t", data, **options)
     assert list(found.rules.columns) == ["z"] and found.effects.conf_low.difference > 0
