@@ -15,6 +15,7 @@ from crsstat.display.pages.diagnostics import diagnostics_section
 from crsstat.display.section import Section
 from crsstat.formula.terms import columns_in
 from crsstat.inference import estimates
+from crsstat.inference.estimates import critical_value
 from crsstat.inference.hotelling import HotellingTest
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
@@ -177,7 +178,7 @@ def _detectable(test: Estimator, selected: np.ndarray, fit: Findings) -> pd.Seri
     smallest = {}
     for name, effect in test.subgroup_effects(selected).items():
         df = effect.df if fit.effect_reference == "t" else np.inf
-        errors = stdtrit(df, 1 - fit.description.alpha / 2) + stdtrit(df, POWER)
+        errors = critical_value(df, fit.description.alpha) + stdtrit(df, POWER)
         # Behind a weak instrument, no effect is large enough.
         reachable = np.isfinite(effect.interval(errors)).all()
         smallest[name] = float(errors * effect.std_error) if reachable else np.nan

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from crsstat import pipeline
 from crsstat.checks import confounding, evalues
@@ -21,7 +20,7 @@ from crsstat.display.pages.sensitivity import sensitivity_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError, suggestion
 from crsstat.formula.terms import columns_in
-from crsstat.inference.estimates import Estimate
+from crsstat.inference.estimates import Estimate, critical_value
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import BALANCED, Findings, SensitivityFindings
@@ -123,7 +122,7 @@ def _robustness(
     if np.isnan(effect.value):
         return [np.nan] * len(_COLUMNS)
     df = effect.df if fit.effect_reference == "t" else np.inf
-    critical = float(stdtrit(df, 1 - fit.description.alpha / 2))
+    critical = float(critical_value(df, fit.description.alpha))
     if fit.search_test and not groups[0].all():
         # The table has corrected the estimate and widened the interval for the search.
         row = fit.effects.loc["difference" if groups[1:] else "subgroup"]

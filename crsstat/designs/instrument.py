@@ -7,14 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import stdtrit
 
 from crsstat.designs.breakdown import tabulate_parts
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Caution, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
 from crsstat.formula.parts import TAKE_UP
-from crsstat.inference.estimates import Estimate
+from crsstat.inference.estimates import Estimate, critical_value
 from crsstat.inference.gamma import Rows
 from crsstat.inference.ratios import Ratio, ratio
 from crsstat.inference.scores import STRONG_F
@@ -110,7 +109,7 @@ class Compliers(Estimator):
         note = "Take-up is the offer's effect on the share treated: the share of compliers."
         normal = self.reference(list(effects.values())) == "z"
         for name, effect in effects.items():
-            critical = stdtrit(np.inf if normal else effect.df, 1 - alpha / 2)
+            critical = float(critical_value(np.inf if normal else effect.df, alpha))
             pieces = effect.accepted(critical) if isinstance(effect, Ratio) else []
             if len(pieces) > 1 and (selected.any() or name == "overall"):
                 note += (

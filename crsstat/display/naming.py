@@ -67,6 +67,11 @@ def rows(findings: Findings) -> str:
     return "test rows" if is_split(findings) else "all rows"
 
 
+def searched_rows(findings: Findings) -> str:
+    """The rows that chose a fit's rules."""
+    return "training rows" if is_split(findings) else "all rows"
+
+
 def design_facts(asked: Description) -> list[tuple[str, str]]:
     """The design's parts as headed lines: ("Blocks", "school (79)")."""
     wording = asked.wording

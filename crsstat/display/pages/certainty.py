@@ -119,6 +119,5 @@ def _bars(fit: Findings, found: CertaintyFindings, ax: Axes) -> Axes:
     names = [style.literal(naming.label(fit, name), 32) for name in shown.index]
     ax.set_yticks(range(len(shown)), names)
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
-    rows = "training rows" if naming.is_split(fit) else "all rows"
-    ax.set_xlabel(f"Probability of belonging in the rules, {rows}")
+    ax.set_xlabel(f"Probability of belonging in the rules, {naming.searched_rows(fit)}")
     return style.finish(ax, grid="x")

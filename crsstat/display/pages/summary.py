@@ -60,7 +60,7 @@ def _rules_table(findings: Findings) -> Table:
     asked, scale = findings.description, naming.effect_scale(findings)
     heading = f"Subgroup ({'confirmed' if is_confirmed(findings) else 'not confirmed'})"
     if not naming.is_given(findings):
-        heading += f", found on {'training' if naming.is_split(findings) else 'all'} rows"
+        heading += f", found on {naming.searched_rows(findings)}"
     texts = [rule.text(asked.labels) for rule in findings.rules]
     if len(texts) > 1:
         texts = [f"   {texts[0]}", *(f"or {text}" for text in texts[1:])]

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from crsstat.methods.effect.posterior import Posterior, has_cut, pattern_of
+from crsstat.methods.effect.posterior import Posterior, pattern_of
 from crsstat.methods.effect.refine import Drawing
 from crsstat.methods.effect.residuals import Residuals
-from crsstat.methods.effect.space import CodedCondition, CodedRules, variables_in
+from crsstat.methods.effect.space import CodedCondition, CodedRules, has_cut, variables_in
 from crsstat.records import CUT_LEVEL, CertaintyFindings, CutRange
 
 _DRAWS, _MOST_RIVALS = 200, 10

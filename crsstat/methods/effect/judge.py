@@ -12,7 +12,7 @@ import numpy as np
 from crsstat.inference.selection import OVERWHELMING, Allowance, NullScores
 from crsstat.methods.effect.evidence import Evidence, evidence_of
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.space import HIGH, LOW, CodedRules
+from crsstat.methods.effect.space import CodedRules, has_cut
 from crsstat.methods.protocol import Training
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
@@ -52,7 +52,7 @@ def _best_scores(
 
 
 def _cuts(rules: CodedRules) -> int:
-    return sum(condition.kind in (LOW, HIGH) for rule in rules for condition in rule)
+    return sum(has_cut(condition) for rule in rules for condition in rule)
 
 
 class Candidate(NamedTuple):
@@ -128,7 +128,10 @@ class Judge:
 
     def judged(self, rules: CodedRules | RuleSet) -> Allowance:
         """A rule set's evidence and cost."""
-        rows, cost, *_ = self.candidate(rules)
+        return self._weighed(self.candidate(rules))
+
+    def _weighed(self, candidate: Candidate) -> Allowance:
+        rows, cost = candidate.rows, candidate.cost
         if np.isinf(cost):
             return Allowance(self.null, 0.0, np.inf)
         evidence = float(self.evidence.of_z(self.evidence.z(rows[:, None]))[0])
@@ -146,10 +149,10 @@ class Judge:
 
     def allowance(self, rules: RuleSet, alpha: float, runtime: Runtime) -> Allowance:
         """What the search costs a rule set, with the optimism that it owes to being chosen."""
-        judged = self.judged(rules)
+        candidate = self.candidate(rules)
+        judged = self._weighed(candidate)
         if np.isinf(judged.cost):
             return judged
-        candidate = self.candidate(rules)
         if candidate.is_pooled:
             optimism = self._optimism(judged.evidence - judged.cost, alpha, runtime)
         else:

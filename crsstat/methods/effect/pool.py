@@ -24,6 +24,7 @@ from crsstat.methods.effect.space import (
     CodedRule,
     CodedRules,
     Space,
+    has_cut,
     variables_in,
 )
 from crsstat.methods.mining import frequent_itemsets
@@ -111,7 +112,7 @@ class Pool:
         applied.matrix = np.empty((len(covariates), len(self.conditions)), dtype=bool)
         for position, condition in enumerate(self.conditions):
             named = self.space.condition(condition)
-            if condition.kind in (LOW, HIGH) and named.column in numbers:
+            if has_cut(condition) and named.column in numbers:
                 # Hundreds of masks through pandas would take longer than the whole test.
                 rows = COMPARISONS[named.op](numbers[named.column], named.value)
             else:

@@ -17,12 +17,11 @@ import numpy as np
 
 from crsstat.methods.effect.search import Searcher, with_condition, without
 from crsstat.methods.effect.space import (
-    HIGH,
-    LOW,
     CodedCondition,
     CodedRule,
     CodedRules,
     ConditionSums,
+    has_cut,
     variables_in,
 )
 
@@ -37,11 +36,6 @@ SURE = 0.8
 Pattern = tuple[tuple[CodedCondition, ...], ...]
 # A condition's place: the position of its rule, and its own within that.
 Place = tuple[int, int]
-
-
-def has_cut(condition: CodedCondition) -> bool:
-    """Whether the condition compares an ordered variable with a cut."""
-    return condition.kind in (LOW, HIGH)
 
 
 def pattern_of(rules: CodedRules) -> Pattern:

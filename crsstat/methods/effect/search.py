@@ -9,13 +9,12 @@ import numpy as np
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.residuals import Objective, Residuals, contrast
 from crsstat.methods.effect.space import (
-    HIGH,
-    LOW,
     MIN_ARM_ROWS,
     CodedCondition,
     CodedRule,
     CodedRules,
     ConditionSums,
+    has_cut,
     variables_in,
 )
 
@@ -236,7 +235,7 @@ class Searcher:
         for _ in range(len(rules)):
             others, rule = rules[1:], rules[0]
             for condition in rule:
-                if condition.kind not in (LOW, HIGH) or condition not in rule:
+                if not has_cut(condition) or condition not in rule:
                     continue
                 stem = without(rule, rule.index(condition))
                 value = self.scan(others, stem, checked=True)[0][condition.kind, condition.variable]

@@ -38,6 +38,11 @@ CodedRule = tuple[CodedCondition, ...]
 CodedRules = tuple[CodedRule, ...]
 
 
+def has_cut(condition: CodedCondition) -> bool:
+    """Whether the condition compares an ordered variable with a cut."""
+    return condition.kind in (LOW, HIGH)
+
+
 def variables_in(rules: CodedRules) -> set[int]:
     """The variables that the rules name."""
     return {condition.variable for rule in rules for condition in rule}
