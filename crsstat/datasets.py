@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 
 import pandas as pd
@@ -25,6 +26,9 @@ def names() -> list[str]:
 def load(name: str) -> pd.DataFrame:
     """Return a fresh copy of a bundled data set.
 
+    Its ``attrs["labels"]`` holds the words and units that tables print for each column, as a
+    labelled file's does. After changing what a column means, change or remove its label.
+
     Parameters
     ----------
     name : str
@@ -36,7 +40,9 @@ def load(name: str) -> pd.DataFrame:
     (9275, 12)
     """
     check_choice("name", name, names())
-    return pd.read_csv(_folder() / f"{name}.csv")
+    frame = pd.read_csv(_folder() / f"{name}.csv")
+    frame.attrs["labels"] = json.loads((_folder() / "labels.json").read_bytes())[name]
+    return frame
 
 
 def describe(name: str) -> str:

@@ -17,7 +17,8 @@ def test_the_codebook_matches_the_data(name):
     assert sorted(re.findall(r"`(\w+)`", first_cells)) == sorted(frame.columns)
     assert f"{len(frame):,} " in codebook
     assert "Cite:" in codebook and "Permission is hereby granted" in codebook
-    assert not frame.attrs
+    assert list(frame.attrs) == ["labels"] and set(frame.attrs["labels"]) == set(frame.columns)
+    assert len(set(frame.attrs["labels"].values())) == frame.shape[1]
 
 
 def test_nhefs_gives_the_published_weight_gains():

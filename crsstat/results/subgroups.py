@@ -39,7 +39,7 @@ class Subgroups(Presentable):
     --------
     >>> from crsstat import datasets, subgroups
     >>> subgroups("saver ~ inc + male | e401k", datasets.load("k401")).table["label"].tolist()
-    ['inc > 33.5', 'male == 1']
+    ['Income ($1,000s) > 33.5', 'Male == 1']
     """
 
     __slots__ = ("_findings",)

@@ -64,7 +64,8 @@ def _finding(fit: Findings) -> str:
         )
     text = found.rules.text(asked.labels)
     is_short = sum(map(len, found.rules)) <= 3 and len(text) <= _LONGEST_RULES
-    where = f"where {text}" if is_short else "in the subgroup"
+    # A label's own words would run into those of the sentence.
+    where = f"where {text}" if is_short and text == str(found.rules) else "in the subgroup"
     if kind is Verdict.NOT_ESTIMABLE:
         return f"{overall}, but these rows cannot tell whether it is different {where}"
     if asked.method == REUSED:
