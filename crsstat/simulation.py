@@ -110,6 +110,29 @@ def simulate(
     -------
     Simulation
 
+    Notes
+    -----
+    For one seed, `confounded`, `treated_share` and `flip` leave the covariates and the subgroup as
+    they were. Flips shrink every effect by the factor 1 − 2·flip.
+
+    In ``"paper"`` the covariates are independent standard normals, and y(0) is 1 where a random
+    linear index of them is positive. The subgroup is five random rules, and y(1) is 1 inside it.
+    Each rule has two or three conditions, cut at the normal quintiles, and covers 5% to 25% of the
+    people. ``shape="linear"`` makes the subgroup a random half-space, and ``"nonlinear"`` adds ten
+    squares, cubes or products to its index. The paper's own confounding is near
+    ``confounded=covariates ** 0.5``, which leaves little overlap.
+
+    In the other scenarios ``x0`` to ``x9`` are standard normal, and ``x10`` to ``x19`` are fair
+    coins. With σ the logistic function::
+
+        A = (x0 > 0.3 and x10 == 1) or (x1 <= -0.5 and x2 > 0)
+        G = x4 > 0 and x5 > 0
+        b = 0.4·x3 − 0.3·x0 + 1.5·G − 1{|x6| < 0.6}
+        P(y = 1) = 0.1 + 0.55·σ(1.5·b − 0.5) + treat·effect
+
+    G predicts the outcome but not the effect, so it is a decoy. Treatment is a fair coin or, when
+    confounded, has probability σ(0.6·x3 + 0.6·x0 + G − 0.5).
+
     Examples
     --------
     >>> study = simulate("field", n=500, confounded=True)

@@ -19,6 +19,15 @@ class Certainty(Check):
 
     Whether there is one is a matter for `Result.confirmed`.
 
+    Notes
+    -----
+    A person's probability is the share of 200 likely rule sets that hold them. Two covariates
+    whose ranks correlate by 0.9 or more are near copies, and share their probability. Where a
+    slope fits about as well as a step, a cut's range reaches to the covariate's median.
+
+    Without rules the tables are empty, and every probability is 0. A loaded fit has no rows, so
+    its `plot` draws `variables`.
+
     Examples
     --------
     >>> from crsstat import crs, datasets

@@ -26,6 +26,12 @@ from crsstat.rules import RuleSet
 class Diagnostics(Check):
     """What a referee asks about the test rows behind a fit's estimates.
 
+    Notes
+    -----
+    They use the sampling weights, and compare the arms within any blocks. With an instrument the
+    arms are those of the offer. With `test=0` all rows are used, and single rules get no p-values,
+    because those rows chose them.
+
     Examples
     --------
     >>> list(fit.diagnostics().table.columns)
@@ -40,22 +46,32 @@ class Diagnostics(Check):
 
     @property
     def table(self) -> pd.DataFrame:
-        """Balance in the subgroup, or in everyone when there is none.
+        """Balance among the subgroup's rows with overlap, or in everyone when there is none.
 
         `before` and `after` are standardised differences between the arms, without and with
-        inverse-propensity weights.
+        inverse-propensity weights. Both use the same standard deviation, so only a change in the
+        means improves the balance. Each level of a factor has a row, and so do missing values.
         """
         names = {"first": "treated_mean", "second": "control_mean"}
         return self._found.balance[[*names, "before", "after"]].rename(columns=names)
 
     @property
     def hotelling(self) -> pd.DataFrame:
-        """The joint test that the arms have the same means there, before and after weighting."""
+        """The joint test that the arms have the same means there, before and after weighting.
+
+        Its p-value is approximate on weighted rows. With clusters or blocks it is run on the
+        independent units' totals, and needs more units than terms.
+        """
         return self._found.hotelling.copy()
 
     @property
     def overlap(self) -> pd.DataFrame:
-        """For each group: its rows, its range of propensities and each arm's effective size."""
+        """For each group: its rows, its range of propensities and each arm's effective size.
+
+        The effective size is the number of equally weighted rows that would be as precise:
+        (Σw)² / Σw², where w is the sampling weight over the probability of the arm received. It
+        does not allow for clustering. Standard errors and `detectable` do.
+        """
         return self._found.overlap.copy()
 
     @property
@@ -69,6 +85,7 @@ class Diagnostics(Check):
         """Each rule's effect and its difference from the rest, with Holm's p-values.
 
         The `part` "own" is all of a rule's rows, and "unique" those that no other rule covers.
+        Holm's adjustment is over the rules, separately for each part.
         """
         return self._found.rules.copy()
 

@@ -37,6 +37,32 @@ _BENCHMARK_COLUMNS = [
 class Sensitivity(Check):
     """The confounding that it would take to remove each effect.
 
+    Notes
+    -----
+    The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022, NBER Working
+    Paper 30302). Let σ² be the variance of the outcome's residuals, and ν² the mean square of the
+    inverse-propensity weights. Suppose that a confounder explains a share y of σ², and accounts
+    for a share d of what ν² would be if it were measured. The bias is then at most
+    σ ν √(y d / (1 − d)). The robustness value is the y = d at which this equals the estimate.
+
+    The subgroup is a population of its own. For the difference, the two groups' bounds are added:
+    the confounder is that strong in each, and pushes them in opposite directions.
+
+    E-values follow VanderWeele and Ding (2017, Annals of Internal Medicine 167, 268-274). For a
+    binary outcome they come from the doubly robust risk ratio, and are NaN when an arm has no
+    event. The difference's comes from the bounds on the two risk differences, with the standard
+    error held fixed. For a continuous outcome the ratio is about exp(0.91 × effect / SD), and the
+    difference uses the sum of the two groups' SDs.
+
+    `sentence` reassures only when nothing speaks against it. It says so if a covariate is weak in
+    the subgroup but strong over all rows. It opens with any failure of balance, because a poor
+    propensity model makes every covariate look weak.
+
+    DoubleML's robustness values differ slightly, for two reasons. In ν², each arm's inverse
+    propensities are here normalised by that arm's own total, where DoubleML rescales a row's
+    propensity by the arm that it received. In the bound's standard error, the covariance of the
+    estimate with the bias has the opposite sign; the one here is what a bootstrap gives.
+
     Examples
     --------
     >>> list(fit.sensitivity([]).table.columns)
@@ -51,15 +77,22 @@ class Sensitivity(Check):
 
     @property
     def table(self) -> pd.DataFrame:
-        """Robustness values and E-values, for each estimate and for its interval, to reach zero."""
+        """Robustness values and E-values, for each estimate and for its interval, to reach zero.
+
+        Those of an interval that already holds zero are 0 and 1.
+        """
         return self._found.table.copy()
 
     @property
     def benchmarks(self) -> pd.DataFrame:
         """What a confounder as strong as an observed covariate could do to each effect.
 
-        `strength` joins the covariate's two shares on the scale of the robustness value. The
-        bounds are the worst case. `shift` is how the estimate moves when it is left out.
+        The prediction models are refitted without the covariate and its interactions. How much
+        worse they do gives its `outcome_share` and `treatment_share`; for the difference, the
+        larger of the two groups'. With a known propensity, the shares come from an estimated one.
+
+        `strength` joins the two shares on the scale of the robustness value. `bound_low` and
+        `bound_high` are the worst case. `shift` is how the estimate moves when it is left out.
         """
         table = self._found.benchmarks
         return table.assign(covariate=[" + ".join(names) for names in table["covariate"]])

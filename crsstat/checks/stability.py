@@ -35,6 +35,27 @@ class Stability(Check):
 
     Frequencies are shares of all splits, those that found no subgroup included.
 
+    Notes
+    -----
+    Each repeat draws a fresh split, keeping clusters and small blocks whole, and then fits the
+    prediction models, searches and estimates. The fit's own split is not among them.
+
+    - If `test=` was a mask, the repeats are random splits of the same share. They do not test
+      what a held-out year or site tests.
+    - With `rules=`, they keep the fit's test rows, since the rules may have come from the others.
+      Only the folds of the prediction models are redrawn.
+    - With `test=0`, they hold out 30%, and so have less power than the fit.
+    - A frontier's pick is refused, because the pick is part of the search.
+
+    For a 95% interval, each split gives a 97.5% one, and `table` has the medians of their limits.
+    The p-value is twice the median p-value, and a split whose estimate has the other sign counts
+    as 1. This holds its level however much the splits depend on each other (Chernozhukov,
+    Demirer, Duflo and Fernández-Val 2018, NBER Working Paper 24678).
+
+    A split that finds nothing still counts, or a few lucky ones could speak for all. It has a
+    p-value of 1 and an endless interval for the subgroup and the difference, and its rest is
+    everyone. A split that cannot be fitted counts as no evidence, with a warning.
+
     Examples
     --------
     >>> list(fit.stability(repeats=2).table.columns)

@@ -115,6 +115,51 @@ def read(
         ``attrs["notes"]`` lists what was decided or changed, and ``attrs["labels"]`` holds the
         variable labels. ``attrs["codes"]`` gives the code behind each value label, and
         ``attrs["ones"]`` the level coded 1 in each labelled 0/1 column.
+        ``attrs["stored"]`` records where the frame differs from the file, for exported rules.
+
+    Notes
+    -----
+    Every format takes `na_values`. An option that does not apply to the format is an error.
+
+    - Text takes `encoding`, `sep` and the cell options, which are `header`, `decimal`,
+      `thousands`, `dayfirst` and `text`.
+    - Excel takes `sheet` and the cell options, and an .xls file also `encoding`.
+    - Stata and SPSS take `encoding` and `value_labels`, and a .por file only the latter.
+    - SAS takes `encoding`, and R takes `name`, `encoding` and `value_labels`.
+
+    In text and sheets, each of these gets a note or a warning:
+
+    - Titles, blank rows, question wordings below the names, and last rows of totals or remarks
+      are skipped. Columns that share a question become ``Question - Option``.
+    - A second column of one name becomes ``name_2``. Cells merged down a column repeat their value.
+    - Of several sheets, the only table is taken, or one that is ten times the size of the next.
+    - Accented letters that are not UTF-8 are read as Western European (cp1252).
+    - ``1.234,5``, ``$12`` and ``12%`` are numbers, and ``(300)`` and ``300-`` negative ones. A
+      column with only values like ``1,234`` follows the other columns' decimal mark.
+    - ``007``, numbers of 16 digits or more, ``09:30``, and numbers mixed with words such as
+      ``10+`` stay text.
+    - Two-digit years are 1969 to 2068. Dates that could all be read either way stay text.
+    - ``North``, ``north`` and ``North.`` are merged, in columns of up to 300 levels.
+
+    A column with value labels becomes a categorical, in code order. It is ordered for SPSS's
+    ordinal measure and R's ordered factors. One label on several codes gives separate levels, such
+    as ``Other (2)``. Stata's single-precision 0.100000001 becomes 0.1.
+
+    Display formats decide what is a date:
+
+    - Stata's ``%td``, ``%tc`` and ``%tC``, and the date formats of SPSS and SAS, give dates.
+    - Stata's weeks, months, quarters and half-years give their first day.
+    - Stata's ``%ty`` and ``%tb``, and SPSS's ``WKDAY`` and ``MONTH``, give numbers.
+    - Time formats, and Excel's ``[h]:mm``, give durations, which may pass 24 hours.
+    - A date outside the years 1 to 9999 becomes missing, with a warning.
+
+    R's row names become the column ``row_name``, and its list and matrix columns are left out.
+    No R code is run, so a workspace that holds a fitted model may be refused: save the data frame
+    with ``saveRDS``.
+
+    A file that is compressed, is not UTF-8 or has stray quotation marks is held in memory whole.
+    Numbers with units, thousands marks or padding are slower to read. Before pandas 3.1, so are
+    long decimals, whose last digit pandas' default can miss.
 
     Examples
     --------

@@ -63,6 +63,23 @@ class RuleSet:
     rules : str or iterable of rules
         Rule text, which is parsed and never evaluated. Blank text is the empty set.
 
+    Notes
+    -----
+    `str(rules)` reads back as the same rules. Iteration gives the rules, and each rule gives its
+    conditions, which have `column`, `op` and `value`.
+
+    Exported code turns an inequality on ordered levels into the list of levels that pass. The
+    rules of a fit also allow for what `read` did, so that they select the same rows in the file:
+
+    - Values that were read as missing are missing, and merged spellings are all named.
+    - Value labels become codes in Stata. R and SQL take either, except that SQL takes only labels
+      if they are digits that clash with the codes.
+    - A code such as ``07`` may also be the number 7, as R reads it.
+    - A single-precision 0.3 stays on its side of a cut.
+    - R converts decimal commas, thousands marks, dates, durations and time zones. `to_sql` warns,
+      and says what the table must hold.
+    - Stata and R convert Stata's weeks, months, quarters and half-years. SQL needs dates.
+
     Examples
     --------
     >>> import pandas as pd

@@ -24,7 +24,7 @@ def test_agrees_with_doubleml_on_the_same_predictions(outcome):
     for group, expected in reference.items():
         assert found[group]["estimate"] == pytest.approx(expected["estimate"], rel=1e-6)
         assert found[group]["std_error"] == pytest.approx(expected["std_error"], rel=0.005)
-        # docs/checks.md says why the robustness values are not identical.
+        # Sensitivity's docstring says why the robustness values are not identical.
         for name in ("robustness_value", "robustness_value_interval"):
             assert found[group][name] == pytest.approx(expected[name], abs=0.003)
 

@@ -30,6 +30,11 @@ class Greedy(PoolMethod):
     bins, trees, pool_size, ranking, balance, screen, beam
         How the candidate rules are made, as in `Paper`.
 
+    Notes
+    -----
+    As in the paper, it goes on to 15 rules by default, even when further rules do harm. The paper
+    does not say which candidates it chooses from, so here it gets those of `Paper`.
+
     Examples
     --------
     >>> Greedy(kind="soft").name

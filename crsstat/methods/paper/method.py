@@ -73,6 +73,36 @@ class Paper(PoolMethod):
         The most rules of each length that mining keeps and extends. By default it grows
         with `pool_size`.
 
+    Notes
+    -----
+    The default limits are 3 conditions, a support of 5% and any number of rules. With clusters,
+    the search still treats rows as independent. `beam` defaults to twice `pool_size`, or ten times
+    without the screen, and to at least 2,000.
+
+    Besides what the options can undo, the candidates depart from the paper in these ways:
+
+    - Only the best `beam` rules of each length are extended, because 50 covariates give millions
+      of rules of length 3. Ablation 3 therefore gets an arbitrary sample of them. Small problems
+      can use efficient-apriori, and the rest an array miner that gives the same itemsets.
+    - A rule must also reach `min_support` among all rows, so that this means the same for every
+      method, and have 10 rows in each arm. Of rules that select the same rows, the shortest stays.
+    - To bound their cost, Hotelling's test draws at most 2,000 of a rule's rows, and the matching
+      estimate ε at most 10,000 rows. It takes one nearest neighbour with ties, like R's Matching.
+    - The paper does not specify the forests or the cuts. Here leaves hold at least 5 rows, and a
+      tree at most 10,000. A row's own arm is predicted out of bag, so that Z does not echo its
+      outcome. Cuts are round numbers near the quintiles.
+
+    The search departs in these:
+
+    - The paper gives B₀ no value. 1, 10 and 100 do about equally well.
+    - C is at most the first Σm, or a small pool would hardly ever add a rule.
+    - If the drawn example is wrongly covered, REPLACE adds a rule that does not cover it.
+    - The empty set always adds, and at `max_rules` ADD becomes REPLACE.
+    - The prior is on standardised covariates, so that the rules do not depend on units.
+      Coefficients are reported in the user's units.
+    - For a frontier, five chains vary β, and five more use only rules of at least 10% to 65%
+      support. A weaker prior alone adds rules, but hardly any support.
+
     Examples
     --------
     >>> Paper(iterations=150, beta=[10, 1000, 100_000]).beta

@@ -43,6 +43,27 @@ class Quint(Method):
     bootstraps : int
         The number of resamples for pruning, or 0 to keep the whole tree.
 
+    Notes
+    -----
+    The method is that of Dusseldorp and Van Mechelen (2014). Leaves are helped, harmed or neither.
+    Each step takes the split and the assignment that maximise a criterion C, which rewards large
+    effects and large sizes in the first two classes. Growth stops when C no longer rises. The
+    bootstrap then corrects C for optimism, and the smallest tree within one standard error of the
+    best is kept. In small samples its size varies with the seed.
+
+    For a binary outcome near 50%, a d of 0.3 is about 15 percentage points, so consider a lower
+    `min_effect`. The trace has a row for each split, with C, its `corrected` value and that
+    value's `std_error`. A frontier turns the stopping rule, pruning and `min_effect` off.
+
+    It differs from R's quint in these ways:
+
+    - The best assignment is found by ranking the leaves on their effects, not by listing every
+      assignment. It is the same maximum.
+    - The R package drops incomplete rows. Here a row that a gap keeps out of every leaf counts as
+      neither helped nor harmed.
+    - With clusters, pruning resamples whole clusters, separately among the treated, control and
+      mixed ones. C still counts rows.
+
     Examples
     --------
     >>> Quint(min_effect=0.1).name

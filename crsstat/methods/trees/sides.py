@@ -41,6 +41,34 @@ class Sides(Method):
     permutations : int, optional
         By default 500, or 100 above 2,000 training rows.
 
+    Notes
+    -----
+    The method is that of Lipkovich, Dmitrienko, Denne and Enas (2011). It ranks a subgroup's
+    splits by how much the two children's test statistics differ, with a penalty for covariates
+    that offer many splits. It follows the better child of the best few, and uses each covariate
+    once on a path. Numbers with more than ten values are cut at the subgroup's deciles. A
+    subgroup's adjusted p-value is the share of searches of permuted data that record one as small.
+
+    `width ** max_length` may not exceed 5,000, and there are at least 1 / `alpha` permutations.
+    This `alpha` is separate from that of `crs`. The trace lists every recorded subgroup, and the
+    objective is −log₁₀ of the rule set's unadjusted p-value. A frontier turns `gamma` and the
+    permutations off. It holds only large subgroups where the overall effect is strong, because
+    test statistics grow with size.
+
+    It differs from R's SIDES in these ways:
+
+    - SIDES lists overlapping subgroups, and `crs` needs one. The significant ones are taken in
+      order of p-value, and each joins the rule set if it lowers the union's p-value.
+    - Only the differential-effect criterion is offered, and the test rows replace validation sets.
+    - Where Fisher's test gives p = 1, z comes from the mid-p value. It would otherwise be
+      infinite, and win every split.
+    - A split on `is missing` pays its covariate's penalty, and needs `min_size` rows on each side.
+    - A factor with more than 8 levels pays the penalty for all its partitions, though only those
+      along the ranking are tried.
+    - With clusters, permutations swap whole clusters of equal size and shuffle rows within them.
+      The unadjusted p-values still treat rows as independent. A cluster of a unique size cannot
+      move, which costs power for cluster-level covariates. The summary counts such clusters.
+
     Examples
     --------
     >>> Sides(alpha=0.05, permutations=1000).name

@@ -37,6 +37,26 @@ class VirtualTwins(Method):
     n_trees : int, optional
         The forest's size. By default 500, or 100 above 2,000 training rows.
 
+    Notes
+    -----
+    The method is that of Foster, Taylor and Ruberg (2011). The forest predicts the outcome from T,
+    X, X·T and X·(1 − T), and the arm that a person received is predicted out of bag. The trace has
+    a row for each split, and its objective is the share of the lack of fit removed.
+
+    A frontier takes five classification trees: one at the threshold, and four at the 0.5 to 0.8
+    quantiles of the predicted effects. It takes one regression tree. `complexity` is then off.
+
+    It differs from R's aVirtualTwins in these ways:
+
+    - Each tree of the forest draws about 20,000 rows at most, and whole clusters if there are any.
+      Its leaves hold at least a thousandth of that many rows, and at least 5 for a continuous
+      outcome. A split tries the square root of the number of columns, and sees numbers as the
+      ranks of their bins.
+    - The R package takes binary outcomes only, and its default thresholds are 0.5 to 0.8.
+    - The final tree needs 20 rows to split and 7 in a leaf, as rpart does. But rows with a gap
+      form a third child, and follow no surrogate split. If they are too few for a leaf, they are
+      left outside the subgroup.
+
     Examples
     --------
     >>> VirtualTwins(tree="regression", quantile=0.7).name
