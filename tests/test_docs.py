@@ -1,21 +1,33 @@
-"""The README says what a real run prints, and the manual's links lead somewhere."""
+"""The README says what a real run prints, the manual's examples run, and its links hold."""
 
 import json
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+import pytest
+
 ROOT = Path(__file__).resolve().parents[1]
-README = (ROOT / "README.md").read_text(encoding="utf-8")
 PAGES = sorted(
     [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("data/*.md")]
     + [*ROOT.glob("vignettes/*.md"), *ROOT.glob("vignettes/*.ipynb")]
 )
 FIGURE = re.compile(r"\d+(?:[.,]\d+)*")
+EXAMPLE = re.compile(
+    r"(?<!<!-- not run -->\n)```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL
+)
+WITH_EXAMPLES = sorted(p for p in ROOT.glob("docs/*.md") if EXAMPLE.search(p.read_text("utf-8")))
 
 
-def fenced(language):
-    (block,) = re.findall(rf"```{language}\n(.*?)```", README, re.DOTALL)
-    return block
+def run_examples(page, capsys):
+    """Run a page's Python in order. A text block that follows is what that code must print."""
+    names = {}
+    for code, printed in EXAMPLE.findall(page.read_text(encoding="utf-8")):
+        exec(code, names)
+        out = capsys.readouterr().out
+        assert out == printed or not printed
+    plt.close("all")
+    return names
 
 
 def prose(page):
@@ -37,9 +49,24 @@ def links(text):
     return re.findall(r'(?:\]\(|src=")(?!https?:)([^)"#\s]*)#?([^)"\s]*)[)"]', text)
 
 
-def test_the_readme_prints_what_its_code_prints(capsys):
-    exec(fenced("python"), {})
-    assert capsys.readouterr().out == fenced("text")
+def test_the_readme_says_what_its_code_finds(capsys):
+    fit = run_examples(ROOT / "README.md", capsys)["fit"]
+    opening = " ".join(sections(ROOT / "README.md")["crsstat"].split())
+    effects = 100 * fit.tidy("all_rows").set_index("term")["estimate"]
+    assert f"by **{effects['subgroup']:.1f} percentage points**" in opening
+    assert f"the rise is **{effects['rest']:.1f}**" in opening
+    # "The test rows alone fall short", and a confounder like income could remove the difference.
+    assert fit.confirmed and fit.effects.loc["difference", "p_value"] > 0.05
+    worst = fit.sensitivity(["inc"]).benchmarks.set_index("effect").loc["difference"]
+    bias = 100 * (worst["bound_high"] - worst["bound_low"]) / 2
+    assert bias > effects["difference"]
+
+
+@pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
+def test_the_examples_run(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(page, capsys)
 
 
 def test_each_headline_figure_stands_in_the_section_that_it_links_to():
