@@ -4,7 +4,7 @@ BIN := .venv/bin
 LOWEST := .venv-lowest/bin
 LOWEST_TESTS ?= tests crsstat
 
-.PHONY: demo test test-slow test-lowest lint vignettes
+.PHONY: demo test test-slow test-lowest lint vignettes docs
 
 demo: .venv/.core
 	$(BIN)/crsstat demo
@@ -28,6 +28,10 @@ lint: .venv/.dev
 vignettes: .venv/.dev
 	$(BIN)/python vignettes/refresh.py
 
+# The site, in build/site. A warning or a broken link fails it.
+docs: .venv/.docs
+	$(BIN)/python docs/build.py
+
 # The stamps are written last, so an interrupted install is tried again.
 .venv/.made: setup.cfg pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "crsstat needs Python 3.11 or later. Name one: make PYTHON=python3.11")'
@@ -42,6 +46,11 @@ vignettes: .venv/.dev
 .venv/.dev: .venv/.made
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[dev]"
+	touch .venv/.core $@
+
+.venv/.docs: .venv/.made
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[docs]"
 	touch .venv/.core $@
 
 # uv can choose the lowest versions that go together, which pip cannot. Tools stay current.
