@@ -151,7 +151,7 @@ def main():
     licence.write_bytes(licence.read_bytes().removeprefix(b"#"))
     write_menus()
     write_reference()
-    if build_main(["-q", "-W", "-c", str(ROOT / "docs"), str(SOURCE), str(SITE)]):
+    if build_main(["-qW", "-j", "2", "-c", str(ROOT / "docs"), str(SOURCE), str(SITE)]):
         sys.exit("Sphinx warned. Its paths are those of copies, so mend the originals.")
     if broken := list(broken_links()):
         sys.exit("\n".join(broken))

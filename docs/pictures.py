@@ -61,7 +61,7 @@ def main(folder):
     data = datasets.load("k401")
     fit = crs(FORMULA, data)
     carried = crs(FORMULA.replace("saver", "nettfa"), data, rules=fit)
-    plan = {"Under 40": "age < 40", "Well off": "inc > 50", "Single men": "male == 1 and marr == 0"}
+    plan = {"Under 40": "age < 40", "Well off": "inc > 50", "Men": "male == 1"}
 
     save("subgroup", drawn(fit.plot("subgroup")))
     save("effects", drawn(fit.plot("effects")))
