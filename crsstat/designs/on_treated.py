@@ -88,7 +88,9 @@ class OnTreated(TwoArms):
             ),
             assumptions=(
                 "Parallel trends. Without treatment, the treated would have changed as controls "
-                "with the same covariates did, both in the subgroup and in the rest.",
+                "with the same covariates did, both in the subgroup and in the rest. A group with "
+                "a trend of its own looks like one with a larger effect, which the same rules on "
+                "an earlier period would show.",
                 "No anticipation. Treatment began for all the treated between the two "
                 "measurements, and did not affect the first.",
                 overlap,

@@ -48,7 +48,7 @@ def two_arm_wording(propensity: str | None, within: str = "") -> Wording:
             "No hidden confounding. The probability of treatment was estimated from the data. "
             f"Unless treatment was randomised{within}, anything unmeasured that influences both "
             "treatment and outcome biases the effects, and no check on these data can rule that "
-            "out."
+            "out. In a randomised study, giving the known chance as propensity= lifts this caveat."
         )
     return Wording(
         estimator=f"Effects are doubly robust estimates of treated minus control{within}.",

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
+from collections.abc import Sequence
+
 import pandas as pd
 
 from crsstat.display.document.formatting import Scale
@@ -16,6 +20,37 @@ from crsstat.records import (
 )
 
 GAMMAS = {"gamma0": "γ0 Treatment", "gamma1": "γ1 Subgroup", "gamma2": "γ2 Treatment × subgroup"}
+# Only a sure unit is taken from a label, whose brackets may as well hold a year or a scale.
+_UNIT = re.compile(
+    r"(?!.*\b(?:log|ln\b|sq|standardi[sz]ed|z-?score))(.+) \(([$€£¥](?:1,000s)?|kg|km|cm|mm|"
+    r"(?:second|minute|hour|day|week|month|year|dollar|euro)s)\)",
+    re.IGNORECASE,
+)
+_LONGEST_ROW, _LONGEST_RULES = 36, 700
+
+
+def split_unit(label: str) -> tuple[str, str]:
+    """A label's words, and any unit that ends it.
+
+    >>> split_unit("Weight (kg)"), split_unit("Weight (1971)")
+    (('Weight', 'kg'), ('Weight (1971)', ''))
+    """
+    found = _UNIT.fullmatch(label)
+    return (found[1], found[2]) if found else (label, "")
+
+
+def outlined(rows: Sequence[tuple[str, str, str]]) -> list[tuple[str, str]]:
+    """Each row's heading and label, from its variable, its level and its whole name.
+
+    A variable is a heading if several rows share it, or if it is long.
+    """
+    uses = Counter(variable for variable, level, _ in rows if level)
+    return [
+        (variable, level)
+        if level and (uses[variable] > 1 or len(whole) > _LONGEST_ROW)
+        else ("", whole)
+        for variable, level, whole in rows
+    ]
 
 
 def label(findings: Findings | SubgroupFindings, column: str) -> str:
@@ -45,6 +80,23 @@ def treatment(findings: Findings | SubgroupFindings) -> str:
     """The treatment with its two arms: 'e401k (1 vs 0)'."""
     asked = findings.description
     return f"{label(findings, asked.treatment)} ({asked.treated} vs {asked.control})"
+
+
+def arms(findings: Findings) -> str:
+    """The two sides of the comparison, for a lay reader."""
+    if findings.description.wording.instrument:
+        return "the prompted and the unprompted"
+    return "the treated and the untreated"
+
+
+def numbered_rules(findings: Findings) -> list[str]:
+    """Each rule for a figure, or none if they would crowd it out."""
+    texts = [rule.text(findings.description.labels) for rule in findings.rules]
+    if sum(len(text) + 40 for text in texts) > _LONGEST_RULES:
+        return []
+    if len(texts) == 1:
+        return [f"Subgroup: {texts[0]}"]
+    return [f"Rule {number}: {text}" for number, text in enumerate(texts, 1)]
 
 
 def is_prespecified(findings: Findings) -> bool:
@@ -79,7 +131,8 @@ def design_facts(asked: Description) -> list[tuple[str, str]]:
     def named(part: Part | None) -> str:
         if part is None:
             return ""
-        return f"{part.column} ({part.detail})" if part.detail else part.column
+        name = asked.labels.get(part.column) or part.column
+        return f"{name} ({part.detail})" if part.detail else name
 
     facts = {
         "Instrument": named(wording.instrument),

@@ -176,7 +176,7 @@ def test_tables_and_briefs_give_the_overall_effect_of_all_rows(method, tmp_path)
     assert overall != f"{fit.effects.estimate.overall:.3f}"
     assert overall in str(etable([fit]))
     brief = fit.report(tmp_path / "brief.md").read_text(encoding="utf-8")
-    assert f"overall effect is {float(overall):.2f} (" in brief
+    assert f"overall effect is {float(overall):.2f} units of “y” (" in brief
 
 
 def test_what_cannot_test_its_search_refuses():

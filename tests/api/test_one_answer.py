@@ -60,7 +60,7 @@ def test_every_output_describes_the_fits_rules(design, gap, test, tmp_path, one_
         assert (same.augment(data)[".subgroup"] == selected).all()
         summary, brief = same.summary(show=False), same.report(tmp_path / "brief.md").read_text()
         ax = same.plot()
-        labels = " ".join(label.get_text() for label in ax.get_yticklabels())
+        labels = " ".join(label.get_text() for label in ax.texts)
         plt.close(ax.figure)
         html = summary.as_html().replace("&lt;", "<").replace("&gt;", ">")
         for text in (summary, html, etable([same]), labels, brief.replace("&lt;", "<")):

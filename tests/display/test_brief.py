@@ -1,20 +1,24 @@
 """The brief's words, on findings whose numbers are set by hand."""
 
+import ast
 import re
 import shutil
 import subprocess
 from dataclasses import replace
 from itertools import takewhile
+from pathlib import Path
 
 import pytest
 from display_cases import CASES, findings
 from matplotlib.figure import Figure
 
-from crsstat.display.brief import finding
+import crsstat
+from crsstat.display.brief import cautions, finding
 from crsstat.display.brief.references import REFERENCES
 from crsstat.display.brief.report import brief, write_report
 from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Picture, Text
+from crsstat.display.document.table import Table
 from crsstat.display.figures import levels
 from crsstat.display.section import Section
 from crsstat.methods.registry import METHODS
@@ -41,17 +45,17 @@ def bare(fit):
     ("fit", "said"),
     [
         (USUAL, "confirm .* larger .* “Has savings” by 19.2 percentage .* 31.0% to 50.2%"),
-        (CASES["lower"], "data confirm .* is lower .* lower .* by 20.0 .* brings a rise of 6.1"),
+        (CASES["lower"], "data confirm .* is lower .* lower .* by 20.0 .* is a rise of 6.1"),
         (findings(inside=-0.3, outside=-0.1, direction="lower"), "is larger .* a fall of 10.0"),
         (CASES["dollars"], "is smaller .* lower the average of “saver” by 300,000"),
-        (CASES["given"], "The data confirm .* pre-specified"),
+        (CASES["given"], "The data confirm .* chosen in advance"),
         (findings(outside=0.01), "a rise of 1.0 .*, and the true effect could be zero"),
         (findings(inside=0.1), r"do not confirm .* rest\. Overall, .* by 7.7"),
         (findings(inside=0.14, alpha=0.01), "do not confirm"),
         (findings(inside=-0.2), "do not confirm .* the opposite"),
         (findings(direction="lower"), "do not confirm .* the opposite"),
         (CASES["inestimable"], "do not confirm .* cannot be estimated"),
-        (CASES["empty"], "No subgroup was found .* by 6.1 percentage points, from 26.0% to 32.1%"),
+        (CASES["empty"], "No subgroup was found .* by 6.1 percentage .* from 26.0% to 32.1%"),
         (findings("", outside=0.02), "no clear effect"),
         (findings("", train=0, method="pre-specified"), "No subgroup was tested"),
         (findings(event="Labour"), "the rate of “saver: Labour”"),
@@ -82,24 +86,81 @@ def test_the_caveats_follow_the_design():
     usual, given = (prose(brief(bare(CASES[case]))) for case in ("usual", "given"))
     assert "No hidden confounding" in usual and "confounding" not in given
     assert "Rules chosen in advance" in given and "90% interval" in given
-    assert "2,783 rows that had no part in choosing" in usual
+    assert "2,783 cases that had no part in choosing" in usual
 
 
 @pytest.mark.parametrize(
     ("scale", "unit", "said"),
     [
-        (10, "$", "by $1.92, from $3.10 to $5.02"),
-        (-10, "€", "by €1.92, from -€3.10 to -€5.02"),
-        (100, "$", "by $19.20, from $31.00 to $50.20"),
-        (200, "days", "by 38 days, from 62 to 100"),
-        (64_321, "$", "by $12,400, from $20,000 to $32,400"),
-        (0.01, "", "by 0.00192, from 0.00310 to 0.00502"),
+        (10, "$", "by $1.92, taking it from $3.10 to $5.02"),
+        (-10, "€", "by €1.92, taking it from -€3.10 to -€5.02"),
+        (100, "$", "by $19.20, taking it from $31.00 to $50.20"),
+        (200, "days", "by 38 days, taking it from 62 to 100 days"),
+        (64_321, "$", "by $12,400, taking it from $20,000 to $32,400"),
+        (0.01, "", "by 0.00192, taking it from 0.00310 to 0.00502"),
     ],
 )
 def test_digits_follow_the_error_and_the_unit_is_named(scale, unit, said):
     fit = findings(family="gaussian", scale=abs(scale), inside=0.1923456 * (1 if scale > 0 else -1))
     fit = replace(fit, control_levels={"subgroup": 0.3104 * scale})
     assert said in finding.headline(Voice(fit, unit))
+
+
+@pytest.mark.parametrize(
+    ("label", "notes", "said"),
+    [
+        ("Assets ($1,000s)", (), "“Assets” by $1,920, taking it from $3,100 to $5,020"),
+        ("Gain (kg)", (), "“Gain” by 1.92 kg,"),
+        ("Gain (1982)", (), "“Gain (1982)” by 1.92,"),
+        ("Log pay ($)", (), " by 1.92,"),
+        ("Pay ($)", ("Pay ($) counts by its codes: 1 = low, 2 = high.",), " by 1.92,"),
+    ],
+)
+def test_only_a_sure_unit_is_taken_from_a_label(label, notes, said):
+    fit = findings(family="gaussian", scale=10, inside=0.1923456, labels={"saver": label})
+    fit = replace(fit, control_levels={"subgroup": 3.104}, notes=notes)
+    assert said in finding.headline(Voice(fit))
+
+
+def test_the_box_names_the_people_and_carries_the_caveat():
+    labels = {"age": "Age (years)", "inc": "Income ($1,000s)"}
+    blocks = brief(bare(findings("age <= 50 and inc > 24.7", labels=labels)))
+    (box,) = (block.text for block in blocks if getattr(block, "role", "") == "lead")
+    assert "whose “Age” is at most 50 years and whose “Income” is above $24,700." in box
+    assert "cause and effect only if" in box
+
+
+def test_the_box_does_not_pass_off_some_rules_as_all():
+    rules = " or ".join(f"(inc > {k} and age > {k} and fsize < {k})" for k in range(9))
+    assert re.search("subgroup includes .* other members", finding.headline(Voice(findings(rules))))
+
+
+def test_a_searchs_unconfirmed_subgroup_is_not_pictured():
+    first = page_one(brief(findings(inside=0.1)))
+    (picture,) = (block for block in first if isinstance(block, Picture))
+    assert picture.description.startswith("Everyone: ") and "remain possible" in prose(first)
+
+
+def test_each_warning_that_has_plain_words_is_one_that_the_package_gives():
+    package, texts = Path(crsstat.__file__).parent, []
+    for path in package.rglob("*.py"):
+        if path.relative_to(package).parts[0] not in ("display", "rules", "formula", "cli"):
+            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            texts += [str(node.value) for node in nodes if isinstance(node, ast.Constant)]
+    source, voice = "\n".join(texts), Voice(USUAL)
+    for own, plain in cautions.WARNED.items():
+        assert all(part.strip(" :") in source for part in own.split("{}")), own
+        said = cautions.for_reader(own.replace("{}", "7"), voice)
+        assert said == plain.format("7", arms="the treated and the untreated")
+        assert not re.search(r"\b(rows?|arms?|instrument|compliers|covariates?|propensity)\b", said)
+
+
+def test_a_warnings_remedy_is_left_to_the_appendix():
+    warning = "No overlap in 1,200 of 9,000 rows: only one arm occurs. Refit without them."
+    blocks = brief(bare(findings(warnings=(warning, "Something new. Refit."))))
+    first = prose(page_one(blocks))
+    assert "nothing about 1,200 of the cases" in first and "Something new." in first
+    assert "Refit" not in first and warning in prose(blocks)
 
 
 def test_rounded_levels_differ_by_the_stated_effect():
@@ -127,6 +188,7 @@ def test_an_interval_that_excludes_zero_is_not_rounded_to_it():
         ("marr != 1", "Is married: no"),
         ("marr <= 0.5", "Is married: no"),
         ("marr > 0", "Is married: yes"),
+        ("stay > 1", "Stay: above 1 day"),
         ("owns == False", "owns: no"),
         ("fsize == 1", "fsize: 1"),
         ("sex == 1", "sex: 1"),
@@ -138,7 +200,7 @@ def test_an_interval_that_excludes_zero_is_not_rounded_to_it():
     ],
 )  # fmt: skip
 def test_conditions_are_said_in_words(rule, words):
-    fit = findings(labels={"marr": "Is married"}, yes_no=("marr", "sex"))
+    fit = findings(labels={"marr": "Is married", "stay": "Stay (days)"}, yes_no=("marr", "sex"))
     assert Voice(fit).rules(RuleSet(rule)) == words
 
 
@@ -185,6 +247,16 @@ def test_a_crowded_first_page_still_fits_and_loses_nothing(many, tmp_path):
     pages = subprocess.check_output(["pdftotext", path, "-"]).decode().split("\f")
     assert "Fault 0" in pages[0] and pages[1].startswith("Methods")
     assert all(part in prose(blocks) for part in (*warnings, f"Rule {many}."))
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="pdftotext is not installed")
+def test_a_tall_picture_does_not_leave_its_page_blank(tmp_path):
+    pytest.importorskip("typst")
+    table = Table(["Group", "Effect"], [["  Level", "1"]] * 20, sections={0: "Variable"})
+    tall = Section("Groups", "Many.", [table], draw=lambda ax: None, height=8.5)
+    path = write_report(brief(bare(USUAL), [tall]), tmp_path / "brief.pdf")
+    pages = subprocess.check_output(["pdftotext", path, "-"]).decode().split("\f")
+    assert all(text in pages[2] for text in ("Technical appendix", "Variable", "Level"))
 
 
 @pytest.mark.parametrize(("values", "bars"), [((-2.0, 5.0), True), ((480.0, 490.0), False)])

@@ -90,6 +90,12 @@ def test_a_rule_with_further_conditions_is_never_shaded(people, ax):
     assert "Rule 2: on other covariates" in texts(ax)
 
 
+def test_the_subgroup_plot_gives_the_rule_the_effects_and_their_rows(people, ax):
+    plots.subgroup_figure(findings("inc > 28"), people, ax=ax)
+    for said in ("Subgroup: inc > 28", "Subgroup: 19.2 percentage", "Rest: 6.1 ", "From test rows"):
+        assert said in texts(ax)
+
+
 def test_one_axis_can_be_given(people, ax):
     plots.subgroup_figure(findings("inc > 28"), people, y="when", ax=ax)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("inc", "when")

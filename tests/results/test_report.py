@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from design_cases import offered, panel, people, timed
+from matplotlib.figure import Figure
 from study_cases import REFERENCE
 
 from crsstat import CRSError, crs, load, subgroups
@@ -115,7 +116,9 @@ def test_the_whole_brief_is_from_the_rows_of_the_conclusion(on_all_rows, tmp_pat
     first, later = written(on_all_rows, tmp_path, sensitivity=on_all_rows.sensitivity(["z"]))
     effects = on_all_rows._findings.all_rows.effects.estimate
     assert "member: yes" in first and "The data confirm" in first
-    size, before, after = map(float, re.search(r"by (\S+), from (\S+) to (\S+)\. ", first).groups())
+    size, before, after = map(
+        float, re.search(r"by (\S+), taking it from (\S+) to (\S+)\. ", first).groups()
+    )
     assert size == pytest.approx(effects.subgroup, abs=0.006)
     assert after - before == pytest.approx(size) and before == pytest.approx(10, abs=0.2)
     assert f"overall effect is {effects.overall:.2f}" in first
@@ -143,17 +146,55 @@ def test_a_format_1_file_gives_a_brief_without_levels(tmp_path):
     assert "without treatment" not in first + later and "a saved fit lacks" in later
 
 
-def test_a_null_gives_the_overall_effect_what_is_ruled_out_and_a_table(tmp_path):
+def test_a_null_gives_the_overall_effect_and_the_gaps_that_remain_possible(tmp_path):
     data = offered(1, 600).assign(y=lambda d: d.y - d.took + d.t)
     fit = crs("y ~ x + z | t", data, max_length=1)
     first, later = written(fit, tmp_path, unit="days")
     assert "No subgroup was found" in first and "Who is in" not in first
     assert f"overall effect is {fit._findings.all_rows.effects.estimate.overall:.2f} days" in first
-    assert re.search(r"rule out a difference in effect of more than 0\.\d\d days", first)
-    assert "| x: above" in first and "Romano, J. P." in later
-    assert "x: above" not in written(fit, tmp_path, subgroups=False)[0]
+    assert re.search(r"up to 0\.\d\d days between large groups remain possible", first)
+    assert "x: above" not in first and "| x: above" in later and "Romano, J. P." in later
+    assert "x: above" not in written(fit, tmp_path, subgroups=False)[1]
     stated = subgroups("y ~ x + z | t", data, {"The keen": "z > 1"})
     assert "| The keen" in written(fit, tmp_path, subgroups=stated)[0]
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "options", "caveat"),
+    [
+        ("y ~ z | took ~ t", offered(0, 300), {}, "the prompt, “t”, was as good as random"),
+        ("y ~ z | t", offered(0, 300), {"blocks": "site"}, "no unrecorded way"),
+        ("y ~ z | t", offered(0, 300), {"propensity": 0.5}, "assigned by chance"),
+        ("I(after - before) ~ z | t", panel(0, 300), {"target": "treated"}, "otherwise have"),
+        ("Surv(time, died) ~ z | t", timed(0, 300), {"horizon": 1}, "left the study early"),
+    ],
+)
+def test_each_designs_first_page_is_in_a_readers_words(formula, data, options, caveat, tmp_path):
+    first, _ = written(crs(formula, data, rules="x > 0", **options), tmp_path)
+    (box,) = (line for line in first.splitlines() if line.startswith("The data "))
+    assert "whose “x” is above 0" in box and caveat in box
+    jargon = r"\b(rows?|arms?|instrument|compliers|covariates?|weighting|blocks?|horizon|try)\b"
+    assert not re.findall(jargon, first, re.IGNORECASE)
+
+
+def test_a_long_label_is_given_once_and_whole(tmp_path):
+    label = "How satisfied the respondent is with social activities"
+    data = offered(0, 300).assign(view=lambda d: np.array(["poor", "fair", "good"])[d.index % 3])
+    fit = crs("y ~ view | t", data, rules="", labels={"view": label})
+    table = subgroups("y ~ view | t", data, labels={"view": label})
+    assert re.search(rf"\n{label}\n  fair .*\n  good .*\n  poor ", str(table))
+    assert re.search(
+        rf"\*\*{label}\*\*.*\n\| &emsp;fair", written(fit, tmp_path, subgroups=table)[1]
+    )
+    for draw in (table.plot, fit.diagnostics().plot):
+        ax = draw(Figure().add_subplot())
+        assert [text.get_text() for text in ax.texts].count(label) == 1
+        assert sorted(t.get_text().strip() for t in ax.get_yticklabels()) == [
+            "fair",
+            "good",
+            "poor",
+        ]
+        assert "all rows" in ax.get_xlabel()
 
 
 def test_failed_balance_is_on_page_one(tmp_path):
@@ -167,7 +208,7 @@ def test_an_instruments_brief_uses_the_labels_throughout(tmp_path):
     labels = {"took": "Went on the course", "t": "Got a letter"}
     fit = crs("y ~ 1 | took ~ t", offered(0, 300), rules="", labels=labels)
     first, later = written(fit, tmp_path)
-    assert "Instrument: Got a letter" in first and "took" not in first
+    assert "Prompt: Got a letter" in first and "took" not in first
     assert "of “Got a letter” was" in later and "changing “Went on the course”" in later
     assert "Imbens, G. W." in later and "Wang" not in later
 

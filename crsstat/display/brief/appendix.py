@@ -26,7 +26,7 @@ _RESTATED = ("ratio", "treated", "control")
 def appendix(
     fit: Findings, voice: Voice, sections: Sequence[Section], warnings: Sequence[str]
 ) -> list[Block]:
-    """Every table. `warnings` are those that page one had no room to give in full."""
+    """Every table. `warnings` are those that page one does not give as they were raised."""
     blocks: list[Block] = [Text("part", "Technical appendix")]
     blocks += [Text("warning", warning) for warning in warnings]
     blocks += _effects(voice).blocks()
@@ -36,7 +36,8 @@ def appendix(
         blocks += [Text("heading", "Checks"), Text("body", reason)]
     blocks += _regression(fit).blocks()
     blocks += [Text("heading", "To repeat the analysis"), Facts(_provenance(voice))]
-    return blocks + [Text("note", note) for note in voice.fit.notes]
+    # One paragraph, so that no last note has a page to itself.
+    return blocks + [Text("note", " ".join(voice.fit.notes))] * bool(voice.fit.notes)
 
 
 def _effects(voice: Voice) -> Section:
@@ -129,7 +130,7 @@ def _provenance(voice: Voice) -> list[tuple[str, str]]:
         "Weights": asked.weights,
         "Clusters": asked.cluster,
         "Propensity": asked.propensity,
-        **dict(naming.design_facts(asked)),
+        **dict(naming.design_facts(replace(asked, labels={}))),
     }
     named = " ".join(filter(None, facts.values()))
     facts |= {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import accumulate
 
 import pandas as pd
 
@@ -11,52 +12,95 @@ from crsstat.display.brief.voice import Voice, joined
 from crsstat.display.pages.conclusion import is_missed, p_is
 from crsstat.errors import count
 from crsstat.inference.verdict import Verdict, headline_p_value, verdict
-from crsstat.records import REUSED, SubgroupFindings
+from crsstat.records import REUSED, Findings, SubgroupFindings
 
-_COMPLIERS = (
-    "The effects are those on compliers: people who take the treatment or not as the instrument "
-    "prompts them. They are causal only if the instrument is as good as random, and changes the "
-    "outcome through the treatment alone."
-)
 _MOST_LIMITS = 3
+# The most characters that the box spends on naming the subgroup.
+_LONGEST_NAMING = 320
 _MISSED = (
-    "This analysis set some rows aside for testing. One that searches all rows does confirm a "
+    "This analysis set some cases aside for testing. One that searches them all does confirm a "
     "subgroup, so this brief does not show that the effect is the same for everyone."
 )
 
 
-def headline(voice: Voice) -> str:
-    """The verdict, and then the sizes that it rests on."""
-    found, direction = voice.fit, voice.asked.direction
-    kind, whose = verdict(found), voice.asked.wording.scope.strip().capitalize()
-    overall = _first_change(voice, "overall", f"{whose} overall" if whose else "Overall")
+def headline(voice: Voice, stated: SubgroupFindings | None = None) -> str:
+    """The verdict, whom it is about, and then the sizes that it rests on."""
+    found, direction, whom = voice.fit, voice.asked.direction, voice.whom
+    kind = verdict(found)
+    overall = _first_change(voice, "overall", f"Overall, for those {whom}" if whom else "Overall")
+    closing = f"{overall} {_left_open(voice, stated)}".strip()
     if kind is Verdict.NO_SUBGROUP:
         if naming.is_given(found):
             return f"No subgroup was tested. {overall}"
         if voice.picked:
-            return f"No subgroup on the frontier met the terms that were set. {overall}"
+            return f"No subgroup met the terms that were set. {overall}"
         return (
             f"No subgroup was found in which the effect is clearly {direction} than in the rest. "
-            f"{overall}"
+            f"{closing}"
         )
-    group = (
-        "the pre-specified subgroup below"
-        if naming.is_prespecified(found)
-        else "the subgroup below"
-    )
+    group, people = "the subgroup below", ""
+    if is_featured(found):
+        group = "a subgroup chosen in advance" if naming.is_prespecified(found) else "one subgroup"
+        people = f" {_people(voice)}"
     doubt = f"The data do not confirm that the effect is {direction} in {group} than in the rest"
     if kind is Verdict.NOT_ESTIMABLE:
-        return f"{doubt}, because the difference cannot be estimated from them. {overall}"
+        return f"{doubt}, because the difference cannot be estimated from them.{people} {overall}"
     if voice.asked.method == REUSED:
-        return f"{doubt}, because the rows that chose it cannot also test it. {overall}"
+        return f"{doubt}, because the cases that chose it cannot also test it.{people} {overall}"
     if kind is Verdict.NOT_CONFIRMED:
-        return f"{doubt}. {overall}"
-    place = f"{whose} in that subgroup" if whose else "In that subgroup"
-    sizes = f"{_first_change(voice, 'subgroup', place)} {_in_the_rest(voice)}"
+        return f"{doubt}.{people} {closing}"
+    place = f"For those of them {whom}" if whom else "For them"
+    sizes = f"{people} {_first_change(voice, 'subgroup', place)} {_in_the_rest(voice)}"
     if kind is Verdict.OPPOSITE:
-        return f"{doubt}: they show the opposite. {sizes}"
+        return f"{doubt}: they show the opposite.{sizes}"
+    return f"The data confirm that the effect is {_side(voice)} in {group} than in the rest.{sizes}"
+
+
+def is_featured(found: Findings) -> bool:
+    """Whether page one sets the subgroup against the rest. A search's unconfirmed find is not."""
+    differs = verdict(found) in (Verdict.CONFIRMED, Verdict.OPPOSITE)
+    return bool(found.rules) and (differs or naming.is_given(found))
+
+
+def _people(voice: Voice) -> str:
+    """Who is in the subgroup, in whole rules: part of a rule would describe other people."""
+    each = [voice.members(rule) for rule in voice.fit.rules]
+    shown = sum(length <= _LONGEST_NAMING for length in accumulate(map(len, each)))
+    named = ", and also ".join(each[:shown])
+    if shown == len(each):
+        return f"That subgroup is {named}."
+    if shown:
+        return f"That subgroup includes {named}. It has other members too, as described below."
+    return "That subgroup is described below."
+
+
+def _left_open(voice: Voice, stated: SubgroupFindings | None) -> str:
+    """The gaps that a result without a confirmed difference cannot exclude."""
+    found = voice.fit
+    if is_missed(found):
+        return "A fuller search of the same data does confirm a subgroup."
+    limit, between = _widest_gap(voice, stated)[0], "large groups"
+    if found.rules:
+        limit = found.effects.loc["difference", ["conf_low", "conf_high"]].abs().max()
+        between = "the subgroup and the rest"
+    if not math.isfinite(limit):
+        return ""
+    return f"Gaps in effect of up to {voice.amount(limit)} between {between} remain possible."
+
+
+def _widest_gap(voice: Voice, stated: SubgroupFindings | None) -> tuple[float, str]:
+    """The largest gap that fits the data, and the groups for which that holds."""
+    if (test := voice.fit.search_test) is not None:
+        return (
+            test.ruled_out,
+            "simply described groups that each hold at least a quarter of the cases",
+        )
+    if stated is None:
+        return math.nan, ""
+    large = stated.inside["support"].between(0.25, 0.75)
     return (
-        f"The data confirm that the effect is {_side(voice)} in {group} than in the rest. {sizes}"
+        stated.difference.loc[large, ["conf_low", "conf_high"]].abs().max(axis=1).max(),
+        "those of the compared groups that hold a quarter to three quarters of the cases",
     )
 
 
@@ -70,7 +114,9 @@ def _side(voice: Voice) -> str:
 
 def _from_to(voice: Voice, group: str) -> str:
     levels = voice.levels(group)
-    return f"from {voice.outcome(levels[0])} to {voice.outcome(levels[1])}" if levels else ""
+    if not levels:
+        return ""
+    return f"from {voice.outcome(levels[0])} to {voice.outcome(levels[1], unit=True)}"
 
 
 def _is_clear(voice: Voice, row: pd.Series) -> bool:
@@ -88,18 +134,18 @@ def _first_change(voice: Voice, group: str, place: str) -> str:
         )
     return (
         f"{place}, the treatment is estimated to {'raise' if row['estimate'] > 0 else 'lower'} "
-        f"{voice.measure} by {voice.words(abs(row['estimate']))}{levels and f', {levels}'}."
+        f"{voice.measure} by {voice.words(abs(row['estimate']))}"
+        f"{levels and f', taking it {levels}'}."
     )
 
 
 def _in_the_rest(voice: Voice) -> str:
     row, levels = voice.fit.effects.loc["rest"], _from_to(voice, "rest")
+    place = "For their counterparts in the rest" if voice.whom else "For everyone else"
     if not math.isfinite(row["estimate"] + row["conf_high"]):
-        return "In the rest, the data cannot tell."
-    change = _rise_or_fall(voice, row["estimate"], levels)
-    if _is_clear(voice, row):
-        return f"In the rest, it brings {change}."
-    return f"In the rest, the estimate is {change}, and the true effect could be zero."
+        return f"{place}, the data cannot tell."
+    doubt = "" if _is_clear(voice, row) else ", and the true effect could be zero"
+    return f"{place}, the estimate is {_rise_or_fall(voice, row['estimate'], levels)}{doubt}."
 
 
 def _rise_or_fall(voice: Voice, effect: float, levels: str) -> str:
@@ -124,15 +170,13 @@ def certainty(voice: Voice, stated: SubgroupFindings | None) -> list[str]:
         points.append(_MISSED)
     elif not found.rules:
         points.append(_on_nothing_found(voice, stated))
-    caveat = voice.asked.wording.caveat.replace("covariates", "recorded characteristics")
-    caveat = _COMPLIERS if voice.asked.wording.instrument else caveat
-    return [point for point in (*points, caveat) if point]
+    return [point for point in points if point]
 
 
 def _on_edges(voice: Voice) -> str:
     """How far the subgroup's limits could move, and which characteristics could be others."""
     found = voice.fit.certainty
-    if found is None:
+    if found is None or not is_featured(voice.fit):
         return ""
     limits, sentences = [voice.limit(cut) for cut in found.cuts], []
     if limits:
@@ -151,15 +195,15 @@ def _on_overall(voice: Voice) -> str:
     found, row = voice.fit, voice.fit.effects.loc["overall"]
     if math.isnan(row["estimate"]):
         return ""
-    effect = f"overall effect{voice.asked.wording.scope}"
+    effect = f"overall effect{voice.scope}"
     if math.isinf(row["conf_high"]):
         return f"The {effect} could be of any size ({interval(voice, 'overall')})."
-    opening = "On all rows, the" if found.all_rows and naming.is_split(found) else "The"
+    opening = "Across all cases, the" if found.all_rows and naming.is_split(found) else "The"
     differs = verdict(found) in (Verdict.CONFIRMED, Verdict.OPPOSITE)
     levels = _from_to(voice, "overall") if differs else ""
     return (
         f"{opening} {effect} is "
-        f"{voice.words(row['estimate'])} ({interval(voice, 'overall')})"
+        f"{voice.amount(row['estimate'])} ({interval(voice, 'overall')})"
         f"{levels and f', a change {levels}'}."
     )
 
@@ -183,17 +227,16 @@ def _on_difference(voice: Voice) -> str:
         )
     if kind is Verdict.NOT_CONFIRMED:
         return (
-            f"The subgroup's effect minus the rest's is {voice.words(row['estimate'])} "
+            f"The subgroup's effect minus the rest's is {voice.amount(row['estimate'])} "
             f"({interval(voice, 'difference')}), which could be chance ({p_is(row['p_value'])}). "
-            "The data rule out a difference outside that interval, and give no firm ground for "
-            "targeting this subgroup."
+            "That is no firm ground for targeting this subgroup."
         )
     basis = ""
     if found.search_test:
         basis = "Many subgroups were tried, so the figures have been made more cautious."
     if naming.is_split(found):
         basis = (
-            f"The test used {found.counts.test:,} rows that had no part in choosing the subgroup."
+            f"The test used {found.counts.test:,} cases that had no part in choosing the subgroup."
         )
     inside, outside, shown = (
         voice.scale.rounded(voice.factor * found.effects.at[group, "estimate"])
@@ -202,7 +245,7 @@ def _on_difference(voice: Voice) -> str:
     p = headline_p_value(found)
     opening = "The" if math.isclose(inside - outside, shown) else "Before rounding, the"
     return (
-        f"{opening} two effects differ by {voice.words(abs(row['estimate']))} "
+        f"{opening} two effects differ by {voice.amount(abs(row['estimate']))} "
         f"({interval(voice, 'difference', 1 if row['estimate'] > 0 else -1)}). If the effect were "
         f"the same for everyone, chance would give so clear a gap in {_by_chance(p)} "
         f"({p_is(p)}). {basis}"
@@ -216,20 +259,11 @@ def _on_nothing_found(voice: Voice, stated: SubgroupFindings | None) -> str:
             "If the effect were the same for everyone, chance would give a subgroup as striking "
             f"as the best one here in {_by_chance(test.p_value)} ({p_is(test.p_value)})."
         )
-    limit, between = (
-        math.nan,
-        "two simply described groups that each hold at least a quarter of the sample",
-    )
-    if test is not None:
-        limit = test.ruled_out
-    elif stated is not None:
-        large = stated.inside["support"].between(0.25, 0.75)
-        limit = stated.difference.loc[large, ["conf_low", "conf_high"]].abs().max(axis=1).max()
-        between = "the rest and any of the compared groups that hold a quarter to three quarters"
-    if math.isfinite(limit):
+    limit, groups = _widest_gap(voice, stated)
+    if math.isfinite(limit) and not (naming.is_given(voice.fit) or voice.picked):
         sentences.append(
-            f"The data rule out a difference in effect of more than {voice.words(limit)} between "
-            f"{between}. A smaller difference, or one in a small group, could have been missed."
+            f"The limit of {voice.amount(limit)} is for {groups}. A small group could differ by "
+            "more."
         )
     elif not naming.is_given(voice.fit):
         sentences.append("A difference between groups may exist, and be too small to detect here.")
@@ -258,4 +292,4 @@ def on_stated(voice: Voice, stated: SubgroupFindings) -> str:
         return sentence
     if stated.stated:
         return f"{sentence} A group stated in advance needs less evidence than a search does."
-    return f"{sentence} The search did not confirm this, so treat it as a lead for a further study."
+    return f"{sentence} The search did not confirm this, so it is only a lead for further study."

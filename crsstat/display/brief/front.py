@@ -9,6 +9,7 @@ from functools import partial
 
 from crsstat.display import naming
 from crsstat.display.brief import finding
+from crsstat.display.brief.cautions import caveat, for_reader
 from crsstat.display.brief.voice import Voice
 from crsstat.display.document import formatting
 from crsstat.display.document.blocks import Block, Facts, Picture, Text
@@ -16,6 +17,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.document.wrapping import width_of, wrap
 from crsstat.display.figures import levels, style
 from crsstat.display.pages.subgroups import group_names, with_group_names
+from crsstat.display.pages.units import THOUSANDS, is_currency
 from crsstat.display.section import Section
 from crsstat.errors import count
 from crsstat.inference.verdict import is_confirmed
@@ -34,14 +36,13 @@ _SET = {
     "warning": (106, 11.6, 8),
 }
 _FACT, _ROW = (92, 10.4, 4), (40, 10.4, 5)
-# From the fullest page to the tersest: the most rows of stated subgroups, whether warnings are
-# whole, the most warnings, and the most rules.
+# From the fullest page to the tersest: whether stated subgroups get their table, the most
+# warnings, and the most rules.
 _CUTS = (
-    *((rows, True, 9, 9) for rows in (16, 12, 10, 8, 6)),
-    *((rows, False, 9, 9) for rows in (6, 3, 0)),
-    *((0, False, 9, rules) for rules in (5, 3)),
-    *((0, False, warnings, 2) for warnings in (6, 3)),
-    *((0, False, warnings, 0) for warnings in (3, 0)),
+    (True, 9, 9),
+    *((False, 9, rules) for rules in (9, 5, 3)),
+    *((False, warnings, 2) for warnings in (6, 3)),
+    *((False, warnings, 0) for warnings in (3, 0)),
 )
 
 
@@ -50,17 +51,20 @@ def front_page(
 ) -> list[Block]:
     """The fullest first page that fits."""
     found = voice.fit
+    box = [finding.headline(voice, stated), caveat(voice), for_reader(found.doubt, voice)]
     opening: list[Block] = [Text("title", title), Facts(_facts(voice))]
-    opening.append(Text("lead", f"{finding.headline(voice)} {found.doubt}".strip()))
+    opening.append(Text("lead", " ".join(filter(None, box))))
     picture = _picture(voice)
     sure: list[Block] = [Text("heading", "How sure we are")]
     sure += [Text("item", point) for point in finding.certainty(voice, stated)]
     sure += [Text("item", point) for point in _on_checks(checks)]
-    for rows, whole, warnings, rules in _CUTS:
+    plain = [check.failure for check in checks] + [for_reader(w, voice) for w in found.warnings]
+    plain = [warning for warning in dict.fromkeys(plain) if warning and warning not in box]
+    for tabled, warnings, rules in _CUTS:
         page = [*opening, *_members(voice, rules), *picture]
         if stated is not None and stated.labels and not is_confirmed(found):
-            page += _stated(voice, stated, rows)
-        page += [*sure, *_warnings(alerts(voice, checks), whole, warnings)]
+            page += _stated(voice, stated, tabled)
+        page += [*sure, *_warnings(plain, warnings)]
         if sum(map(_height, page)) <= _PAGE:
             break
     return page
@@ -82,9 +86,7 @@ def _height(block: Block) -> float:
         return 8 + sum(points(value, *_FACT) for _, value in block.pairs)
     if isinstance(block, Table):
         return 22 + sum(points(row[0], *_ROW) for row in (block.header, *block.rows))
-    # A PNG's header holds its width and its height.
-    wide, high = (int.from_bytes(block.png[start : start + 4]) for start in (16, 20))
-    return 8 + 482 * high / wide
+    return 8 + 482 * block.aspect
 
 
 def _facts(voice: Voice) -> list[tuple[str, str]]:
@@ -92,20 +94,23 @@ def _facts(voice: Voice) -> list[tuple[str, str]]:
     treatment = voice.label(asked.treatment)
     if arms := _arms(voice):
         treatment += f" ({arms[0]}, compared with {arms[1]})"
-    rows = count(counts.used, "row")
+    cases = count(counts.used, "case")
     if sum(counts.dropped.values()):
-        rows += f" of the {counts.given:,} given"
+        cases += f" of the {counts.given:,} given"
     if blocks := asked.wording.blocks:
-        rows += f", compared within blocks ({voice.label(blocks.column)})"
-    facts = [("Treatment", treatment), ("Outcome", voice.label(asked.outcome))]
-    if voice.unit and (voice.horizon or not voice.is_share):
-        facts[1] = ("Outcome", f"{facts[1][1]} ({voice.unit})")
-    for name, part in (("Event", asked.wording.event), ("Instrument", asked.wording.instrument)):
+        cases += f", compared within each {voice.quoted(blocks.column)}"
+    outcome = naming.label(voice.fit, asked.outcome)
+    if voice.unit:
+        outcome = voice.label(asked.outcome)
+        if not re.search(rf"(?<!\w){re.escape(voice.unit)}(?!\w)", outcome, re.IGNORECASE):
+            outcome += f" ({voice.unit})"
+    facts = [("Treatment", treatment), ("Outcome", outcome)]
+    for name, part in (("Event", asked.wording.event), ("Prompt", asked.wording.instrument)):
         if part is not None:
             is_plain = part.detail.lower() in ("", "1", "true", "1 vs 0", "true vs false")
             label = voice.label(part.column)
             facts.append((name, label if is_plain else f"{label} ({part.detail})"))
-    return [*facts, ("Data", f"{rows}, weighted" if asked.weights else rows)]
+    return [*facts, ("Data", f"{cases}, weighted" if asked.weights else cases)]
 
 
 def _arms(voice: Voice) -> tuple[str, str] | None:
@@ -122,7 +127,7 @@ def _members(voice: Voice, most: int) -> list[Block]:
     if not found.rules:
         return []
     share = formatting.percent(found.effects.at["subgroup", "support"], 0)
-    sample = "test sample" if naming.is_split(found) else "sample"
+    sample = "cases that tested it" if naming.is_split(found) else "cases"
     if voice.asked.weights:
         sample = f"weighted {sample}"
     items = [f"Rule {number}. {voice.rules(rule)}" for number, rule in enumerate(found.rules, 1)]
@@ -145,8 +150,11 @@ def _members(voice: Voice, most: int) -> list[Block]:
 
 def _picture(voice: Voice) -> list[Block]:
     found = voice.fit
-    everyone = voice.asked.wording.scope.removeprefix(" among ").capitalize() or "Everyone"
-    names = {"subgroup": "Subgroup", "rest": "Rest"} if found.rules else {"overall": everyone}
+    names = {"overall": "Overall" if voice.whom else "Everyone"}
+    if finding.is_featured(found):
+        names = {"subgroup": "Subgroup", "rest": "Rest"}
+    # The picture's axis must be in the same money as its labels.
+    worth = 1000 if is_currency(voice.unit) and voice.unit.endswith(THOUSANDS) else 1
     groups = []
     for group, name in names.items():
         row, pair = found.effects.loc[group], voice.levels(group)
@@ -154,17 +162,20 @@ def _picture(voice: Voice) -> list[Block]:
             groups.append(levels.Group(name, (), (), "Effect: unknown"))
             continue
         sign = "+" if voice.scale.rounded(voice.factor * row["estimate"]) > 0 else ""
-        effect = sign + voice.words(row["estimate"], unit=False)
+        effect = sign + voice.words(
+            row["estimate"], unit=len(voice.unit) < 9 and not voice.is_share
+        )
         if voice.is_share:
-            effect += " points"
+            effect += " point" if effect[1:] == "1" else " points"
         note = f"Effect: {effect}\n({voice.span(row['conf_low'], row['conf_high'])})"
-        groups.append(levels.Group(name, pair or (), [*map(voice.outcome, pair or ())], note))
+        values = [worth * value for value in pair or ()]
+        groups.append(levels.Group(name, values, [*map(voice.outcome, pair or ())], note))
     heading = Text("heading", "The outcome with and without treatment")
     if not any(group.values for group in groups):
         # A saved fit may lack the levels, and a weak instrument leaves them unknown.
         rows = [[group.name, group.note.removeprefix("Effect: ")] for group in groups]
         header = ["Group", f"Effect ({voice.level} interval)"]
-        return [Text("heading", "The effects"), Table(header, rows)] if found.rules else []
+        return [Text("heading", "The effects"), Table(header, rows)] if len(rows) > 1 else []
     arms = _arms(voice)
     legend = ["Without treatment", "With treatment"]
     if arms and sum(map(width_of, arms)) <= 24:
@@ -176,46 +187,46 @@ def _picture(voice: Voice) -> list[Block]:
         for g in groups
         if g.texts
     )
-    unit = f", in {voice.unit}" if len(voice.unit) > 1 and not voice.horizon else ""
+    is_spelt = len(voice.unit) > 1 and not (voice.horizon or is_currency(voice.unit))
+    unit = f", in {voice.unit}" if is_spelt else ""
+    tested = naming.is_split(found) and not (len(groups) == 1 and found.all_rows)
     caption = (
-        f"The picture shows {voice.measure}{voice.asked.wording.scope}{unit}, as estimated on "
-        f"{'the test' if naming.is_split(found) else 'all'} rows. In parentheses is the "
+        f"The picture shows {voice.measure}{voice.scope}{unit}, as estimated from "
+        f"{'the cases set aside for testing' if tested else 'all cases'}. In parentheses is the "
         f"{voice.level} interval: the range of effects that fit the data."
     )
     return [heading, Picture(png, style.WIDTH, described), Text("note", caption)]
 
 
-def _stated(voice: Voice, stated: SubgroupFindings, most: int) -> list[Block]:
-    voice, gaps = voice.knowing(stated.description), stated.difference
-    names, sentence = group_names(stated, voice), finding.on_stated(voice, stated)
+def _stated(voice: Voice, stated: SubgroupFindings, tabled: bool) -> list[Block]:
+    """All of the groups stated in advance, or none: the largest of many gaps are mostly luck."""
+    voice, sentence = voice.knowing(stated.description), finding.on_stated(voice, stated)
     if stated.doubt not in voice.fit.doubt:
-        sentence += f" {with_group_names(stated.doubt, stated, voice)}"
-    shown = sorted(gaps.sort_values("p_value", kind="stable").index[:most])
-    if not shown:
-        sentence += " The appendix has the table."
-    elif len(shown) < len(names):
-        sentence += f" These {len(shown)} stand out most, and the appendix has the others."
-    blocks: list[Block] = [Text("heading", "The effect group by group"), Text("body", sentence)]
+        sentence += f" {for_reader(with_group_names(stated.doubt, stated, voice), voice)}"
+    heading = Text("heading", "The effect group by group")
+    if not (tabled and stated.stated):
+        return [heading, Text("body", f"{sentence} The appendix has the table.")]
     rows = []
-    for position in shown:
-        inside, p = stated.inside.iloc[position], gaps.at[position, "p_adjusted"]
+    for position, name in enumerate(group_names(stated, voice)):
+        p = stated.difference.at[position, "p_adjusted"]
+        sides = stated.inside.iloc[position], stated.rest.iloc[position]
         rows.append(
             [
-                names[position],
-                formatting.percent(inside["support"], 0),
-                voice.words(inside["estimate"], unit=False),
-                voice.words(stated.rest["estimate"].iloc[position], unit=False),
+                name,
+                formatting.percent(sides[0]["support"], 0),
+                *(
+                    f"{voice.number(s.estimate)} {voice.interval(s.conf_low, s.conf_high)}"
+                    for s in sides
+                ),
                 "unknown" if math.isnan(p) else "yes" if p < stated.description.alpha else "no",
             ]
         )
-    header = [
-        "Group",
-        "Share",
-        "Effect (points)" if voice.is_share else "Effect",
-        "In the rest",
-        "Clear gap?",
+    level = formatting.confidence(stated.description.alpha)
+    return [
+        heading,
+        Text("body", f"{sentence} Effects are in {voice.name}, with {level} intervals."),
+        Table(["Group", "Share", "Effect", "In the rest", "Clear gap?"], rows),
     ]
-    return [*blocks, Table(header, rows)] if rows else blocks
 
 
 def _on_checks(checks: Sequence[Section]) -> list[str]:
@@ -223,13 +234,8 @@ def _on_checks(checks: Sequence[Section]) -> list[str]:
     return [f"Checks in the appendix find that {', and that '.join(passed)}."] if passed else []
 
 
-def _warnings(warnings: Sequence[str], whole: bool, most: int) -> list[Block]:
-    shown = [w if whole else re.split(r"(?<=\.) (?=[A-Z])", w)[0] for w in warnings[:most]]
-    blocks: list[Block] = [Text("warning", warning) for warning in shown]
+def _warnings(warnings: Sequence[str], most: int) -> list[Block]:
+    shown = list(warnings[:most])
     if len(shown) < len(warnings):
-        pointer = (
-            f"Before relying on this, read the {count(len(warnings), 'warning')} in the appendix."
-        )
-        return [*blocks, Text("warning", pointer)]
-    pointer = "The appendix gives each warning in full."
-    return blocks if shown == list(warnings) else [*blocks, Text("note", pointer)]
+        shown.append("Before relying on this, read all the warnings in the appendix.")
+    return [Text("warning", warning) for warning in shown]

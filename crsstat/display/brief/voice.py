@@ -8,14 +8,12 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
 
 from crsstat.display import naming
 from crsstat.display.document.formatting import Scale
-from crsstat.display.pages.units import Units
+from crsstat.display.pages.units import Units, is_currency, with_unit
 from crsstat.records import CutRange, Description, Findings
 from crsstat.rules import Condition, Rule, RuleSet
 from crsstat.rules.condition import COMPARISONS
@@ -31,15 +29,13 @@ class Voice(Units):
     """A fit's numbers in the user's unit and to the digits that they deserve, and its words."""
 
     def __init__(self, fit: Findings, unit: str = "", picked: bool = False) -> None:
-        super().__init__(fit)
-        self.fit, self.asked, self.unit = fit, fit.description, unit
+        super().__init__(fit, unit)
+        self.fit, self.asked = fit, fit.description
         # A frontier's pick seeks the greatest gain, and not a difference from the rest.
         self.picked = picked
         self.is_share = self.factor == 100
         effects = self.factor * naming.shown_effects(fit)[["estimate", "std_error"]]
         self.scale = Scale.by_error(effects["estimate"], effects["std_error"])
-        if unit and not self.is_share:
-            self.name = unit
 
     def knowing(self, other: Description) -> Voice:
         """The same voice, with the labels and yes/no columns of another result too."""
@@ -51,12 +47,18 @@ class Voice(Units):
         """One effect for a sentence. A currency sign stays even without the `unit`."""
         shown = self.factor * value
         number, name = self.scale.words(shown), "percentage points" if self.is_share else self.unit
-        if unit and number.lstrip("-") == "1" and name.endswith("s"):
+        if unit and number.lstrip("-") == "1" and name.endswith("s") and not is_currency(name):
             # The singular of the user's unit is unknown, and a decimal takes the plural.
             number, name = (
                 (number, name[:-1]) if self.is_share else (self.scale.finer().words(shown), name)
             )
-        return _with_unit(number, name, unit)
+        return with_unit(number, name, unit)
+
+    def amount(self, value: float) -> str:
+        """One effect for a sentence that does not itself name the outcome."""
+        if self.is_share or self.unit:
+            return self.words(value)
+        return f"{self.words(value)} units of {self.quoted(self.asked.outcome)}"
 
     def span(self, low: float, high: float) -> str:
         """An interval for a sentence."""
@@ -64,7 +66,7 @@ class Voice(Units):
             return "unbounded"
         unit = "" if self.is_share else self.unit
         ends = (scale.words(end) for scale, end in self._ends(low, high))
-        return " to ".join(_with_unit(end, unit, spelt=False) for end in ends)
+        return " to ".join(with_unit(end, unit, spelt=False) for end in ends)
 
     def interval(self, low: float, high: float) -> str:
         """An interval for a table."""
@@ -99,8 +101,8 @@ class Voice(Units):
         return f"{self.scale.words(100 * value)}%" if self.is_share else self.words(value, unit)
 
     def label(self, column: str) -> str:
-        """The user's words for a column, or else its name."""
-        return self.asked.labels.get(column) or column
+        """The user's words for a column, or else its name. Its unit goes with its numbers."""
+        return naming.split_unit(naming.label(self.fit, column))[0]
 
     def quoted(self, column: str) -> str:
         """A column as a sentence mentions it."""
@@ -108,14 +110,26 @@ class Voice(Units):
 
     def mention(self, label: str) -> str:
         """A label inside a sentence."""
-        return f"“{label}”"
+        return f"“{label.replace('“', '‘').replace('”', '’')}”"
 
     @property
     def horizon(self) -> str:
         """A duration's horizon with its unit. Blank for other outcomes."""
         horizon = self.asked.wording.horizon
         unit = self.unit.removesuffix("s") if horizon == "1" else self.unit
-        return horizon and (_with_unit(horizon, unit) if unit else f"time {horizon}")
+        return horizon and (with_unit(horizon, unit) if unit else f"time {horizon}")
+
+    @property
+    def whom(self) -> str:
+        """Whose effect it is, to follow "those". Blank for everyone."""
+        if self.asked.wording.instrument:
+            return "who take the treatment only if prompted"
+        return self.asked.wording.scope and "who were treated"
+
+    @property
+    def scope(self) -> str:
+        """The same, to follow "the effect"."""
+        return self.whom and f" for those {self.whom}"
 
     @property
     def measure(self) -> str:
@@ -140,11 +154,25 @@ class Voice(Units):
 
     def conditions(self, rule: Rule) -> list[str]:
         """A rule without symbols, a column at a time: 'Age: above 30 and at most 50'."""
-        ordered = sorted(rule, key=lambda c: [each.column for each in rule].index(c.column))
-        return [
-            f"{self.label(column)}: {' and '.join(map(self._predicate, same))}"
-            for column, same in groupby(ordered, lambda c: c.column)
+        return [f"{self.label(column)}: {said}" for column, said in self._by_column(rule)]
+
+    def members(self, rule: Rule) -> str:
+        """A rule for a sentence: 'everyone whose “Age” is above 30'."""
+        clauses = [
+            f"whose {self.quoted(column)} is {f'“{said}”' if said in ('yes', 'no') else said}"
+            for column, said in self._by_column(rule)
         ]
+        return f"everyone {joined(clauses)}"
+
+    def _by_column(self, rule: Rule) -> Iterator[tuple[str, str]]:
+        for column in dict.fromkeys(condition.column for condition in rule):
+            yield column, " and ".join(self._predicate(c) for c in rule if c.column == column)
+
+    def parts(self, condition: Condition) -> tuple[str, str]:
+        """A condition as a heading, and as a row under it."""
+        is_level = condition.op == "==" and isinstance(condition.value, str)
+        said = super().parts(condition)[1] if is_level else self._predicate(condition)
+        return self.label(condition.column), said
 
     def rules(self, rules: RuleSet | Rule) -> str:
         """Rules on one line."""
@@ -155,8 +183,7 @@ class Voice(Units):
     def limit(self, cut: CutRange) -> str:
         """Where a cut could lie: 'the “Age” limit could lie anywhere from 48 to 58'."""
         condition = cut.condition
-        quote = not (condition.compares_dates or condition.dates)
-        low, high = _value(cut.low, quote), _value(cut.high, quote)
+        low, high = self._value(condition, cut.low), self._value(condition, cut.high)
         where = f"is surely {low}" if low == high else f"could lie anywhere from {low} to {high}"
         return f"the {self.quoted(condition.column)} limit {where}"
 
@@ -166,12 +193,21 @@ class Voice(Units):
         if answer := self._yes_or_no(condition):
             return answer
         dates = condition.compares_dates or condition.dates
-        values = [_value(value, quote=not dates) for value in condition.values]
+        values = [self._value(condition, value) for value in condition.values]
         if condition.op in _NUMBERS:
             return (_DATES if dates else _NUMBERS)[condition.op].format(values[0])
         if condition.op in ("==", "in"):
             return joined(values, "or")
         return f"not {values[0]}" if len(values) == 1 else f"neither {joined(values, 'nor')}"
+
+    def _value(self, condition: Condition, value: object) -> str:
+        if isinstance(value, str):
+            return value if condition.compares_dates or condition.dates else f"“{value}”"
+        unit = naming.split_unit(naming.label(self.fit, condition.column))[1]
+        if value == 1 and not is_currency(unit):
+            unit = unit.removesuffix("s")
+        is_long = isinstance(value, (int, float)) and abs(value) >= 1e4
+        return with_unit(f"{value:,}" if is_long else str(value), unit)
 
     def _yes_or_no(self, condition: Condition) -> str:
         values, column = condition.values, condition.column
@@ -190,20 +226,3 @@ class Voice(Units):
 def joined(items: Sequence[str], word: str = "and") -> str:
     """List items as a sentence does: 'a, b and c'."""
     return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else "".join(items)
-
-
-def _value(value: object, quote: bool) -> str:
-    if isinstance(value, str):
-        return f"“{value}”" if quote else value
-    return f"{value:,}" if isinstance(value, (int, float)) and abs(value) >= 1e4 else str(value)
-
-
-def _with_unit(number: str, unit: str, spelt: bool = True) -> str:
-    """Put a currency sign before the number, and any other unit after it."""
-    if unit and len(unit) <= 4 and unicodedata.category(unit[-1]) == "Sc" and " " not in unit:
-        if re.search(r"\.\d$", number):
-            number += "0"
-        return f"-{unit}{number[1:]}" if number.startswith("-") else unit + number
-    if unit == "%":
-        return number + unit
-    return f"{number} {unit}" if unit and spelt else number

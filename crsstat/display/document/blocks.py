@@ -11,6 +11,8 @@ from crsstat.display.document.wrapping import printable
 
 # A "part" is a heading that starts a new page.
 Role = Literal["title", "part", "heading", "lead", "body", "item", "note", "warning"]
+# Where a picture cannot float, it keeps to two thirds of a page, so as not to leave one blank.
+TALLEST_MILLIMETRES = 175
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Picture:
     png: bytes
     inches: float
     description: str
+
+    @property
+    def aspect(self) -> float:
+        """The height over the width, both of which a PNG's header holds."""
+        return int.from_bytes(self.png[20:24]) / int.from_bytes(self.png[16:20])
 
 
 Block = Text | Facts | Table | Picture

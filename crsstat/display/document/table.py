@@ -33,6 +33,7 @@ class Table:
         Positions of the rows that have a line above them.
     sections : mapping, optional
         From a row's position to a heading that stands above it, across all the columns.
+        A cell that starts with two spaces is indented in every format.
 
     Examples
     --------
@@ -85,6 +86,15 @@ class Table:
             title=change(self.title),
             sections={row: change(text) for row, text in self.sections.items()},
         )
+
+    def lines(self) -> Iterator[tuple[Sequence[str], bool, bool]]:
+        """Each row or section's cells, whether it is a section, and whether a line is above it."""
+        for position, row in enumerate(self.rows):
+            ruled = position in self.breaks
+            if position in self.sections:
+                yield [self.sections[position], *[""] * (len(row) - 1)], True, ruled
+                ruled = False
+            yield row, False, ruled
 
     def natural_widths(self) -> list[int]:
         """The characters that each column takes when nothing wraps."""

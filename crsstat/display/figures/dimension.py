@@ -69,7 +69,6 @@ class Dimension:
         """Put the ticks and the name on a matplotlib axis."""
         from matplotlib import dates, ticker
 
-        room = 18
         if self.slots:
             every = -(-len(self.slots) // (_MOST_SLOTS + 5))
             ticks, names = list(np.arange(0.0, len(self.slots), every)), self.slots[::every]
@@ -91,7 +90,8 @@ class Dimension:
         marks = [(t, n) for t, n in zip(ticks, names, strict=True) if self.low <= t <= self.high]
         if self.missing.any():
             marks.append(((self.high + self.end) / 2, "missing"))
-        shown = [name if len(name) <= 2 * room else name[: 2 * room - 1] + "…" for _, name in marks]
+        shown = [name for _, name in marks]
+        room = min(max(18, max(map(len, shown)) // 2 + 4), 40)
         crowded = axis.axes.xaxis is axis and len(shown) * (max(map(len, shown)) + 1) > 64
         slant: dict[str, Any] = (
             {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}

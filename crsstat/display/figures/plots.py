@@ -11,6 +11,7 @@ import pandas as pd
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.figures import style
+from crsstat.display.figures.outline import Outline
 from crsstat.display.figures.regions import subgroup_figure
 from crsstat.display.panels import panels
 from crsstat.errors import count
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
 
 __all__ = ["effects_figure", "effects_height", "overlap_figure", "subgroup_figure", "trace_figure"]
 
-_LABEL_WIDTH, _LABEL_LINES = 32, 5
 _MARKS = {
     "rule": ("o", style.BLUE, "white"),
     "subgroup": ("o", style.BLUE, style.BLUE),
@@ -36,16 +36,9 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax, effects_height(findings))
     factor, scale = naming.reader_units(findings)
     factor_drawn = factor / 10.0**scale.exponent
-    kinds, labels, rows = zip(*_forest_rows(findings), strict=True)
-    heights = np.array([_row_height(label) for label in labels])
-    places = heights.cumsum() - heights / 2
+    outline, rows = _forest_rows(findings)
     numbers = []
-    for kind, place, height, row in zip(kinds, places, heights, rows, strict=True):
-        if row is None:
-            numbers.append("")
-            if place > height:
-                ax.axhline(place - height / 2, color=style.PALE, linewidth=1)
-            continue
+    for (kind, row), place in zip(rows, outline.places, strict=True):
         values = row[["estimate", "conf_low", "conf_high"]].to_numpy(float)
         estimate, low, high = factor * values
         known = not math.isnan(estimate)
@@ -55,20 +48,10 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
         ax.plot(factor_drawn * values[1:], [place, place], color=colour, linewidth=1.6)
         style.unbounded(ax.axhline, [place], [high], colour)
         ax.plot(factor_drawn * values[0], place, marker, color=colour, markerfacecolor=face)
-        if kind == "overall" and findings.rules:
-            ax.axhline(place - height / 2, color=style.PALE, linewidth=1)
     ax.axvline(0, color=style.INK, linewidth=0.8, linestyle="--")
-    ax.set_ylim(heights.sum(), 0)
-    ax.set_yticks(places, labels)
-    for label, row in zip(ax.get_yticklabels(), rows, strict=True):
-        label.set_fontweight("bold" if row is None else "normal")
-    ax.tick_params(axis="y", length=0)
     ax.locator_params(axis="x", nbins=4 if np.abs(ax.get_xlim()).max() >= 1e4 else 6)
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
-    beside = ax.secondary_yaxis("right")
-    beside.set_ticks(places, numbers)
-    beside.tick_params(length=0, pad=8, labelsize=9)
-    beside.spines["right"].set_visible(False)
+    outline.beside(ax, numbers)
     level = formatting.confidence(findings.description.alpha)
     ax.set_xlabel(
         style.literal(f"Effect on {naming.affected(findings)}", 44)
@@ -77,48 +60,30 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     )
     if not findings.rules:
         ax.set_title("No subgroup found", fontsize=10)
-    ax.spines["left"].set_visible(False)
-    return style.finish(ax, grid="x")
+    return outline.finish(ax, grid="x")
 
 
 def effects_height(findings: Findings) -> float:
     """The inches that the forest plot needs, up to a page."""
-    lines = sum(_row_height(label) for _, label, _ in _forest_rows(findings))
-    return min(max(0.9 + 0.16 * lines, 1.6), 8.5)
+    return min(max(0.9 + _forest_rows(findings)[0].inches, 1.6), 8.5)
 
 
-def _row_height(label: str) -> float:
-    return label.count("\n") + 2.0
-
-
-def _forest_rows(findings: Findings) -> list[tuple[str, str, pd.Series | None]]:
-    """Each line's kind, label and effect. A heading, which names the rows, has no effect."""
-    lines: list[tuple[str, str, pd.Series | None]] = []
+def _forest_rows(findings: Findings) -> tuple[Outline, list[tuple[str, pd.Series]]]:
+    """The labels, under headings that name the rows used, and each line's kind and effect."""
+    labels: list[tuple[str, str]] = []
+    rows: list[tuple[str, pd.Series]] = []
     for panel in panels(findings):
         if "overall" in panel.effects.index:
-            return [*lines, ("overall", f"Overall, {panel.rows}", panel.effects.loc["overall"])]
-        heading = ("heading", style.literal(panel.title.capitalize(), _LABEL_WIDTH), None)
-        names = {group: group.capitalize() for group in panel.effects.index}
-        rules = [] if lines else _rule_rows(findings)
-        if rules:
-            names["subgroup"] = rules.pop()[1] if len(rules) == 1 else "Subgroup (any rule)"
-        groups = [(group, names[group], row) for group, row in panel.effects.iterrows()]
-        lines += [heading, *rules, *groups]
-    return lines
-
-
-def _rule_rows(findings: Findings) -> list[tuple[str, str, pd.Series]]:
-    rules = len(findings.rules)
-    most_lines = min(_LABEL_LINES, max(1, 40 // max(rules, 1) - 1))
-    rows = []
-    for position, rule in enumerate(findings.rules):
-        name = f"Rule {position + 1}" if rules > 1 else "Subgroup"
-        label = style.literal(f"{name}: {rule.text(findings.description.labels)}", _LABEL_WIDTH)
-        if label.count("\n") >= most_lines:
-            # Part of a rule would describe other people, so give its name alone.
-            label = name
-        rows.append(("rule", label, findings.rule_effects.iloc[position]))
-    return rows
+            labels.append(("", f"Overall, {panel.rows}"))
+            rows.append(("overall", panel.effects.loc["overall"]))
+            break
+        lines = [(group, group.capitalize(), row) for group, row in panel.effects.iterrows()]
+        if not rows and len(findings.rules) > 1:
+            each = enumerate(findings.rule_effects.iterrows(), 1)
+            lines[:0] = [("rule", f"Rule {number}", row) for number, (_, row) in each]
+        labels += [(panel.title.capitalize(), name) for _, name, _ in lines]
+        rows += [(kind, row) for kind, _, row in lines]
+    return Outline(labels, gap=0.8, remarks=naming.numbered_rules(findings)), rows
 
 
 def trace_figure(trace: pd.DataFrame, ax: Axes | None = None, rows: str = "training rows") -> Axes:

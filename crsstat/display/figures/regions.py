@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import combinations, cycle, product
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,9 @@ import pandas as pd
 from crsstat.display import naming
 from crsstat.display.figures import style
 from crsstat.display.figures.dimension import Dimension
+from crsstat.display.pages.units import Units
 from crsstat.errors import CRSError, suggestion
+from crsstat.inference.verdict import as_concluded, is_confirmed
 from crsstat.records import Findings
 from crsstat.rules import Rule
 
@@ -50,7 +53,8 @@ def subgroup_figure(
     the legend says what else it needs. By default the covariates are those that show most.
     """
     names = _choose(findings, covariates, x, y)
-    ax = style.axes(ax, height=5.0)
+    remarks = _remarks(findings, len(covariates), with_effects=chances is None)
+    ax = style.axes(ax, height=4.8 + 0.16 * remarks.count("\n"))
     if not names or covariates.empty:
         return style.message(ax, "There are no covariates to draw.")
     conditions = [condition for rule in findings.rules for condition in rule]
@@ -60,7 +64,12 @@ def subgroup_figure(
     # With one covariate, the rows spread over a single unnamed slot.
     up = others[0] if others else Dimension(pd.DataFrame({"": [""] * len(covariates)}), "", [])
     inside = findings.rules.mask(covariates)
-    groups = [(inside, "In the subgroup", _IN), (~inside, "Rest" if inside.any() else "Rows", _OUT)]
+    groups = [(~inside, "Rows", _OUT)]
+    if findings.rules:
+        groups = [
+            (inside, _with_effect(findings, "subgroup"), _IN),
+            (~inside, _with_effect(findings, "rest"), _OUT),
+        ]
     if chances is not None:
         inside, outside = chances >= SURELY, 1 - chances >= SURELY
         groups = [
@@ -76,14 +85,34 @@ def subgroup_figure(
     for dimension, draw_line in ((across, ax.axvline), (up, ax.axhline)):
         if dimension.missing.any():
             draw_line(dimension.high, color=style.GREY, linewidth=0.6)
-    remarks = [] if findings.rules else ["No subgroup found"]
-    if len(covariates) > _MOST_POINTS:
-        remarks.append(f"A random {_MOST_POINTS:,} of all {len(covariates):,} rows")
-    else:
-        remarks.append(f"All {len(covariates):,} rows")
-    style.legend(ax, handles, columns=1, title="\n".join(remarks))
+    style.legend(ax, handles, columns=1, title=remarks)
     ax.tick_params(left=bool(others))
     return style.finish(ax)
+
+
+def _remarks(findings: Findings, rows: int, with_effects: bool) -> str:
+    """The rules, and the rows behind the effects and the points."""
+    lines = naming.numbered_rules(findings) if findings.rules else ["No subgroup found"]
+    if findings.rules and with_effects:
+        found = as_concluded(findings)
+        allowing = ", allowing for the search" if found.search_test else ""
+        verdict = "confirmed" if is_confirmed(findings) else "not confirmed"
+        lines.append(f"Effects on {naming.affected(found)}")
+        lines.append(f"From {naming.rows(found)}{allowing}. The gap is {verdict}.")
+    drawn = f"a random {_MOST_POINTS:,} of all" if rows > _MOST_POINTS else "all"
+    return "\n".join(style.literal(x, 68) for x in [*lines, f"Points: {drawn} {rows:,} rows"])
+
+
+def _with_effect(findings: Findings, group: str) -> str:
+    """A group's name, with the effect that the conclusion gives it."""
+    found = as_concluded(findings)
+    units, row = Units(found), found.effects.loc[group]
+    if math.isnan(row["estimate"]):
+        return f"{group.capitalize()}: not estimable"
+    span = " to ".join(units.words(row[end], unit=False) for end in ("conf_low", "conf_high"))
+    span = "unbounded" if math.isinf(row["conf_high"]) else span
+    effect = f"{units.words(row['estimate'])} ({units.level} interval {span})"
+    return style.literal(f"{group.capitalize()}: {effect}", 68)
 
 
 def _choose(findings: Findings, frame: pd.DataFrame, x: str | None, y: str | None) -> list[str]:
@@ -162,7 +191,8 @@ def _draw_rules(ax: Axes, findings: Findings, across: Dimension, up: Dimension) 
             ax.add_patch(
                 Rectangle((left, bottom), right - left, top - bottom, clip_on=False, **look)
             )
-    legend = [Patch(label=f"{_numbered(shaded)}: everyone here", **shading)] if shaded else []
+    whose = _numbered(shaded) if len(findings.rules) > 1 else "In the subgroup"
+    legend = [Patch(label=f"{whose}: everyone here", **shading)] if shaded else []
     if undrawn:
         label = f"{_numbered(undrawn)}: on other covariates, so shown by the points alone"
         outlines.append(Patch(label=style.literal(label), fill=False, linewidth=0))

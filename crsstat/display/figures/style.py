@@ -86,14 +86,19 @@ def unbounded(draw: Callable[..., object], places: Any, highs: Any, colour: str)
 
 def finish(ax: Axes, grid: str | None = None) -> Axes:
     """Quieten the frame, add grid lines along "x" or "y", and find fonts for other scripts."""
-    from matplotlib.text import Text
-
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(GREY)
     ax.tick_params(labelsize=9, color=GREY)
     ax.set_axisbelow(True)
     if grid in ("x", "y"):
         (ax.xaxis if grid == "x" else ax.yaxis).grid(True, color=PALE, linewidth=0.7)
+    return with_fonts(ax)
+
+
+def with_fonts(ax: Axes) -> Axes:
+    """Give each text fonts that have its letters."""
+    from matplotlib.text import Text
+
     for text in ax.findobj(Text):
         unusual = {character for character in text.get_text() if ord(character) > 0x24F}
         if families := {family for family in map(font_with, unusual) if family}:

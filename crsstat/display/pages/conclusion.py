@@ -6,7 +6,7 @@ import math
 
 from crsstat.display import naming
 from crsstat.display.document import formatting
-from crsstat.display.pages.units import Units
+from crsstat.display.pages.units import Units, with_unit
 from crsstat.inference.verdict import Verdict, as_concluded, verdict
 from crsstat.records import REUSED, Findings
 
@@ -38,7 +38,9 @@ def pointer(findings: Findings) -> str:
 
 def _amount(findings: Findings, value: float, unit: bool = True) -> str:
     units = Units(findings)
-    return units.words(value, unit) if units.factor == 100 else units.number(value)
+    if units.factor == 100:
+        return units.words(value, unit)
+    return with_unit(units.number(value), units.unit, unit)
 
 
 def conclusion(fit: Findings) -> str:
@@ -99,11 +101,11 @@ def _evidence(fit: Findings, found: Findings) -> str:
 
 
 def ruled_out(findings: Findings) -> str:
-    """How large a difference a search that confirmed nothing excludes. Blank if none."""
+    """How large a difference a search that confirmed nothing leaves open. Blank if unknown."""
     test = findings.search_test
     if test is None or not math.isfinite(test.ruled_out):
         return ""
     return (
-        f"The data rule out a difference of more than {_amount(findings, test.ruled_out)} "
-        "between two large, simply described groups."
+        f"Gaps of up to {_amount(findings, test.ruled_out)} remain possible between large, "
+        "simply described groups."
     )

@@ -14,6 +14,7 @@ from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, fixed, percent
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
+from crsstat.display.figures.outline import Outline
 from crsstat.display.pages.conclusion import p_is
 from crsstat.display.pages.units import Units, pair
 from crsstat.display.section import Section
@@ -41,7 +42,7 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
         notes.append(_joint_tests(found))
     tables.append(_overlap_table(found))
     if instrument := fit.description.wording.instrument:
-        arms = f"{instrument.column} ({instrument.detail})"
+        arms = f"{naming.label(fit, instrument.column)} ({instrument.detail})"
         notes.append(f"Treated and Control are the arms of the instrument, {arms}.")
     notes.append("In parentheses is each arm's effective size: what it is worth after weighting.")
     if fit.description.cluster:
@@ -57,7 +58,7 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
             "with the rest, and Holm's allows for the number of rules."
         )
     sentence = " ".join(filter(None, [_on_balance(found, units), _on_power(found, units, rows)]))
-    height = 1.3 + 0.2 * max(len(_worst(found.balance, _MOST_DRAWN)), 2)
+    height = 1.3 + max(_drawn(found)[1].inches, 0.4)
     draw = partial(balance_figure, found)
     failure, passed = _judgement(found)
     return Section(
@@ -71,17 +72,13 @@ def _judgement(found: DiagnosticFindings) -> tuple[str, str]:
     if table.empty:
         return "", ""
     gaps, p = table["after"].abs(), found.hotelling.at["after", "p_value"]
-    arms = "the treated and the untreated"
-    if fit.description.wording.instrument:
-        arms = "the instrument's two arms"
-    if fit.rules:
-        arms += " in the subgroup"
+    arms = naming.arms(fit) + " in the subgroup" * bool(fit.rules)
     if gaps.max() <= BALANCED:
-        return "", f"{arms} are alike in what was recorded, after weighting"
+        return "", f"{arms} are alike in what was recorded, after adjustment"
     if p >= fit.description.alpha and math.isfinite(gaps.max()):
-        return "", f"{arms} differ by no more than chance in what was recorded, after weighting"
+        return "", f"{arms} differ by no more than chance in what was recorded, after adjustment"
     return (
-        f"The balance check failed: even after weighting, {arms} differ in "
+        f"The balance check failed: even after adjustment, {arms} differ in "
         f"“{_term(fit, table.iloc[int(gaps.argmax())])}”. That gap, and not the treatment, may "
         "explain part of the effect."
     ), ""
@@ -196,7 +193,8 @@ def _on_balance(found: DiagnosticFindings, units: Units) -> str:
         return f"In {_place(fit)}, {units.mention(_term(fit, worst))} parts the arms completely."
     gaps = (
         f"In {_place(fit)}, the largest gap between the arms is {fixed(before.max(), 2)} standard "
-        f"deviations before weighting and {fixed(after.max(), 2)} after ({_term(fit, worst)})"
+        f"deviations before weighting. After it, the largest is {fixed(after.max(), 2)}, in "
+        f"{units.mention(_term(fit, worst))}"
     )
     p = found.hotelling.at["after", "p_value"]
     if after.max() <= BALANCED:
@@ -224,12 +222,27 @@ def _on_power(found: DiagnosticFindings, units: Units, rows: str) -> str:
     )
 
 
+def _drawn(found: DiagnosticFindings) -> tuple[pd.DataFrame, Outline]:
+    """The largest gaps, with each covariate's levels together, and their labels."""
+    table, fit = _worst(found.balance, _MOST_DRAWN), found.fit
+    table = table.iloc[np.argsort(pd.factorize(table["column"])[0], kind="stable")]
+    rows = [
+        (
+            naming.label(fit, row["column"]),
+            str(row["level"]) if row["kind"] == "share" else "",
+            _term(fit, row),
+        )
+        for _, row in table.iterrows()
+    ]
+    return table, Outline(naming.outlined(rows), gap=0.4)
+
+
 def balance_figure(found: DiagnosticFindings, ax: Axes) -> Axes:
     """Draw each covariate's gap between the arms, before and after weighting."""
-    table = _worst(found.balance, _MOST_DRAWN)
+    table, outline = _drawn(found)
     if table.empty:
         return style.message(ax, _on_balance(found, Units(found.fit)))
-    places = np.arange(len(table))
+    places = outline.places
     gaps = table[["before", "after"]].to_numpy()
     # A covariate that parts the arms completely has an infinite gap: draw it at the edge.
     edge = 1.15 * np.abs(gaps[np.isfinite(gaps)]).max(initial=1.5 * BALANCED)
@@ -239,13 +252,11 @@ def balance_figure(found: DiagnosticFindings, ax: Axes) -> Axes:
     ax.hlines(places, before, after, color=style.GREY, linewidth=0.8)
     ax.plot(before, places, "o", color=style.VERMILION, mfc="white", label="Before weighting")
     ax.plot(after, places, "D", color=style.BLUE, markersize=4.5, label="After")
-    names = [style.literal(_term(found.fit, row), 36) for _, row in table.iterrows()]
-    ax.set_yticks(places, [name.replace("\n", "…\n").split("\n")[0] for name in names])
-    ax.set(ylim=(len(table) - 0.4, -0.6), xlim=(-1.03 * edge, 1.03 * edge))
+    ax.set_xlim(-1.03 * edge, 1.03 * edge)
     ax.set_xlabel(
-        f"Treated minus control in {_place(found.fit)}, in standard deviations"
-        f" ({naming.rows(found.fit)})" + _left_out(table, found.balance).replace(" ", "\n", 1),
+        f"Treated minus control in {_place(found.fit)}, {naming.rows(found.fit)}\n"
+        f"In standard deviations.{_left_out(table, found.balance)}",
         fontsize=9,
     )
     style.legend(ax)
-    return style.finish(ax)
+    return outline.finish(ax)

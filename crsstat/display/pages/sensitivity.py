@@ -89,8 +89,9 @@ def _failure(found: SensitivityFindings) -> str:
     fit, compared = found.fit, found.benchmarks.dropna(subset="strength")
     if "rest" in found.unbalanced and "subgroup" not in found.unbalanced:
         return (
-            "The balance check failed outside the subgroup: even after weighting, the two arms "
-            f"differ there in “{naming.label(fit, found.unbalanced['rest'][0])}”."
+            "The balance check failed outside the subgroup: even after adjustment, "
+            f"{naming.arms(fit)} differ there in "
+            f"“{naming.label(fit, found.unbalanced['rest'][0])}”."
         )
     if fit.description.propensity is not None:
         return ""
@@ -214,14 +215,14 @@ def sensitivity_figure(found: SensitivityFindings, ax: Axes) -> Axes:
         found.benchmarks.groupby("covariate", sort=False), key=lambda c: -c[1]["strength"].max()
     )
     for position, (_, rows) in enumerate(compared[: len(_COLOURS)]):
-        name = style.literal(_covariate(found.fit, rows["covariate"].iloc[0]), 22)
+        name = style.literal(_covariate(found.fit, rows["covariate"].iloc[0]), 40)
         handles += ax.plot(
             rows["strength"],
             places[rows["effect"]] - 0.12 - 0.04 * position,
             style.MARKERS[position],
             color=_COLOURS[position],
             markersize=5,
-            label=name.replace("\n", "…\n").split("\n")[0],
+            label=name,
             clip_on=False,
         )
     ax.set_yticks(places, [name.capitalize() for name in table.index])
@@ -234,5 +235,5 @@ def sensitivity_figure(found: SensitivityFindings, ax: Axes) -> Axes:
         f"Share of treatment and outcome that a confounder explains, {rows_used}{marks}", fontsize=9
     )
     longest = max(len(handle.get_label()) for handle in handles)
-    style.legend(ax, handles, columns=4 if longest < 18 else 3)
+    style.legend(ax, handles, columns=4 if longest < 18 else 3 if longest < 24 else 2)
     return style.finish(ax, grid="x")

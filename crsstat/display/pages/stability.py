@@ -190,10 +190,11 @@ def stability_figure(found: StabilityFindings, ax: Axes) -> Axes:
         ax.axhspan(*band, color=style.SKY, alpha=0.2, linewidth=0)
         ax.axhline(median.estimate, color=style.BLUE, linewidth=1.2, label=label)
     if not math.isnan(own := units.factor * found.fit.effects.at[name, "estimate"]):
-        ax.axhline(own, color=style.VERMILION, linewidth=1.2, linestyle="--", label="This fit")
+        label = f"This fit, {naming.rows(found.fit)}"
+        ax.axhline(own, color=style.VERMILION, linewidth=1.2, linestyle="--", label=label)
     level = formatting.confidence(found.fit.description.alpha / 2)
     what = "Subgroup minus rest" if name == "difference" else "Overall effect"
-    ax.set_ylabel(f"{what}\n(percentage points)" if units.factor == 100 else what, fontsize=9)
+    ax.set_ylabel(f"{what}\nin {style.literal(units.name)}", fontsize=9)
     ax.set_xlabel(f"Splits in order of their estimate, with {level} intervals", fontsize=9)
     ax.set_xlim(0.4, len(splits) + 0.6)
     ax.xaxis.set_major_locator(MaxNLocator(10, integer=True))

@@ -12,8 +12,8 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, Scale
 from crsstat.display.document.table import Table
-from crsstat.display.figures.forest import forest_figure, forest_height
-from crsstat.display.pages.units import Units
+from crsstat.display.figures.forest import forest_figure, forest_height, forest_outline
+from crsstat.display.pages.units import Units, row_of
 from crsstat.display.section import Section
 from crsstat.errors import count
 from crsstat.records import SubgroupFindings
@@ -30,18 +30,20 @@ def subgroups_section(found: SubgroupFindings, units: Units | None = None) -> Se
     if found.description.family == "binomial":
         scale, factor = naming.in_points(scale), 100
     unit = "percentage points" if factor == 100 else "the outcome's own units"
-    definitions = _definitions(found, units)
+    definitions, names = _definitions(found, units), _outlined(found, units)
+    outline = forest_outline(names)
     what = f"Effect on {naming.affected(found)}"
     if units is not None:
         found, scale, unit, what = _in_words(found, units), units.scale, units.name, "Effect"
+        what += f", in {units.unit}" if units.unit and factor == 1 else ""
     return Section(
         "Stated subgroups" if found.stated else "Each covariate in turn",
         f"{_sentence(found, named=units is None)} {found.doubt}".strip(),
-        [_table(found, factor, scale), *definitions],
+        [_table(found, names, factor, scale), *definitions],
         [*_legend(found, unit), *found.table_notes, *found.notes],
-        partial(forest_figure, found, factor, scale, what),
+        partial(forest_figure, found, outline, factor, scale, what),
         warnings=[*found.warnings, *found.table_warnings],
-        height=forest_height(found),
+        height=forest_height(outline),
         method=(
             "The table of subgroups compares each with the rest on all rows, and adjusts its "
             "p-values for the whole table as in Romano and Wolf (2005)."
@@ -55,6 +57,19 @@ def group_names(found: SubgroupFindings, units: Units) -> tuple[str, ...]:
         units.rules(rules) if label == rules.text(found.description.labels) else label
         for label, rules in zip(found.labels, found.rules, strict=True)
     )
+
+
+def _outlined(found: SubgroupFindings, units: Units | None) -> list[tuple[str, str]]:
+    """Each row's heading and label. Only a lone condition that names itself can have a heading."""
+    rows, names = [], group_names(found, units) if units else found.labels
+    for name, label, rules in zip(names, found.labels, found.rules, strict=True):
+        parts = "", ""
+        if sum(map(len, rules)) == 1 and label == rules.text(found.description.labels):
+            (condition,) = rules[0]
+            own = naming.label(found, condition.column), row_of(condition)
+            parts = units.parts(condition) if units else own
+        rows.append((*parts, name))
+    return naming.outlined(rows)
 
 
 def with_group_names(text: str, found: SubgroupFindings, units: Units) -> str:
@@ -98,17 +113,21 @@ def _sentence(found: SubgroupFindings, named: bool) -> str:
     )
 
 
-def _table(found: SubgroupFindings, factor: int, scale: Scale) -> Table:
+def _table(
+    found: SubgroupFindings, names: list[tuple[str, str]], factor: int, scale: Scale
+) -> Table:
     def with_error(row: pd.Series) -> str:
         return scale.estimate(factor * row["estimate"], factor * row["std_error"])
 
-    rows = []
-    for position, label in enumerate(found.labels):
+    rows, sections = [], {}
+    for position, (heading, label) in enumerate(names):
+        if heading and (not position or heading != names[position - 1][0]):
+            sections[position] = heading
         inside, gap = found.inside.iloc[position], found.difference.iloc[position]
         known = not math.isnan(gap["p_value"])
         rows.append(
             [
-                label,
+                f"  {label}" if heading else label,
                 formatting.percent(inside["support"], 0),
                 with_error(inside),
                 scale.number(factor * found.rest["estimate"].iloc[position]),
@@ -120,7 +139,8 @@ def _table(found: SubgroupFindings, factor: int, scale: Scale) -> Table:
     rows.append(["Overall", "100%", with_error(found.overall), *[""] * 5])
     estimand = found.description.wording.estimand
     header = ["Subgroup", "Share", estimand, "Rest", "Difference", "p", "Adj. p", ""]
-    return Table(header, rows, "lrrrrrrl", breaks=[len(rows) - 1] if found.labels else [])
+    breaks = [len(rows) - 1] if found.labels else []
+    return Table(header, rows, "lrrrrrrl", breaks=breaks, sections=sections)
 
 
 def _definitions(found: SubgroupFindings, units: Units | None) -> list[Table]:

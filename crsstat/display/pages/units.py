@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
+from decimal import Decimal
+
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.formatting import Scale
 from crsstat.records import Findings
-from crsstat.rules import Rule, RuleSet
+from crsstat.rules import Condition, Rule, RuleSet
 
 EFFECTS = {
     "subgroup": "the subgroup's effect",
@@ -14,15 +18,18 @@ EFFECTS = {
     "overall": "the overall effect",
     "difference": "the difference from the rest",
 }
+THOUSANDS = "1,000s"
 
 
 class Units:
     """A fit's effects as a report words them: a binary outcome's in percentage points."""
 
-    def __init__(self, fit: Findings) -> None:
+    def __init__(self, fit: Findings, unit: str = "") -> None:
+        self.unit = unit or _own_unit(fit)
         self.factor, self.scale = naming.reader_units(fit)
         self.level = formatting.confidence(fit.description.alpha)
-        self.name = "percentage points" if self.factor == 100 else "the outcome's own units"
+        self.name = "percentage points" if self.factor == 100 else self.unit
+        self.name = self.name or "the outcome's own units"
         self.labels = fit.description.labels
 
     def mention(self, label: str) -> str:
@@ -32,6 +39,11 @@ class Units:
     def rules(self, rules: RuleSet | Rule) -> str:
         """Rules for a table."""
         return rules.text(self.labels)
+
+    def parts(self, condition: Condition) -> tuple[str, str]:
+        """A condition as a heading, and as a row under it."""
+        name = self.labels.get(condition.column) or condition.column
+        return name, row_of(condition)
 
     def number(self, value: float) -> str:
         """One effect for a table."""
@@ -47,8 +59,51 @@ class Units:
 
     def words(self, value: float, unit: bool = True) -> str:
         """One effect for a sentence."""
-        points = " percentage points" if unit and self.factor == 100 else ""
-        return self.scale.words(self.factor * value) + points
+        name = "percentage points" if self.factor == 100 else self.unit
+        return with_unit(self.scale.words(self.factor * value), name, unit)
+
+
+def _own_unit(fit: Findings) -> str:
+    """The unit in the outcome's label, unless the outcome counts as an event or by its codes."""
+    asked = fit.description
+    label = naming.label(fit, asked.outcome)
+    recoded = f"{label} counts by its codes", "The outcome is 1 for"
+    if asked.family == "binomial" and not asked.wording.horizon:
+        return ""
+    return "" if any(n.startswith(recoded) for n in fit.notes) else naming.split_unit(label)[1]
+
+
+def row_of(condition: Condition) -> str:
+    """A condition without its column: '> 30', or a level's bare name."""
+    if condition.op == "==" and isinstance(condition.value, str) and condition.value.strip():
+        return condition.value
+    return condition.text({condition.column: " "}).strip()
+
+
+def is_currency(unit: str) -> bool:
+    """Whether a unit is a sign such as "$", "US$" or "$1,000s"."""
+    sign = unit.removesuffix(THOUSANDS)
+    return 0 < len(sign) <= 4 and unicodedata.category(sign[-1]) == "Sc" and " " not in sign
+
+
+def with_unit(number: str, unit: str, spelt: bool = True) -> str:
+    """Put a currency sign before the number, and any other unit after it.
+
+    >>> with_unit("-24.7", "$1,000s"), with_unit("2.5", "€"), with_unit("3", "kg")
+    ('-$24,700', '€2.50', '3 kg')
+    """
+    if not re.search(r"\d", number):
+        return number
+    if not is_currency(unit):
+        return number + unit if unit == "%" else f"{number} {unit}" if unit and spelt else number
+    if unit.endswith(THOUSANDS):
+        if not re.fullmatch(r"-?[\d,.]+", number):
+            return f"{number} ({unit})"
+        number = f"{Decimal(number.replace(',', '')).scaleb(3):,f}"
+        unit = unit.removesuffix(THOUSANDS)
+    if re.search(r"\.\d$", number):
+        number += "0"
+    return f"-{unit}{number[1:]}" if number.startswith("-") else unit + number
 
 
 def pair(first: float, second: float) -> list[str]:

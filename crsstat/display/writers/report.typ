@@ -19,14 +19,18 @@
   if part.text != "" { block(sticky: true, below: 0.6em, strong(part.text)) }
   set text(size: 9.5pt, number-width: "tabular")
   let head = if part.header.len() > 0 { 1 } else { 0 }
-  block(breakable: part.rows.len() > 14, table(
+  block(breakable: part.rows.len() > 11, table(
     columns: part.widths.map(width => width * 1fr),
     align: (x, y) => sides.at(part.align.at(x)) + if y < head { bottom } else { top },
     inset: (x: 3pt, y: 3.6pt),
     stroke: (x, y) => if y == head or y - head in part.breaks { (top: 0.4pt) },
     table.hline(stroke: 0.9pt),
     ..if head == 1 { (table.header(..part.header.map(strong)),) },
-    ..part.rows.flatten(),
+    ..part.rows.map(row => if row.len() < part.align.len() {
+      table.cell(colspan: part.align.len(), emph(row.first()))
+    } else {
+      row.map(cell => if cell.starts-with("  ") { pad(left: 1em, cell.trim()) } else { cell })
+    }).flatten(),
     table.hline(stroke: 0.9pt),
   ))
 }
@@ -51,9 +55,13 @@
     block(spacing: 0.65em, text(size: 9pt, part.text))
   } else if kind == "picture" {
     image(part.file, width: 100%, alt: part.text)
+  } else if kind == "float" {
+    place(bottom, float: true, image(part.file, width: 100%, alt: part.text))
   } else if kind == "facts" {
     set text(size: 9.5pt)
-    grid(columns: (auto, 1fr), column-gutter: 1em, row-gutter: 0.65em, ..part.rows.flatten())
+    block(sticky: true, grid(
+      columns: (auto, 1fr), column-gutter: 1em, row-gutter: 0.65em, ..part.rows.flatten(),
+    ))
   } else if kind == "table" {
     ruled(part)
   } else {

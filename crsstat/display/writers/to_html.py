@@ -83,8 +83,14 @@ def _table(table: Table, classes: str) -> str:
             written.append(box if is_text or "break" in kind else escape(cell))
         return written
 
+    # A row that follows a section's indented ones would otherwise seem to be one of them.
+    inset = [bool(table.sections) and row[0].startswith("  ") for row in table.rows]
+    ends = [p for p in range(1, len(inset)) if inset[p - 1] and not inset[p]]
     written = tabulate(
-        [cells(row, ruled=position in table.breaks) for position, row in enumerate(table.rows)],
+        [
+            cells(row, ruled=position in (*table.breaks, *ends))
+            for position, row in enumerate(table.rows)
+        ],
         cells(table.header, heading=True) if table.has_header else (),
         tablefmt="unsafehtml",
         colalign=table.sides,

@@ -8,7 +8,7 @@ from tabulate import SEPARATING_LINE, DataRow, Line, TableFormat, tabulate
 
 from crsstat.display.document.blocks import Block, Facts, Text
 from crsstat.display.document.table import Table
-from crsstat.display.document.wrapping import width_of
+from crsstat.display.document.wrapping import width_of, wrap
 from crsstat.display.writers.latex_escapes import FALLBACK, escape
 
 # The characters of small type that fit the standard article class's line.
@@ -63,8 +63,10 @@ def _tabulars(table: Table, line: int, ruled: bool = True) -> Iterator[str]:
             pages[-1].append(SEPARATING_LINE)
         cells = _cells(row, table.align, widths, line, "t")
         if position in table.sections:
-            heading = rf"\textit{{{escape(table.sections[position])}}}"
-            cells[0] = rf"\multicolumn{{{len(row)}}}{{@{{}}l}}{{{heading}}} \\ {cells[0]}"
+            for text in wrap(table.sections[position], line)[::-1]:
+                heading = rf"\textit{{{escape(text)}}}"
+                cells[0] = rf"\multicolumn{{{len(row)}}}{{@{{}}l}}{{{heading}}} \\ {cells[0]}"
+                used += 1
         pages[-1].append(cells)
         used += height
     if table.title:
@@ -93,7 +95,7 @@ def _cells(
 ) -> list[str]:
     cells = []
     for cell, letter, width in zip(row, align, widths, strict=True):
-        text = escape(cell)
+        text = rf"\quad {escape(cell.lstrip())}" if cell.startswith("  ") else escape(cell)
         # Widths are estimates, so text that comes near its limit gets a box to wrap in.
         near = letter == "l" and width_of(cell) > max(24, 0.75 * width)
         if near or width_of(cell) > width or "\\crschar" in text:

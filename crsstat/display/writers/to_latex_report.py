@@ -8,7 +8,7 @@ import io
 import zlib
 from collections.abc import Iterable
 
-from crsstat.display.document.blocks import Block, Picture, Text
+from crsstat.display.document.blocks import TALLEST_MILLIMETRES, Block, Picture, Text
 from crsstat.display.writers import to_latex
 from crsstat.display.writers.latex_escapes import escape
 
@@ -44,10 +44,11 @@ def _block(block: Block) -> str:
     if not isinstance(block, Picture):
         return to_latex.write_block(block, _LINE)
     name = f"crs-figure-{hashlib.sha256(block.png).hexdigest()[:10]}.pdf"
+    size = rf"width=\linewidth,height={TALLEST_MILLIMETRES}mm,keepaspectratio"
     return (
         "% The figure, which LaTeX writes out as a file and then includes.\n"
         f"\\begin{{filecontents*}}[overwrite]{{{name}}}\n{_ascii_pdf(block)}\n\\end{{filecontents*}}\n"
-        f"\\nopagebreak\\includegraphics[width=\\linewidth]{{{name}}}\\par"
+        f"\\nopagebreak\\includegraphics[{size}]{{{name}}}\\par"
     )
 
 

@@ -51,10 +51,9 @@ def _paragraph(text: str) -> str:
 
 
 def _table(table: Table) -> str:
-    blank, rows = [""] * len(table.align), []
-    for position, row in enumerate(table.rows or [blank]):
-        if position in table.sections:
-            rows.append([f"**{table.sections[position]}**", *blank[1:]])
-        rows.append(list(row))
+    rows = [
+        [f"**{first.strip()}**" if is_section else re.sub("^  +", "&emsp;", first), *others]
+        for (first, *others), is_section, _ in table.lines()
+    ] or [[""] * len(table.align)]
     written = tabulate(rows, table.header, "pipe", colalign=table.sides, disable_numparse=True)
     return f"**{table.title.strip()}**\n\n{written}" if table.title else written

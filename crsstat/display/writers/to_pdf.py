@@ -17,6 +17,7 @@ from crsstat.display.figures import style
 from crsstat.errors import listing, require, warn
 
 _LINE = 100
+_TALL = 0.6
 
 
 def write(blocks: Sequence[Block], title: str) -> bytes:
@@ -44,7 +45,9 @@ def _parts(block: Block, folder: Path) -> Iterator[dict[str, Any]]:
     elif isinstance(block, Picture):
         file = folder / f"{len(list(folder.iterdir()))}.png"
         file.write_bytes(block.png)
-        yield {"kind": "picture", "file": file.name, "text": printable(block.description)}
+        # A tall picture floats, since waiting for a fresh page would leave this one blank.
+        kind = "float" if block.aspect > _TALL else "picture"
+        yield {"kind": kind, "file": file.name, "text": printable(block.description)}
     elif isinstance(block, Facts):
         yield _table(block.as_table(), "facts")
     else:
@@ -53,14 +56,15 @@ def _parts(block: Block, folder: Path) -> Iterator[dict[str, Any]]:
 
 def _table(table: Table, kind: str) -> dict[str, Any]:
     shown = table.map(_breakable)
+    lines = list(shown.lines())
     return {
         "kind": kind,
         "text": shown.title,
         "header": shown.header if table.has_header else [],
-        "rows": shown.rows,
+        "rows": [cells[:1] if is_section else cells for cells, is_section, _ in lines],
         "align": list(table.align),
         "widths": [width + 3 for width in table.widths(_LINE, 3)],
-        "breaks": list(table.breaks),
+        "breaks": [position for position, (_, _, ruled) in enumerate(lines) if ruled],
     }
 
 

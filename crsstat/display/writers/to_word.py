@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from crsstat.display.document.blocks import Block, Facts, Picture, Text
+from crsstat.display.document.blocks import TALLEST_MILLIMETRES, Block, Facts, Picture, Text
 from crsstat.display.document.table import Table
 from crsstat.display.document.wrapping import printable
 from crsstat.errors import require
@@ -122,7 +122,8 @@ def _picture(document: Any, picture: Picture) -> None:
     from docx.shared import Mm
 
     document.paragraphs[-1].paragraph_format.keep_with_next = True
-    shape = document.add_picture(io.BytesIO(picture.png), width=Mm(_TEXT_MILLIMETRES - 5))
+    width = min(_TEXT_MILLIMETRES - 5, TALLEST_MILLIMETRES / picture.aspect)
+    shape = document.add_picture(io.BytesIO(picture.png), width=Mm(width))
     shape._inline.docPr.set("descr", printable(picture.description))
 
 
@@ -138,7 +139,7 @@ def _table(document: Any, table: Table, ruled: bool = True) -> None:
     if table.title:
         document.add_paragraph(table.title, style="Caption")
     head = int(table.has_header)
-    rows = [table.header, *table.rows] if head else list(table.rows)
+    rows = [(table.header, False, True)] * head + list(table.lines())
     widths = [width + 3 for width in table.widths(_LINE, 3)]
     if not ruled:
         widths[-1] += max(0, _LINE - sum(widths))
@@ -147,17 +148,20 @@ def _table(document: Any, table: Table, ruled: bool = True) -> None:
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = Mm(_TEXT_MILLIMETRES * width / sum(widths))
     style = document.styles["Table Text"]
-    for position, texts in enumerate(rows):
+    for position, (texts, is_section, is_ruled) in enumerate(rows):
         row, last = grid.add_row(), position == len(rows) - 1
         for flag in ["cantSplit", "tblHeader"] if position < head else ["cantSplit"]:
             _child(row._tr.get_or_add_trPr(), flag)
         # In eighths of a point.
-        top = 10 if position == 0 else 4 * (position - head in (0, *table.breaks))
-        for cell, text, letter in zip(row.cells, texts, table.align, strict=True):
+        top = 10 if position == 0 else 4 * (position == head or is_ruled)
+        cells = [row.cells[0].merge(row.cells[-1])] if is_section else row.cells
+        for cell, text, letter in zip(cells, texts, table.align, strict=False):
             paragraph = cell.paragraphs[0]
             paragraph._p.style, paragraph.alignment = style.style_id, sides[letter]
-            paragraph.paragraph_format.keep_with_next = len(rows) <= 15 and not last
-            paragraph.add_run(text).bold = position < head
+            paragraph.paragraph_format.keep_with_next = is_section or len(rows) <= 15 and not last
+            if text.startswith("  "):
+                paragraph.paragraph_format.left_indent = Mm(3)
+            paragraph.add_run(text.lstrip()).bold = position < head or is_section
             borders = _child(cell._tc.get_or_add_tcPr(), "tcBorders")
             for edge, size in (("top", top), ("bottom", 10 * last)):
                 if ruled and size:
