@@ -149,7 +149,7 @@ def test_a_subgroup_that_only_all_rows_find_is_pointed_to_and_never_named(tmp_pa
                 use()
         brief = (tmp_path / "brief.md").read_text(encoding="utf-8")
         assert "does confirm a subgroup" in brief and "a: above" not in brief
-        assert "rule out" not in brief + text_of(same) or same.rules
+        assert "remain possible" not in brief + text_of(same) or same.rules
 
 
 def test_the_pointer_is_never_contradicted():
