@@ -208,6 +208,19 @@ class AllRows:
 
 
 @dataclass(frozen=True)
+class Offer:
+    """A pick that gives everyone the same `chance` of treatment, at this `cost` for each."""
+
+    chance: float
+    cost: float
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether everyone is offered it, with no lottery."""
+        return self.chance == 1
+
+
+@dataclass(frozen=True)
 class Findings:
     """Everything that a summary prints.
 
@@ -244,6 +257,9 @@ class Findings:
         For rules that the default method found.
     doubt : str
         A sentence that the conclusion must not be read without. Usually blank.
+    offer : Offer, optional
+        For a pick of everyone, or of a lottery. Neither parts the rows, so `rules` is empty. For
+        everyone, the `subgroup` row of `effects` is the `overall` one.
     """
 
     description: Description
@@ -264,6 +280,12 @@ class Findings:
     gamma_notes: tuple[str, ...] = ()
     certainty: CertaintyFindings | None = None
     doubt: str = ""
+    offer: Offer | None = None
+
+    @property
+    def selection(self) -> RuleSet:
+        """Whom the fit selects: those in `rules`, or everyone."""
+        return RuleSet([()]) if self.offer and self.offer.is_certain else self.rules
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def findings_of(fit: Findings) -> CertaintyFindings:
             "These rules were given, so no search weighed them against others. Call certainty() "
             "on the fit that found them, or leave out rules=."
         )
-    if not fit.rules:
+    if not fit.rules and fit.offer is None:
         nothing = pd.Series(0.0, index=list(fit.description.covariates))
         return CertaintyFindings(nothing, (), (), (), (), (), ())
     cause = "This fit was saved without its certainty. Run crs() again"

@@ -12,15 +12,18 @@ from crsstat.inference.model import Model, select
 from crsstat.inference.verdict import headline_p_value, is_confirmed
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings
-from crsstat.rules import RuleSet
 
 
 def tidy(findings: Findings, component: str) -> pd.DataFrame:
     """A row for each coefficient, effect or rule, or each part of a design's effects."""
+    rules = findings.selection
+    by_rule = (
+        findings.rule_effects if rules == findings.rules else findings.effects.loc[["subgroup"]]
+    )
     tables = {
         "coefficients": findings.coefficients,
         "effects": findings.effects,
-        "rules": findings.rule_effects.set_axis([str(rule) for rule in findings.rules]),
+        "rules": by_rule.set_axis([str(rule) for rule in rules]),
     }
     whole = findings.all_rows
     if whole is not None or findings.counts.test == findings.counts.used:
@@ -40,7 +43,7 @@ def glance(findings: Findings) -> pd.DataFrame:
     row = {
         "method": findings.description.method,
         "family": findings.description.family,
-        "n_rules": len(findings.rules),
+        "n_rules": len(findings.selection),
         "n_conditions": sum(map(len, findings.rules)),
         "support": effects.loc["subgroup", "support"],
         "ate": effects.loc["subgroup", "estimate"],
@@ -62,12 +65,15 @@ def glance(findings: Findings) -> pd.DataFrame:
 
 
 def augment(
-    data: pd.DataFrame, rules: RuleSet, model: Model, analysis: Analysis | None
+    data: pd.DataFrame, findings: Findings, model: Model, analysis: Analysis | None
 ) -> pd.DataFrame:
     """The data with what the fit says of each row. `analysis` comes with the fitted data only."""
+    rules = findings.rules
     scored = model.prepared(data, rules, for_effects=True) if analysis is None else data
-    selected = select(rules, scored)
-    added = {".subgroup": selected, ".effect": model.effect(scored, selected)}
+    added = {
+        ".subgroup": select(findings.selection, scored),
+        ".effect": model.effect(scored, rules.mask(scored)),
+    }
     if analysis is not None:
         used = added[".used"] = analysis.study.sample.used.copy()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,18 +11,23 @@ import pandas as pd
 
 from crsstat import finishing, pipeline
 from crsstat.errors import CRSError, check_choice, check_number
+from crsstat.finishing import Fit
 from crsstat.inference import estimates
 from crsstat.inference.area import AREA_RANGE, frontier_area
 from crsstat.methods.protocol import Limits, Method, Search, Sweep, Training
 from crsstat.parallel import Runtime, one_thread
 from crsstat.pipeline import Analysis
-from crsstat.records import FrontierFindings
+from crsstat.records import FrontierFindings, Offer
 from crsstat.results.frontier_tables import FrontierTables
 from crsstat.results.result import Result, announced
 from crsstat.rules import RuleSet, simplify
 
 # Rule sets whose supports are this close count as equally near to the one asked for.
 _AS_NEAR = 0.025
+# The standard errors by which a rule set must beat everyone. With no margin, the luckiest of many
+# would leave out people whom the treatment helps. A lottery has fewer places to lose, so its margin
+# shrinks with its chance.
+_MARGIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,8 @@ class Candidate:
 
     `support` is its share of the training and validation rows. `reach` is its share of the
     validation rows whose effect is estimated: those with overlap, or the compliers or the treated
-    among them. `benefit` is its effect there, in the direction sought.
+    among them. `benefit` is its effect there, in the direction sought. `lift` is how far that
+    exceeds the effect on all of those rows.
     """
 
     labelled: LabelledMethod
@@ -52,6 +59,8 @@ class Candidate:
     support: float
     reach: float
     benefit: float
+    lift: float = 0.0
+    lift_error: float = math.inf
 
 
 def non_dominated(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -80,16 +89,76 @@ def judge(
     """Estimate each rule set on the validation rows, leaving out those that cannot be."""
     study, sample = analysis.study, analysis.study.sample
     rows = analysis.design.estimator(analysis.nuisance, study.validation)
-    candidates = []
+    overall, candidates = rows.overall(), []
     for rules in found:
         selected = rules.mask(sample.frame)
         inside = selected[study.validation]
-        effect = rows.effect(inside).value
-        if np.isfinite(effect) and (rows.has_overlap & ~inside).any() and not rows.weakness(inside):
+        effect = rows.effect(inside)
+        leaves_some = (rows.has_overlap & ~inside).any()
+        if np.isfinite(effect.value) and leaves_some and not rows.weakness(inside):
             support = float(np.average(selected[~study.test], weights=sample.weights[~study.test]))
-            reach = rows.reach(inside)
-            candidates.append(Candidate(labelled, rules, support, reach, sample.sign * effect))
+            reach, benefit, lift = rows.reach(inside), sample.sign * effect.value, effect - overall
+            candidates.append(
+                Candidate(
+                    labelled,
+                    rules,
+                    support,
+                    reach,
+                    benefit,
+                    sample.sign * lift.value,
+                    lift.std_error,
+                )
+            )
     return candidates
+
+
+def _overall_benefit(analysis: Analysis) -> tuple[float, float]:
+    """The effect on everyone in the direction sought, and its error. NaN if it is unknown.
+
+    No search flatters it, so the training rows count too. Each part is estimated by itself, as a
+    design completes its predictions within each.
+    """
+    study, parts = analysis.study, []
+    for part in (study.train, study.validation):
+        rows = analysis.design.estimator(analysis.nuisance, part)
+        effect = rows.overall()
+        if np.isfinite(effect.value) and not rows.weakness(np.ones(len(rows), dtype=bool)):
+            parts.append((rows.weights[rows.has_overlap].sum(), effect.value, effect.std_error))
+    if not parts:
+        return math.nan, math.nan
+    sizes, values, errors = np.transpose(parts)
+    shares = sizes / sizes.sum()
+    return study.sample.sign * float(shares @ values), math.hypot(*(shares * errors))
+
+
+def _beats_offer(candidate: Candidate, offer: Offer, benefit: float, error: float) -> float:
+    """A rule set's total gain over the same chance for everyone, or 0 if that may be luck.
+
+    It gains by whom it selects, and loses the overall `benefit` on each place that it leaves.
+    """
+    unused = offer.chance - candidate.reach
+    gain = candidate.reach * candidate.lift - unused * (benefit - offer.cost)
+    noise = math.hypot(candidate.reach * candidate.lift_error, unused * error)
+    return gain if gain > _MARGIN * offer.chance * noise else 0.0
+
+
+def _with_offer(fit: Fit, offer: Offer) -> Fit:
+    """A fit without rules, as the pick of everyone or of a lottery."""
+    findings = replace(fit.findings, offer=offer)
+    if offer.is_certain:
+        whole = findings.all_rows
+        findings = replace(
+            findings,
+            effects=_for_everyone(findings.effects),
+            all_rows=whole and replace(whole, effects=_for_everyone(whole.effects)),
+        )
+    # A release that knows no offer cannot read `everyone` here, so it never predicts nobody.
+    return replace(fit, findings=findings, search=replace(fit.search, rules=findings.selection))
+
+
+def _for_everyone(effects: pd.DataFrame) -> pd.DataFrame:
+    """The effects of no rules, in which the rest is everyone, with the two sides exchanged."""
+    return effects.loc[["overall", "subgroup", "overall", "difference"]].set_axis(effects.index)
 
 
 def trace_frontier(
@@ -148,6 +217,10 @@ class Frontier(FrontierTables):
     ) -> Result:
         """Choose one subgroup without looking at the test rows, and estimate it on them.
 
+        With `budget` or `cost`, everyone competes too, or a lottery if the budget is below 1.
+        Where the overall effect repays the cost, a rule set must beat everyone by one standard
+        error, and a lottery by `budget` times that.
+
         Parameters
         ----------
         support : float, optional
@@ -163,7 +236,8 @@ class Frontier(FrontierTables):
         Returns
         -------
         Result
-            Its rule set is empty when nothing fits the budget or repays the cost.
+            Its rule set can be `everyone`. It is empty when nothing repays the cost, and when
+            the conclusion advises a lottery.
 
         Examples
         --------
@@ -182,6 +256,7 @@ class Frontier(FrontierTables):
         # Within a budget, a rule set that only a dearer one dominates can still be the best.
         source = self._candidates if support is None else self._efficient
         options = [c for label, found in source.items() if method in (None, label) for c in found]
+        chosen: Candidate | Offer | None
         if support is None:
             chosen, reason = self._worth_most(options, budget, cost)
         else:
@@ -192,7 +267,7 @@ class Frontier(FrontierTables):
                 f"Picked from the frontier on validation rows, for a support near {support:.0%}."
             )
         analysis, search = self._analysis, Search(RuleSet(), notes=(reason,))
-        if chosen is not None:
+        if isinstance(chosen, Candidate):
             labelled = chosen.labelled
             settings = replace(analysis.settings, method=labelled.method, limits=labelled.limits)
             analysis = replace(analysis, settings=settings)
@@ -200,32 +275,45 @@ class Frontier(FrontierTables):
                 chosen.rules, notes=(reason, *labelled.notes), warnings=labelled.warnings
             )
         with one_thread():
-            return announced(finishing.finish(analysis, search), self._data)
+            fit = finishing.finish(analysis, search)
+            if isinstance(chosen, Offer):
+                fit = _with_offer(fit, chosen)
+            return announced(fit, self._data)
 
     def _worth_most(
         self, options: list[Candidate], budget: float | None, cost: float | None
-    ) -> tuple[Candidate | None, str]:
-        def worth(candidate: Candidate) -> float:
-            return candidate.reach * (candidate.benefit - (cost or 0))
+    ) -> tuple[Candidate | Offer | None, str]:
+        offer = Offer(1.0 if budget is None else float(budget), float(cost or 0))
+        with one_thread():
+            benefit, error = _overall_benefit(self._analysis)
+        repays = offer.chance > 0 and benefit > offer.cost
 
-        limits = [] if budget is None else [f"within a budget of {budget:.0%} of the population"]
+        def gain(candidate: Candidate) -> float:
+            if repays:
+                return _beats_offer(candidate, offer, benefit, error)
+            return candidate.reach * (candidate.benefit - offer.cost)
+
+        limits = (
+            [] if budget is None else [f"within a budget of {100 * budget:g}% of the population"]
+        )
         limits += [] if cost is None else [f"net of a cost of {cost:g} a person"]
-        affordable = [
-            c for c in options if (budget is None or c.support <= budget) and worth(c) > 0
-        ]
-        chosen = max(affordable, key=worth, default=None)
         terms = " and ".join(limits)
-        reason = f"Picked on validation rows for the largest total gain {terms}."
-        if chosen is None:
-            reason = f"On the validation rows, no rule set gives a gain {terms}."
-        study = self._analysis.study
-        rows = self._analysis.design.estimator(self._analysis.nuisance, study.validation)
-        everyone = rows.overall().value
-        if budget in (None, 1) and study.sample.sign * everyone - (cost or 0) > (
-            worth(chosen) if chosen else 0
-        ):
-            reason += " Treating everyone would gain more there."
-        return chosen, reason
+        if better := [c for c in options if c.support <= offer.chance and gain(c) > 0]:
+            reason = f"Picked on validation rows for the largest total gain {terms}."
+            return max(better, key=gain), reason
+        if repays:
+            rival = "treating everyone" if offer.is_certain else "a lottery"
+            margin = _MARGIN * offer.chance
+            return offer, (
+                f"On the training and validation rows, {rival} gives a gain {terms}. On the "
+                f"validation rows, no rule set beats it by more than {margin:g} standard error."
+            )
+        reason = f"On the validation rows, no rule set gives a gain {terms}."
+        if math.isnan(benefit):
+            reason += " The effect on everyone cannot be judged without the test rows."
+        elif offer.chance > 0:
+            reason += " Nor does treating everyone alike, on those and the training rows."
+        return None, reason
 
     def _estimate(self, notes: Sequence[str], warnings: Sequence[str]) -> FrontierFindings:
         analysis, test = self._analysis, self._analysis.test

@@ -25,6 +25,7 @@ from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.figures import plots
 from crsstat.display.figures.regions import subgroup_figure
 from crsstat.display.pages.conclusion import pointer
+from crsstat.display.pages.offer import undrawn
 from crsstat.display.pages.summary import summarise
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, MissedSubgroupWarning, check_choice, check_number, warn
@@ -77,9 +78,11 @@ class Result:
 
     @property
     def rules(self) -> RuleSet:
-        """The subgroup that every output describes. It is empty when none was found."""
-        caution = MissedSubgroupWarning.about(pointer(self._findings))
-        return self._traced(self._findings.rules)._cautioned(caution)
+        """The subgroup that every output describes. It is empty when none was found.
+
+        A frontier's pick can also be `everyone`.
+        """
+        return self._traced(self._findings.selection)._cautioned(self._caution)
 
     @property
     def confirmed(self) -> bool:
@@ -184,14 +187,17 @@ class Result:
         """
         check_choice("type", type, ("subgroup", "probability", "effect"))
         data = self._rows("predict() without newdata")[1] if newdata is None else as_frame(newdata)
-        self._point_to_all_rows()
+        if self._caution:
+            warn(self._caution)
         if type == "probability":
             return pd.Series(self._chances(data, newdata is not None), index=data.index, name=type)
         if newdata is not None:
             data = self._model.prepared(data, self.rules, type == "effect")
-        values = select(self.rules, data)
         if type == "effect":
-            values = self._model.effect(data, values)
+            # The model knows only the rules that part the rows, which `everyone` does not.
+            values = self._model.effect(data, select(self._findings.rules, data))
+        else:
+            values = select(self.rules, data)
         return pd.Series(values, index=data.index, name=type)
 
     def tidy(self, component: str = "coefficients") -> pd.DataFrame:
@@ -236,8 +242,9 @@ class Result:
         analysis, data = (
             self._rows("augment() without newdata") if newdata is None else (None, newdata)
         )
-        self._point_to_all_rows()
-        return broom.augment(as_frame(data), self.rules, self._model, analysis)
+        if self._caution:
+            warn(self._caution)
+        return broom.augment(as_frame(data), self._findings, self._model, analysis)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the fit as JSON that `load` opens. It holds no row of the data.
@@ -455,7 +462,8 @@ class Result:
         """
         target, unit = report_path(path), checked_unit(unit, self._findings.description)
         refuse_foreign("stability", stability, Stability, self._findings)
-        self._point_to_all_rows()
+        if sentence := pointer(self._findings):
+            warn(sentence, MissedSubgroupWarning)
         blocks = briefing.compose(
             self._fit,
             frontier=frontier,
@@ -484,9 +492,10 @@ class Result:
         assert self._data is not None
         return analysis, self._data
 
-    def _point_to_all_rows(self) -> None:
-        if sentence := pointer(self._findings):
-            warn(sentence, MissedSubgroupWarning)
+    @property
+    def _caution(self) -> str:
+        """What to know before acting on the rules. Usually blank."""
+        return undrawn(self._findings) or MissedSubgroupWarning.about(pointer(self._findings))
 
     def _chances(self, data: pd.DataFrame, is_new: bool) -> np.ndarray:
         found = certainty.findings_of(self._findings)

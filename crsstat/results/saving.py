@@ -34,6 +34,7 @@ from crsstat.records import (
     CutRange,
     Description,
     Findings,
+    Offer,
     Part,
     SearchTest,
     Wording,
@@ -51,8 +52,9 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
         "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes "
-        "doubt certainty",
+        "doubt certainty offer",
     ),
+    "offer": (Offer, "chance cost"),
     "certainty": (
         CertaintyFindings,
         "variables cuts rivals rival_chances near_copies conditions draws",

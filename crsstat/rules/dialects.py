@@ -27,6 +27,7 @@ class Dialect(ABC):
     """The spelling of one language."""
 
     both, either, negation, nobody = " & ", " | ", "!", "0"
+    everyone = "1"
     booleans = ("0", "1")
     as_text: dict[bool, tuple[str, ...]] = {}  # the text that equals a boolean
     sees: Literal["codes", "labels", "either"]  # of a labelled column
@@ -94,6 +95,7 @@ class Dialect(ABC):
 
 class Sql(Dialect):
     both, either, negation, nobody = " AND ", " OR ", "NOT ", "(1 = 0)"
+    everyone = "(1 = 1)"
     booleans = ("FALSE", "TRUE")
     as_text = {False: ("0", "false"), True: ("1", "true")}
     sees = "labels"
@@ -254,7 +256,7 @@ class Stata(Dialect):
 
 
 class R(Dialect):
-    nobody = "FALSE"
+    nobody, everyone = "FALSE", "TRUE"
     booleans = ("FALSE", "TRUE")
     as_text = {False: ("FALSE",), True: ("TRUE",)}
     sees = "either"

@@ -36,6 +36,8 @@ def translate(
     written = [f"({dialect.both.join(rule)})" for rule in tests]
     if not written:
         return dialect.nobody
+    if not all(tests):
+        return dialect.everyone
     whole = f"({dialect.either.join(written)})" if len(written) > 1 else written[0]
     return dialect.prepared(list(dict.fromkeys(steps)), whole)
 

@@ -16,6 +16,8 @@ MAX_CHARACTERS = 200_000
 MAX_RULES = 2_000
 MAX_CONDITIONS = 20_000
 MAX_DEPTH = 30
+# A name alone is never a condition, so a column can still be called this.
+EVERYONE = "everyone"
 
 _TOKEN = re.compile(
     rf"""\s*(?:
@@ -35,12 +37,14 @@ Conjunctions = list[tuple[Condition, ...]]
 
 
 def parse(text: str) -> Conjunctions:
-    """Read rule text as an `or` of `and`s. Blank text holds no rules."""
+    """Read rule text as an `or` of `and`s. Blank text holds no rules, and `everyone` one."""
     if len(text) > MAX_CHARACTERS:
         raise CRSError(
             f"The rule text has {len(text):,} characters and the limit is {MAX_CHARACTERS:,}. "
             "Compute the subgroup as a column and write a rule on that column."
         )
+    if text.strip().lower() == EVERYONE:
+        return [()]
     return _Parser(text).rules() if text.strip() else []
 
 

@@ -20,6 +20,8 @@ from crsstat.rules.stored import Stored
 class Rule:
     """Conditions that must all hold. They are kept in order of column name.
 
+    A rule without conditions holds for everyone.
+
     `origin` is the fit that found the rule, so that it cannot later pass for pre-specified.
     """
 
@@ -29,8 +31,6 @@ class Rule:
     def __init__(self, conditions: Iterable[Condition], origin: Any = None) -> None:
         object.__setattr__(self, "origin", origin or getattr(conditions, "origin", None))
         ordered = sorted(set(conditions), key=lambda c: (c.column, OPERATORS.index(c.op), str(c)))
-        if not ordered:
-            raise CRSError("A rule needs at least one condition.")
         object.__setattr__(self, "conditions", tuple(ordered))
 
     def __len__(self) -> int:
@@ -47,10 +47,12 @@ class Rule:
 
     def text(self, labels: Mapping[str, str] | None = None) -> str:
         """The rule as text, with labels in place of names when they are given."""
-        return " and ".join(condition.text(labels) for condition in self)
+        return " and ".join(condition.text(labels) for condition in self) or parser.EVERYONE
 
     def mask(self, frame: pd.DataFrame) -> np.ndarray:
         """Which rows of the frame satisfy every condition."""
+        if not self.conditions:
+            return np.ones(len(frame), dtype=bool)
         return np.logical_and.reduce([condition.mask(frame) for condition in self])
 
 
@@ -61,7 +63,8 @@ class RuleSet:
     Parameters
     ----------
     rules : str or iterable of rules
-        Rule text, which is parsed and never evaluated. Blank text is the empty set.
+        Rule text, which is parsed and never evaluated. Blank text is the empty set, and
+        "everyone" selects every row.
 
     Notes
     -----
@@ -104,7 +107,9 @@ class RuleSet:
                 "A RuleSet is made from one text, such as 'age > 45 or kids == True', or from "
                 f"the rules of another; got {type(rules).__name__}."
             ) from None
-        object.__setattr__(self, "rules", tuple(distinct))
+        # A rule that holds for everyone leaves the others nothing to add.
+        kept = [rule for rule in distinct if not rule.conditions] or distinct
+        object.__setattr__(self, "rules", tuple(kept))
 
     def __len__(self) -> int:
         return len(self.rules)

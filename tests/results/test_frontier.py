@@ -1,12 +1,16 @@
 """The frontier against known effects, and its choices against the rows they may not see."""
 
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from design_cases import DESIGNS
 
-from crsstat import CRSError, CRSWarning, Paper, RuleSet, VirtualTwins, frontier
+from crsstat import CRSError, CRSWarning, Paper, RuleSet, VirtualTwins, crs, etable, frontier, load
+from crsstat.cli import main
 from crsstat.inference.area import frontier_area
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.freedom import Noise
@@ -57,7 +61,7 @@ def test_picks_meet_their_aims(curve, data):
     assert (curve.pick(cost=0.6).predict() != (data.x > 0.6)).mean() < 0.08
     assert curve.pick(cost=0.1, budget=0.2).predict()[~data.held].mean() <= 0.2
     assert not curve.pick(cost=2).rules and not curve.pick(budget=0.001).rules
-    assert "Treating everyone" in curve.pick(cost=-1).summary(show=False).as_markdown()
+    assert curve.pick(cost=-1).rules == RuleSet("everyone")
     assert curve.pick(0.3, method="vtr").glance().method[0] == "vtr"
 
 
@@ -145,3 +149,94 @@ def test_a_binary_effect_is_also_said_in_percentage_points(data):
     everyone = curve._findings.overall.estimate
     text = " ".join(curve.summary(show=False).as_text().split())
     assert f"{everyone:.3f}, or {100 * everyone:.1f} percentage points" in text
+
+
+def trial(seed, effect, n=3_000):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.random(n), "z": rng.random(n), "t": rng.integers(2, size=n)})
+    return data.assign(y=data.t * effect(data.x) + rng.normal(size=n))
+
+
+def words(result):
+    return " ".join(str(result).split())
+
+
+@pytest.fixture(scope="module")
+def alike():
+    data = trial(0, lambda x: 0.4)
+    return data, frontier(FORMULA, data)
+
+
+def test_a_constant_effect_is_offered_to_everyone():
+    picks = [frontier(FORMULA, trial(seed, lambda x: 0.2)).pick(cost=0) for seed in range(5)]
+    assert sum(pick.predict().all() for pick in picks) >= 4
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_harmed_third_is_left_out(sign):
+    for seed in range(2):
+        data = trial(seed, lambda x: sign * np.where(x < 1 / 3, -0.5, 0.5))
+        curve = frontier(FORMULA, data, direction="higher" if sign > 0 else "lower")
+        assert (curve.pick(cost=0).predict() == (data.x > 1 / 3)).mean() > 0.85
+        assert curve.pick(cost=-2).predict().all() and not curve.pick(cost=2).predict().any()
+
+
+def test_every_output_says_everyone(alike, tmp_path, capsys):
+    data, curve = alike
+    picked = curve.pick(cost=0)
+    for fit in picked, load(picked.save(tmp_path / "fit.json")):
+        assert fit.rules == fit.search.rules == RuleSet(str(fit.rules)) == RuleSet("everyone")
+        assert fit.predict(data).all() and fit.augment(data)[".subgroup"].all()
+        assert (fit.support, fit.ate) == (1, fit.effects.estimate.overall)
+        assert fit.glance().ate[0] == fit.tidy("rules").estimate[0] == fit.ate
+        assert fit.predict(data, type="effect").to_numpy() == pytest.approx(fit.params.gamma0)
+        assert "offer the treatment to everyone" in words(fit) and "guess" not in words(fit)
+        assert "Offer the treatment to everyone" in fit.report(tmp_path / "a.md").read_text("utf-8")
+        assert "Everyone" in etable([fit]).as_text()
+        with pytest.raises(CRSError, match="picked from a frontier"):
+            fit.predict(data, type="probability")
+    assert picked.augment()[".subgroup"].all() and picked.plot().get_title() == "Everyone"
+    assert (picked.rules.to_r(), picked.rules.to_stata()) == ("TRUE", "1")
+    with closing(sqlite3.connect(":memory:")) as database:
+        assert database.execute(f"SELECT {picked.rules.to_sql()}").fetchone() == (1,)
+    data.to_csv(tmp_path / "data.csv", index=False)
+    assert main(["predict", str(tmp_path / "fit.json"), str(tmp_path / "data.csv")]) == 0
+    assert "3,000 of 3,000" in capsys.readouterr().err
+    assert crs(FORMULA, data, rules=picked).ate == pytest.approx(picked.ate, abs=0.02)
+
+
+def test_everyone_absorbs_other_rules_and_can_still_name_a_column():
+    assert RuleSet([*RuleSet("x > 1"), *RuleSet(" Everyone ")]) == RuleSet("everyone")
+    assert RuleSet("everyone > 1").columns == ("everyone",)
+
+
+def test_a_lottery_is_advised_and_selects_nobody(alike, tmp_path):
+    data, curve = alike
+    picked = curve.pick(budget=0.025)
+    for fit in picked, load(picked.save(tmp_path / "fit.json")):
+        advice = "the treatment by lottery, with a chance of 2.5%"
+        assert advice in words(fit) and advice in fit.report(tmp_path / "a.md").read_text("utf-8")
+        for use in (fit.predict, fit.augment):
+            with pytest.warns(CRSWarning, match=r"policy\(..., budget=0.025\)"):
+                use(data)
+        with pytest.warns(CRSWarning, match="lottery"):
+            assert fit.rules.to_r() == "FALSE"
+    for nobody in curve.pick(budget=0), curve.pick(budget=0.2, cost=2):
+        assert not nobody.rules and "lottery" not in words(nobody)
+
+
+def test_an_offer_that_may_not_repay_its_cost_says_so(alike):
+    assert "do not confirm that the treatment repays" in words(
+        alike[1].pick(budget=0.01, cost=0.39)
+    )
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_everyone_competes_in_every_design(name):
+    make, formula, options = DESIGNS[name]
+    data = make(0, 1_500, gap=0)
+    curve = frontier(formula, data, blocks="site", weights="w", **options)
+    overall = curve._findings.overall
+    cheap, dear = (curve.pick(cost=overall.estimate + k * overall.std_error) for k in (-8, 8))
+    assert cheap.predict().all() and cheap.ate == overall.estimate and not dear.rules
+    assert cheap.predict(type="effect").to_numpy() == pytest.approx(cheap.ate)

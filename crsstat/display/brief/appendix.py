@@ -124,7 +124,7 @@ def _provenance(voice: Voice) -> list[tuple[str, str]]:
     asked = voice.asked
     facts = {
         "Formula": asked.formula,
-        "Rules": str(voice.fit.rules),
+        "Rules": str(voice.fit.selection),
         "Estimand": f"{asked.wording.estimand}, on {naming.measure(replace(asked, labels={}))}",
         "Adjusted for": asked.adjust,
         "Weights": asked.weights,

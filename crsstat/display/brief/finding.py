@@ -9,6 +9,7 @@ import pandas as pd
 
 from crsstat.display import naming
 from crsstat.display.brief.voice import Voice, joined
+from crsstat.display.pages import offer
 from crsstat.display.pages.conclusion import is_missed, p_is
 from crsstat.errors import count
 from crsstat.inference.verdict import Verdict, headline_p_value, verdict
@@ -29,6 +30,9 @@ def headline(voice: Voice, stated: SubgroupFindings | None = None) -> str:
     kind = verdict(found)
     overall = _first_change(voice, "overall", f"Overall, for those {whom}" if whom else "Overall")
     closing = f"{overall} {_left_open(voice, stated)}".strip()
+    if found.offer is not None:
+        advice = offer.advice(found.offer).capitalize()
+        return f"{advice}. {overall} {offer.grounds(found, found.offer)}"
     if kind is Verdict.NO_SUBGROUP:
         if naming.is_given(found):
             return f"No subgroup was tested. {overall}"

@@ -113,6 +113,8 @@ def _search(fit: Findings, voice: Voice) -> str:
 
 def _on_split(fit: Findings, voice: Voice) -> str:
     """What the split gave, when the brief rests on all rows."""
+    if fit.offer is not None:
+        return "No rule set beat treating everyone alike, so the effect is from all rows."
     if not fit.rules:
         nothing = "None was picked" if voice.picked else "That search found no subgroup"
         return f"{nothing}, so the effect is from all rows."

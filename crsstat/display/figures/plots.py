@@ -13,6 +13,7 @@ from crsstat.display.document import formatting
 from crsstat.display.figures import style
 from crsstat.display.figures.outline import Outline
 from crsstat.display.figures.regions import subgroup_figure
+from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.panels import panels
 from crsstat.errors import count
 from crsstat.records import Findings
@@ -59,7 +60,7 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
         fontsize=9,
     )
     if not findings.rules:
-        ax.set_title("No subgroup found", fontsize=10)
+        ax.set_title(in_place_of_rules(findings), fontsize=10)
     return outline.finish(ax, grid="x")
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from crsstat.display import naming
 from crsstat.display.figures import style
 from crsstat.display.figures.dimension import Dimension
+from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.pages.units import Units
 from crsstat.errors import CRSError, suggestion
 from crsstat.inference.verdict import as_concluded, is_confirmed
@@ -92,7 +93,7 @@ def subgroup_figure(
 
 def _remarks(findings: Findings, rows: int, with_effects: bool) -> str:
     """The rules, and the rows behind the effects and the points."""
-    lines = naming.numbered_rules(findings) if findings.rules else ["No subgroup found"]
+    lines = naming.numbered_rules(findings) if findings.rules else [in_place_of_rules(findings)]
     if findings.rules and with_effects:
         found = as_concluded(findings)
         allowing = ", allowing for the search" if found.search_test else ""

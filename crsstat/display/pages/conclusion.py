@@ -6,6 +6,7 @@ import math
 
 from crsstat.display import naming
 from crsstat.display.document import formatting
+from crsstat.display.pages import offer
 from crsstat.display.pages.units import Units, with_unit
 from crsstat.inference.verdict import Verdict, as_concluded, verdict
 from crsstat.records import REUSED, Findings
@@ -55,6 +56,9 @@ def _finding(fit: Findings) -> str:
     overall = f"the overall {effect} is {_amount(found, effects.at['overall', 'estimate'])}"
     if math.isnan(effects.at["overall", "estimate"]):
         overall = f"the overall {effect} cannot be estimated"
+    if fit.offer is not None:
+        reason = offer.grounds(fit, fit.offer).removesuffix(".")
+        return f"{offer.advice(fit.offer)}. On all rows, {overall}. {reason}"
     if kind is Verdict.NO_SUBGROUP:
         if is_missed(fit):
             return overall
@@ -65,7 +69,7 @@ def _finding(fit: Findings) -> str:
             f"({p_is(test.p_value)}, allowing for the search)"
         )
     text = found.rules.text(asked.labels)
-    is_short = sum(map(len, found.rules)) <= 3 and len(text) <= _LONGEST_RULES
+    is_short = 0 < sum(map(len, found.rules)) <= 3 and len(text) <= _LONGEST_RULES
     # A label's own words would run into those of the sentence.
     where = f"where {text}" if is_short and text == str(found.rules) else "in the subgroup"
     if kind is Verdict.NOT_ESTIMABLE:

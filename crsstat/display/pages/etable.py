@@ -14,6 +14,7 @@ from crsstat.display.document import formatting
 from crsstat.display.document.formatting import Scale
 from crsstat.display.document.table import Table
 from crsstat.display.pages.conclusion import p_is
+from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.panels import error_fits_stars
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, check_integer, check_number, count, suggestion
@@ -221,7 +222,9 @@ def _facts(fit: Findings) -> dict[str, str]:
         "Clusters": naming.label(fit, asked.cluster or ""),
         **dict(naming.design_facts(asked)),
         "Confirmed": _confirmation(fit),
-        "Support": formatting.percent(fit.effects.at["subgroup", "support"]) if fit.rules else "",
+        "Support": formatting.percent(fit.effects.at["subgroup", "support"])
+        if fit.selection
+        else "",
         "Rows used": f"{counts.used:,}",
         "Test rows": "none" if fit.search_test else f"{counts.test:,}",
         "Rows dropped": f"{dropped:,}" if dropped else "",
@@ -230,7 +233,7 @@ def _facts(fit: Findings) -> dict[str, str]:
 
 def _rules(fits: Sequence[Findings], headings: Sequence[str]) -> Table:
     rows = [
-        [heading, fit.rules.text(fit.description.labels) or "No subgroup found"]
+        [heading, fit.rules.text(fit.description.labels) or in_place_of_rules(fit)]
         for heading, fit in zip(headings, fits, strict=True)
     ]
     return Table(["Fit", "Subgroup"], rows, "ll")

@@ -13,6 +13,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
 from crsstat.display.pages.certainty import summary_notes
 from crsstat.display.pages.conclusion import conclusion, is_missed, p_is, ruled_out
+from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.panels import error_fits_stars, panels
 from crsstat.display.summary import Summary
 from crsstat.inference.verdict import as_concluded, is_confirmed
@@ -55,9 +56,14 @@ def _facts(findings: Findings) -> list[tuple[str, str]]:
 
 
 def _rules_table(findings: Findings) -> Table:
+    asked, scale = findings.description, naming.effect_scale(findings)
+    if findings.offer is not None:
+        effect = findings.effects.loc["overall"]
+        cells = [percent(findings.offer.chance), scale.estimate(effect.estimate, effect.std_error)]
+        header = ["Offer", "Share", f"Test {asked.wording.estimand}"]
+        return Table(header, [[in_place_of_rules(findings), *cells]])
     if not findings.rules:
         return Table(["Subgroup"], [[line] for line in _shortfall(findings)])
-    asked, scale = findings.description, naming.effect_scale(findings)
     heading = f"Subgroup ({'confirmed' if is_confirmed(findings) else 'not confirmed'})"
     if not naming.is_given(findings):
         heading += f", found on {naming.searched_rows(findings)}"
