@@ -124,7 +124,7 @@ def _arms(voice: Voice) -> tuple[str, str] | None:
 
 def _members(voice: Voice, most: int) -> list[Block]:
     found = voice.fit
-    if not found.rules:
+    if not found.rules.columns:
         return []
     share = formatting.percent(found.effects.at["subgroup", "support"], 0)
     sample = "cases that tested it" if naming.is_split(found) else "cases"

@@ -162,7 +162,7 @@ class Voice(Units):
             f"whose {self.quoted(column)} is {f'“{said}”' if said in ('yes', 'no') else said}"
             for column, said in self._by_column(rule)
         ]
-        return f"everyone {joined(clauses)}"
+        return f"everyone {joined(clauses)}".rstrip()
 
     def _by_column(self, rule: Rule) -> Iterator[tuple[str, str]]:
         for column in dict.fromkeys(condition.column for condition in rule):
