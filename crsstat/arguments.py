@@ -47,7 +47,8 @@ def caller_scope() -> Mapping[str, Any]:
 
 def check_options(function: str, options: Iterable[str], *own: str) -> None:
     """Refuse a keyword that does not say what the data mean."""
-    allowed = [f.name for f in fields(Request) if f.name not in ("formula", "test", "scope")]
+    hidden = ("formula", "test", "scope", "apart")
+    allowed = [f.name for f in fields(Request) if f.name not in hidden]
     for name in sorted(set(options) - set(allowed)):
         close = suggestion(name, [*allowed, *own], "options")
         raise CRSError(f"{function} takes no {name}=. {close}")

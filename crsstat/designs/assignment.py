@@ -7,15 +7,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Nuisance
 from crsstat.errors import count
+from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term
 from crsstat.inference.variance import Variance, renumbered
 from crsstat.nuisance.cross_fitting import FOLDS
 from crsstat.nuisance.positivity import propensity_bounds
 from crsstat.records import Part
+from crsstat.study.fixed_effects import counts_by_arm
 from crsstat.study.sample import Sample
 from crsstat.study.split import shuffled_positions
 from crsstat.study.study import Study
@@ -58,10 +61,9 @@ class Assignment:
 
         A cluster has one position, and each arm is spread evenly.
         """
-        treated, clusters = self.sample.treated[rows], renumbered(self.sample.clusters, rows)
-        units = np.arange(len(treated)) if clusters is None else clusters
-        mostly_control = np.bincount(units, treated) <= np.bincount(units) / 2
-        return shuffled_positions(units, mostly_control.astype(int), rng)
+        arms, clusters = self.sample.arms[rows], renumbered(self.sample.clusters, rows)
+        units = np.arange(len(arms)) if clusters is None else clusters
+        return shuffled_positions(units, -counts_by_arm(units, arms).argmax(axis=1), rng)
 
     def folds(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Number the marked rows' folds, none of them empty. Other rows get -1."""
@@ -94,6 +96,16 @@ class Assignment:
     def completed(self, study: Study, nuisance: Nuisance) -> Nuisance:
         """The predictions, with whatever the assignment itself tells."""
         return nuisance
+
+    def arm_chances(
+        self, study: Study, odds: np.ndarray, matrix: Matrix, possible: np.ndarray
+    ) -> np.ndarray:
+        """Each row's chance of each of several arms, from their log `odds` against the control."""
+        return np.asarray(softmax(odds, axis=1))
+
+    def levels(self, residual: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """What other rows tell of each marked row's `residual`, whichever arm it is in."""
+        return np.zeros(len(residual))
 
     def comparison(self, rows: np.ndarray, **values: Any) -> Comparison:
         """The marked rows' two arms, with the outcome and the predictions given for those rows."""

@@ -14,7 +14,7 @@ from crsstat.designs.protocol import Caution
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.scores import Contrast
 from crsstat.nuisance.within import demeaned, group_means
-from crsstat.study.fixed_effects import has_both_arms, is_nested
+from crsstat.study.fixed_effects import counts_by_arm, is_nested
 
 # Below this many degrees of freedom, counting them as if blocks were alike is too hopeful.
 _FEW_DF = 8
@@ -23,27 +23,26 @@ _CONTRAST = np.array([0, 0, -1.0, 1.0])
 
 
 def assigned_units(
-    treated: np.ndarray, clusters: np.ndarray | None, blocks: np.ndarray
+    arms: np.ndarray, clusters: np.ndarray | None, blocks: np.ndarray
 ) -> np.ndarray | None:
     """The rows or clusters that were assigned within blocks. None if the clusters were not."""
     if clusters is None:
-        return np.arange(len(treated))
-    pure = not has_both_arms(clusters, treated).any()
-    return clusters if pure and is_nested(clusters, blocks) else None
+        return np.arange(len(arms))
+    return clusters if is_nested(clusters, arms) and is_nested(clusters, blocks) else None
 
 
-def cells_of(treated: np.ndarray, clusters: np.ndarray | None, blocks: np.ndarray) -> np.ndarray:
+def cells_of(arms: np.ndarray, clusters: np.ndarray | None, blocks: np.ndarray) -> np.ndarray:
     """Number what got one treatment within one block: parts of clusters, or else rows."""
-    if clusters is None or has_both_arms(clusters, treated).any():
-        return np.arange(len(treated))
+    if clusters is None or not is_nested(clusters, arms):
+        return np.arange(len(arms))
     return np.asarray(pd.factorize(clusters * (blocks.max() + 1) + blocks)[0])
 
 
-def arm_sizes(units: np.ndarray, treated: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-    """The control and treated units of each block."""
-    cells = np.zeros(units.max() + 1, dtype=int)
-    cells[units] = 2 * blocks + treated
-    return np.bincount(cells, minlength=2 * blocks.max() + 2).reshape(-1, 2)
+def arm_sizes(units: np.ndarray, arms: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Each block's units in each arm, the control first."""
+    one_row = np.zeros(units.max() + 1, dtype=int)
+    one_row[units] = np.arange(len(units))
+    return counts_by_arm(blocks[one_row], arms[one_row])
 
 
 def kept_whole(units: np.ndarray, blocks: np.ndarray, whole: np.ndarray) -> np.ndarray:

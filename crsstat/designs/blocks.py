@@ -26,7 +26,7 @@ from crsstat.designs.unevenness import is_uneven
 from crsstat.errors import CRSError, count, listing
 from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term, columns_in, ordered_terms
-from crsstat.nuisance.leave_out import OtherUnits, predicted_by_others
+from crsstat.nuisance.leave_out import OtherUnits, level_of_others, predicted_by_others
 from crsstat.nuisance.positivity import propensity_bounds
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.nuisance.within import group_means, with_intercepts
@@ -37,8 +37,9 @@ from crsstat.study.fixed_effects import (
     SMALL_BLOCK,
     FixedEffect,
     can_be_blocks,
+    counts_by_arm,
     fixed_effects,
-    has_both_arms,
+    has_every_arm,
     is_nested,
     units_per_level,
 )
@@ -74,9 +75,10 @@ def assignment_for(sample: Sample, on_treated: bool) -> Assignment:
     if "block" in sample.roles:
         given = sample.roles["block"]
         codes, name, implied = pd.factorize(given)[0], str(given.name), False
-        if not has_both_arms(codes, sample.treated).any():
+        if not has_every_arm(codes, sample.arms).any():
+            arms = "every arm" if sample.arms.max() > 1 else "both arms"
             raise CRSError(
-                f"No block of blocks= ({name}) holds both arms, so nothing can be compared within "
+                f"No block of blocks= ({name}) holds {arms}, so nothing can be compared within "
                 "them. If whole groups were assigned together, give them as cluster= instead."
             )
         refuse_panel(sample, name, codes)
@@ -117,9 +119,9 @@ class Blocks(Assignment):
 
     def _layout(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """The marked rows' assigned units and blocks, and each block's units in each arm."""
-        treated, blocks = self.sample.treated[rows], pd.factorize(self.codes[rows])[0]
-        units = assigned_units(treated, super().units(rows), blocks)
-        return None if units is None else (units, blocks, arm_sizes(units, treated, blocks))
+        arms, blocks = self.sample.arms[rows], pd.factorize(self.codes[rows])[0]
+        units = assigned_units(arms, super().units(rows), blocks)
+        return None if units is None else (units, blocks, arm_sizes(units, arms, blocks))
 
     def units(self, rows: np.ndarray) -> np.ndarray | None:
         if (layout := self._layout(rows)) is None:
@@ -139,22 +141,21 @@ class Blocks(Assignment):
         strata = np.zeros(together.max() + 1, dtype=int)
         one_arm = sizes.min(axis=1)[blocks] == 0
         strata[together] = np.where(
-            whole[blocks], -1 - one_arm, 2 * blocks + self.sample.treated[rows]
+            whole[blocks], -1 - one_arm, sizes.shape[1] * blocks + self.sample.arms[rows]
         )
         return shuffled_positions(together, strata, rng)
 
     @cached_property
     def _cells(self) -> np.ndarray:
-        return cells_of(self.sample.treated, self.sample.clusters, self.codes)
+        return cells_of(self.sample.arms, self.sample.clusters, self.codes)
 
     def _parts(self, study: Study) -> np.ndarray:
         """Number each block's training, validation and test rows apart."""
         return np.asarray(3 * self.codes + study.validation + 2 * study.test)
 
     def comparable(self, study: Study, rows: np.ndarray) -> np.ndarray:
-        parts, treated = self._parts(study), self.sample.treated
-        arms = np.bincount(parts, rows & treated) * np.bincount(parts, rows & ~treated)
-        return np.asarray(rows & (arms > 0)[parts])
+        parts = self._parts(study)
+        return np.asarray(rows & counts_by_arm(parts, self.sample.arms, rows).all(axis=1)[parts])
 
     def chance(self, rows: np.ndarray) -> np.ndarray:
         counts = once_each(np.ones(rows.sum()), self._cells[rows])
@@ -195,6 +196,30 @@ class Blocks(Assignment):
             propensity=propensity,
             control_mean=nuisance.control_mean + level,
             treated_mean=nuisance.treated_mean + level,
+        )
+
+    def arm_chances(
+        self, study: Study, odds: np.ndarray, matrix: Matrix, possible: np.ndarray
+    ) -> np.ndarray:
+        """Each arm's odds are first those that it would get beside the control alone."""
+        sample, parts, odds = self.sample, self._parts(study), odds.copy()
+        for arm in range(1, odds.shape[1]):
+            pair = possible & np.isin(sample.arms, (0, arm))
+            two = replace(self, sample=replace(sample, treated=sample.arms == arm))
+            own = np.zeros(len(sample))
+            for rows in filter(np.any, (study.train & pair, study.test & pair)):
+                chance = two._conditional_propensity(odds[rows, arm], matrix, rows)
+                own[rows] = logit(chance.clip(1e-9, 1 - 1e-9))
+            shift = group_means(own - odds[:, arm], parts, 1.0 * pair)
+            odds[:, arm] = np.where(pair, own, odds[:, arm] + shift)
+        return super().arm_chances(study, odds, matrix, possible)
+
+    def levels(self, residual: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return level_of_others(
+            residual,
+            units=pd.factorize(self._cells[rows])[0],
+            blocks=pd.factorize(self.codes[rows])[0],
+            arms=self.sample.arms[rows],
         )
 
     def _pair_levels(self, residual: np.ndarray, matrix: Matrix, rows: np.ndarray) -> np.ndarray:
@@ -267,11 +292,12 @@ class Blocks(Assignment):
 
     def warnings(self, study: Study) -> Iterator[str]:
         yield from super().warnings(study)
-        lacking = ~has_both_arms(self.codes, self.sample.treated)
+        lacking = ~has_every_arm(self.codes, self.sample.arms)
         if lacking.any():
+            fault = "lacked an arm" if self.sample.arms.max() > 1 else "had only one arm"
             yield (
                 f"{lacking.sum():,} of {count(len(lacking), 'block')} "
-                f"({count(int(lacking[self.codes].sum()), 'row')}) had only one arm. The search "
+                f"({count(int(lacking[self.codes].sum()), 'row')}) {fault}. The search "
                 "and the estimates leave such blocks out, and therefore say nothing about them."
             )
         everyone = np.ones(len(self.codes), dtype=bool)

@@ -13,7 +13,7 @@ from crsstat.designs.assignment import Assignment
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Design, Estimator, Nuisance
 from crsstat.errors import CRSError, count
-from crsstat.formula.matrix import learn_matrix_spec
+from crsstat.formula.matrix import Matrix, learn_matrix_spec
 from crsstat.formula.terms import Term, columns_in
 from crsstat.inference.gamma import Rows, fit_gamma
 from crsstat.inference.model import Model
@@ -105,8 +105,18 @@ class TwoArms(Design):
         self._check_overlap(study, possible, cause)
 
         rows = study.learning & possible
+        predicted = self.predictions(study, matrix, rows, learners, runtime)
+        nuisance = self._placed(study, self._learned(matrix, one_arm, possible, rows, predicted))
+        self._check_overlap(study, nuisance.has_overlap, cause)
+        return nuisance
+
+    def predictions(
+        self, study: Study, matrix: Matrix, rows: np.ndarray, learners: Learners, runtime: Runtime
+    ) -> dict[str, np.ndarray]:
+        """Cross-fit the `outcomes` and any unknown propensity on the marked rows."""
+        sample, assignment = self.sample, self.assignment
         assigned = Task(
-            target=sample.treated.astype(float),
+            target=1.0 * sample.arms,
             binary=True,
             weights=learning_weights(sample.weights, study.learning),
             units=assignment.units(np.ones(len(sample), dtype=bool)),
@@ -117,35 +127,35 @@ class TwoArms(Design):
         tasks = {
             # A block's intercept has no finite log-odds when its outcomes are all alike.
             name: replace(
-                assigned,
-                target=values,
-                binary=binary and assigned.blocks is None,
-                arms=sample.treated,
+                assigned, target=values, binary=binary and assigned.blocks is None, arms=sample.arms
             )
             for name, (values, binary) in self.outcomes().items()
         }
         if sample.propensity is None:
             tasks[PROPENSITY] = assigned
-        predicted = cross_fit(
-            matrix.values, tasks, learners, partial(assignment.folds, rows), runtime
-        )
-        propensity = (
-            predicted.pop(PROPENSITY)[:, 0] if sample.propensity is None else sample.propensity
-        )
-        control_mean, treated_mean = predicted.pop("outcome").T
-        learned = Nuisance(
+        return cross_fit(matrix.values, tasks, learners, partial(assignment.folds, rows), runtime)
+
+    def _learned(
+        self,
+        matrix: Matrix,
+        one_arm: RuleSet,
+        possible: np.ndarray,
+        rows: np.ndarray,
+        predicted: dict[str, np.ndarray],
+    ) -> Nuisance:
+        """The `predicted` values of the models that learned from the marked `rows`."""
+        known, further = self.sample.propensity, dict(predicted)
+        control_mean, treated_mean = further.pop("outcome").T
+        return Nuisance(
             matrix=matrix,
             has_overlap=possible,
             one_arm=one_arm,
             bounds=self.bounds(rows),
-            propensity=propensity,
+            propensity=further.pop(PROPENSITY)[:, 0] if known is None else known,
             control_mean=control_mean,
             treated_mean=treated_mean,
-            further=predicted,
+            further=further,
         )
-        nuisance = self._placed(study, learned)
-        self._check_overlap(study, nuisance.has_overlap, cause)
-        return nuisance
 
     def pooled(self, study: Study, nuisance: Nuisance) -> Nuisance:
         possible = self.assignment.comparable(study, ~nuisance.one_arm.mask(self.sample.frame))
@@ -180,7 +190,7 @@ class TwoArms(Design):
     def _check_overlap(
         self, study: Study, has_overlap: np.ndarray, cause: str, remedy: str = ""
     ) -> None:
-        arms = self.sample.treated, ~self.sample.treated
+        arms = [self.sample.arms == arm for arm in range(self.sample.arms.max() + 1)]
         for rows, least in ((study.train, MIN_TRAINING_ROWS), (study.test, MIN_HELD_OUT_ROWS)):
             if rows.any() and min((rows & has_overlap & arm).sum() for arm in arms) < least:
                 lacking = count(int((~has_overlap).sum()), "row")

@@ -9,7 +9,7 @@ from scipy.special import stdtr
 from crsstat.designs.block_comparison import BlockComparison, arm_sizes, cells_of
 from crsstat.designs.uneven_blocks import UnevenBlocks
 from crsstat.nuisance.within import group_means
-from crsstat.study.fixed_effects import has_both_arms
+from crsstat.study.fixed_effects import has_every_arm
 from crsstat.study.sample import Sample
 
 # By luck, a block's weights divide just as its arms do at most a third of the time.
@@ -23,17 +23,19 @@ def is_uneven(sample: Sample, blocks: np.ndarray, on_treated: bool) -> bool:
 
     Weights that only follow the arm, such as those of matching, do not.
     """
-    rows = has_both_arms(blocks, sample.treated)[blocks]
-    units = cells_of(sample.treated, sample.clusters, blocks)
+    rows = has_every_arm(blocks, sample.arms)[blocks]
+    units = cells_of(sample.arms, sample.clusters, blocks)
 
     def varies(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
         means = group_means(values, groups, np.ones(len(groups)))
         return np.asarray(rows & ~np.isclose(values, means, rtol=1e-6, atol=0))
 
     if (differing := varies(sample.weights, blocks)).any():
-        beyond_pairs = arm_sizes(units, sample.treated, blocks).sum(axis=1)[blocks] > 2
+        sizes = arm_sizes(units, sample.arms, blocks)
+        beyond_pairs = sizes.sum(axis=1)[blocks] > sizes.shape[1]
         telling = len(np.unique(blocks[differing & beyond_pairs]))
-        if telling < _TELLING_BLOCKS or varies(sample.weights, 2 * blocks + sample.treated).any():
+        arms = sizes.shape[1] * blocks + sample.arms
+        if telling < _TELLING_BLOCKS or varies(sample.weights, arms).any():
             return True
     if not varies(1.0 * np.bincount(units)[units], blocks).any():
         return False

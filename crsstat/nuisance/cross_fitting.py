@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import logit, softmax
 
 from crsstat.nuisance.ensemble import Ensemble, Task
 from crsstat.nuisance.learners import make_features
@@ -47,28 +48,50 @@ def cross_fit(
     """For each task, a prediction for every row, with a column for each arm.
 
     Rows outside the folds get the mean of the folds' predictions. The user's outcome learner
-    serves the task named "outcome".
+    serves the task named "outcome". The propensity's target is each row's arm, and it gets a
+    column for each arm but the control: the chance of that arm, in a choice between those two.
     """
-    given = (
-        {"outcome": learners.outcome, PROPENSITY: learners.propensity} if matrix.shape[1] else {}
-    )
+    outcomes = {name: task for name, task in tasks.items() if name != PROPENSITY}
+    pairs = _against_control(tasks[PROPENSITY]) if PROPENSITY in tasks else []
+    learners = learners if matrix.shape[1] else Learners()
     features = make_features(matrix, tasks["outcome"].folds >= 0)
-    ours = {k: Ensemble(features, t, runtime) for k, t in tasks.items() if given.get(k) is None}
-    confounded = PROPENSITY in ours and ours[PROPENSITY].has_learned()
-    if confounded and len(matrix) <= _SECOND_ROUND_ROWS:
+    predicted = {}
+    if learners.outcome is not None:
+        task = outcomes.pop("outcome")
+        predicted["outcome"] = cross_predict_with(learners.outcome, matrix, task, runtime)
+    ours = {name: Ensemble(features, task, runtime) for name, task in outcomes.items()}
+    choosing = [Ensemble(features, t, runtime) for t in pairs if learners.propensity is None]
+    if any(each.has_learned() for each in choosing) and len(matrix) <= _SECOND_ROUND_ROWS:
         # What the models miss now biases the effect, so trees get a second, unaided try.
         folds = draw_folds(runtime.folds(1))
-        for ensemble in ours.values():
+        for ensemble in (*ours.values(), *choosing):
             ensemble.cross_fit(folds, with_ridge=False)
-    predicted = {
-        name: cross_predict_with(given[name], matrix, task, runtime)
-        for name, task in tasks.items()
-        if name not in ours
-    }
-    if PROPENSITY in ours:
-        predicted[PROPENSITY] = ours[PROPENSITY].predict(ours.get("outcome"))
-    # Within blocks the propensity still lacks its intercepts.
-    usable = PROPENSITY in predicted and tasks[PROPENSITY].blocks is None
-    chance = predicted[PROPENSITY][:, 0] if usable else None
-    outcomes = (name for name in ours if name != PROPENSITY)
-    return predicted | {name: ours[name].predict(ours.get(PROPENSITY), chance) for name in outcomes}
+    chances = None
+    if pairs:
+        columns = [
+            each.predict([ours["outcome"]] if "outcome" in ours else []) for each in choosing
+        ]
+        if learners.propensity is not None:
+            columns = [cross_predict_with(learners.propensity, matrix, t, runtime) for t in pairs]
+        predicted[PROPENSITY] = np.hstack(columns)
+        # Within blocks the propensity still lacks its intercepts.
+        if pairs[0].blocks is None:
+            chances = softmax(log_odds(predicted[PROPENSITY]), axis=1)
+    return predicted | {name: each.predict(choosing, chances) for name, each in ours.items()}
+
+
+def _against_control(task: Task) -> list[Task]:
+    """A yes-or-no task for each arm, on its rows and the controls' (Begg and Gray)."""
+    arms = task.target
+    return [
+        replace(
+            task, target=1.0 * (arms == k), folds=np.where(np.isin(arms, (0, k)), task.folds, -1)
+        )
+        for k in range(1, int(arms.max()) + 1)
+    ]
+
+
+def log_odds(against_control: np.ndarray) -> np.ndarray:
+    """Each arm's log odds against the control, the control's own first, from those chances."""
+    odds = logit(against_control.clip(1e-12, 1 - 1e-12))
+    return np.column_stack([np.zeros(len(odds)), odds])

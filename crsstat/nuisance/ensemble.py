@@ -6,6 +6,7 @@ propensity therefore shrinks to a constant.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ _EVIDENCE_TO_KEEP, _EVIDENCE_TO_BORROW = 1.5, 2.5
 class Task:
     """What to predict. `folds` numbers the rows to learn from, and is -1 for the others.
 
-    With `arms`, the target is predicted under each of the two arms. With `blocks`, each has an
+    With `arms`, which count from 0, the target is predicted under each. With `blocks`, each has an
     intercept of its own, which the predictions leave out, and has treated `shares` of its
     units. `units` numbers the independent groups of rows.
     """
@@ -37,6 +38,11 @@ class Task:
     blocks: np.ndarray | None = None
     shares: np.ndarray | None = None
 
+    @property
+    def n_arms(self) -> int:
+        """Under how many arms the target is predicted."""
+        return 1 if self.arms is None else max(int(self.arms.max()) + 1, 2)
+
 
 class Ensemble:
     """The cross-fitted `parts` of one task's index, for each row and arm.
@@ -48,7 +54,7 @@ class Ensemble:
     def __init__(self, features: Features, task: Task, runtime: Runtime) -> None:
         self.task, learning = task, task.folds >= 0
         self.arms = np.zeros(len(learning), int) if task.arms is None else task.arms.astype(int)
-        self.features, self.runtime, n_arms = features, runtime, 1 + (task.arms is not None)
+        self.features, self.runtime = features, runtime
         self.centre, self.spread = 0.0, 1.0
         if not task.binary:
             self.centre = task.target[learning].mean()
@@ -58,11 +64,12 @@ class Ensemble:
         weights = task.weights[learning]
         self.weights = task.weights * weights.sum() / (weights @ weights)
 
-        self.parts = np.zeros((3, len(learning), n_arms))
+        self.parts = np.zeros((3, len(learning), task.n_arms))
         self.cross_fit(task.folds, with_ridge=True)
 
     def cross_fit(self, folds: np.ndarray, with_ridge: bool) -> None:
         """Fit the first two parts on these folds, or else the third."""
+        folds = np.where(self.task.folds >= 0, folds, -1)
         task, learning, n_folds = self.task, folds >= 0, folds.max() + 1
         seed = self.runtime.child("nuisance").seed
         fitter = FoldFitter(
@@ -92,21 +99,21 @@ class Ensemble:
         return self._evidence(both, levels, means, rows) > _EVIDENCE_TO_BORROW
 
     def predict(
-        self, other: Ensemble | None = None, chance: np.ndarray | None = None
+        self, others: Sequence[Ensemble] = (), chances: np.ndarray | None = None
     ) -> np.ndarray:
         """Weigh the parts by how well they predict held-out rows: a column for each arm.
 
-        The `other` model's parts are offered too. A doubly robust estimate is biased by what
-        both models miss, so whatever one has learned should reach the other. `chance` is each
-        row's propensity, for a task with arms.
+        The `others`' parts are offered too. A doubly robust estimate is biased by what both
+        models miss, so whatever one has learned should reach the other. `chances` has each row's
+        chance of each arm, for a task with arms.
         """
         rows, n_arms = np.flatnonzero(self.task.folds >= 0), self.parts.shape[2]
         arms = self.arms[rows]
         matrix, prior_mean = np.eye(n_arms)[arms], [0.0] * n_arms
         coefficients = self._weigh(matrix, prior_mean, rows)
         kept: list[np.ndarray] = []
-        borrowed = [] if other is None else list(other.parts.mean(axis=2, keepdims=True))
-        own = self._own_parts(chance)
+        borrowed = [part for other in others for part in other.parts.mean(axis=2, keepdims=True)]
+        own = self._own_parts(chances)
         for position, part in enumerate([*own, *borrowed]):
             observed = np.broadcast_to(part, self.parts.shape[1:])[rows, arms]
             is_own, z = position < len(own), self._evidence(observed, matrix, coefficients, rows)
@@ -120,7 +127,7 @@ class Ensemble:
             index += slope * part
         return expit(index) if self.task.binary else self.centre + self.spread * index
 
-    def _own_parts(self, chance: np.ndarray | None) -> list[np.ndarray]:
+    def _own_parts(self, chances: np.ndarray | None) -> list[np.ndarray]:
         """Each part's level, and then each part's effect, so that they are weighed apart.
 
         Otherwise a good model of the level would bring along its noise about the effect.
@@ -128,10 +135,11 @@ class Ensemble:
         if self.task.arms is None:
             return list(self.parts)
         learning = self.task.folds >= 0
-        chance = np.full(len(learning), self.arms[learning].mean()) if chance is None else chance
-        gaps = self.parts[:, :, 1] - self.parts[:, :, 0]
+        if chances is None:
+            chances = np.eye(self.task.n_arms)[self.arms[learning]].mean(axis=0)
+        gaps = self.parts - self.parts[:, :, :1]
         gaps -= gaps[:, learning].mean(axis=1, keepdims=True)
-        effects = gaps[:, :, None] * (np.arange(2) - chance[:, None])
+        effects = gaps - (gaps * chances).sum(axis=2, keepdims=True)
         return [*(self.parts - effects), *effects]
 
     def _weigh(self, matrix: np.ndarray, mean: list[float], rows: np.ndarray) -> np.ndarray:

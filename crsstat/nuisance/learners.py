@@ -144,17 +144,18 @@ class FoldFitter:
         return slopes
 
     def ridge_by_arm(self, rows: np.ndarray) -> np.ndarray:
-        """Slopes common to both arms, then each arm's own, shrunk towards the common ones."""
+        """Slopes common to the arms, then each arm's own, shrunk towards the common ones."""
         matrix, width = self.features.scaled[rows], self.features.scaled.shape[1]
         if self.n_arms == 1:
             return self.ridge(matrix, rows, np.zeros(width), [0])[:, None]
-        arm = self.arms[rows].astype(np.float32)
-        common = self.ridge(np.column_stack([matrix, arm]), rows, np.zeros(width + 1), [0, width])
+        both = np.column_stack([matrix, np.eye(self.n_arms, dtype=np.float32)[self.arms[rows], 1:]])
+        free = [0, *range(width, both.shape[1])]
+        common = self.ridge(both, rows, np.zeros(both.shape[1]), free)
         by_arm = []
-        for level in (0, 1):
-            mean = common[:-1] + level * common[-1] * (np.arange(width) == 0)
-            members = rows & (self.arms == level)
-            by_arm.append(self.ridge(matrix[arm == level], members, mean, [0]))
+        for arm, shift in enumerate([0.0, *common[width:]]):
+            mean = common[:width] + shift * (np.arange(width) == 0)
+            members = rows & (self.arms == arm)
+            by_arm.append(self.ridge(matrix[members[rows]], members, mean, [0]))
         return np.column_stack(by_arm)
 
     def ridge(
@@ -218,8 +219,9 @@ class FoldFitter:
 
         def inputs(rows: np.ndarray, arm: Any) -> np.ndarray:
             binned = self.features.binned[rows][:, columns]
-            arm = np.broadcast_to(arm, len(binned)).astype(np.uint8)
-            matrix = np.column_stack([binned, arm]) if self.n_arms == 2 else binned
+            flags = np.eye(self.n_arms, dtype=np.uint8)[np.broadcast_to(arm, len(binned))]
+            # Among several arms, the control needs a column of its own to be split off at once.
+            matrix = np.column_stack([binned, flags if self.n_arms > 2 else flags[:, 1:]])
             # scikit-learn sorts and bins one column at a time, which is quicker in this order.
             return np.asfortranarray(matrix, dtype=float)
 

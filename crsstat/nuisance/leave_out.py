@@ -88,6 +88,25 @@ class OtherUnits:
         return np.asarray(values - own + (own - self.means(values)) / np.sqrt(1 + blur.clip(0, 1)))
 
 
+def level_of_others(
+    values: np.ndarray, units: np.ndarray, blocks: np.ndarray, arms: np.ndarray
+) -> np.ndarray:
+    """One level for all of several arms: the arms' mean levels, as far as they predict the values.
+
+    An arm with a lone unit is left out, since the unit would count in some assignments only.
+    """
+    one_row = np.zeros(units.max() + 1, dtype=int)
+    one_row[units] = np.arange(len(units))
+    own, home = np.bincount(units, values) / np.bincount(units), blocks[one_row]
+    cells = home * (arms.max() + 1) + arms[one_row]
+    peers = np.bincount(cells)[cells] - 1
+    shown = 1.0 * (peers > 0)
+    # Leaving a unit out moves its own arm's mean, which counts once for each of the arm's units.
+    moved = (np.bincount(cells, own)[cells] - (peers + 1) * own) / np.maximum(peers, 1)
+    level = (np.bincount(home, shown * own)[home] + moved) / np.bincount(home, shown)[home].clip(1)
+    return np.asarray(np.clip(level @ own / max(level @ level, _TINY), 0, 1) * level)[units]
+
+
 def predicted_by_others(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Each target from a ridge regression on the other rows, with the penalty that does best."""
     if len(target) < 3:

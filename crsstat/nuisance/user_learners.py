@@ -36,7 +36,11 @@ def cross_predict_with(
         means = group_means(matrix, task.blocks, task.weights)
         matrix = np.column_stack([matrix, means, task.shares])
     learning, n_folds = task.folds >= 0, task.folds.max() + 1
-    arms = [learning] if task.arms is None else [learning & ~task.arms, learning & task.arms]
+    arms = (
+        [learning]
+        if task.arms is None
+        else [learning & (task.arms == k) for k in range(task.n_arms)]
+    )
     predictions = np.zeros((len(matrix), len(arms)))
     name, seed = type(learner).__name__, runtime.child("nuisance").seed
     for fold in runtime.track(range(n_folds), "Modelling"):

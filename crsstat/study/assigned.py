@@ -1,15 +1,14 @@
-"""The two arms before any of their rows were lost, which a test of attrition needs."""
+"""The arms before any of their rows were lost, which a test of attrition needs."""
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crsstat.columns import as_levels
 from crsstat.errors import CRSError
 from crsstat.formula.terms import Formula
 from crsstat.study.coding import Arms
@@ -18,12 +17,12 @@ from crsstat.study.row_arguments import per_row
 
 @dataclass(frozen=True)
 class Assigned:
-    """The rows of the two arms, of which some were then `lost` to a missing value.
+    """The rows of the `arms`, of which some were then `lost` to a missing value.
 
     `rows` marks them in `frame`, which holds the columns that rules may read, for all the data.
     """
 
-    treated: np.ndarray
+    arms: np.ndarray
     lost: np.ndarray
     clusters: np.ndarray | None
     blocks: np.ndarray | None
@@ -31,29 +30,48 @@ class Assigned:
     frame: pd.DataFrame
     rows: np.ndarray
 
+    @property
+    def treated(self) -> np.ndarray:
+        """Who is in any arm but the control."""
+        return self.arms > 0
+
+    def pair(self, arm: int) -> Assigned:
+        """The rows of one of several arms, and the controls."""
+        kept, rows = np.isin(self.arms, (0, arm)), self.rows.copy()
+        rows[rows] = kept
+        return Assigned(
+            arms=1 * self.treated[kept],
+            lost=self.lost[kept],
+            clusters=None if self.clusters is None else pd.factorize(self.clusters[kept])[0],
+            blocks=None if self.blocks is None else pd.factorize(self.blocks[kept])[0],
+            propensity=None if self.propensity is None else self.propensity[kept],
+            frame=self.frame,
+            rows=rows,
+        )
+
 
 def assigned_rows(
     data: pd.DataFrame,
     *,
     frame: pd.DataFrame,
-    treated: np.ndarray,
-    in_arms: np.ndarray,
+    arms: np.ndarray,
     used: np.ndarray,
     clusters: pd.Series | None,
     blocks: pd.Series | None,
     propensity: Any,
 ) -> Assigned | None:
     """Pick those rows from values for all the data. None when all of them are used."""
+    in_arms = arms >= 0
     if used[in_arms].all():
         return None
     chance = None
-    if isinstance(propensity, Sized):
+    if isinstance(propensity, Sized) and not isinstance(propensity, Mapping):
         stated = per_row("propensity", propensity, data)[in_arms]
         chance = pd.to_numeric(stated.astype(object), errors="coerce").to_numpy(float)
         # A propensity that only the lost rows lack would explain their loss away.
         chance = None if np.isnan(chance).any() else chance
     return Assigned(
-        treated=treated[in_arms],
+        arms=arms[in_arms],
         lost=~used[in_arms],
         clusters=None if clusters is None else pd.factorize(clusters[in_arms])[0],
         blocks=None if blocks is None else pd.factorize(blocks[in_arms])[0],
@@ -65,15 +83,14 @@ def assigned_rows(
 
 def lost_unweighted(
     formula: Formula, data: pd.DataFrame, unweighted: np.ndarray, arms: Arms
-) -> tuple[np.ndarray, np.ndarray]:
-    """The treated and the controls among the `unweighted` rows that also lack the outcome.
+) -> np.ndarray:
+    """The arms of the `unweighted` rows that also lack the outcome, and -1 for all other rows.
 
     A survey gives no weight to those whom it lost, but they were assigned all the same.
     """
     lost = unweighted & data[list(formula.outcome.columns)].isna().any(axis=1)
     try:
-        levels = as_levels(formula.treatment.evaluate(data)).where(lost)
+        return np.where(lost, arms.codes(formula.treatment.evaluate(data)), -1)
     except CRSError:
         # Rows that are not used may hold anything.
-        levels = pd.Series(np.nan, index=data.index)
-    return levels.isin(arms.treated_levels).to_numpy(), levels.isin(arms.control_levels).to_numpy()
+        return np.full(len(data), -1)

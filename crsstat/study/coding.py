@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from crsstat.files.scales import off_scale
 from crsstat.formula.expression import Expression
 from crsstat.formula.parts import STAGGERED
 
+MOST_ARMS = 20
 YES = {"1", "1.0", "true", "yes", "y"}
 _NO = {"0", "0.0", "false", "no", "n"}
 _TREATED = YES | {"treated", "treatment", "treat", "intervention"}
@@ -23,23 +25,25 @@ _CONTROL = _NO | {"control", "untreated", "not treated", "placebo", "comparison"
 
 @dataclass(frozen=True)
 class Arms:
-    """Which rows are in each arm, and the arms' levels. A row may be in neither."""
+    """The levels of the treatment that are compared. The treated ones may be kept `apart`."""
 
-    treated: np.ndarray
-    control: np.ndarray
     treated_levels: list[Value]
     control_levels: list[Value]
+    apart: bool = False
+
+    def codes(self, column: pd.Series) -> np.ndarray:
+        """Each row's arm, from 0 for the control. Other levels, and gaps, are -1."""
+        numbered = dict.fromkeys(self.control_levels, 0)
+        for position, level in enumerate(self.treated_levels, start=1):
+            numbered[level] = position if self.apart else 1
+        column = as_levels(column)
+        by_level = [numbered.get(level, -1) for level in column.cat.categories]
+        return np.array([*by_level, -1])[column.cat.codes.to_numpy()]
 
 
 def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: str = "") -> Arms:
     """Find the two arms in a treatment column that has no gaps."""
-    column = as_levels(column).cat.remove_unused_categories()
-    levels = list(column.cat.categories)
-    if len(levels) < 2:
-        raise CRSError(
-            f"The treatment `{name}` has only one arm ({listing(levels)}) in the usable rows. "
-            "An effect needs both treated and control rows."
-        )
+    levels = _arm_levels(column, name)
     ones, zeros = _named("treated", treated, levels, name), _named("control", control, levels, name)
     if not ones and not zeros and len(levels) == 2:
         ones = _treated_among(levels)
@@ -55,9 +59,59 @@ def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: st
             f"two to compare, with treated= and control=, or write a comparison after the bar."
             f"{hint}"
         )
-    if shared := [level for level in ones if level in zeros]:
+    _refuse_shared(ones, zeros)
+    return Arms(ones, zeros)
+
+
+def code_several_arms(column: pd.Series, name: str, treated: Any, control: Any) -> Arms:
+    """Find the control, and keep each of the `treated` levels, or each other one, as an arm."""
+    levels = _arm_levels(column, name)
+    if len(levels) == 2:
+        return replace(code_arms(column, name, treated, control), apart=True)
+    ones, zeros = _named("treated", treated, levels, name), _named("control", control, levels, name)
+    if len(ones or levels) > MOST_ARMS:
+        raise CRSError(
+            f"The treatment `{name}` has {len(ones or levels):,} levels, and at most {MOST_ARMS} "
+            "arms can be compared. If it is a dose, cut it into a few bands, as with pandas.cut."
+        )
+    if control is None:
+        zeros = [level for level in levels if str(level).strip().casefold() in _CONTROL | {"none"}]
+    if not zeros or (control is None and len(zeros) > 1):
+        raise CRSError(
+            f"The treatment `{name}` has {len(levels):,} levels: {listing(levels)}. Say which is "
+            "the control, with control=."
+        )
+    _refuse_shared(ones, zeros)
+    if not (ones := ones or [level for level in levels if level not in zeros]):
+        raise CRSError(f"control= names every level of `{name}`, so no arm is left to compare.")
+    return Arms(ones, zeros, apart=True)
+
+
+def _arm_levels(column: pd.Series, name: str) -> list[Value]:
+    levels = list(as_levels(column).cat.remove_unused_categories().cat.categories)
+    if len(levels) < 2:
+        raise CRSError(
+            f"The treatment `{name}` has only one arm ({listing(levels)}) in the usable rows. "
+            "An effect needs both treated and control rows."
+        )
+    return levels
+
+
+def _refuse_shared(treated: list[Value], control: list[Value]) -> None:
+    if shared := [level for level in treated if level in control]:
         raise CRSError(f"treated= and control= both name {listing(shared)}. Give different arms.")
-    return Arms(_among(column, ones), _among(column, zeros), ones, zeros)
+
+
+def by_arm(argument: str, given: Mapping[Any, Any], arms: Sequence[Value]) -> dict[int, Any]:
+    """The values of a dict from arm to something, by the arm's position."""
+    found = {}
+    for key, value in given.items():
+        places = [k for k, arm in enumerate(arms) if arm == plain(key) or str(arm) == str(key)]
+        if not places:
+            close = suggestion(key, arms, "arms")
+            raise CRSError(f"{argument}= names {key!r}, which is no arm of this study. {close}")
+        found[places[0]] = value
+    return found
 
 
 def code_outcome(

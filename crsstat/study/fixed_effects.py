@@ -47,9 +47,19 @@ def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
     return bool((home[inner] == outer).all())
 
 
-def has_both_arms(groups: np.ndarray, treated: np.ndarray) -> np.ndarray:
-    """For each group, whether it holds treated and control rows."""
-    return np.asarray(np.bincount(groups, treated) * np.bincount(groups, ~treated) > 0)
+def has_every_arm(groups: np.ndarray, arms: np.ndarray) -> np.ndarray:
+    """For each group, whether it holds rows of all the arms, which count from 0."""
+    return np.asarray(counts_by_arm(groups, arms).all(axis=1))
+
+
+def counts_by_arm(
+    groups: np.ndarray, arms: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """The rows, or their weight, in each group and arm. There are at least two arms."""
+    width = max(int(arms.max()) + 1, 2)
+    return np.bincount(width * groups + arms, weights, width * (groups.max() + 1)).reshape(
+        -1, width
+    )
 
 
 def units_per_level(codes: np.ndarray, clusters: np.ndarray | None) -> float:
@@ -78,7 +88,7 @@ def can_be_blocks(effect: FixedEffect, sample: Sample) -> bool:
     That loss is not accepted for an id that a dot swept in, or when the propensity is known
     and the term can therefore confound nothing.
     """
-    both = has_both_arms(effect.codes, sample.treated)
+    both = has_every_arm(effect.codes, sample.arms)
     swept_in = [
         sample.frame[n].dropna() for n in columns_in([effect.term]) if n not in sample.formula.named
     ]

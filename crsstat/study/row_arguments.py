@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crsstat.columns import as_levels, clean, column_of
+from crsstat.columns import Value, as_levels, clean, column_of
 from crsstat.errors import CRSError, check_number, count, listing
 from crsstat.formula.finite import finite_numbers
+from crsstat.study.coding import by_arm
 
 
 def per_row(argument: str, given: Any, data: pd.DataFrame) -> pd.Series:
@@ -57,6 +58,8 @@ def _aligned(argument: str, given: pd.Series, index: pd.Index) -> pd.Series:
 
 def columns_behind(argument: str, given: Any, data: pd.DataFrame) -> list[str]:
     """The column that an argument names, or those that hold just the values that it gives."""
+    if isinstance(given, Mapping) and argument == "propensity":
+        return [name for part in given.values() for name in columns_behind(argument, part, data)]
     if given is None or isinstance(given, (str, numbers.Real)):
         return [given] if isinstance(given, str) else []
     if _is_test_rows(given) and len(given) < len(data):
@@ -103,6 +106,8 @@ def source(given: Any) -> str | None:
     """Where an argument's values came from, in words."""
     if given is None or isinstance(given, str):
         return given
+    if isinstance(given, Mapping):
+        return ", ".join(f"{arm}: {source(value)}" for arm, value in given.items())
     return f"{float(given):g}" if isinstance(given, numbers.Real) else "an array"
 
 
@@ -182,6 +187,11 @@ def cluster_codes(ids: pd.Series) -> np.ndarray:
 
 def read_propensity(given: Any, data: pd.DataFrame, used: np.ndarray) -> np.ndarray:
     """The known probability of treatment in the rows that are used."""
+    if isinstance(given, Mapping):
+        raise CRSError(
+            "propensity= takes a dict only where there are several arms. Give the chance of being "
+            "treated among the two arms compared."
+        )
     if isinstance(given, numbers.Real):
         check_number("propensity", given, 0, 1)
         return np.full(used.sum(), float(given))
@@ -193,3 +203,32 @@ def read_propensity(given: Any, data: pd.DataFrame, used: np.ndarray) -> np.ndar
             "probability of treatment, or leave it out to have it estimated."
         )
     return values
+
+
+def read_chances(
+    given: Any, arms: Sequence[Value], data: pd.DataFrame, used: np.ndarray
+) -> np.ndarray:
+    """Each used row's known chance of each arm, among the arms that are compared.
+
+    One arm may be left to take the rest. A single number is the chance of each but the control.
+    """
+    example = "{" + ", ".join(f"{arm!r}: {1 / len(arms):.2g}" for arm in arms) + "}"
+    remedy = f"Give each arm's chance as a number or a column, as in propensity={example}."
+    if isinstance(given, Mapping):
+        stated = by_arm("propensity", given, arms)
+    elif isinstance(given, numbers.Real) or len(arms) == 2:
+        stated = dict.fromkeys(range(1, len(arms)), given)
+    else:
+        raise CRSError(f"One column cannot hold the chances of {len(arms)} arms. {remedy}")
+    lacking = [position for position in range(len(arms)) if position not in stated]
+    if len(lacking) > 1:
+        raise CRSError(f"propensity= lacks {listing(arms[k] for k in lacking)}. {remedy}")
+    chances = np.zeros((used.sum(), len(arms)))
+    for position, chance in stated.items():
+        chances[:, position] = read_propensity(chance, data, used)
+    total = chances.sum(axis=1)
+    # Thirds are often written as 0.33 or 0.34.
+    if total.max() > 1.025 or (lacking and total.min() >= 1 - 1e-9):
+        raise CRSError(f"The chances in propensity= add up to {total.max():.3g}. {remedy}")
+    chances[:, lacking] = (1 - total[:, None]).clip(0)
+    return np.asarray(chances / chances.sum(axis=1, keepdims=True).clip(1e-300))

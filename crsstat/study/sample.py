@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat.columns import as_levels, column_of, is_dates, is_levels, numbers
+from crsstat.columns import Value, as_levels, column_of, is_dates, is_levels, numbers
 from crsstat.errors import CRSError, check_choice, count, listing
 from crsstat.formula.finite import check_terms, finite_numbers
 from crsstat.formula.matrix import check_basis_size
@@ -25,7 +25,10 @@ from crsstat.study.rows import Rows, apply_missing_policy, read_variable, values
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `crs` that say what the data mean."""
+    """The arguments of `crs` that say what the data mean.
+
+    With `apart`, each treated level is an arm of its own.
+    """
 
     formula: str
     treated: Any = None
@@ -43,6 +46,7 @@ class Request:
     target: str = "all"
     horizon: float | None = None
     scope: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    apart: bool = False
 
     def __post_init__(self) -> None:
         check_form(self.formula)
@@ -58,6 +62,18 @@ class Role:
 
     values: pd.Series
     columns: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Apart:
+    """Arms that are kept apart: their `levels`, the control's first, and each row's `codes`.
+
+    `chances` has each row's known chance of each arm.
+    """
+
+    levels: tuple[Value, ...]
+    codes: np.ndarray
+    chances: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -94,9 +110,16 @@ class Sample:
     endings: Endings | None = None
     # The numbers that stand in for a labelled or ordered outcome, event or take-up.
     scales: dict[str, dict[str, float]] = field(default_factory=dict)
+    # With several arms, `treated` and `propensity` speak of any arm but the control.
+    apart: Apart | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
+
+    @property
+    def arms(self) -> np.ndarray:
+        """Each row's arm, from 0 for the control."""
+        return 1 * self.treated if self.apart is None else self.apart.codes
 
     @property
     def weighted(self) -> bool:
@@ -119,7 +142,7 @@ class Sample:
             values = (numbers(column) if is_dates(column) else column).to_numpy(float)
             digest.update(np.where(np.isnan(values), np.inf, values).astype("<f8").tobytes())
         weights = self.weights if self.weighted else None
-        for part in (self.outcome, self.treated, weights, self.clusters, self.propensity):
+        for part in (self.outcome, self.arms, weights, self.clusters, self.propensity):
             digest.update(b"-" if part is None else part.astype("<f4").tobytes())
         return digest.hexdigest()[:16]
 
@@ -168,12 +191,16 @@ def usable_rows(
     treated_level = request.treated
     if treated_level is None and request.control is None:
         treated_level = coding.coded_one(data, formula.treatment, treatment)
-    arms = coding.code_arms(
-        treatment, formula.treatment.text, treated_level, request.control, _swap_hint(formula)
-    )
-    treated = rows.spread(arms.treated)
-    rows.drop(rows.spread(~arms.treated & ~arms.control), "other arms")
-    in_arms = rows.kept
+    name = formula.treatment.text
+    if request.apart:
+        arms = coding.code_several_arms(treatment, name, treated_level, request.control)
+    else:
+        hint = _swap_hint(formula)
+        arms = coding.code_arms(treatment, name, treated_level, request.control, hint)
+    codes = np.full(len(data), -1)
+    codes[rows.kept] = arms.codes(treatment)
+    rows.drop(codes < 0, "other arms")
+    treated, in_arms = codes > 0, rows.kept
     outcome, scales = _read_outcome(data, positional, formula, request, rows)
     further, endings = {}, None
     for role, expression in formula.further.items():
@@ -206,13 +233,11 @@ def usable_rows(
         for ids in (clusters, blocks):
             if ids is not None:
                 unweighted &= ids.notna().to_numpy()
-        lost_treated, lost_control = lost_unweighted(formula, positional, unweighted, arms)
-        treated, in_arms = treated | lost_treated, in_arms | lost_treated | lost_control
+        codes = np.maximum(codes, lost_unweighted(formula, positional, unweighted, arms))
     assigned = assigned_rows(
         data,
         frame=frame,
-        treated=treated,
-        in_arms=in_arms,
+        arms=codes,
         used=used,
         clusters=clusters,
         blocks=blocks,
@@ -221,7 +246,11 @@ def usable_rows(
     frame = frame if used.all() else frame[used].reset_index(drop=True)
     check_basis_size(formula.terms + formula.adjust, frame)
     check_terms(formula, frame)
-    if request.propensity is not None:
+    apart = None
+    if arms.apart:
+        apart = _kept_apart(arms, codes, request.propensity, data, used)
+        propensity = None if apart.chances is None else 1 - apart.chances[:, 0]
+    elif request.propensity is not None:
         propensity = row_arguments.read_propensity(request.propensity, data, used)
     return Sample(
         formula=formula,
@@ -248,7 +277,26 @@ def usable_rows(
         scales=scales,
         dropped=rows.dropped,
         roles=columns_of_roles,
+        apart=apart,
     )
+
+
+def _kept_apart(
+    arms: coding.Arms, codes: np.ndarray, propensity: Any, data: pd.DataFrame, used: np.ndarray
+) -> Apart:
+    """Several arms, of which none may have lost all its rows."""
+    pooled = len(arms.control_levels) > 1
+    control = coding.joined(arms.control_levels) if pooled else arms.control_levels[0]
+    levels = (control, *arms.treated_levels)
+    if empty := [level for k, level in enumerate(levels) if not (codes[used] == k).any()]:
+        raise CRSError(
+            f"No usable row is left in the arm {listing(empty)}. Leave it out, by naming the "
+            "others in treated=."
+        )
+    chances = None
+    if propensity is not None:
+        chances = row_arguments.read_chances(propensity, levels, data, used)
+    return Apart(levels, codes[used], chances)
 
 
 def _read_outcome(

@@ -17,7 +17,7 @@ from crsstat.methods.effect.judge import Judge
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.refine import ALLOWANCE, refine_rules
 from crsstat.methods.effect.residuals import contrast, residuals_of
-from crsstat.methods.effect.search import Searcher
+from crsstat.methods.effect.search import SEARCH_SHARE, Searcher
 from crsstat.methods.effect.space import CodedRules, Space, variables_in
 from crsstat.methods.effect.sweep import sweep_thresholds
 from crsstat.methods.protocol import Limits, Method, Search, Sweep, TestedSearch, Training
@@ -25,9 +25,6 @@ from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
 from crsstat.records import CertaintyFindings
 
-# A search holds each rule at one cut, and gives it no credit for the others. So it charges only
-# this share of the prior's cost.
-_SEARCH_SHARE = 0.7
 # Training rows put a rule set forward above this score, which up to a fifth of null ones reach.
 _PROMISING = -1.2
 # With this much evidence on the training rows, a z above 6, the test rows can confirm any rules.
@@ -141,14 +138,14 @@ class Effect(Method):
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Find the subgroup whose effect exceeds a threshold, for thresholds from high to low."""
         pool = Pool(Space(training, limits), self.pool_size)
-        return Sweep(sweep_thresholds(training, pool, runtime, _SEARCH_SHARE * self.strength))
+        return Sweep(sweep_thresholds(training, pool, runtime, SEARCH_SHARE * self.strength))
 
     def _select(self, training: Training, limits: Limits, gate: _Gate) -> _Selection:
         """Find the rule set with the highest score and, if it passes the gate, draw it well."""
         pool = Pool(Space(training, limits), self.pool_size)
         scores = residuals_of(training.scores, level=training.control_mean)
         objective = contrast(scores.information.sum())
-        searcher = Searcher(pool, scores, objective, _SEARCH_SHARE * self.strength)
+        searcher = Searcher(pool, scores, objective, SEARCH_SHARE * self.strength)
         searcher.completed()
         judge = Judge(pool, training, training)
         best = judge.best_of(searcher.visited, self.strength)

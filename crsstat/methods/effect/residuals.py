@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from crsstat.inference.scores import Scores
+from crsstat.inference.variance import Variance
 from crsstat.nuisance.within import demeaned
 
 Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -36,9 +37,9 @@ class Residuals:
     assigned: np.ndarray
     residual: np.ndarray
     precision: np.ndarray
-    propensity: np.ndarray
-    clusters: np.ndarray | None
     average: float
+    clusters: np.ndarray | None = None
+    propensity: np.ndarray | float = 0.5
     uptake: np.ndarray | float = 1.0
 
     @cached_property
@@ -100,16 +101,29 @@ def residuals_of(scores: Scores, which: int = 0, level: np.ndarray | None = None
 
     Given each row's predicted `level` of a continuous outcome, noisier levels count for less.
     """
-    arms, variance = scores.contrasts[which], scores.variance
-    weights, e, clusters = arms.weights, arms.propensity, variance.clusters
-    r = demeaned(arms.residual + (arms.treated - e) * arms.modelled, arms.blocks, weights)
-    t = (arms.treated - e) * arms.uptake
-    if level is not None and not arms.binary:
+    arms = scores.contrasts[which]
+    t = arms.treated - arms.propensity
+    r = demeaned(arms.residual + t * arms.modelled, arms.blocks, arms.weights)
+    found = standardised(t * arms.uptake, r, arms.weights, arms.binary, scores.variance, level)
+    return replace(found, propensity=arms.propensity, uptake=arms.uptake)
+
+
+def standardised(
+    t: np.ndarray,
+    r: np.ndarray,
+    weights: np.ndarray,
+    binary: bool,
+    variance: Variance,
+    level: np.ndarray | None,
+) -> Residuals:
+    """The residuals less the average effect and what clusters share, in units of their noise."""
+    clusters = variance.clusters
+    if level is not None and not binary:
         weights = weights / _noise_at(level, r)
     information = weights * t**2
     average = float((weights * t) @ r / information.sum())
     r = r - average * t
-    if not arms.binary:
+    if not binary:
         # A handful of extreme outcomes would otherwise choose the rules.
         limit = np.quantile(np.abs(r), _WINSOR) or np.inf
         r = np.clip(r, -limit, limit)
@@ -118,7 +132,7 @@ def residuals_of(scores: Scores, which: int = 0, level: np.ndarray | None = None
         r = r - _shared_effect(np.ones(len(r)), centred, weights, clusters)
         r = r - t * _shared_effect(t, r, weights, clusters)
     dispersion = max(_variance(weights * t * r, clusters) / information.sum(), 1e-200)
-    return Residuals(t, r, weights / dispersion, e, variance.units, average, arms.uptake)
+    return Residuals(t, r, weights / dispersion, average, variance.units)
 
 
 def _noise_at(level: np.ndarray, r: np.ndarray) -> np.ndarray:

@@ -18,6 +18,9 @@ from crsstat.methods.effect.space import (
     variables_in,
 )
 
+# A search holds each rule at one cut, and gives it no credit for the others. So it charges only
+# this share of the prior's cost.
+SEARCH_SHARE = 0.7
 _TOLERANCE = 1e-6
 # The rough rules from which each new rule is polished.
 _STARTS = 3
@@ -202,6 +205,11 @@ class Searcher:
             list(dict.fromkeys(local.polished((), rule) for rule in starts)) if others else starts
         )
 
+    def grown(self, rules: CodedRules = ()) -> CodedRules:
+        """The rules with the best further one, whether or not it pays, if any is allowed."""
+        starts = self.proposals(rules) or filter(None, [self.extended(rules, ())])
+        return self.best_of([(*rules, self.polished(rules, rule)) for rule in starts] or [rules])
+
     def completed(self, rules: CodedRules = ()) -> CodedRules:
         """Add polished rules while they pay, and then settle them all.
 
@@ -209,10 +217,7 @@ class Searcher:
         only looks redundant once both are in.
         """
         while len(rules) <= self.space.max_rules:
-            starts = self.proposals(rules) or filter(None, [self.extended(rules, ())])
-            larger = self.best_of(
-                [(*rules, self.polished(rules, rule)) for rule in starts] or [rules]
-            )
+            larger = self.grown(rules)
             if self.value(larger) <= self.value(rules) + _TOLERANCE:
                 break
             rules = larger

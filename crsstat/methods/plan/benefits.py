@@ -1,0 +1,151 @@
+"""What each person would gain from each arm, as far as the data clearly show it.
+
+The model starts from the arms' means. It gains a term wherever the default method's search finds
+people who respond differently to an arm, so the evidence of all the arms draws every boundary.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import permutations
+
+import numpy as np
+
+from crsstat.inference.arm_scores import ArmScores
+from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.residuals import Residuals, contrast, standardised
+from crsstat.methods.effect.search import SEARCH_SHARE, Searcher
+from crsstat.methods.effect.space import CodedRule
+from crsstat.parallel import Runtime
+
+# The log odds that a term must reach, after paying for its rule and its arms.
+BAR = 1.5
+_MOST_TERMS = 8
+
+
+@dataclass(frozen=True)
+class Term:
+    """The arms' outcomes move by `direction` along a `feature`: a `rule`'s rows, or some ranks."""
+
+    direction: np.ndarray
+    feature: np.ndarray = field(repr=False)
+    rule: CodedRule = ()
+    merit: float = -np.inf
+
+
+@dataclass(frozen=True)
+class Benefits:
+    """The modelled outcome of each row under each arm, turned so that more is better.
+
+    `parts` has each term's part of it for a slope of one, and `covariance` is that of the slopes.
+    """
+
+    values: np.ndarray
+    terms: tuple[Term, ...]
+    covariance: np.ndarray
+    scores: ArmScores
+
+    def std_error(self, change: np.ndarray) -> float:
+        """The error of the modelled gain, when the rows' chances of each arm `change`."""
+        weights = self.scores.weights / self.scores.weights.sum()
+        overall = self.scores.value(weights @ change).std_error
+        loadings = np.array(
+            [(weights * (t.feature - weights @ t.feature)) @ change @ t.direction for t in self.terms]
+        )
+        return float(np.sqrt(overall**2 + loadings @ self.covariance @ loadings))
+
+
+def model_benefits(scores: ArmScores, sign: int, pool: Pool, runtime: Runtime) -> Benefits:
+    """Add the best term while one passes the bar, and then place each rule's cuts afresh."""
+    modeller, terms = _Modeller(scores, sign, pool), []
+    for _ in runtime.track(range(_MOST_TERMS), "Searching"):
+        if (best := modeller.best_term(terms)).merit <= BAR:
+            break
+        terms.append(best)
+    for position in range(len(terms)):
+        terms[position] = modeller.redrawn(terms, position)
+    slopes, covariance, _ = modeller.fitted(terms)
+    values = np.tile(sign * scores.arm_means(), (len(scores), 1))
+    for slope, term in zip(slopes, terms, strict=True):
+        centred = term.feature - np.average(term.feature, weights=scores.weights)
+        values += slope * np.outer(centred, term.direction)
+    return Benefits(values, tuple(terms), covariance, scores)
+
+
+class _Modeller:
+    """Regresses what the covariates leave of the outcome on the arms, and on terms."""
+
+    def __init__(self, scores: ArmScores, sign: int, pool: Pool) -> None:
+        self.scores, self.pool, self.space = scores, pool, pool.space
+        self.level, left = scores.unexplained()
+        self.left = sign * left
+        self.arms = np.eye(scores.n_arms)
+        self.assigned = self.arms[scores.arms] - scores.chances
+        # With two arms, a rise in the one is a fall in the other.
+        self.singles = self.arms if scores.n_arms > 2 else self.arms[1:]
+
+    def fitted(self, terms: list[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The terms' slopes, their covariance, and the residuals."""
+        weights, own = self.scores.weights, slice(self.scores.n_arms - 1, None)
+        columns = [self.assigned @ term.direction * term.feature for term in terms]
+        matrix = np.column_stack([self.assigned[:, 1:], *columns])
+        inverse = np.linalg.pinv((matrix.T * weights) @ matrix, hermitian=True)
+        slopes = inverse @ ((weights * self.left) @ matrix)
+        residual = self.left - matrix @ slopes
+        parts = [self.scores.variance.totals(weights * residual * column) for column in matrix.T]
+        influence = inverse @ np.array(parts)
+        return slopes[own], (influence @ influence.T)[own, own], residual
+
+    def along(self, direction: np.ndarray, residual: np.ndarray) -> Residuals:
+        """The scores of one comparison between the arms."""
+        scores, assigned = self.scores, self.assigned @ direction
+        return standardised(
+            assigned, residual, scores.weights, scores.binary, scores.variance, self.level
+        )
+
+    def searcher(self, scores: Residuals) -> Searcher:
+        return Searcher(self.pool, scores, contrast(scores.information.sum()), SEARCH_SHARE)
+
+    def best_term(self, terms: list[Term]) -> Term:
+        """The best further term in which one arm stands out."""
+        residual, found = self.fitted(terms)[2], []
+        for direction in self.singles:
+            scores = self.along(direction, residual)
+            found += self._candidates(direction, scores, terms)
+            found += self._candidates(-direction, replace(scores, assigned=-scores.assigned), terms)
+        best = max(found, key=lambda term: term.merit)
+        return replace(best, merit=best.merit - np.log(2 * len(self.singles)))
+
+    def _candidates(
+        self, direction: np.ndarray, scores: Residuals, terms: list[Term]
+    ) -> Iterator[Term]:
+        """The best rule, the best slope, and each feature that has already been paid for."""
+        searcher = self.searcher(scores)
+        for rule in searcher.grown():
+            yield Term(direction, 1.0 * self.space.rule_rows(rule), rule, searcher.value((rule,)))
+        ranks = self.space.ranks
+        evidence = _evidence(ranks, scores) - np.log(len(ranks))
+        yield Term(direction, ranks[evidence.argmax()].astype(float), merit=evidence.max())
+        for term in terms:
+            merit = _evidence(term.feature[None], scores)[0] - np.log(len(terms))
+            yield replace(term, direction=direction, merit=merit)
+
+    def redrawn(self, terms: list[Term], position: int) -> Term:
+        """A term whose rule is fitted again beside the others, and has round, central cuts."""
+        term = terms[position]
+        if not term.rule:
+            return term
+        slopes, _, residual = self.fitted(terms)
+        residual = residual + slopes[position] * (self.assigned @ term.direction) * term.feature
+        searcher = self.searcher(self.along(term.direction, residual))
+        (rule,) = searcher.centred((searcher.polished((), term.rule),))
+        return replace(term, feature=1.0 * self.space.rule_rows(rule), rule=rule)
+
+
+def _evidence(features: np.ndarray, scores: Residuals) -> np.ndarray:
+    """Signed z²/2 of the effect's slope in each feature, which is a row."""
+    information = scores.information
+    spread = features**2 @ information - (features @ information) ** 2 / information.sum()
+    sums = features @ scores.gain
+    return np.asarray(sums * np.abs(sums) / (2 * np.maximum(spread, 1e-9 * information.sum())))

@@ -1,0 +1,184 @@
+"""The short list of rules that makes the most of the modelled benefits, within a budget.
+
+It starts from the best choice that ignores the covariates. A linear programme gives each line its
+arm, and says what the last unit of the budget buys. At that price the default method's search
+proposes a further rule, which stays if it pays for its length and for the doubt about its gain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.residuals import Residuals, surplus
+from crsstat.methods.effect.search import Searcher, without
+from crsstat.methods.effect.space import MIN_ARM_ROWS, CodedRules
+from crsstat.methods.plan.benefits import Benefits
+from crsstat.study.fixed_effects import counts_by_arm
+
+# A change must gain this many of its own standard errors.
+CAUTION = 0.7
+# A nat of the prior, of which a condition costs about seven, must buy this share of the stake.
+PARSIMONY = 0.005
+# The stake is all that targeting could gain, and this share of what the arms gain without it.
+_UNTARGETED = 0.1
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Rules in order, and each line's `chances` of each arm. The last line is everyone else.
+
+    `lines` has each row's line, `worth` is the mean net benefit, and `price` is what the last unit
+    of the budget buys.
+    """
+
+    rules: CodedRules
+    chances: np.ndarray
+    lines: np.ndarray = field(repr=False)
+    worth: float
+    price: float
+
+    @property
+    def given(self) -> np.ndarray:
+        """Each row's chance of each arm."""
+        return np.asarray(self.chances[self.lines])
+
+
+def share_out(gains: np.ndarray, spends: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
+    """Each line's chances of each arm that gain most within the budget, and the budget's price.
+
+    `gains` and `spends` are what each line would add to the mean under each arm. Lines move up to
+    dearer arms in the order of gain for the money, so only the last to move can be a lottery.
+    """
+    lines, left = np.arange(len(gains)), budget
+    held = np.where(spends == 0, gains, -np.inf).argmax(axis=1)
+    chances = np.eye(gains.shape[1])[held]
+    while True:
+        more, dearer = (each - each[lines, held, None] for each in (gains, spends))
+        pays = (more > 0) & (dearer > 0)
+        if not pays.any():
+            return chances, 0.0
+        ratios = np.divide(more, dearer, out=np.zeros(more.shape), where=pays)
+        line, arm = np.unravel_index(ratios.argmax(), ratios.shape)
+        moved = round(min(left / dearer[line, arm], 1.0), 9)
+        chances[line, [held[line], arm]] = round(1 - moved, 9), moved
+        if moved < 1:
+            return chances, float(ratios[line, arm])
+        held[line], left = arm, max(left - dearer[line, arm], 0.0)
+
+
+class Lister:
+    """Finds the list for some rows' `benefits` and `costs`. `rate` is a cost's worth in outcome."""
+
+    def __init__(
+        self, pool: Pool, benefits: Benefits, costs: np.ndarray, rate: float, budget: float
+    ) -> None:
+        self.pool, self.space, self.benefits = pool, pool.space, benefits
+        self.costs, self.budget, self.arms = costs, budget, benefits.scores.arms
+        self.net = benefits.values - benefits.values[:, :1] - rate * costs
+        self.share = benefits.scores.weights / benefits.scores.weights.sum()
+        self.untargeted = self._allocated((), np.zeros(len(costs), dtype=int), True)
+        self.own_price = self._price_by_person()
+        most = self.share @ (self.net - self.own_price * costs).max(axis=1)
+        most += self.own_price * budget if self.own_price else 0.0
+        self.potential = most - self.untargeted.worth
+        self.nat = PARSIMONY * (self.potential + _UNTARGETED * self.untargeted.worth)
+
+    def best(self) -> Allocation:
+        """Make the best change while one pays."""
+        held = self.untargeted
+        for _ in range(2 * self.space.max_rules if self.potential > self.nat > 0 else 0):
+            options = [self._pruned(each) for each in self._changes(held)]
+            leads = [
+                (self._lead(each, held), -self._spend_on_others(each), position)
+                for position, each in enumerate(options)
+                if len(each.rules) <= self.space.max_rules
+            ]
+            if not leads or max(leads)[0] <= 0:
+                break
+            held = options[max(leads)[2]]
+        return held
+
+    def _merit(self, allocation: Allocation) -> float:
+        return allocation.worth / self.nat - self.space.cost(allocation.rules)
+
+    def _lead(self, option: Allocation, held: Allocation) -> float:
+        """By how many nats one list beats another, rounded so that mirror images tie."""
+        doubt = CAUTION * self.benefits.std_error(option.given - held.given) / self.nat
+        return round(self._merit(option) - self._merit(held) - doubt, 6)
+
+    def _spend_on_others(self, allocation: Allocation) -> float:
+        """Of two lists that do the same, the one whose rules name those who get more reads best."""
+        return float(allocation.chances[-1] @ (self.share @ self.costs))
+
+    def _price_by_person(self) -> float:
+        """The budget's price if every row could have an arm of its own."""
+
+        def spend(price: float) -> float:
+            best = (self.net - price * self.costs).argmax(axis=1)
+            return float(self.share @ self.costs[np.arange(len(best)), best])
+
+        if spend(0.0) <= self.budget:
+            return 0.0
+        low, high = 0.0, self.untargeted.price or 1e-12
+        while spend(high) > self.budget:
+            low, high = high, 4 * high
+        for _ in range(16):
+            middle = (low + high) / 2
+            low, high = (middle, high) if spend(middle) > self.budget else (low, middle)
+        return high
+
+    def _allocated(
+        self, rules: CodedRules, lines: np.ndarray, allowed: np.ndarray | bool
+    ) -> Allocation:
+        gains, spends = (
+            np.column_stack([np.bincount(lines, self.share * column) for column in each.T])
+            for each in (self.net, self.costs)
+        )
+        chances, price = share_out(np.where(allowed, gains, -np.inf), spends, self.budget)
+        return Allocation(rules, chances, lines, float((chances * gains).sum()), price)
+
+    def allocated(self, rules: CodedRules) -> Allocation | None:
+        """The best arms for these rules. None if a line has too few rows to compare its arms."""
+        lines = np.full(len(self.arms), len(rules))
+        for position in reversed(range(len(rules))):
+            lines[self.space.rule_rows(rules[position])] = position
+        weights = np.bincount(lines, self.space.weights, len(rules) + 1)
+        if weights.min() < max(self.space.least_weight, 1e-300):
+            return None
+        allowed = counts_by_arm(lines, self.arms) >= MIN_ARM_ROWS
+        if not allowed[:, [0, *np.flatnonzero(self.untargeted.chances[0])]].all():
+            return None
+        return self._allocated(rules, lines, allowed)
+
+    def _pruned(self, held: Allocation) -> Allocation:
+        """The list without the rules that no longer pay."""
+        shorter = (self.allocated(without(held.rules, k)) for k in range(len(held.rules)))
+        best = max(filter(None, shorter), key=self._merit, default=held)
+        return self._pruned(best) if self._merit(best) > self._merit(held) else held
+
+    def _changes(self, held: Allocation) -> Iterator[Allocation]:
+        """The list with the best rule for each arm put first, or put last."""
+        found: dict[CodedRules, None] = {}
+        for price in dict.fromkeys([held.price, self.own_price]):
+            values = (self.net - price * self.costs) / self.nat
+            leads = values - (values * held.given).sum(axis=1, keepdims=True)
+            for lead in leads.T:
+                found |= {rule + held.rules: None for rule in self._rules_for(lead)}
+                if held.rules:
+                    others = lead * (held.lines == len(held.rules))
+                    found |= {held.rules + rule: None for rule in self._rules_for(others)}
+        return filter(None, map(self.allocated, found))
+
+    def _rules_for(self, lead: np.ndarray) -> Iterator[CodedRules]:
+        """The rule that holds the largest total of an arm's `lead`, if it could pay at all."""
+        if self.share @ lead.clip(0) <= self.space.cost_of_lengths([1]) / 2:
+            return
+        mean = float(self.share @ lead)
+        scores = Residuals(np.ones(len(lead)), lead, self.share, average=mean)
+        searcher = Searcher(self.pool, scores, surplus(scores, -mean, 1.0), 1.0)
+        if rules := searcher.grown():
+            yield searcher.centred(rules)
