@@ -7,6 +7,7 @@ import json
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 
@@ -106,7 +107,49 @@ def optimal(x, scores, t, seed):
     return walk(model.get_tree(), np.ones(len(x), dtype=bool), ()), None
 
 
+def policy_arms(x, y, t, seed):
+    """econml's tree for several arms, at the depth of pystreed's."""
+    from econml.policy import DRPolicyTree
+
+    outcome, propensity = boosted()
+    model = DRPolicyTree(
+        model_regression=outcome,
+        model_propensity=propensity,
+        min_propensity=0.02,
+        max_depth=2,
+        min_samples_leaf=max(5, int(MIN_SHARE * len(y) / 2)),
+        random_state=seed,
+    )
+    return [], model.fit(y, t, X=x).predict
+
+
+def optimal_arms(x, y, t, seed, tuned=False):
+    """The best tree of depth 2 for doubly robust scores from regressions, on nine cuts each."""
+    from pystreed import STreeDInstanceCostSensitiveClassifier
+    from sklearn.linear_model import LinearRegression, LogisticRegression
+    from sklearn.preprocessing import scale
+
+    chances = LogisticRegression().fit(scale(x), t).predict_proba(scale(x)).clip(0.02)
+    arms = np.unique(t)
+    means = np.column_stack([LinearRegression().fit(x[t == k], y[t == k]).predict(x) for k in arms])
+    scores = means + (t[:, None] == arms) * (y[:, None] - means) / chances
+    deciles = np.quantile(x, np.arange(1, 10) / 10, axis=0, method="lower")
+    cuts = [(k, cut) for k in range(x.shape[1]) for cut in np.unique(deciles[:, k]).tolist()]
+
+    def above(rows):
+        return np.column_stack([rows[:, k] > cut for k, cut in cuts]).astype(int)
+
+    model = STreeDInstanceCostSensitiveClassifier(
+        max_depth=2, min_leaf_node_size=int(MIN_SHARE * len(x)), hyper_tune=tuned, random_seed=seed
+    )
+    model.fit(above(x), scores.max(axis=1, keepdims=True) - scores)
+    return [], lambda rows: model.predict(above(rows))
+
+
 PEERS = {
+    "policy arms": policy_arms,
+    "optimal arms": optimal_arms,
+    "tuned arms": partial(optimal_arms, tuned=True),
     "forest": forest,
     "default forest": default_forest,
     "policy": policy,

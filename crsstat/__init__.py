@@ -4,7 +4,7 @@ Start with `crs("y ~ x1 + x2 | treat", data).summary()`.
 """
 
 from crsstat import datasets
-from crsstat.api import crs, frontier, subgroups
+from crsstat.api import crs, frontier, policy, subgroups
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, CRSWarning
 from crsstat.files import read
@@ -17,7 +17,9 @@ from crsstat.methods.trees.sides import Sides
 from crsstat.methods.trees.twins import VirtualTwins
 from crsstat.results.etable import etable
 from crsstat.results.frontier import Frontier
-from crsstat.results.result import Result, load
+from crsstat.results.loading import load
+from crsstat.results.plan import Plan
+from crsstat.results.result import Result
 from crsstat.rules import RuleSet
 from crsstat.simulation import simulate
 from crsstat.version import __version__
@@ -30,6 +32,7 @@ __all__ = [
     "Greedy",
     "Method",
     "Paper",
+    "Plan",
     "Quint",
     "Result",
     "RuleSet",
@@ -42,6 +45,7 @@ __all__ = [
     "etable",
     "frontier",
     "load",
+    "policy",
     "read",
     "simulate",
     "subgroups",

@@ -1,22 +1,28 @@
-"""The entry points: `crs` finds one subgroup, `frontier` every size, `subgroups` tests yours."""
+"""The entry points: `crs`, `frontier` and `subgroups` ask who gains, and `policy` whom to treat."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from crsstat import arguments, finishing, pipeline
 from crsstat.designs.registry import read_design
+from crsstat.designs.several_arms import SeveralArms
 from crsstat.errors import CRSError, check_number
+from crsstat.inference.familiar import remember
 from crsstat.methods.protocol import Method
 from crsstat.parallel import Runtime, one_thread
+from crsstat.planning import Planner, check_arms
 from crsstat.results.carrying import judge_given, origins_in
 from crsstat.results.frontier import Frontier, trace_frontier
+from crsstat.results.plan import Plan
 from crsstat.results.result import Result, announced
 from crsstat.results.subgroups import Subgroups, compare_groups, default_subgroups
 from crsstat.rules import RuleSet
+from crsstat.study.costs import check_terms, read_costs
 from crsstat.study.sample import Request
 from crsstat.study.split import TEST_SHARE, held_out_rows, is_zero
 from crsstat.study.study import plan_study
@@ -341,3 +347,104 @@ def subgroups(
     table = Subgroups(compare_groups(analysis, stated)) if stated else default_subgroups(analysis)
     settings.raise_warnings(table._section().warnings)
     return table
+
+
+def policy(
+    formula: str,
+    data: Any,
+    *,
+    control: Any = None,
+    cost: Any = None,
+    value: float | None = None,
+    budget: float | None = None,
+    protected: str | Sequence[str] | None = None,
+    test: Any = TEST_SHARE,
+    outcome_learner: Any = None,
+    propensity_learner: Any = None,
+    max_length: int | None = None,
+    max_rules: int | None = None,
+    min_support: float | None = None,
+    alpha: float = 0.05,
+    labels: Mapping[str, str] | None = None,
+    seed: int = 0,
+    n_jobs: int = 1,
+    progress: bool | str = "auto",
+    **options: Any,
+) -> Plan:
+    """Decide whom to give which arm, and value that plan on held-out rows.
+
+    The plan starts from the best choice that ignores the covariates: one arm for all, nobody, or
+    a lottery. A rule is added only where the training rows give good reason for an exception.
+
+    Parameters
+    ----------
+    formula : str
+        `"outcome ~ covariates | treatment"`. Each level of the treatment is an arm.
+    data : DataFrame or path
+    control : optional
+        The arm that costs nothing, where it cannot be inferred.
+    cost : float, str or dict, optional
+        What an arm would cost for one person: a number, a column, or a dict from arm to either.
+        By default each arm but the control costs 1, so that a budget is a share of the people.
+    value : float, optional
+        What one unit of the outcome, or one event, is worth in the cost's units. The plan then
+        maximises the benefit net of cost.
+    budget : float, optional
+        The most to spend, as a mean over all people. `cost` needs this, `value` or both.
+    protected : str or list of str, optional
+        Columns that no rule may use. The models adjust for them, and `reach` reports on them.
+    test : float, str or array
+        The share held out, or a mask of the test rows.
+    outcome_learner, propensity_learner, max_length, max_rules, min_support
+    alpha, labels, seed, n_jobs, progress
+        As in `crs`.
+    **options
+        The keywords of `crs` that describe the study, such as `weights`, `cluster`, `blocks` and
+        `direction`. `treated` lists the arms to consider, and `propensity` may be a dict from arm
+        to its known chance.
+
+    Returns
+    -------
+    Plan
+
+    Examples
+    --------
+    >>> from crsstat import datasets
+    >>> plan = policy("saver ~ inc + age | e401k", datasets.load("k401"), budget=0.3)
+    >>> bool(abs(plan.values.loc["plan", "spend"] - 0.3) < 0.03)
+    True
+    """
+    arguments.check_options("policy", options, "cost", "value", "budget", "protected")
+    check_terms(cost, value, budget)
+    runtime = Runtime(seed, n_jobs, progress)
+    limits = {"max_length": max_length, "max_rules": max_rules, "min_support": min_support}
+    (labelled,) = arguments.read_methods(["effect"], **limits)
+    settings = arguments.read_settings(
+        labelled,
+        runtime,
+        given=None,
+        alpha=alpha,
+        labels=labels,
+        outcome_learner=outcome_learner,
+        propensity_learner=propensity_learner,
+    )
+    scope = arguments.caller_scope()
+    request = Request(formula, control=control, test=test, scope=scope, apart=True, **options)
+    arguments.refuse_for_plans(request)
+
+    frame = arguments.open_data(data)
+    barred = arguments.read_protected(protected, frame)
+    design = read_design(frame, replace(request, protected=barred))
+    assert isinstance(design, SeveralArms)
+    sample = design.sample
+    costs = read_costs(cost, value, budget, data=frame, used=sample.used, arms=design.apart)
+    test_rows = held_out_rows(test, sample, design.hold_out, runtime.rng("test"), design.nests())
+    check_arms(sample, test_rows)
+    study = plan_study(sample, design.absorbed, test_rows, searched=False)
+    settings = arguments.with_data_details(settings, frame, sample, data)
+    with one_thread():
+        planner = Planner(pipeline.analyse(study, design, settings), design, costs, barred)
+        findings = planner.findings()
+    settings.raise_warnings(findings.warnings)
+    seen = remember(sample.frame[list(findings.rules.columns)], frame)
+    return Plan(findings, seen, planner, frame)

@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
-from crsstat.columns import as_frame
+from crsstat.columns import as_frame, column_of
 from crsstat.designs.protocol import Design
 from crsstat.errors import CRSError, caller_frame, check_number, suggestion
 from crsstat.files import read, suspicious_codes
 from crsstat.files.remarks import remarks_on, sentences
+from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
 from crsstat.methods.effect.method import Effect
 from crsstat.methods.protocol import Method
 from crsstat.methods.registry import resolve_limits, resolve_method
@@ -30,6 +32,7 @@ from crsstat.results.subgroups import Group
 from crsstat.rules import Rule, RuleSet, export
 from crsstat.study.sample import Request, Sample
 from crsstat.study.set_aside import numbers_as_text, row_ids
+from crsstat.study.split import is_zero
 
 
 def open_data(data: Any) -> pd.DataFrame:
@@ -47,11 +50,46 @@ def caller_scope() -> Mapping[str, Any]:
 
 def check_options(function: str, options: Iterable[str], *own: str) -> None:
     """Refuse a keyword that does not say what the data mean."""
-    hidden = ("formula", "test", "scope", "apart")
+    hidden = ("formula", "test", "scope", "apart", "protected")
     allowed = [f.name for f in fields(Request) if f.name not in hidden]
     for name in sorted(set(options) - set(allowed)):
         close = suggestion(name, [*allowed, *own], "options")
         raise CRSError(f"{function} takes no {name}=. {close}")
+
+
+def read_protected(protected: Any, data: pd.DataFrame) -> tuple[str, ...]:
+    """Read `protected=`: one column's name, or a list of them."""
+    names = [protected] if isinstance(protected, str) else [] if protected is None else protected
+    if not isinstance(names, (list, tuple, pd.Index)) or not all(isinstance(n, str) for n in names):
+        raise CRSError(f'protected must name columns, as in ["race", "sex"]; got {protected!r}.')
+    for name in names:
+        try:
+            column_of(data, name)
+        except CRSError as error:
+            raise CRSError(f"protected={name!r}: {error}") from None
+    return tuple(dict.fromkeys(names))
+
+
+def refuse_for_plans(request: Request) -> None:
+    """Refuse, before any data is opened, what cannot value a plan for everyone."""
+    roles = split_formula(request.formula)[1]
+    reasons = {
+        "an instrument, whose effect holds only for compliers, and nobody can tell who those are. "
+        "Plan whom to offer the treatment: put the offer alone after the bar": TAKE_UP in roles,
+        "Surv(), as censoring is modelled for two arms only. Where follow-up is complete, make the "
+        "outcome the time up to a horizon, or the event by then": EVENT in roles
+        or request.horizon is not None,
+        'target="treated", as a plan needs the effect on those who were not treated too. Leave it '
+        "out": request.target == "treated",
+        "test=0, as the rows that choose a plan would overstate its value. Give a share such as "
+        "0.3": is_zero(request.test),
+        "several levels as its control, as it must name the arm to give. Merge them in the data": (
+            is_list_like(request.control) and len(request.control) > 1
+        ),
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise CRSError(f"policy cannot use {reason}.")
 
 
 def given_rules(rules: Any) -> RuleSet | None:

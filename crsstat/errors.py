@@ -49,6 +49,11 @@ class CRSWarning(UserWarning):
         return kinded
 
 
+def prefixed(words: str, message: str) -> str:
+    """A warning's text with some words before it, and of the same kind."""
+    return getattr(message, "kind", CRSWarning).about(words + message) if words else message
+
+
 class _Kinded(str):
     """A warning's text, which tables print and files save like any other."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from crsstat.columns import Value
@@ -375,3 +376,58 @@ class SubgroupFindings:
     table_warnings: tuple[str, ...]
     stated: bool = True
     doubt: str = ""
+
+
+@dataclass(frozen=True)
+class PlanFindings:
+    """Everything that a plan prints, predicts and saves. Its figures are from the test rows.
+
+    A gain is turned so that more is better, and is net of cost if there is a `value`.
+
+    Attributes
+    ----------
+    arms : tuple
+        The treatment's own values, the control's first.
+    rules : RuleSet
+        In order. A person belongs to the first that they satisfy, or else to a last line.
+    chances, untargeted : ndarray
+        Each line's chance of each arm, and those of the best choice that ignores the covariates.
+    lines : DataFrame
+        Each line's `support`, and the gain of its people, with the columns of an effect.
+    values : DataFrame
+        The mean outcome and the `spend` under the plan, under each arm, under a lottery with the
+        plan's shares and under the untargeted choice.
+    gain, effect, spend : Series
+        The plan against the untargeted choice, its outcome less the control's, and its mean cost.
+    against : DataFrame
+        The plan's gain over each arm for everyone.
+    reach : DataFrame
+        A row for each `level` of each protected `column`. `arm 0` and so on are its shares.
+    costs : tuple of str
+        Each arm's cost, as a number or a column's name. Empty if the costs are only a head count.
+    curve : DataFrame, optional
+        For each `budget`, the gain in outcome over the control, by its plan and by a `lottery`.
+    """
+
+    description: Description
+    counts: Counts
+    arms: tuple[Value, ...]
+    rules: RuleSet
+    chances: np.ndarray
+    untargeted: np.ndarray
+    lines: pd.DataFrame
+    values: pd.DataFrame
+    gain: pd.Series
+    effect: pd.Series
+    spend: pd.Series
+    against: pd.DataFrame
+    reach: pd.DataFrame
+    reference: str
+    costs: tuple[str, ...]
+    value: float | None
+    budget: float | None
+    protected: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    doubt: str = ""
+    curve: pd.DataFrame | None = None

@@ -22,6 +22,7 @@ LAYERS = [
         "mistakes",
         "pipeline",
         "finishing",
+        "planning",
         "display",
         "checks",
         "results",

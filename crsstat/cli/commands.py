@@ -1,4 +1,4 @@
-"""The command line: `crsstat fit`, `predict`, `frontier`, `subgroups` and `demo`."""
+"""The command line: `crsstat fit`, `predict`, `frontier`, `subgroups`, `policy` and `demo`."""
 
 from __future__ import annotations
 
@@ -14,13 +14,14 @@ from typing import Any
 import pandas as pd
 
 from crsstat import datasets
-from crsstat.api import crs, frontier, subgroups
+from crsstat.api import crs, frontier, policy, subgroups
 from crsstat.cli import flags, scoring
 from crsstat.display.brief.report import checked_unit, report_path
 from crsstat.errors import CRSError, check_integer, require
 from crsstat.files import read, spreadsheet
 from crsstat.files.writing import writable_path
 from crsstat.results.briefing import all_subgroups
+from crsstat.results.plan import Plan
 from crsstat.results.result import Result
 
 DEMO_FORMULA = "saver ~ inc + age + fsize + marr + male | e401k"
@@ -70,8 +71,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(given: Given) -> None:
     """Files are written before anything is printed, so a closed pipe cannot cost the user one."""
     _check_outputs(given)
-    if "unit" in given and "report" not in given:
-        raise CRSError("--unit is for the brief. Add --report, or leave it out.")
+    for name in ("unit", "currency"):
+        if name in given and "report" not in given:
+            raise CRSError(f"--{name} is for the brief. Add --report, or leave it out.")
     shown: list[Any] = []
     with warnings.catch_warnings(record=True) as raised:
         try:
@@ -144,6 +146,24 @@ def _subgroups(given: Given, shown: list[Any]) -> None:
         _wrote(spreadsheet.write_table(found.table, given["table"]))
 
 
+def _policy(given: Given, shown: list[Any]) -> None:
+    options = _keywords(given, flags.POLICY | flags.ANALYSIS)
+    for name in filter(options.__contains__, ("cost", "propensity")):
+        options[name] = _by_arm(name, options[name])
+    plan = policy(given["formula"], _read(given), **options)
+    shown.append(plan)
+    _save(plan, given)
+    _report(plan, given)
+
+
+def _by_arm(name: str, entries: list[tuple[str | None, Any]]) -> Any:
+    """One value for all arms, or a dict from the ARM=VALUE pairs."""
+    by_arm = dict(entries)
+    if len(by_arm) < len(entries) or (None in by_arm and len(by_arm) > 1):
+        raise CRSError(f"Give --{name} once, or once for each arm as ARM=VALUE.")
+    return by_arm.get(None, by_arm)
+
+
 def _predict(given: Given, shown: list[Any]) -> None:
     scoring.score(given, _keywords(given, flags.READING))
 
@@ -153,6 +173,7 @@ _COMMANDS: dict[str, Callable[[Given, list[Any]], None]] = {
     "predict": _predict,
     "frontier": _frontier,
     "subgroups": _subgroups,
+    "policy": _policy,
     "demo": _demo,
 }
 
@@ -212,14 +233,16 @@ def _same_file(one: Path, other: Path) -> bool:
     return one.samefile(other) if both_exist else one.resolve() == other.resolve()
 
 
-def _save(fit: Result, given: Given) -> None:
+def _save(fit: Result | Plan, given: Given) -> None:
     if "save" in given:
         _wrote(fit.save(given["save"]))
 
 
-def _report(fit: Result, given: Given, **parts: Any) -> None:
+def _report(fit: Result | Plan, given: Given, **parts: Any) -> None:
     if "report" in given:
-        _wrote(fit.report(given["report"], **_keywords(given, ("title", "unit")), **parts))
+        _wrote(
+            fit.report(given["report"], **_keywords(given, ("title", "unit", "currency")), **parts)
+        )
 
 
 def _wrote(path: Path) -> None:
@@ -245,6 +268,7 @@ def _squeezed(text: str) -> str:
 def _tell(kind: str, message: str) -> None:
     """Print the library's message, and the flags for any keywords that it names."""
     known = flags.READING | flags.ANALYSIS | flags.FIT | flags.FRONTIER | flags.RESULTS
+    known |= flags.POLICY
     named = [word for word in dict.fromkeys(re.findall(r"\b(\w+)=", message)) if word in known]
     hint = f" (On the command line: {', '.join(map(flags.spelling, named))}.)" if named else ""
     print(f"crsstat: {kind}: {message}{hint}", file=sys.stderr)

@@ -47,6 +47,11 @@ def _label(text: str) -> tuple[str, str]:
     return column, words
 
 
+def _for_arm(text: str) -> tuple[str | None, float | str]:
+    arm, equals, amount = text.rpartition("=")
+    return arm if equals else None, _number_or_column(amount)
+
+
 def _group(text: str) -> tuple[str | None, str]:
     """A label ends at the first colon that is not inside a quoted name or value."""
     labelled = re.fullmatch(r"((?:[^:`\"']|(?<=\w)')+):(.*)", text, re.DOTALL)
@@ -116,6 +121,18 @@ PICK = {
     "budget": _flag("SHARE", "the largest gain within this share of people", float),
     "cost": _flag("NUMBER", "the largest gain net of this cost a person", float),
 }
+POLICY = {
+    "cost": _flag("[ARM=]NUMBER|COLUMN", "the cost for one person; repeatable", _for_arm, True),
+    "value": _flag("NUMBER", "what a unit of the outcome is worth, in the cost's units", float),
+    "budget": _flag("NUMBER", "the mean spend for each person; a share, without --cost", float),
+    "protected": _flag("COLUMN", "a column that no rule may use; repeatable", many=True),
+}
+_ARMS = {
+    "treated": _flag("LEVEL", "an arm to consider; repeatable; all by default", many=True),
+    "control": _flag("LEVEL", "the arm that costs nothing"),
+    "propensity": _flag("[ARM=]P|COLUMN", "an arm's known chance; repeatable", _for_arm, True),
+}
+_CURRENCY = {"currency": _flag("WORDS", "the cost's unit in the brief, such as '$'")}
 _CHECKS = {
     "certainty": _switch("how sure each covariate and cut of the rules is"),
     "diagnostics": _switch("balance, overlap and each rule's test"),
@@ -134,12 +151,13 @@ _SEARCH = ("test", "max_length", "max_rules", "min_support")
 _STUDY = {name: flag for name, flag in ANALYSIS.items() if name not in _SEARCH}
 _SCORES = {
     "output": _flag("OUT", "a .csv, .tsv or .xlsx file; by default, CSV on standard output"),
-    "probability": _switch("also add .probability, each row's chance of belonging"),
+    "probability": _switch("also add each row's chance of belonging, or of each arm"),
     "effect": _switch("also add .effect, each row's modelled effect"),
+    "seed": _flag("N", "for a plan's lottery; by default the plan's own", int),
     "verbatim": _switch("put no apostrophe before text that looks like a formula"),
 }
 _POSITIONAL = {
-    "fit": "a fit that --save wrote",
+    "fit": "a fit or a plan that --save wrote",
     "file": "a CSV, TSV, Excel, Stata, SPSS, Parquet or R file",
     "formula": 'in quotes: "outcome ~ covariates | treatment"',
 }
@@ -150,7 +168,7 @@ _COMMANDS = {
         {"results": RESULTS, "checks": _CHECKS, "analysis": FIT | ANALYSIS, "reading": READING},
     ),
     "predict": (
-        "Copy a file's rows, marking those in a saved fit's subgroup.",
+        "Copy a file's rows, marking a saved fit's subgroup or a saved plan's arms.",
         ("fit", "file"),
         {"results": _SCORES, "reading": READING},
     ),
@@ -168,6 +186,16 @@ _COMMANDS = {
         "Test stated subgroups, or each covariate in turn, on all rows.",
         ("file", "formula"),
         {"results": _TABLE, "analysis": GROUPS | _STUDY, "reading": READING},
+    ),
+    "policy": (
+        "Decide whom to give which arm, and value that plan on held-out rows.",
+        ("file", "formula"),
+        {
+            "results": RESULTS | _CURRENCY,
+            "costs and fairness": POLICY,
+            "analysis": ANALYSIS | _ARMS,
+            "reading": READING,
+        },
     ),
     "demo": ("Run on the bundled study of 401(k) plans.", (), {"results": RESULTS}),
 }

@@ -1,4 +1,4 @@
-"""`crsstat predict`: a copy of the user's table, with the subgroup marked."""
+"""`crsstat predict`: a copy of the user's table, with the subgroup marked or the arm given."""
 
 from __future__ import annotations
 
@@ -7,21 +7,21 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from crsstat.errors import CRSError, count, listing, warn
 from crsstat.files import spreadsheet
 from crsstat.files.copying import read_twice
-from crsstat.results.result import load
+from crsstat.results.loading import load
+from crsstat.results.plan import Plan
+from crsstat.results.result import Result
 
 
 def score(given: dict[str, Any], reading: dict[str, Any]) -> None:
     """The rules see the data as `read` cleans it, and the copy has the cells as they were."""
     fit, suffix = load(given["fit"]), Path(given.get("output", "")).suffix.lower()
     data, cells, has_decimal_commas = read_twice(given["file"], suffix == ".xlsx", **reading)
-    added = {".subgroup": fit.predict(data).astype(int)}
-    if "probability" in given:
-        added[".probability"] = fit.predict(data, type="probability")
-    if "effect" in given:
-        added[".effect"] = fit.predict(data, type="effect")
+    added, tally = (_by_plan if isinstance(fit, Plan) else _by_fit)(fit, data, given)
     if taken := [name for name in added if name in data.columns]:
         raise CRSError(f"The data already has {listing(taken)}. Drop or rename them first.")
     for note in data.attrs["notes"]:
@@ -34,5 +34,26 @@ def score(given: dict[str, Any], reading: dict[str, Any]) -> None:
         # Line by line, because an unbuffered stream may take only part of one long write.
         sys.stdout.buffer.writelines(io.BytesIO(spreadsheet.delimited(scored, verbatim=verbatim)))
         sys.stdout.buffer.flush()
-    inside = int(added[".subgroup"].sum())
-    print(f"In the subgroup: {inside:,} of {count(len(data), 'row')}.", file=sys.stderr)
+    print(f"{tally} of {count(len(data), 'row')}.", file=sys.stderr)
+
+
+def _by_fit(fit: Result, data: pd.DataFrame, given: dict[str, Any]) -> tuple[dict[str, Any], str]:
+    """The columns to add, and their tally."""
+    if "seed" in given:
+        raise CRSError("--seed draws a plan's lottery, and this is a fit. Leave it out.")
+    added = {".subgroup": fit.predict(data).astype(int)}
+    if "probability" in given:
+        added[".probability"] = fit.predict(data, type="probability")
+    if "effect" in given:
+        added[".effect"] = fit.predict(data, type="effect")
+    return added, f"In the subgroup: {int(added['.subgroup'].sum()):,}"
+
+
+def _by_plan(plan: Plan, data: pd.DataFrame, given: dict[str, Any]) -> tuple[dict[str, Any], str]:
+    if "effect" in given:
+        raise CRSError("A plan gives each row an arm, and no effect. Leave out --effect.")
+    added = {".arm": plan.predict(data, seed=given.get("seed"))}
+    if "probability" in given:
+        added |= {f".chance_{arm}": each for arm, each in plan.predict(data, "chance").items()}
+    tally = ", ".join(f"{arm}: {rows:,}" for arm, rows in added[".arm"].value_counts().items())
+    return added, f"By arm, {tally or 'none'}"

@@ -155,7 +155,9 @@ class Blocks(Assignment):
 
     def comparable(self, study: Study, rows: np.ndarray) -> np.ndarray:
         parts = self._parts(study)
-        return np.asarray(rows & counts_by_arm(parts, self.sample.arms, rows).all(axis=1)[parts])
+        return np.asarray(
+            rows & (counts_by_arm(parts, self.sample.arms, rows).min(axis=1) > 0)[parts]
+        )
 
     def chance(self, rows: np.ndarray) -> np.ndarray:
         counts = once_each(np.ones(rows.sum()), self._cells[rows])

@@ -11,6 +11,7 @@ from crsstat.designs.durations import Durations, checked_horizon
 from crsstat.designs.instrument import Instrument
 from crsstat.designs.on_treated import OnTreated
 from crsstat.designs.protocol import Design
+from crsstat.designs.several_arms import SeveralArms
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError
 from crsstat.formula.parts import EVENT, TAKE_UP
@@ -30,6 +31,8 @@ def read_design(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
         "Surv()": EVENT in further,
         'target="treated"': request.target == "treated",
     }
+    if sample.apart is not None and not any(asked.values()) and request.horizon is None:
+        return SeveralArms(sample, assignment)
     if sum(asked.values()) > 1:
         raise CRSError(
             f"Combining {' with '.join(name for name in asked if asked[name])} is not supported: "

@@ -42,10 +42,15 @@ class SeveralArms(TwoArms):
         sample, arms = self.sample, self.apart.codes[rows]
         if len(self.apart.levels) == 2:
             return super().one_arm_groups(study, rows)
-        frame, clusters = sample.frame[columns_in(study.terms)][rows], renumbered(sample.clusters, rows)
+        frame, clusters = (
+            sample.frame[columns_in(study.terms)][rows],
+            renumbered(sample.clusters, rows),
+        )
         strata = np.zeros(len(arms), dtype=int) if self.blocks is None else self.blocks[rows]
         shares = group_means(np.eye(arms.max() + 1)[arms], strata, np.ones(len(arms)))
-        found = (one_arm_groups(frame, arms == k, clusters, each) for k, each in enumerate(shares.T))
+        found = (
+            one_arm_groups(frame, arms == k, clusters, each) for k, each in enumerate(shares.T)
+        )
         return RuleSet(rule for rules in found for rule in rules)
 
     def _learned(
@@ -71,14 +76,18 @@ class SeveralArms(TwoArms):
 
     def _placed(self, study: Study, learned: Nuisance) -> Nuisance:
         possible, weights = learned.has_overlap, self.sample.weights
-        chances = self.assignment.arm_chances(study, learned.further[_ODDS], learned.matrix, possible)
+        chances = self.assignment.arm_chances(
+            study, learned.further[_ODDS], learned.matrix, possible
+        )
         least: np.ndarray | float = 1e-6
         if self.apart.chances is None:
             strata = 1 * study.test if self.blocks is None else 2 * self.blocks + study.test
             least = RELATIVE_FLOOR * group_means(chances, strata, weights * possible)
         return replace(
             learned,
-            has_overlap=self.assignment.comparable(study, possible & (chances >= least).all(axis=1)),
+            has_overlap=self.assignment.comparable(
+                study, possible & (chances >= least).all(axis=1)
+            ),
             propensity=1 - chances[:, 0],
             further={**learned.further, _CHANCES: chances},
             learned=learned,
@@ -98,10 +107,6 @@ class SeveralArms(TwoArms):
             variance=self.assignment.variance(rows),
             binary=sample.family == "binomial",
         )
-
-    @property
-    def effects_are(self) -> str:
-        return "differences between mean outcomes"
 
     def warnings(self, study: Study, nuisance: Nuisance) -> Iterator[str]:
         comparable = self.assignment.comparable(study, np.ones(len(self.sample), dtype=bool))

@@ -51,6 +51,7 @@ class Formula:
     adjust_text: str | None
     named: frozenset[str] = frozenset()
     further: Mapping[str, Expression] = field(default_factory=dict)
+    protected: frozenset[str] = frozenset()
 
     @property
     def variables(self) -> dict[str, Expression]:
@@ -106,6 +107,19 @@ def parse_formula(
     variables = [compile_expression(piece, columns, scope) for is_one, piece in written if is_one]
     named = frozenset(columns_in([tuple(variables)]))
     return replace(formula, terms=terms, adjust=adjusters, adjust_text=adjust_text, named=named)
+
+
+def protecting(formula: Formula, columns: Sequence[str]) -> Formula:
+    """The formula with these columns among its controls, and barred from its rules."""
+    for role, expression in formula.variables.items():
+        if set(expression.columns) & set(columns):
+            raise CRSError(
+                f"protected= names the {role} ({listing(expression.columns)}). It is for what was "
+                "known of people beforehand, such as their sex."
+            )
+    present = columns_in(formula.terms + formula.adjust)
+    added = tuple((column_expression(name),) for name in columns if name not in present)
+    return replace(formula, adjust=formula.adjust + added, protected=frozenset(columns))
 
 
 def _remedy_for_repeat(role: str, expression: Expression) -> str:

@@ -11,6 +11,8 @@ from crsstat.inference.estimates import Estimate
 from crsstat.inference.variance import Variance
 from crsstat.nuisance.within import group_means
 
+_FEW_UNITS = 3
+
 
 @dataclass(frozen=True)
 class ArmScores:
@@ -84,18 +86,26 @@ class ArmScores:
 
         It is linear in those chances, so the difference of two plans gives the gain of the one.
         """
-        among = np.ones(len(self), dtype=bool) if among is None else among
-        units = len(self.variance.totals(self.weights))
-        if np.count_nonzero(self.variance.totals(1.0 * among)) < 2:
-            return Estimate.unknown(units)
+        if among is None:
+            among = np.ones(len(self), dtype=bool)
+        elif not self._can_compare(given, among):
+            return Estimate.unknown(len(self.variance.totals(self.weights)))
         share = self.weights * among / (self.weights @ among)
         loadings = self.loadings(given) * among * self.weights.sum() / (self.weights @ among)
         modelled = (given * self._modelled).sum(axis=1) - less
         mean = float(share @ modelled + loadings @ self._residual)
         parts = share * (modelled - mean) + loadings * self._residual * self._hidden
-        peers = max(np.count_nonzero(self.variance.totals(np.abs(loadings))), 2)
-        noise = self.variance.noise(loadings, self._residual, int(peers))
+        peers = max(int(np.count_nonzero(self.variance.totals(np.abs(loadings)))), 2)
+        noise = self.variance.noise(loadings, self._residual, peers)
         return Estimate(mean, self.variance.totals(parts), noise, n=int(among.sum()))
+
+    def _can_compare(self, given: np.ndarray, among: np.ndarray) -> bool:
+        """Whether a group has a few units in each arm that bears on its value."""
+        bearing = np.broadcast_to(given, self.means.shape)[among].any(axis=0)
+        units = (
+            self.variance.totals(1.0 * among * (self.arms == k)) for k in np.flatnonzero(bearing)
+        )
+        return bool(among.any()) and all(np.count_nonzero(each) >= _FEW_UNITS for each in units)
 
     def unexplained(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's predicted outcome over all its possible arms, and what that leaves."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +31,27 @@ def select(rules: RuleSet, data: pd.DataFrame) -> np.ndarray:
     return selected
 
 
+def as_seen(
+    data: pd.DataFrame,
+    rules: RuleSet,
+    seen: Sequence[Seen],
+    further: Sequence[str] = (),
+    levels: Mapping[str, list[Value]] | None = None,
+) -> pd.DataFrame:
+    """New data with the rules' columns, and any `further` ones, as they were `seen` in a fit."""
+    columns = sorted({*rules.columns, *further})
+    known: dict[str, list[Value]] = {name: [] for name in columns}
+    for each in seen:
+        if each.column in known:
+            known[each.column] += each.values or ()
+    for condition in (c for rule in rules for c in rule if not c.dates):
+        if not condition.compares_dates:
+            known[condition.column] += condition.order or condition.values
+    for name, values in (levels or {}).items():
+        known.setdefault(name, []).extend(values)
+    return checked(as_fitted(data, known, stored_in(rules)), seen, columns)
+
+
 @dataclass(frozen=True)
 class Model:
     """The γ regression, its matrix's recipe, and the groups in which only one arm occurs.
@@ -52,18 +74,11 @@ class Model:
 
     def prepared(self, data: pd.DataFrame, rules: RuleSet, for_effects: bool) -> pd.DataFrame:
         """New data in the fit's spellings and time zones, with a warning of unfamiliar codes."""
-        known: dict[str, list[Value]] = {name: [] for name in self._columns(rules, for_effects)}
-        for each in self.seen:
-            if each.column in known:
-                known[each.column] += each.values or ()
-        for condition in (c for rule in rules for c in rule if not c.dates):
-            if not condition.compares_dates:
-                known[condition.column] += condition.order or condition.values
+        levels: dict[str, list[Value]] = {}
         for encoding in self.spec.encodings if self.spec and for_effects else ():
             if encoding.expression.source in ("_0", "C(_0)", "factor(_0)", "as_factor(_0)"):
-                known.setdefault(encoding.expression.columns[0], []).extend(encoding.levels or ())
-        data = as_fitted(data, known, stored_in(rules))
-        return checked(data, self.seen, self._columns(rules, for_effects))
+                levels.setdefault(encoding.expression.columns[0], []).extend(encoding.levels or ())
+        return as_seen(data, rules, self.seen, self._columns(rules, for_effects), levels)
 
     def _columns(self, rules: RuleSet, for_effects: bool) -> list[str]:
         # The matrix itself reports the levels that it lacks.

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crsstat.errors import AttritionWarning
+from crsstat.errors import AttritionWarning, prefixed
 from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges, strata_of
 from crsstat.nuisance.within import demeaned
 from crsstat.rules import RuleSet
 from crsstat.study.assigned import Assigned
+from crsstat.study.sample import Sample
 
 _REMEDY = (
     "Find out why they are missing, and refit with high and with low outcomes filled in to bound "
@@ -70,6 +71,15 @@ def across_rules(assigned: Assigned | None, rules: RuleSet) -> Losses:
     if len(rules) > 1:
         groups |= {f"rule {n}": RuleSet([rule]) for n, rule in enumerate(rules, start=1)}
     return across_groups(assigned, groups, claimed=["the subgroup"])
+
+
+def across_lines(sample: Sample, rules: RuleSet) -> Losses:
+    """Test the losses of each arm and the control across each of a plan's rules."""
+    groups = {f"rule {n}": RuleSet([rule]) for n, rule in enumerate(rules, start=1)}
+    for words, assigned, _ in sample.by_arm():
+        if (losses := across_groups(assigned, groups, claimed=())).doubt:
+            return Losses(tuple(prefixed(words, each) for each in losses.warnings), losses.doubt)
+    return Losses()
 
 
 def across_groups(

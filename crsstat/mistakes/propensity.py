@@ -12,7 +12,7 @@ from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges, strata_of
 from crsstat.nuisance.within import demeaned
 from crsstat.study.sample import Sample
 
-_REMEDY = "Give the chance of treatment among the two arms compared, or leave propensity= out."
+_REMEDY = "Give the chance of treatment among the arms compared, or leave propensity= out."
 _KEEP_ONE = "Give weights= only sampling weights, or leave propensity= out."
 
 

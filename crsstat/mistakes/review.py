@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from crsstat.designs.protocol import Design, Nuisance
+from crsstat.errors import prefixed
 from crsstat.mistakes.attrition import on_attrition
 from crsstat.mistakes.duplicates import on_duplicates
 from crsstat.mistakes.durations import on_durations
@@ -28,7 +29,8 @@ def find_mistakes(
     yield from on_duplicates(study, nuisance.propensity, ids)
     yield from on_durations(study.sample, labels)
     yield from on_take_up(study.sample, nuisance.propensity, design.blocks)
-    yield from on_attrition(study.sample.assigned)
-    yield from on_propensity(study.sample, design.blocks)
+    for words, assigned, sample in study.sample.by_arm():
+        for message in (*on_attrition(assigned), *on_propensity(sample, design.blocks)):
+            yield prefixed(words, message)
     yield from on_post_treatment(study, design.blocks)
     yield from on_omitted(study.sample, nuisance, design.blocks)

@@ -522,23 +522,3 @@ def announced(fit: Fit, data: pd.DataFrame) -> Result:
     """The result of a fit that has just been made, whose warnings are raised."""
     fit.rows("A new result").settings.raise_warnings(fit.findings.warnings)
     return Result(fit, data)
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Open a fit that `save` wrote. No code in the file is ever run.
-
-    Parameters
-    ----------
-    path : str or Path
-
-    Returns
-    -------
-    Result
-        It prints, reports and predicts for new data. What needs the fitted rows is refused.
-
-    Examples
-    --------
-    >>> load(fit.save(folder / "fit.json")).rules
-    RuleSet('inc > 30')
-    """
-    return Result(saving.read(path))

@@ -6,16 +6,18 @@ import hashlib
 import json
 import math
 import os
+from collections.abc import Callable
 from dataclasses import is_dataclass, replace
 from functools import cache
 from pathlib import Path
 from types import GenericAlias, UnionType
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
 
 from crsstat.columns import Value
+from crsstat.display.pages.plan import summarise_plan
 from crsstat.display.pages.summary import summarise
 from crsstat.errors import CRSError
 from crsstat.files.writing import write_atomically
@@ -36,13 +38,14 @@ from crsstat.records import (
     Findings,
     Offer,
     Part,
+    PlanFindings,
     SearchTest,
     Wording,
 )
 from crsstat.results import legacy
 from crsstat.rules import Condition, RuleSet
 
-FORMAT = "crsstat fit"
+FORMAT, PLAN_FORMAT = "crsstat fit", "crsstat plan"
 VERSION = 3
 
 # Every saved field is named here, so that changing a class cannot change the format unseen.
@@ -55,6 +58,11 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "doubt certainty offer",
     ),
     "offer": (Offer, "chance cost"),
+    "plan": (
+        PlanFindings,
+        "description counts arms rules chances untargeted lines values gain effect spend against "
+        "reach reference costs value budget protected notes warnings doubt curve",
+    ),
     "certainty": (
         CertaintyFindings,
         "variables cuts rivals rival_chances near_copies conditions draws",
@@ -100,18 +108,31 @@ _ATTRIBUTES = {"design": "spec"}
 _KINDS = {record: kind for kind, (record, _) in _RECORDS.items()}
 
 
-def write(path: str | os.PathLike[str], fits: list[Fit]) -> Path:
+class SavedPlan(NamedTuple):
+    """A plan, and what its fitted rows held in each column that its rules read."""
+
+    findings: PlanFindings
+    seen: tuple[Seen, ...]
+
+
+def write(path: str | os.PathLike[str], saved: list[Fit] | SavedPlan) -> Path:
     """Write the file whole, or leave what was there. A second fit is the first's `all_rows`."""
-    fit = _encode(tuple(part for f in fits for part in (f.findings, f.model, f.search)))
+    if isinstance(saved, SavedPlan):
+        kind, fit = PLAN_FORMAT, _encode(saved)
+    else:
+        kind, fit = (
+            FORMAT,
+            _encode(tuple(p for f in saved for p in (f.findings, f.model, f.search))),
+        )
     # Never leave the user with a file that `read` would refuse.
-    _restore_all(fit, VERSION)
-    document = {"format": FORMAT, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
+    _RESTORERS[kind](fit, VERSION)
+    document = {"format": kind, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
     text = json.dumps(document, allow_nan=False, indent=1) + "\n"
     return write_atomically(path, text.encode("ascii"))
 
 
-def read(path: str | os.PathLike[str]) -> Fit:
-    """Read a saved fit, refusing one that is damaged or from a later release."""
+def read(path: str | os.PathLike[str]) -> Fit | SavedPlan:
+    """Read a saved fit or plan, refusing one that is damaged or from a later release."""
     if not isinstance(path, (str, os.PathLike)):
         raise CRSError(f"load takes the name of a file that save wrote; got {type(path).__name__}.")
     name = repr(os.fspath(path))
@@ -125,7 +146,7 @@ def read(path: str | os.PathLike[str]) -> Fit:
             f"{name} is not JSON: it is not a saved fit, or it is damaged. Check the path, or "
             "fit and save again."
         ) from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
+    if not isinstance(document, dict) or document.get("format") not in list(_RESTORERS):
         raise CRSError(f"{name} is not a saved crsstat fit. Use read() for data files.")
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
@@ -138,7 +159,7 @@ def read(path: str | os.PathLike[str]) -> Fit:
             document["fit"]
         ):
             raise ValueError("wrong checksum")
-        return _restore_all(document["fit"], document["version"])
+        return _RESTORERS[document["format"]](document["fit"], document["version"])
     except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, RecursionError):
         raise CRSError(damaged) from None
 
@@ -158,6 +179,19 @@ def _restore(fit: Any, version: int) -> Fit:
     summarise(findings).as_text()
     model.regression.table(findings.description.alpha)
     return Fit(findings, model, search)
+
+
+def _restore_plan(plan: Any, version: int) -> SavedPlan:
+    if not _has_type(parts := _decode(plan), tuple[PlanFindings, tuple[Seen, ...]]):
+        raise TypeError("A field of the plan does not have its declared type.")
+    summarise_plan(parts[0]).as_text()
+    return SavedPlan(*parts)
+
+
+_RESTORERS: dict[str, Callable[[Any, int], Fit | SavedPlan]] = {
+    FORMAT: _restore_all,
+    PLAN_FORMAT: _restore_plan,
+}
 
 
 def _has_type(value: Any, hint: Any) -> bool:

@@ -28,7 +28,7 @@ class Dialect(ABC):
 
     both, either, negation, nobody = " & ", " | ", "!", "0"
     everyone = "1"
-    booleans = ("0", "1")
+    booleans, if_else = ("0", "1"), "cond"
     as_text: dict[bool, tuple[str, ...]] = {}  # the text that equals a boolean
     sees: Literal["codes", "labels", "either"]  # of a labelled column
 
@@ -87,6 +87,12 @@ class Dialect(ABC):
         tests = [f"({inner.join(compare(op, value) for op in ops)})" for value in values]
         return tests[0] if len(tests) == 1 else f"({outer.join(tests)})"
 
+    def cases(self, tested: Sequence[tuple[str, str]], otherwise: str) -> str:
+        """The value that goes with the first test that holds."""
+        for test, value in reversed(tested):
+            otherwise = f"{self.if_else}({test}, {value}, {otherwise})"
+        return otherwise
+
     def literal(self, value: Value) -> str:
         if isinstance(value, bool):
             return self.booleans[value]
@@ -105,6 +111,10 @@ class Sql(Dialect):
 
     def text(self, value: str) -> str:
         return "'" + value.replace("'", "''") + "'"
+
+    def cases(self, tested: Sequence[tuple[str, str]], otherwise: str) -> str:
+        branches = [f"WHEN {test} THEN {value}" for test, value in tested]
+        return f"CASE {' '.join(branches)} ELSE {otherwise} END" if branches else otherwise
 
     def missing(self, name: str, negated: bool) -> str:
         return f"{name} IS NOT NULL" if negated else f"{name} IS NULL"
@@ -257,6 +267,7 @@ class Stata(Dialect):
 
 class R(Dialect):
     nobody, everyone = "FALSE", "TRUE"
+    if_else = "ifelse"
     booleans = ("FALSE", "TRUE")
     as_text = {False: ("FALSE",), True: ("TRUE",)}
     sees = "either"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from crsstat.errors import CRSError, check_choice, count, listing
 from crsstat.formula.finite import check_terms, finite_numbers
 from crsstat.formula.matrix import check_basis_size
 from crsstat.formula.parts import EVENT, TAKE_UP, check_form
-from crsstat.formula.terms import Formula, columns_in, parse_formula
+from crsstat.formula.terms import Formula, columns_in, parse_formula, protecting
 from crsstat.study import coding, row_arguments
 from crsstat.study.assigned import Assigned, assigned_rows, lost_unweighted
 from crsstat.study.durations import Endings, check_censored_have_time, read_endings
@@ -27,7 +27,7 @@ from crsstat.study.rows import Rows, apply_missing_policy, read_variable, values
 class Request:
     """The arguments of `crs` that say what the data mean.
 
-    With `apart`, each treated level is an arm of its own.
+    With `apart`, each treated level is an arm of its own. No rule may use a `protected` column.
     """
 
     formula: str
@@ -47,6 +47,7 @@ class Request:
     horizon: float | None = None
     scope: Mapping[str, Any] = field(default_factory=dict, repr=False)
     apart: bool = False
+    protected: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_form(self.formula)
@@ -121,6 +122,20 @@ class Sample:
         """Each row's arm, from 0 for the control."""
         return 1 * self.treated if self.apart is None else self.apart.codes
 
+    def by_arm(self) -> Iterator[tuple[str, Assigned | None, Sample]]:
+        """For checks of several arms: words that name each, its pair's losses, and it against all.
+
+        With two arms there is only the sample itself, which needs no words.
+        """
+        if self.apart is None or len(self.apart.levels) == 2:
+            yield "", self.assigned, self
+            return
+        chances = self.apart.chances
+        for arm, level in enumerate(self.apart.levels[1:], start=1):
+            known = None if chances is None else chances[:, arm]
+            alone = replace(self, treated=self.arms == arm, propensity=known, apart=None)
+            yield f"For the arm {level!r}: ", self.assigned and self.assigned.pair(arm), alone
+
     @property
     def weighted(self) -> bool:
         """Whether sampling weights were given."""
@@ -165,6 +180,7 @@ def usable_rows(
     reserved += [name for role in roles.values() for name in role.columns]
     columns = dict.fromkeys(data.columns)
     formula = parse_formula(request.formula, request.adjust, columns, reserved, request.scope)
+    formula = protecting(formula, request.protected)
     _check_rule_columns(formula, rule_columns)
     _check_role_columns(formula, roles)
     names = sorted({*columns_in(formula.terms + formula.adjust), *rule_columns})

@@ -86,7 +86,8 @@ def plan_study(
         and not (barred - set(aside.controls)) & set(columns_in([term]))
         and not set(columns_in([term])) <= constant
     )
-    covariates = tuple(name for name in columns_in(formula.terms) if name not in barred | constant)
+    unusable = barred | constant | formula.protected
+    covariates = tuple(name for name in columns_in(formula.terms) if name not in unusable)
     in_blocks = [name for name in aside.identifiers if name in columns_in(absorbed)]
     aside = replace(aside, controls=tuple(sorted({*aside.controls, *in_blocks})))
     return Study(sample, train, held, test, terms, covariates, aside, absorbed)

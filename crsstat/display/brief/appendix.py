@@ -35,7 +35,7 @@ def appendix(
         reason = "Balance and overlap are not checked, because a saved fit lacks the rows."
         blocks += [Text("heading", "Checks"), Text("body", reason)]
     blocks += _regression(fit).blocks()
-    blocks += [Text("heading", "To repeat the analysis"), Facts(_provenance(voice))]
+    blocks += [Text("heading", "To repeat the analysis"), Facts(provenance(voice))]
     # One paragraph, so that no last note has a page to itself.
     return blocks + [Text("note", " ".join(voice.fit.notes))] * bool(voice.fit.notes)
 
@@ -120,7 +120,7 @@ def _regression(found: Findings) -> Section:
     return Section("The γ regression", sentence, [gamma_table(found)], notes)
 
 
-def _provenance(voice: Voice) -> list[tuple[str, str]]:
+def provenance(voice: Voice) -> list[tuple[str, str]]:
     asked = voice.asked
     facts = {
         "Formula": asked.formula,

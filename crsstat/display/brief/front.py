@@ -64,8 +64,8 @@ def front_page(
         page = [*opening, *_members(voice, rules), *picture]
         if stated is not None and stated.labels and not is_confirmed(found):
             page += _stated(voice, stated, tabled)
-        page += [*sure, *_warnings(plain, warnings)]
-        if sum(map(_height, page)) <= _PAGE:
+        page += [*sure, *warning_blocks(plain, warnings)]
+        if fits_page(page):
             break
     return page
 
@@ -73,6 +73,11 @@ def front_page(
 def alerts(voice: Voice, checks: Sequence[Section]) -> list[str]:
     """The failed checks, and then the fit's warnings."""
     return [*(check.failure for check in checks if check.failure), *voice.fit.warnings]
+
+
+def fits_page(blocks: Sequence[Block]) -> bool:
+    """Whether the blocks take one page at most, in every format."""
+    return sum(map(_height, blocks)) <= _PAGE
 
 
 def _height(block: Block) -> float:
@@ -234,7 +239,7 @@ def _on_checks(checks: Sequence[Section]) -> list[str]:
     return [f"Checks in the appendix find that {', and that '.join(passed)}."] if passed else []
 
 
-def _warnings(warnings: Sequence[str], most: int) -> list[Block]:
+def warning_blocks(warnings: Sequence[str], most: int) -> list[Block]:
     shown = list(warnings[:most])
     if len(shown) < len(warnings):
         shown.append("Before relying on this, read all the warnings in the appendix.")

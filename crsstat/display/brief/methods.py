@@ -45,7 +45,7 @@ def methods_part(fit: Findings, voice: Voice, sections: Sequence[Section]) -> li
         Text("part", "Methods"),
         *(Text("body", paragraph) for paragraph in paragraphs if paragraph),
         Text("heading", "Assumptions"),
-        *(Text("item", assumption) for assumption in _assumptions(voice)),
+        *(Text("item", assumption) for assumption in assumptions(voice)),
         Text("heading", "References"),
         *(Text("note", reference) for reference in cited_in(" ".join(paragraphs))),
     ]
@@ -143,7 +143,7 @@ def _estimator(voice: Voice) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _assumptions(voice: Voice) -> list[str]:
+def assumptions(voice: Voice) -> list[str]:
     found = voice.fit
     independent = "Clusters" if voice.asked.cluster else "Rows"
     instrument = voice.asked.wording.instrument

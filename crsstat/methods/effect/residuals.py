@@ -61,6 +61,10 @@ class Residuals:
         """The scores of these rows alone."""
         return replace(self, precision=self.precision * rows)
 
+    def reversed(self) -> Residuals:
+        """The scores of the opposite effect."""
+        return replace(self, assigned=-self.assigned, average=-self.average)
+
     def less(self, effect: np.ndarray) -> Residuals:
         """The scores that are left when this much of each row's effect is taken out."""
         return replace(self, residual=self.residual - effect * self.assigned)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import permutations
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class Term:
 class Benefits:
     """The modelled outcome of each row under each arm, turned so that more is better.
 
-    `parts` has each term's part of it for a slope of one, and `covariance` is that of the slopes.
+    `covariance` is that of the `terms`' slopes.
     """
 
     values: np.ndarray
@@ -51,14 +50,18 @@ class Benefits:
         weights = self.scores.weights / self.scores.weights.sum()
         overall = self.scores.value(weights @ change).std_error
         loadings = np.array(
-            [(weights * (t.feature - weights @ t.feature)) @ change @ t.direction for t in self.terms]
+            [
+                (weights * (t.feature - weights @ t.feature)) @ change @ t.direction
+                for t in self.terms
+            ]
         )
         return float(np.sqrt(overall**2 + loadings @ self.covariance @ loadings))
 
 
 def model_benefits(scores: ArmScores, sign: int, pool: Pool, runtime: Runtime) -> Benefits:
     """Add the best term while one passes the bar, and then place each rule's cuts afresh."""
-    modeller, terms = _Modeller(scores, sign, pool), []
+    modeller = _Modeller(scores, sign, pool)
+    terms: list[Term] = []
     for _ in runtime.track(range(_MOST_TERMS), "Searching"):
         if (best := modeller.best_term(terms)).merit <= BAR:
             break
@@ -112,21 +115,26 @@ class _Modeller:
         residual, found = self.fitted(terms)[2], []
         for direction in self.singles:
             scores = self.along(direction, residual)
-            found += self._candidates(direction, scores, terms)
-            found += self._candidates(-direction, replace(scores, assigned=-scores.assigned), terms)
-        best = max(found, key=lambda term: term.merit)
+            for signed, each in ((direction, scores), (-direction, scores.reversed())):
+                found += [*self.rule(signed, each), *self.slope(signed, each)]
+                found += self.reused(signed, each, terms)
+        best = max(found, key=lambda term: term.merit, default=Term(self.singles[0], residual))
         return replace(best, merit=best.merit - np.log(2 * len(self.singles)))
 
-    def _candidates(
-        self, direction: np.ndarray, scores: Residuals, terms: list[Term]
-    ) -> Iterator[Term]:
-        """The best rule, the best slope, and each feature that has already been paid for."""
+    def rule(self, direction: np.ndarray, scores: Residuals) -> Iterator[Term]:
+        """The best rule, if any is allowed."""
         searcher = self.searcher(scores)
         for rule in searcher.grown():
             yield Term(direction, 1.0 * self.space.rule_rows(rule), rule, searcher.value((rule,)))
+
+    def slope(self, direction: np.ndarray, scores: Residuals) -> Iterator[Term]:
+        """The best steady rise along one covariate."""
         ranks = self.space.ranks
         evidence = _evidence(ranks, scores) - np.log(len(ranks))
         yield Term(direction, ranks[evidence.argmax()].astype(float), merit=evidence.max())
+
+    def reused(self, direction: np.ndarray, scores: Residuals, terms: list[Term]) -> Iterator[Term]:
+        """Each feature that another arm's term has already paid for."""
         for term in terms:
             merit = _evidence(term.feature[None], scores)[0] - np.log(len(terms))
             yield replace(term, direction=direction, merit=merit)

@@ -1,0 +1,33 @@
+"""Opening whatever was saved."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from crsstat.results import saving
+from crsstat.results.plan import Plan
+from crsstat.results.result import Result
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a fit or a plan that `save` wrote. No code in the file is ever run.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    Result or Plan
+        It prints, reports and predicts for new data. What needs the fitted rows is refused.
+
+    Examples
+    --------
+    >>> load(fit.save(folder / "fit.json")).rules
+    RuleSet('inc > 30')
+    """
+    saved = saving.read(path)
+    if isinstance(saved, saving.SavedPlan):
+        return Plan(saved.findings, saved.seen)
+    return Result(saved)

@@ -1,0 +1,305 @@
+"""What `policy` returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.columns import Value, as_frame
+from crsstat.display.brief.plan import plan_brief
+from crsstat.display.brief.report import checked_unit, report_path, write_report
+from crsstat.display.figures.budget import budget_figure
+from crsstat.display.pages.plan import is_lottery, summarise_plan
+from crsstat.display.summary import Summary
+from crsstat.errors import CRSError, NewDataWarning, check_choice, check_integer, warn
+from crsstat.inference.familiar import Seen
+from crsstat.inference.model import as_seen, select
+from crsstat.parallel import one_thread
+from crsstat.planning import Planner
+from crsstat.records import PlanFindings
+from crsstat.results import saving
+from crsstat.rules import export
+from crsstat.rules.ordered import first_match, translate_list
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Plan:
+    """Whom to give which arm, with its value on the test rows. Frames come as copies.
+
+    A gain is positive when the plan does better, also with `direction="lower"`. With `value=` it
+    is net of cost, in the outcome's units.
+
+    Examples
+    --------
+    >>> plan.rules["rule"].tolist()[-1]
+    'everyone else'
+    >>> list(plan.values.index)
+    ['plan', 0, 1, 'lottery']
+    """
+
+    __slots__ = ("_data", "_findings", "_planner", "_seen")
+
+    def __init__(
+        self,
+        findings: PlanFindings,
+        seen: tuple[Seen, ...],
+        planner: Planner | None = None,
+        data: pd.DataFrame | None = None,
+    ) -> None:
+        self._findings, self._seen, self._planner, self._data = findings, seen, planner, data
+
+    def __repr__(self) -> str:
+        return str(summarise_plan(self._findings))
+
+    def _repr_html_(self) -> str:
+        return summarise_plan(self._findings).as_html()
+
+    @property
+    def rules(self) -> pd.DataFrame:
+        """A row for each line, in order. A person belongs to the first whose `rule` fits them.
+
+        They get its `arm` with its `chance`, and `otherwise` another. `support` is the line's
+        share of the test rows, and `gain` is what its people gain there.
+        """
+        found, rows = self._findings, []
+        texts = [*map(str, found.rules), "everyone else" if found.rules else "everyone"]
+        for text, chances in zip(texts, found.chances, strict=True):
+            arm, *other = np.flatnonzero(chances)[::-1]
+            rows.append(
+                [text, found.arms[arm], chances[arm], found.arms[other[0]] if other else None]
+            )
+        table = pd.DataFrame(rows, columns=["rule", "arm", "chance", "otherwise"], dtype=object)
+        figures = found.lines[["support", "estimate", "std_error"]]
+        return table.astype({"chance": float}).join(figures.rename(columns={"estimate": "gain"}))
+
+    @property
+    def values(self) -> pd.DataFrame:
+        """The mean outcome and cost under the plan, under each arm, and under a lottery.
+
+        The lottery gives each arm the same share of the people as the plan does.
+        """
+        columns = ["estimate", "std_error", "conf_low", "conf_high", "spend"]
+        names = ["plan", *self._arm_names("plan", "lottery"), "lottery"]
+        return self._findings.values[columns][:-1].set_axis(pd.Index(names, dtype=object))
+
+    @property
+    def gain(self) -> pd.Series:
+        """The plan against the training rows' best choice that ignores the covariates."""
+        return self._findings.gain.drop("statistic").rename("gain")
+
+    @property
+    def reach(self) -> pd.DataFrame:
+        """Each level of each protected column: its `support`, its share in each arm, its `gain`.
+
+        `effect` is the group's outcome under the plan less that under the control.
+        """
+        table = self._findings.reach.set_index(["column", "level"])
+        names = self._arm_names(*table.columns)
+        return table.rename(columns={f"arm {arm}": name for arm, name in enumerate(names)})
+
+    @property
+    def curve(self) -> pd.DataFrame:
+        """For each `budget`, its own plan's `gain` in outcome over the control, and a `lottery`'s.
+
+        It is computed when first needed, and takes no account of `value=`.
+        """
+        if (table := self._findings.curve) is None:
+            assert self._planner is not None
+            with one_thread():
+                table = self._planner.curve()
+            self._findings = replace(self._findings, curve=table)
+        return table.copy()
+
+    @property
+    def nobs(self) -> int:
+        """All rows used, training and test."""
+        return self._findings.counts.used
+
+    @property
+    def test_rows(self) -> pd.Series:
+        """True for the test rows, on the index of the rows used."""
+        planner, data = self._rows("test_rows")
+        study = planner.analysis.study
+        return pd.Series(study.test.copy(), index=data.index[study.sample.used], name="test")
+
+    def summary(self, show: bool = True) -> Summary:
+        """Print the plan and its value, and return the tables.
+
+        Parameters
+        ----------
+        show : bool
+            False only returns them, for `as_text`, `as_html`, `as_latex` or `as_markdown`.
+
+        Examples
+        --------
+        >>> "Everyone else" in plan.summary(show=False).as_text()
+        True
+        """
+        summary = summarise_plan(self._findings)
+        return summary.show() if show else summary
+
+    def predict(
+        self, newdata: Any = None, type: str = "arm", *, seed: int | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Give each row its arm, in the treatment column's own values.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            By default, every row of the data that was fitted.
+        type : {"arm", "chance"}
+            "chance" gives a column of probabilities for each arm, and draws no lottery.
+        seed : int, optional
+            For a lottery, and by default the plan's own. A draw depends only on the seed and on
+            the row's label, so a person's id in the index fixes their arm in any batch.
+
+        Examples
+        --------
+        >>> plan.predict(type="chance").sum(axis=1).round(9).unique().tolist()
+        [1.0]
+        """
+        found = self._findings
+        check_choice("type", type, ("arm", "chance"))
+        check_integer("seed", found.description.seed if seed is None else seed, 0)
+        if newdata is None:
+            data = self._rows("predict() without newdata")[1]
+        else:
+            data = as_seen(as_frame(newdata), found.rules, self._seen)
+            select(found.rules, data)
+        chances = found.chances[first_match(found.rules, data)]
+        if type == "chance":
+            return pd.DataFrame(chances, index=data.index, columns=list(found.arms))
+        if seed is None and list(data.index) == [0] and chances.max() < 1:
+            warn(
+                "This row is in the lottery, whose draw follows the row's label, and every frame "
+                "of one row has the label 0. Put each person's id in the index, or give seed=.",
+                NewDataWarning,
+            )
+        draws = _draws(data.index, found.description.seed if seed is None else seed)
+        # As in the exports, a low number wins the later arm.
+        passed = (draws[:, None] >= chances[:, :0:-1].cumsum(axis=1)).sum(axis=1)
+        arms = pd.Series(list(found.arms))
+        return arms.iloc[len(arms) - 1 - passed].set_axis(data.index).rename("arm")
+
+    def to_sql(self, draw: str = "draw") -> str:
+        """Write a SQL `CASE` that gives each row's arm.
+
+        Parameters
+        ----------
+        draw : str
+            For a lottery, the column in which you put a uniform random number between 0 and 1.
+
+        Examples
+        --------
+        >>> plan.to_sql("ticket")[:9]
+        'CASE WHEN'
+        """
+        return self._translated(export.Sql(), draw)
+
+    def to_r(self, draw: str = "draw") -> str:
+        """Write an R expression for `with(data, ...)`. `draw` is as in `to_sql`.
+
+        Examples
+        --------
+        >>> plan.to_r("ticket")[:7]
+        'ifelse('
+        """
+        return self._translated(export.R(), draw)
+
+    def to_stata(self, draw: str = "draw") -> str:
+        """Write a Stata expression for `generate`. `draw` is as in `to_sql`.
+
+        Examples
+        --------
+        >>> plan.to_stata("ticket")[:5]
+        'cond('
+        """
+        return self._translated(export.Stata(), draw)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the gain against the budget, beside a lottery's, and return the axes.
+
+        Examples
+        --------
+        >>> ax = plan.plot()
+        """
+        return budget_figure(self._with_curve(), ax)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        unit: str | None = None,
+        currency: str | None = None,
+    ) -> Path:
+        """Write a brief whose first page states the decision, its cost, its gain and its reach.
+
+        Parameters
+        ----------
+        path : str or Path
+            Ends in .html, .docx, .pdf, .md or .tex.
+        title : str, optional
+        unit, currency : str, optional
+            The outcome's unit and the cost's: a plural such as "days", or a sign such as "$".
+
+        Examples
+        --------
+        >>> plan.report(folder / "plan.md").name
+        'plan.md'
+        """
+        target, unit = report_path(path), checked_unit(unit, self._findings.description)
+        if currency is not None and (not isinstance(currency, str) or not currency.strip()):
+            raise CRSError(f'currency must be a sign such as "$", or a plural; got {currency!r}.')
+        blocks = plan_brief(self._with_curve(), title, unit, (currency or "").strip())
+        return write_report(blocks, target)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the plan as JSON that `load` opens. It holds no row of the data.
+
+        Examples
+        --------
+        >>> plan.save(folder / "plan.json").name
+        'plan.json'
+        """
+        return saving.write(path, saving.SavedPlan(self._with_curve(), self._seen))
+
+    def _with_curve(self) -> PlanFindings:
+        return replace(self._findings, curve=self.curve)
+
+    def _arm_names(self, *taken: str) -> list[Value]:
+        """The arms' own values, unless a table has another use for one."""
+        return [f"{arm} (arm)" if arm in taken else arm for arm in self._findings.arms]
+
+    def _rows(self, purpose: str) -> tuple[Planner, pd.DataFrame]:
+        if self._planner is None or self._data is None:
+            raise CRSError(
+                f"{purpose} needs the fitted rows, and a saved plan holds none. Run policy() again "
+                "on the data, or pass newdata where that is possible."
+            )
+        return self._planner, self._data
+
+    def _translated(self, dialect: export.Dialect, draw: str) -> str:
+        found = self._findings
+        if not isinstance(draw, str) or not draw or draw in found.rules.columns:
+            raise CRSError(f"draw must name a column that the rules do not use; got {draw!r}.")
+        if draw == "draw" and any(map(is_lottery, found.chances)):
+            warn(
+                "The plan holds a lottery, so the code reads a column named 'draw'. Fill it with "
+                "uniform random numbers between 0 and 1, or name another with draw=."
+            )
+        return translate_list(found.rules, found.chances, found.arms, draw, dialect)
+
+
+def _draws(index: pd.Index, seed: int) -> np.ndarray:
+    """A uniform number for each label. A label that repeats gets a fresh one each time."""
+    labels = pd.Series(index.to_flat_index().map(str), dtype=object)
+    keys = f"{seed}:" + labels + ":" + labels.groupby(labels).cumcount().astype(str).astype(object)
+    return np.asarray((pd.util.hash_array(keys.to_numpy(), categorize=False) >> 11) / 2.0**53)
