@@ -40,24 +40,35 @@ class CRSWarning(UserWarning):
     """
 
     @classmethod
-    def about(cls, message: str) -> str:
-        """The message as text that is raised as this kind, unless it already has one."""
-        if isinstance(message, _Kinded):
-            return message
+    def about(cls, message: str, plain: str | None = None) -> str:
+        """The message as text that is raised as this kind, unless it already has one.
+
+        `plain` is what page one of a brief says instead, with "{arms}" for the two sides and any
+        column in `quote`. Blank keeps the warning off that page. Without it, the page gives the
+        message's first sentence.
+        """
         kinded = _Kinded(message)
-        kinded.kind = cls
+        kinded.kind = getattr(message, "kind", cls)
+        kinded.plain = plain_of(message) if plain is None else plain
         return kinded
-
-
-def prefixed(words: str, message: str) -> str:
-    """A warning's text with some words before it, and of the same kind."""
-    return getattr(message, "kind", CRSWarning).about(words + message) if words else message
 
 
 class _Kinded(str):
     """A warning's text, which tables print and files save like any other."""
 
     kind: type[CRSWarning]
+    plain: str | None
+
+
+def plain_of(message: str) -> str | None:
+    """The sentence that a warning carries for a lay reader, if any."""
+    return getattr(message, "plain", None)
+
+
+def prefixed(words: str, message: str) -> str:
+    """A warning's text with some words before it, of the same kind and with the same `plain`."""
+    kind: type[CRSWarning] = getattr(message, "kind", CRSWarning)
+    return kind.about(words + message, plain_of(message)) if words else message
 
 
 class AttritionWarning(CRSWarning):
@@ -112,7 +123,7 @@ def _brief(message: str) -> str:
         return "".join([*terms[:3], " ... +", terms[-1]])
 
     message = _MANY_TERMS.sub(few_terms, message)
-    message = re.sub(r"`[^`]*`", lambda quote: _cut(quote[0], _LONGEST_QUOTE), message)
+    message = re.sub(r"`[^`]*`", lambda code: _cut(code[0], _LONGEST_QUOTE), message)
     return _cut(message, _LONGEST_ERROR)
 
 
@@ -146,9 +157,17 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         ) from error
 
 
+def quote(value: object) -> str:
+    """A value as a message quotes it: its `repr`, but with no backslash before an apostrophe."""
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, str) and "'" in value and '"' in value:
+        return "'{}'".format(repr(value)[1:-1].replace("\\'", "'"))
+    return repr(value)
+
+
 def listing(values: Iterable[object], most: int = 8) -> str:
     """Quote values for a message, cutting a long list short."""
-    items = [repr(v.item() if hasattr(v, "item") else v) for v in values]
+    items = [quote(value) for value in values]
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
 

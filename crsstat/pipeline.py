@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.designs.protocol import Design, Estimator, Nuisance
-from crsstat.errors import DataWarning, DesignWarning, PrecisionWarning, warn
+from crsstat.errors import CRSWarning, DataWarning, DesignWarning, warn
 from crsstat.inference import estimates, notes
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.gamma import training_mode
@@ -36,7 +36,10 @@ from crsstat.rules import RuleSet, simplify
 from crsstat.study.study import Study
 from crsstat.version import __version__
 
-NO_COVARIATES = "No covariate is left to build rules from."
+NO_COVARIATES = CRSWarning.about(
+    "No covariate is left to build rules from.",
+    plain="No characteristic was available to describe a subgroup.",
+)
 _LIBRARIES = ("numpy", "pandas", "scikit-learn", "statsmodels", "formulaic")
 
 
@@ -272,8 +275,8 @@ def cautions(analysis: Analysis, rules: RuleSet) -> list[str]:
     )
     row = "row" if analysis.searches_all_rows or analysis.source else "test row"
     for name, rows in groups.items():
-        found += [" ".join(filter(None, each)) for each in analysis.test.cautions(rows, name, row)]
-    return [PrecisionWarning.about(each) for each in dict.fromkeys(found)]
+        found += [each.warning() for each in analysis.test.cautions(rows, name, row)]
+    return list(dict.fromkeys(found))
 
 
 def remarks_on_study(analysis: Analysis) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -343,6 +346,8 @@ def describe(analysis: Analysis) -> Description:
         fingerprint=sample.fingerprint(),
         versions=dict(_versions()),
         yes_no=tuple(str(name) for name, column in sample.frame.items() if _is_yes_no(column)),
+        recoded=sample.formula.outcome.text in sample.scales
+        or (sample.family == "gaussian" and sample.event_name is not None),
     )
     return analysis.design.described(asked)
 

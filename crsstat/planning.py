@@ -13,7 +13,7 @@ from crsstat import pipeline
 from crsstat.columns import as_levels, is_levels
 from crsstat.designs.comparison import FEW_EVENTS, FEW_ROWS, effective_size, rarer_outcomes
 from crsstat.designs.several_arms import SeveralArms
-from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count
+from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count, quote
 from crsstat.inference import notes
 from crsstat.inference.arm_scores import ArmScores
 from crsstat.inference.estimates import NORMAL_DF, Estimate, effect_table
@@ -227,10 +227,11 @@ class Planner:
         if costs.sources and costs.budget is not None and costs.budget > costs.amounts.max() > 0:
             yield DesignWarning.about(
                 f"budget={costs.budget:g} is more than any arm costs, so it sets no limit. It is a "
-                "mean for each person: divide a total by the number of people."
+                "mean for each person: divide a total by the number of people.",
+                plain="The budget is more than any option costs, so it set no limit on the plan.",
             )
         clusters = pipeline.count_rows(self.analysis).test_clusters
-        yield from map(PrecisionWarning.about, notes.on_clusters(clusters, split=True))
+        yield from notes.on_clusters(clusters, split=True)
         # Without rules there is no gain, and the arms' own means are the finding.
         loadings = np.abs(scores.loadings(change if choice.rules else np.ones(scores.n_arms)))
         for arm in np.flatnonzero(np.any(change != 0, axis=0) | (not choice.rules)):
@@ -248,7 +249,9 @@ class Planner:
             if fault:
                 yield PrecisionWarning.about(
                     f"The intervals may be too narrow: the arm {self.design.apart.levels[arm]!r} "
-                    f"has only {fault}. A larger test= share helps."
+                    f"has only {fault}. A larger test= share helps.",
+                    plain=f"The figures for {quote(self.design.apart.levels[arm])} rest on few "
+                    "cases, so they are less sure than their intervals suggest.",
                 )
                 return
 

@@ -50,6 +50,9 @@ class Wording:
         The time up to which durations are compared. Blank for other outcomes.
     raw : str
         What the `raw_difference` of an effect is.
+    plain_caveat : str
+        The caveat on page one of a brief, with "{arms}" for the two sides and "{instrument}" for
+        that column. If it is blank, the page gives `caveat`.
     """
 
     estimand: str = "ATE"
@@ -64,6 +67,8 @@ class Wording:
     blocks: Part | None = None
     horizon: str = ""
     raw: str = "Raw difference in means"
+    # Not compared, so that a fit from a file without it is still the same analysis as its refit.
+    plain_caveat: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,8 @@ class Description:
     column, say "an array" or give the known number; None means unused (or, for the
     propensity, estimated). `options` holds the method's tuning and the limits, as text.
     `method` is `PRE_SPECIFIED`, `CARRIED` or `REUSED` when the rules were given. `yes_no` lists
-    the covariates that hold only 0 and 1.
+    the covariates that hold only 0 and 1. A `recoded` outcome counts by its codes or as an event,
+    and so not in the unit of its label.
     """
 
     formula: str
@@ -115,6 +121,7 @@ class Description:
     versions: dict[str, str]
     wording: Wording = Wording()
     yes_no: tuple[str, ...] = ()
+    recoded: bool = False
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Nuisance
-from crsstat.errors import count
+from crsstat.errors import DesignWarning, count
 from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term
 from crsstat.inference.variance import Variance, renumbered
@@ -154,7 +154,9 @@ class Assignment:
         if sample.clusters is not None:
             shared = np.intersect1d(sample.clusters[study.train], sample.clusters[study.test])
             if len(shared):
-                yield (
+                yield DesignWarning.about(
                     f"test= splits {count(len(shared), 'cluster')} between training and test "
-                    "rows, so the test is not independent of the search. Hold out whole clusters."
+                    "rows, so the test is not independent of the search. Hold out whole clusters.",
+                    plain="Related cases both chose and tested the subgroup, so the gap may be "
+                    "overstated.",
                 )

@@ -197,7 +197,9 @@ class BlockComparison(Comparison):
             yield Caution(
                 f"The overall interval may be too narrow: it has the usual {overall.df:.0f} "
                 f"degrees of freedom, but so few units carry it that {overall.satterthwaite_df:.0f}"
-                " would be safer."
+                " would be safer.",
+                plain="The overall effect rests on few cases, so it is less sure than its "
+                "interval suggests.",
             )
 
     def as_designed(self) -> Comparison:

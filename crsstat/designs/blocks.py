@@ -20,10 +20,10 @@ from crsstat.designs.block_comparison import (
     kept_whole,
 )
 from crsstat.designs.comparison import Comparison
-from crsstat.designs.protocol import Nuisance
+from crsstat.designs.protocol import Nuisance, left_out
 from crsstat.designs.uneven_blocks import UnevenBlocks, among_weighted, once_each
 from crsstat.designs.unevenness import is_uneven
-from crsstat.errors import CRSError, count, listing
+from crsstat.errors import CRSError, DesignWarning, count, listing
 from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term, columns_in, ordered_terms
 from crsstat.nuisance.leave_out import OtherUnits, level_of_others, predicted_by_others
@@ -297,16 +297,19 @@ class Blocks(Assignment):
         lacking = ~has_every_arm(self.codes, self.sample.arms)
         if lacking.any():
             fault = "lacked an arm" if self.sample.arms.max() > 1 else "had only one arm"
-            yield (
+            rows = int(lacking[self.codes].sum())
+            yield DesignWarning.about(
                 f"{lacking.sum():,} of {count(len(lacking), 'block')} "
-                f"({count(int(lacking[self.codes].sum()), 'row')}) {fault}. The search "
-                "and the estimates leave such blocks out, and therefore say nothing about them."
+                f"({count(rows, 'row')}) {fault}. The search "
+                "and the estimates leave such blocks out, and therefore say nothing about them.",
+                plain=left_out(rows),
             )
         everyone = np.ones(len(self.codes), dtype=bool)
         if parted := int((~self.comparable(study, everyone) & ~lacking[self.codes]).sum()):
-            yield (
+            yield DesignWarning.about(
                 f"The split leaves {count(parted, 'row')} without the other arm of their block, "
-                "so they are left out. Give test= a mask that keeps small blocks whole."
+                "so they are left out. Give test= a mask that keeps small blocks whole.",
+                plain=left_out(parted),
             )
         thin = [
             effect.text
@@ -315,8 +318,9 @@ class Blocks(Assignment):
             and set(columns_in([effect.term])) <= self.sample.formula.named
         ]
         if thin and self.sample.propensity is None:
-            yield (
+            yield DesignWarning.about(
                 f"The arms are compared within {self.name}, so {listing(thin)} enters only the "
                 "models, which shrink levels this small. If it confounds, part of its bias "
-                "remains: give both to blocks= to compare within their combinations."
+                "remains: give both to blocks= to compare within their combinations.",
+                plain="One characteristic could be allowed for only in part.",
             )

@@ -176,17 +176,17 @@ class Comparison(Estimator):
         held = f"{arms[0].sum():,} treated and {arms[1].sum():,} control {row}s"
         clusters = None if self.clusters is None else [len(set(self.clusters[a])) for a in arms]
         if np.isnan(self.effect(selected).value):
-            yield Caution(
-                f"No effect can be estimated for {name}: it has {held} with overlap, and each "
-                f"arm needs at least two {self._unit_name}.",
-                "Do not rely on γ either.",
+            yield Caution.no_effect(
+                name,
+                f"it has {held} with overlap, and each arm needs at least two {self._unit_name}",
             )
         elif problem := self._imprecision(arms, held, row):
-            yield Caution(f"The interval for {name} may be too narrow: {problem}.")
+            yield Caution.too_narrow(name, problem)
         elif clusters and min(clusters) < _FEW_ARM_CLUSTERS:
             yield Caution(
                 f"One arm of {name} has only {min(clusters)} clusters.",
                 "The effects allow for that, but γ's standard errors are too small.",
+                plain=f"The effect for {name} rests on only a few independent groups.",
             )
 
     @property

@@ -14,7 +14,7 @@ from crsstat.designs.breakdown import tabulate_parts
 from crsstat.designs.comparison import FEW_EVENTS, Comparison
 from crsstat.designs.protocol import Caution, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
-from crsstat.errors import CRSError, check_number, count
+from crsstat.errors import CRSError, DesignWarning, check_number, count
 from crsstat.formula.matrix import learn_matrix_spec
 from crsstat.formula.parts import EVENT
 from crsstat.inference.estimates import Estimate, weighted_sum
@@ -133,10 +133,8 @@ class Survivors(Estimator):
 
     def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Caution]:
         if self._falls_short(selected):
-            yield Caution(
-                f"No effect can be estimated for {name}: nobody in one of its arms was followed "
-                "to the horizon. Choose an earlier one.",
-                "Do not rely on γ either.",
+            yield Caution.no_effect(
+                name, "nobody in one of its arms was followed to the horizon. Choose an earlier one"
             )
             return
         # Pseudo-outcomes are skewed by design. What counts is the number of events.
@@ -148,9 +146,7 @@ class Survivors(Estimator):
         for kind, marked in kinds.items():
             if all(map(np.any, arms)) and (few := min(marked[a].sum() for a in arms)) < FEW_EVENTS:
                 rows = f"only {count(int(few), 'row')}" if few else "no row"
-                yield Caution(
-                    f"The interval for {name} may be too narrow: one arm has {rows} with {kind}."
-                )
+                yield Caution.too_narrow(name, f"one arm has {rows} with {kind}")
 
     def breakdown(self, selected: np.ndarray, alpha: float) -> Breakdown:
         groups = {"subgroup": selected, "rest": ~selected, "overall": np.ones(len(self), bool)}
@@ -296,6 +292,8 @@ class Durations(TwoArms):
                 "regression."
             ),
             caveat=f"{plain.caveat} {censoring}".strip(),
+            plain_caveat=f"{plain.plain_caveat} Those who left the study early are assumed to "
+            "have fared like similar cases who stayed.",
             assumptions=(*plain.assumptions, f"Independent censoring. {censoring}"),
             references=("Kaplan and Meier (1958)", "Robins and Rotnitzky (1992)"),
             event=Part(self.sample.formula.further[EVENT].text, endings.levels if endings else ""),
@@ -316,17 +314,21 @@ class Durations(TwoArms):
         follow_up, treated = self._with_risks(nuisance.further["risks"]), self.sample.treated
         chances = np.concatenate([follow_up[a].chance_followed() for a in (treated, ~treated)])
         if (rare := np.mean(chances < _BARELY_FOLLOWED)) > _BARELY_FOLLOWED:
-            yield (
+            yield DesignWarning.about(
                 f"{rare:.0%} of the rows have less than a {_BARELY_FOLLOWED:.0%} chance of being "
                 "followed to the horizon, so the effects lean on the model of the event. An "
-                "earlier horizon is safer."
+                "earlier horizon is safer.",
+                plain="Some kinds of case were rarely followed to the end, so their outcomes are "
+                "largely predicted and not observed.",
             )
         # Above one, about half a standard error of the effect rests on the frailties' model.
         hidden = nuisance.further["hidden"].mean() * follow_up.censored.mean()
         if abs(hidden) * np.sqrt(len(treated)) > 1:
-            yield (
+            yield DesignWarning.about(
                 "Censoring and the event both depend on the block or cluster, and those are too "
                 "small to show their own risks. The effects allow for that with a model of the "
                 "risks (normal frailties), and are biased if it is wrong. Add the covariates on "
-                "which they differ, or choose an earlier horizon, before which fewer are censored."
+                "which they differ, or choose an earlier horizon, before which fewer are censored.",
+                plain="Who left the study early depends on the group that they were in. The "
+                "allowance made for that may be wrong.",
             )

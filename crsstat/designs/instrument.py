@@ -95,11 +95,15 @@ class Compliers(Estimator):
                 f"(first-stage F = {strength:.1f}). The effect's interval and p-value allow for "
                 "that.",
                 "Do not rely on its estimate, its standard error or γ.",
+                plain=f"The prompt hardly changes who takes the treatment in {name}, so the "
+                "effect there is very uncertain.",
             )
         elif self.sign * take_up.value < 0:
             yield Caution(
                 f"The instrument moves take-up in {name} the opposite way to the sample as a "
-                "whole, so it may turn some people away. Check that before reading the effects."
+                "whole, so it may turn some people away. Check that before reading the effects.",
+                plain=f"The prompt seems to turn some of {name} away from the treatment, so the "
+                "effects may mislead.",
             )
 
     def breakdown(self, selected: np.ndarray, alpha: float) -> Breakdown:
@@ -224,6 +228,10 @@ class Instrument(TwoArms):
                 f"Compliers are those whose {took} follows {offer}. The effects say nothing of "
                 f"others, and are causal only if {offer} is as good as random and acts through "
                 f"{took} alone."
+            ),
+            plain_caveat=(
+                "The figures show cause and effect only if the prompt, {instrument}, was as good "
+                "as random and works through the treatment alone."
             ),
             assumptions=(
                 f"A random instrument. The value of {{instrument}} was set {chance}.",

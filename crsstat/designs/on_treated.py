@@ -86,6 +86,10 @@ class OnTreated(TwoArms):
                 "otherwise have changed as similar controls did. A group with a trend of its own "
                 "looks like one with a larger effect, so try the same rules on an earlier period."
             ),
+            plain_caveat=(
+                "The figures show cause and effect only if the treated would otherwise have "
+                "changed as similar untreated cases did."
+            ),
             assumptions=(
                 "Parallel trends. Without treatment, the treated would have changed as controls "
                 "with the same covariates did, both in the subgroup and in the rest. A group with "

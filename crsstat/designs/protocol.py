@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from crsstat.errors import PrecisionWarning
 from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term
 from crsstat.inference.estimates import GROUPS, NORMAL_DF, Estimate
@@ -44,10 +45,44 @@ class Nuisance:
 
 
 class Caution(NamedTuple):
-    """A warning about a group's effect, and a further sentence for a fit that prints γ."""
+    """A warning about a group's effect, and a further sentence for a fit that prints γ.
+
+    `plain` is as in `CRSWarning.about`.
+    """
 
     on_effect: str
     on_gamma: str = ""
+    plain: str | None = None
+
+    def warning(self) -> str:
+        """The whole, as a fit raises it."""
+        return PrecisionWarning.about(f"{self.on_effect} {self.on_gamma}".strip(), self.plain)
+
+    @classmethod
+    def no_effect(cls, name: str, reason: str) -> Caution:
+        """The named group's effect cannot be estimated."""
+        return cls(
+            f"No effect can be estimated for {name}: {reason}.",
+            "Do not rely on γ either.",
+            plain=f"The data are too thin to give an effect for {name}.",
+        )
+
+    @classmethod
+    def too_narrow(cls, name: str, reason: str) -> Caution:
+        """The named group's interval may not hold its level."""
+        return cls(
+            f"The interval for {name} may be too narrow: {reason}.",
+            plain=f"The effect for {name} rests on few cases, or a few extreme ones, so it is less "
+            "sure than its interval suggests.",
+        )
+
+
+def left_out(rows: int) -> str:
+    """A lay reader's sentence on rows without overlap."""
+    return (
+        f"The figures say nothing about {rows:,} of the cases, which had nobody to be compared "
+        "with."
+    )
 
 
 class Estimator(ABC):

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crsstat.designs.protocol import Nuisance
+from crsstat.designs.protocol import Nuisance, left_out
 from crsstat.designs.two_arm import TwoArms
-from crsstat.errors import count
+from crsstat.errors import DesignWarning, count
 from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import columns_in
 from crsstat.inference.arm_scores import ArmScores
@@ -112,9 +112,10 @@ class SeveralArms(TwoArms):
         comparable = self.assignment.comparable(study, np.ones(len(self.sample), dtype=bool))
         if lacking := int((comparable & ~nuisance.has_overlap).sum()):
             where = f"where {nuisance.one_arm}" if nuisance.one_arm else "for them"
-            yield (
+            yield DesignWarning.about(
                 f"No overlap in {count(lacking, 'row')} of {len(self.sample):,}: some arm was out "
                 f"of reach {where}. They are left out of the search and the estimates, so the data "
-                "do not show that the plan suits them."
+                "do not show that the plan suits them.",
+                plain=left_out(lacking),
             )
         yield from self.assignment.warnings(study)

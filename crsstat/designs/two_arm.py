@@ -11,8 +11,8 @@ import numpy as np
 
 from crsstat.designs.assignment import Assignment
 from crsstat.designs.comparison import Comparison
-from crsstat.designs.protocol import Design, Estimator, Nuisance
-from crsstat.errors import CRSError, count
+from crsstat.designs.protocol import Design, Estimator, Nuisance, left_out
+from crsstat.errors import CRSError, DesignWarning, count
 from crsstat.formula.matrix import Matrix, learn_matrix_spec
 from crsstat.formula.terms import Term, columns_in
 from crsstat.inference.gamma import Rows, fit_gamma
@@ -35,6 +35,10 @@ from crsstat.study.study import Study
 def two_arm_wording(propensity: str | None, within: str = "") -> Wording:
     """The words for a comparison of two arms. `propensity` says where a known one came from."""
     caveat = ""
+    plain = (
+        "The figures show cause and effect provided that the treatment was assigned by chance, as "
+        "the analysis assumes."
+    )
     assignment = (
         f"Known assignment. The probability of treatment was supplied ({propensity}), as in a "
         "randomised experiment. The effects are causal if treatment was really assigned that way."
@@ -43,6 +47,10 @@ def two_arm_wording(propensity: str | None, within: str = "") -> Wording:
         caveat = (
             f"Unless treatment was assigned at random{within}, these are causal effects only if "
             "the covariates capture everything that influences both treatment and outcome."
+        )
+        plain = (
+            "Unless the treatment was assigned at random, the figures show cause and effect only "
+            "if {arms} differ in no unrecorded way that matters for the outcome."
         )
         assignment = (
             "No hidden confounding. The probability of treatment was estimated from the data. "
@@ -53,6 +61,7 @@ def two_arm_wording(propensity: str | None, within: str = "") -> Wording:
     return Wording(
         estimator=f"Effects are doubly robust estimates of treated minus control{within}.",
         caveat=caveat,
+        plain_caveat=plain,
         assumptions=(
             assignment,
             "Overlap. The effects describe only those who could have been in either arm.",
@@ -375,9 +384,10 @@ class TwoArms(Design):
                 causes.append(
                     f"the chance of treatment is {extreme} in {count(lacking - in_groups, 'row')}"
                 )
-            yield (
+            yield DesignWarning.about(
                 f"No overlap in {lacking:,} of {len(self.sample):,} rows: {', and '.join(causes)}. "
                 "They are left out of the search and the estimates, which therefore say nothing "
-                "about them."
+                "about them.",
+                plain=left_out(lacking),
             )
         yield from self.assignment.warnings(study)

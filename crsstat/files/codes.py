@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import count
+from crsstat.errors import DataWarning, count, quote
 
 _HIGH = [8, 9, 77, 88, 777, 888, 7777, 8888] + [
     10**digits - below for digits in range(2, 10) for below in (1, 2, 3)
@@ -53,12 +53,17 @@ def suspicious_codes(frame: pd.DataFrame) -> list[str]:
         if suspect.any():
             codes = [f"{code:.12g}" for code in distinct[suspect]]
             low, high = distinct[~suspect][[0, -1]]
-            sentences.append(
+            sentence = (
                 f"{name!r} has {' or '.join(codes)} in {count(int(sizes[suspect].sum()), 'row')},"
                 f" while its other values run from {low:,.6g} to {high:,.6g}. If that means"
                 f" missing, replace it with NaN, or read the file with"
                 f" na_values={{{name!r}: [{', '.join(codes)}]}}."
             )
+            plain = (
+                f"Some values of {quote(name)} may be codes for a missing answer, but were counted "
+                "as real."
+            )
+            sentences.append(DataWarning.about(sentence, plain))
     return sentences
 
 

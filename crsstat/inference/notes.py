@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from crsstat.errors import count, listing
+from crsstat.errors import DataWarning, PrecisionWarning, count, listing
 from crsstat.formula.parts import EVENT
 from crsstat.formula.terms import columns_in
 from crsstat.inference.regression import GAMMAS, Regression
@@ -60,12 +60,15 @@ def on_set_aside(study: Study) -> Iterator[str]:
     """Warnings of covariates that cannot serve although the user asked for them."""
     aside = study.set_aside
     for name, role in aside.copies.items():
-        yield f"The covariate {name!r} copies the {role} and was set aside. Remove it."
+        yield DataWarning.about(
+            f"The covariate {name!r} copies the {role} and was set aside. Remove it.", plain=""
+        )
     for name in aside.identifiers:
         if name in study.sample.formula.named and name not in aside.controls:
-            yield (
+            yield DataWarning.about(
                 f"{name!r} controls for nothing, because too few of its levels hold both arms. "
-                "Group its levels, give it as cluster=, or remove it."
+                "Group its levels, give it as cluster=, or remove it.",
+                plain="One characteristic had too many kinds to be allowed for.",
             )
 
 
@@ -85,7 +88,8 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
         yield f"No finite coefficient, through separation: {listing(regression.separated, 4)}."
     expected = ("Intercept", *(() if findings.rules else GAMMAS[1:]))
     if aliased := [name for name in regression.aliased if name not in expected]:
-        yield f"No coefficient, as other terms determine them: {listing(aliased, 4)}."
+        them = "it" if len(aliased) == 1 else "them"
+        yield f"No coefficient, as other terms determine {them}: {listing(aliased, 4)}."
     gamma, gap = findings.coefficients.loc["gamma2"], findings.effects.loc["difference"]
     verdicts = [
         np.sign(r.estimate) * (r.p_value < findings.description.alpha) for r in (gamma, gap)
@@ -100,4 +104,7 @@ def on_clusters(clusters: int | None, split: bool) -> Iterator[str]:
     """A warning of too few clusters for the intervals to hold their level."""
     if clusters is not None and clusters < FEW_CLUSTERS:
         rough = f"rows hold only {count(clusters, 'cluster')}, so intervals and p-values are rough."
-        yield f"The test {rough} A larger test= share helps." if split else f"The {rough}"
+        yield PrecisionWarning.about(
+            f"The test {rough} A larger test= share helps." if split else f"The {rough}",
+            plain="The cases come from only a few independent groups, so the intervals are rough.",
+        )

@@ -18,6 +18,7 @@ _REMEDY = (
     "Find out why they are missing, and refit with high and with low outcomes filled in to bound "
     "the effects."
 )
+_LOST = "Information is missing at different rates for {arms}, which can distort every figure."
 # Groups that are not claimed to differ share a quarter of the chance of a false alarm.
 _UNCLAIMED = 4
 _MOST_NAMED = 4
@@ -61,7 +62,8 @@ def on_attrition(assigned: Assigned | None) -> Iterator[str]:
     if assigned is not None and _differs_by_arm(assigned):
         yield AttritionWarning.about(
             f"Attrition differs by arm: missing values remove {_by_arm(assigned)}. Those who "
-            f"remain may not be comparable, which biases every effect. {_REMEDY}"
+            f"remain may not be comparable, which biases every effect. {_REMEDY}",
+            plain=_LOST,
         )
 
 
@@ -94,13 +96,15 @@ def across_groups(
             names += f" and {len(others)} more"
         return Losses(
             warnings=(_on_uneven(assigned, uneven[0], groups[uneven[0]]),),
-            doubt=(
+            doubt=AttritionWarning.about(
                 f"Beware that attrition differs by arm across {names}, which alone can make the "
-                "effects differ."
+                "effects differ.",
+                plain=_unevenly(names),
             ),
         )
     if _differs_by_arm(assigned):
-        return Losses(doubt="Beware that attrition differs by arm, which can bias every effect.")
+        doubt = "Beware that attrition differs by arm, which can bias every effect."
+        return Losses(doubt=AttritionWarning.about(doubt, plain=_LOST))
     return Losses()
 
 
@@ -119,6 +123,13 @@ def uneven_losses(
     return sorted((name for name in groups if excess[name] > 0), key=lambda name: -excess[name])
 
 
+def _unevenly(names: str) -> str:
+    return (
+        f"Information is missing at different rates for {{arms}}, and unevenly across {names}. "
+        "That alone can make the effects differ."
+    )
+
+
 def _on_uneven(assigned: Assigned, name: str, rules: RuleSet) -> str:
     inside = rules.mask(assigned.frame)[assigned.rows]
     treated, control, other_treated, other_control = (
@@ -129,5 +140,6 @@ def _on_uneven(assigned: Assigned, name: str, rules: RuleSet) -> str:
     return AttritionWarning.about(
         f"Attrition differs across {name}: missing values remove {treated:.1%} of its treated "
         f"rows and {control:.1%} of its controls, against {other_treated:.1%} and "
-        f"{other_control:.1%} in the rest. That alone can make the effects differ. {_REMEDY}"
+        f"{other_control:.1%} in the rest. That alone can make the effects differ. {_REMEDY}",
+        plain=_unevenly(name),
     )

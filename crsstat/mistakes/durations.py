@@ -25,6 +25,7 @@ _ENDS_EARLY = 0.35
 _HEAP = 20
 # This share of unknown flags, or of zero times, is more than careless records explain.
 _MANY = 0.25
+_TIMES = "Some records of how long cases were followed are faulty, which can distort the effects."
 
 
 def on_durations(sample: Sample, labels: Mapping[str, str]) -> Iterator[str]:
@@ -34,7 +35,7 @@ def on_durations(sample: Sample, labels: Mapping[str, str]) -> Iterator[str]:
         return
     time, flag = sample.formula.outcome.text, sample.formula.further[EVENT].text
     found = _on_times(endings, time), _on_flags(endings, flag), _on_meaning(endings, flag, labels)
-    yield from (DataWarning.about(message) for message in found if message)
+    yield from filter(None, found)
 
 
 def _differs(groups: np.ndarray, values: np.ndarray) -> bool:
@@ -47,25 +48,28 @@ def _on_times(endings: Endings, name: str) -> str:
     timeless, event = np.isnan(endings.time), endings.event
     others = int((timeless & (event != 1)).sum())
     if others and not (event[~timeless] == 0).any():
-        return (
+        return DataWarning.about(
             f"No censored row is left: {count(others, 'row')} without the event lack the time "
             f"`{name}` and were dropped. The effects then describe only those who had the "
-            f"event. {GIVE_TIME}"
+            f"event. {GIVE_TIME}",
+            plain="The figures describe only those who had the event.",
         )
     at_once = endings.time == 0
     if at_once[event == 0].sum() > max(_HEAP, _MANY * (event == 0).sum()):
-        return (
+        return DataWarning.about(
             f"The time `{name}` is zero for {at_once[event == 0].mean():.0%} of the censored, who "
             f"then count for nothing. If zero stands for a blank, that biases the effects. "
-            f"{GIVE_TIME}"
+            f"{GIVE_TIME}",
+            plain=_TIMES,
         )
     known = ~np.isnan(event)
     if _differs(event[known], timeless[known]):
-        return (
+        return DataWarning.about(
             f"The time `{name}` is missing for {timeless[event == 0].mean():.0%} of the censored "
             f"and {timeless[event == 1].mean():.0%} of those with the event. Dropping more of "
             "one kind biases the effects. Give every row its time of the event or, if it had "
-            "none, the time for which it was followed."
+            "none, the time for which it was followed.",
+            plain=_TIMES,
         )
     return ""
 
@@ -75,10 +79,11 @@ def _on_flags(endings: Endings, name: str) -> str:
     blank = np.isnan(endings.event[timed])
     ranks = pd.Series(endings.time[timed]).rank().to_numpy()
     if blank.mean() > _MANY or (blank.any() and _differs(blank, ranks)):
-        return (
+        return DataWarning.about(
             f"The event `{name}` is blank in {count(int(blank.sum()), 'row')} with a known time, "
             "which were dropped. If a blank means no event, those rows are censored and dropping "
-            "them biases the effects. Fill the blanks in, as with fillna()."
+            "them biases the effects. Fill the blanks in, as with fillna().",
+            plain=_TIMES,
         )
     return ""
 
@@ -95,10 +100,12 @@ def _on_meaning(endings: Endings, name: str, labels: Mapping[str, str]) -> str:
             f"it marks all the {last.sum():,} rows with the longest time, {time.max():g}, as the "
             "end of a study would"
         )
-    return reason and (
+    return reason and DataWarning.about(
         f"The event `{name}` may mark the censored: {reason}. Surv() needs the rows that had the "
         "event, and the reverse makes every effect wrong. If so, name the other level with "
-        "event=, or reverse the comparison."
+        "event=, or reverse the comparison.",
+        plain="Who had the event may have been recorded the wrong way, which would make every "
+        "effect wrong.",
     )
 
 

@@ -47,7 +47,9 @@ def on_omitted(sample: Sample, nuisance: Nuisance, blocks: np.ndarray | None) ->
         yield DataWarning.about(
             f"The formula omits {listing(found)}, which the rules use and which predicts both the "
             "treatment and the outcome. Left out, a confounder biases the effects. If it was "
-            "measured before the treatment, add it to the formula or to adjust=."
+            "measured before the treatment, add it to the formula or to adjust=.",
+            plain=f"The analysis does not allow for {listing(found)}, which goes with both the "
+            "treatment and the outcome, and may distort the effects.",
         )
 
 

@@ -14,6 +14,10 @@ from crsstat.study.study import Study
 
 _HARM = "If it was measured after the treatment, remove it: using it biases the effects."
 _OTHERWISE = "Keep it if it decided who was treated."
+_FOLLOWS = (
+    "A characteristic in the analysis may be a result of the treatment, which would distort the "
+    "effects."
+)
 # A gap of a tenth of a standard deviation between equal arms, the usual limit of balance.
 _LEAST_CORRELATION = 0.05
 # A gap of over two standard deviations, which hardly any confounder reaches.
@@ -46,7 +50,8 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[str]:
             frame = frame.drop(columns=found)
             yield PostTreatmentWarning.about(
                 f"Only {who} vary in {listing(found)}, which therefore seems to follow from the "
-                f"treatment. {_HARM} {_OTHERWISE}"
+                f"treatment. {_HARM} {_OTHERWISE}",
+                plain=_FOLLOWS,
             )
     known = sample.propensity is not None
     stated = np.zeros(len(rows)) if sample.propensity is None else sample.propensity[rows]
@@ -59,12 +64,16 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[str]:
         yield PostTreatmentWarning.about(
             f"The arms differ in {apart} by more than the stated propensity allows. {_HARM} "
             "Otherwise the chance of treatment depends on it, so correct propensity= or leave "
-            "it out."
+            "it out.",
+            plain="One characteristic differs between {arms} by more than chance. It may be a "
+            "result of the treatment, or have steered who got it. Either can distort the "
+            "effects.",
         )
     elif apart:
         yield PostTreatmentWarning.about(
             f"The arms are almost wholly apart in {apart}, which therefore seems to follow from "
-            f"the treatment. {_HARM} {_OTHERWISE}"
+            f"the treatment. {_HARM} {_OTHERWISE}",
+            plain=_FOLLOWS,
         )
 
 

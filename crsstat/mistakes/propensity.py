@@ -14,12 +14,13 @@ from crsstat.study.sample import Sample
 
 _REMEDY = "Give the chance of treatment among the arms compared, or leave propensity= out."
 _KEEP_ONE = "Give weights= only sampling weights, or leave propensity= out."
+_PLAIN = "The data do not fit the stated way of assigning treatment, so the effects may be wrong."
 
 
 def on_propensity(sample: Sample, blocks: np.ndarray | None) -> Iterator[str]:
     """At most one warning, for the likeliest cause."""
     if sample.propensity is not None and (message := _fault(sample, sample.propensity, blocks)):
-        yield PropensityWarning.about(message)
+        yield PropensityWarning.about(message, plain=_PLAIN)
 
 
 def _fault(sample: Sample, stated: np.ndarray, blocks: np.ndarray | None) -> str:

@@ -14,6 +14,10 @@ from crsstat.study.sample import Sample
 
 _AS_ASSIGNED = re.compile(r"compl[iy]|adher|protocol|as_?assigned", re.IGNORECASE)
 _MEANING = "It must mark who took the treatment, in either arm, and not who did as assigned."
+_PLAIN = (
+    "Who took the treatment may have been recorded the wrong way, which would make every effect "
+    "wrong."
+)
 
 
 def on_take_up(sample: Sample, propensity: np.ndarray, blocks: np.ndarray | None) -> Iterator[str]:
@@ -34,9 +38,11 @@ def on_take_up(sample: Sample, propensity: np.ndarray, blocks: np.ndarray | None
         yield DataWarning.about(
             f"The instrument lowers take-up, so the share of compliers is negative: {shares}. "
             f"If the take-up is coded the wrong way, every effect has the wrong sign. {_MEANING} "
-            "If it is right, name the arm that raises take-up with treated=."
+            "If it is right, name the arm that raises take-up with treated=.",
+            plain=_PLAIN,
         )
     elif others > 0.5 and _AS_ASSIGNED.search(str(column.name)):
         yield DataWarning.about(
-            f"The take-up {shares}. {_MEANING} Otherwise every effect is wrong."
+            f"The take-up {shares}. {_MEANING} Otherwise every effect is wrong.",
+            plain=_PLAIN,
         )

@@ -51,5 +51,7 @@ def on_undecided(
                 f"The rest of {name} includes {count(int(rows.sum()), 'row')} that lack "
                 f"{listing(columns)}, and their effect differs from the others'. Without them the "
                 f"difference is {known.value:.3g} (standard error {known.std_error:.3g}). To "
-                'compare only those with a value, pass missing="drop".'
+                'compare only those with a value, pass missing="drop".',
+                plain="The rest includes cases whose membership is unknown. Their effect differs "
+                "from the others', which changes the gap.",
             )

@@ -17,9 +17,10 @@ from crsstat.rules import RuleSet
 from crsstat.study.matching import find_rows
 from crsstat.study.split import completed_split, held_out_rows
 
-_UNKNOWN_ROWS = (
+_UNKNOWN_ROWS = ReusedRowsWarning.about(
     "The rules were found by an earlier fit, and there is no telling whether it used these rows. "
-    "The intervals and p-values hold only if it did not."
+    "The intervals and p-values hold only if it did not.",
+    plain="If these cases also helped to choose the subgroup, the gap is overstated.",
 )
 
 
@@ -100,12 +101,15 @@ def judge_given(
     found_for = " and ".join(settings.labels.get(name) or name for name in outcomes)
     if reused := int((rows & (sides == 0)).sum()):
         method = REUSED
-        warnings.append(
+        warning = ReusedRowsWarning.about(
             f"The rules were found (for {found_for}) on {reused:,} of the "
             f"{count(int(rows.sum()), 'row')} that estimate them here. The difference is "
             "therefore overstated and its p-value too small, also for a related outcome. Judge "
-            "them on that fit's test rows, or on new data."
+            "them on that fit's test rows, or on new data.",
+            plain="Some of the cases that tested the subgroup also helped to choose it, so the "
+            "gap is overstated.",
         )
+        warnings.append(warning)
     elif len(known) < len(matched):
         warnings.append(_UNKNOWN_ROWS)
     elif np.isnan(sides).all():
@@ -122,7 +126,7 @@ def judge_given(
         settings,
         given_as=method,
         data_notes=(*settings.data_notes, *notes),
-        data_warnings=(*settings.data_warnings, *map(ReusedRowsWarning.about, warnings)),
+        data_warnings=(*settings.data_warnings, *warnings),
     )
 
 

@@ -1,4 +1,4 @@
-"""Bringing the findings in files of formats 1 and 2 up to date. Their rules never change."""
+"""Bringing the findings in older files up to date. Their rules never change."""
 
 from __future__ import annotations
 
@@ -32,6 +32,17 @@ def upgraded(
         return findings
     whole = _of_own_rules(findings, findings.all_rows, decode(stored.get("unsplit")))
     return replace(findings, all_rows=whole)
+
+
+def with_recoding(findings: Findings, stored: Mapping[str, Any]) -> Findings:
+    """Files without the field `recoded` say so only in a note, whose words are now fixed."""
+    asked = findings.description
+    if "recoded" in stored["description"]["description"]:
+        return findings
+    label = asked.labels.get(asked.outcome) or asked.outcome
+    said = f"{label} counts by its codes", "The outcome is 1 for"
+    recoded = any(note.startswith(said) for note in findings.notes)
+    return replace(findings, description=replace(asked, recoded=recoded))
 
 
 def _wording(asked: Description, facts: Mapping[str, str]) -> Wording:

@@ -6,7 +6,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import is_dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -19,7 +19,7 @@ import pandas as pd
 from crsstat.columns import Value
 from crsstat.display.pages.plan import summarise_plan
 from crsstat.display.pages.summary import summarise
-from crsstat.errors import CRSError
+from crsstat.errors import CRSError, CRSWarning, plain_of
 from crsstat.files.writing import write_atomically
 from crsstat.finishing import Fit
 from crsstat.formula.expression import Expression
@@ -72,12 +72,12 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Description,
         "formula outcome event treatment treated control family direction covariates adjust "
         "weights cluster propensity method options seed alpha labels fingerprint versions "
-        "wording yes_no",
+        "wording yes_no recoded",
     ),
     "wording": (
         Wording,
         "estimand scope measure estimator caveat assumptions references instrument event blocks "
-        "horizon raw",
+        "horizon raw plain_caveat",
     ),
     "part": (Part, "column detail"),
     "breakdown": (Breakdown, "title headings estimates errors note shares"),
@@ -127,6 +127,9 @@ def write(path: str | os.PathLike[str], saved: list[Fit] | SavedPlan) -> Path:
     # Never leave the user with a file that `read` would refuse.
     _RESTORERS[kind](fit, VERSION)
     document = {"format": kind, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
+    # Older releases read warnings only as strings, and ignore these two keys.
+    plain = dict(_plain_sentences(fit))
+    document |= {"plain_checksum": _checksum(plain), "plain": plain}
     text = json.dumps(document, allow_nan=False, indent=1) + "\n"
     return write_atomically(path, text.encode("ascii"))
 
@@ -159,9 +162,37 @@ def read(path: str | os.PathLike[str]) -> Fit | SavedPlan:
             document["fit"]
         ):
             raise ValueError("wrong checksum")
-        return _RESTORERS[document["format"]](document["fit"], document["version"])
+        fit = _with_plain(document["fit"], _saved_plain(document))
+        return _RESTORERS[document["format"]](fit, document["version"])
     except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, RecursionError):
         raise CRSError(damaged) from None
+
+
+def _plain_sentences(value: Any) -> Iterator[tuple[str, str]]:
+    """Each warning in some JSON that has a sentence for a lay reader, and that sentence."""
+    if isinstance(value, (list, dict)):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _plain_sentences(item)
+    elif (plain := plain_of(value)) is not None:
+        yield value, plain
+
+
+def _saved_plain(document: dict[str, Any]) -> dict[str, str]:
+    """A file's sentences for a lay reader, by their warnings. Older files have none."""
+    plain: dict[str, str] = document.get("plain", {})
+    is_whole = document.get("plain_checksum", _checksum({})) == _checksum(plain)
+    if not (is_whole and _has_type(plain, dict[str, str])):
+        raise ValueError("damaged sentences")
+    return plain
+
+
+def _with_plain(value: Any, plain: dict[str, str]) -> Any:
+    """The same JSON, in which each warning has its sentence again."""
+    if isinstance(value, list):
+        return [_with_plain(item, plain) for item in value]
+    if isinstance(value, dict):
+        return {key: _with_plain(item, plain) for key, item in value.items()}
+    return CRSWarning.about(value, plain[value]) if value in plain else value
 
 
 def _restore_all(fit: Any, version: int) -> Fit:
@@ -176,6 +207,7 @@ def _restore(fit: Any, version: int) -> Fit:
         raise TypeError("A field of the fit does not have its declared type.")
     if version < VERSION:
         findings = legacy.upgraded(findings, fit[0]["findings"], _decode)
+    findings = legacy.with_recoding(findings, fit[0]["findings"])
     summarise(findings).as_text()
     model.regression.table(findings.description.alpha)
     return Fit(findings, model, search)

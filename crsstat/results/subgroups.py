@@ -14,7 +14,7 @@ from crsstat import pipeline
 from crsstat.checks.base import Presentable, refuse_other_question
 from crsstat.display.pages.subgroups import subgroups_section
 from crsstat.display.section import Section
-from crsstat.errors import CRSError, PrecisionWarning, count, listing
+from crsstat.errors import CRSError, PrecisionWarning, count, listing, quote
 from crsstat.inference import estimates, notes
 from crsstat.inference.stepdown import romano_wolf
 from crsstat.methods.halves import split_each
@@ -125,7 +125,7 @@ def compare_groups(
             differences.append(inside - rest)
             parts = [inside, rest, differences[-1]]
             tables.append(estimates.effect_table(parts, settings.alpha, estimator.reference(parts)))
-            sides = {repr(label): selected, f"those outside {label!r}": others}
+            sides = {quote(label): selected, f"those outside {quote(label)}": others}
             found = (
                 each.on_effect
                 for name, rows in sides.items()
@@ -142,9 +142,9 @@ def compare_groups(
         )
         rng = settings.runtime.rng("stepdown")
         gaps["p_adjusted"] = romano_wolf(differences, gaps["p_value"].to_numpy(), rng)
-        named = {repr(label): rules for label, (_, rules) in zip(labels, groups, strict=True)}
+        named = {quote(label): rules for label, (_, rules) in zip(labels, groups, strict=True)}
         lacking = list(on_undecided(estimator, frame, named)) if stated else []
-    starred = [repr(labels[row]) for row in gaps.index[gaps["p_adjusted"] < settings.alpha]]
+    starred = [quote(labels[row]) for row in gaps.index[gaps["p_adjusted"] < settings.alpha]]
     losses = across_groups(analysis.study.sample.assigned, named, starred)
     study_notes, study_warnings = pipeline.remarks_on_study(analysis)
     counts = pipeline.count_rows(analysis)
@@ -160,7 +160,7 @@ def compare_groups(
         notes=study_notes,
         warnings=(
             *study_warnings,
-            *map(PrecisionWarning.about, notes.on_clusters(counts.test_clusters, split=False)),
+            *notes.on_clusters(counts.test_clusters, split=False),
         ),
         table_notes=tuple(_on_gaps(groups, frame, settings.labels, stated)),
         table_warnings=(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import holds_text, is_dates, is_levels
-from crsstat.errors import listing
+from crsstat.errors import DataWarning, listing, quote
 from crsstat.study.sample import Sample
 
 _ID_NAME = re.compile(
@@ -77,9 +77,10 @@ def numbers_as_text(frame: pd.DataFrame) -> Iterator[str]:
         words = levels[pd.to_numeric(levels, errors="coerce").isna()]
         if len(levels) >= _MANY_LEVELS and len(words) <= 0.2 * len(levels):
             cause = f", because of {listing(words, 3)}" if len(words) else ""
-            yield (
+            yield DataWarning.about(
                 f"{name!r} holds numbers as text{cause}, so its {len(levels):,} values count as "
-                "unordered levels. If they are amounts, convert it with pandas.to_numeric."
+                "unordered levels. If they are amounts, convert it with pandas.to_numeric.",
+                plain=f"The values of {quote(name)} were treated as names, and not as amounts.",
             )
 
 

@@ -70,6 +70,7 @@ class TestOrderedOutcome:
         fit = crs("agree ~ x | t", data, family="gaussian", labels={"agree": "Trust"}, **call)
         pd.testing.assert_frame_equal(fit.effects, crs("score ~ x | t", data, **call).effects)
         assert "Trust counts by its codes: 1 = never, 2 = seldom" in printed(fit)
+        assert fit._findings.description.recoded
 
     def test_the_error_names_the_family(self):
         with pytest.raises(CRSError, match='or pass family="gaussian"'):

@@ -1,18 +1,18 @@
 """The brief's words, on findings whose numbers are set by hand."""
 
-import ast
+import copy
+import pickle
 import re
 import shutil
 import subprocess
 from dataclasses import replace
 from itertools import takewhile
-from pathlib import Path
 
 import pytest
 from display_cases import CASES, findings
 from matplotlib.figure import Figure
 
-import crsstat
+from crsstat.designs.protocol import left_out
 from crsstat.display.brief import cautions, finding
 from crsstat.display.brief.references import REFERENCES
 from crsstat.display.brief.report import brief, write_report
@@ -21,6 +21,7 @@ from crsstat.display.document.blocks import Picture, Text
 from crsstat.display.document.table import Table
 from crsstat.display.figures import levels
 from crsstat.display.section import Section
+from crsstat.errors import CRSWarning, DataWarning, listing, prefixed
 from crsstat.methods.registry import METHODS
 from crsstat.rules import RuleSet
 
@@ -107,18 +108,19 @@ def test_digits_follow_the_error_and_the_unit_is_named(scale, unit, said):
 
 
 @pytest.mark.parametrize(
-    ("label", "notes", "said"),
+    ("label", "recoded", "said"),
     [
-        ("Assets ($1,000s)", (), "“Assets” by $1,920, taking it from $3,100 to $5,020"),
-        ("Gain (kg)", (), "“Gain” by 1.92 kg,"),
-        ("Gain (1982)", (), "“Gain (1982)” by 1.92,"),
-        ("Log pay ($)", (), " by 1.92,"),
-        ("Pay ($)", ("Pay ($) counts by its codes: 1 = low, 2 = high.",), " by 1.92,"),
+        ("Assets ($1,000s)", False, "“Assets” by $1,920, taking it from $3,100 to $5,020"),
+        ("Gain (kg)", False, "“Gain” by 1.92 kg,"),
+        ("Gain (1982)", False, "“Gain (1982)” by 1.92,"),
+        ("Log pay ($)", False, " by 1.92,"),
+        ("Pay ($)", True, " by 1.92,"),
     ],
 )
-def test_only_a_sure_unit_is_taken_from_a_label(label, notes, said):
+def test_only_a_sure_unit_is_taken_from_a_label(label, recoded, said):
     fit = findings(family="gaussian", scale=10, inside=0.1923456, labels={"saver": label})
-    fit = replace(fit, control_levels={"subgroup": 3.104}, notes=notes)
+    asked = replace(fit.description, recoded=recoded)
+    fit = replace(fit, control_levels={"subgroup": 3.104}, description=asked)
     assert said in finding.headline(Voice(fit))
 
 
@@ -141,22 +143,33 @@ def test_a_searchs_unconfirmed_subgroup_is_not_pictured():
     assert picture.description.startswith("Everyone: ") and "remain possible" in prose(first)
 
 
-def test_each_warning_that_has_plain_words_is_one_that_the_package_gives():
-    package, texts = Path(crsstat.__file__).parent, []
-    for path in package.rglob("*.py"):
-        if path.relative_to(package).parts[0] not in ("display", "rules", "formula", "cli"):
-            nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-            texts += [str(node.value) for node in nodes if isinstance(node, ast.Constant)]
-    source, voice = "\n".join(texts), Voice(USUAL)
-    for own, plain in cautions.WARNED.items():
-        assert all(part.strip(" :") in source for part in own.split("{}")), own
-        said = cautions.for_reader(own.replace("{}", "7"), voice)
-        assert said == plain.format("7", arms="the treated and the untreated")
-        assert not re.search(r"\b(rows?|arms?|instrument|compliers|covariates?|propensity)\b", said)
+def test_a_warning_keeps_its_plain_sentence_wherever_it_goes():
+    voice = Voice(findings(labels={"age": "Age {now}"}))
+    warning = DataWarning.about("Cause. Remedy.", plain="For {arms}, 'age' is {odd}.")
+    for moved in (
+        pickle.loads(pickle.dumps(warning)),
+        copy.deepcopy(warning),
+        CRSWarning.about(warning),
+        prefixed("For the arm 'a': ", warning),
+    ):
+        said = cautions.for_reader(moved, voice)
+        assert said == "For the treated and the untreated, “Age {now}” is {odd}."
+        assert moved.kind is DataWarning
+    assert not cautions.for_reader(DataWarning.about("For the analyst.", plain=""), voice)
+    assert cautions.for_reader(DataWarning.about("Cause. Remedy."), voice) == "Cause."
+
+
+def test_a_label_with_both_kinds_of_quote_gets_no_backslash():
+    assert listing(['The teacher\'s "quality"', "it's", 2]) == (
+        """'The teacher's "quality"', "it's", 2"""
+    )
 
 
 def test_a_warnings_remedy_is_left_to_the_appendix():
-    warning = "No overlap in 1,200 of 9,000 rows: only one arm occurs. Refit without them."
+    warning = CRSWarning.about(
+        "No overlap in 1,200 of 9,000 rows: only one arm occurs. Refit without them.",
+        plain=left_out(1200),
+    )
     blocks = brief(bare(findings(warnings=(warning, "Something new. Refit."))))
     first = prose(page_one(blocks))
     assert "nothing about 1,200 of the cases" in first and "Something new." in first

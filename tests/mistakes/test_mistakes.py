@@ -89,9 +89,9 @@ class TestAttritionAcrossASubgroup:
         with pytest.warns(errors.AttritionWarning, match="differs across the subgroup"):
             fit = crs("y ~ x + g | t", self.lossy(), **options)
         doubt = "attrition differs by arm across the subgroup"
-        brief = fit.report(tmp_path / "a.md").read_text(encoding="utf-8")
-        assert doubt in brief.partition("How sure we are")[0]
         for each in (fit, load(fit.save(tmp_path / "fit.json"))):
+            brief = each.report(tmp_path / "a.md").read_text(encoding="utf-8")
+            assert "unevenly across the subgroup" in brief.partition("How sure we are")[0]
             assert doubt in " ".join(str(each).partition("Conclusion:")[2].split())
 
     @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ class TestAttritionAcrossASubgroup:
         assert "attrition differs by arm across 'High', which" in table.sentence
         fit = crs("y ~ g | t", data, rules="")
         brief = fit.report(tmp_path / "a.md", subgroups=table).read_text(encoding="utf-8")
-        assert "attrition differs by arm across" in brief.partition("How sure we are")[0]
+        assert "unevenly across “High”" in brief.partition("How sure we are")[0]
 
     def test_losses_that_follow_the_covariate_alone_pass(self):
         data = study().assign(y=lambda d: d.y.mask(d.u < 0.4 * (d.x > 0)))

@@ -12,6 +12,7 @@ from saved_cases import rich_fit, rich_people
 from study_cases import REFERENCE, given, people
 
 from crsstat import CRSError, crs, load
+from crsstat.display.brief.report import brief
 from crsstat.results import saving
 
 FIXTURE = REFERENCE / "fit_v1.json"
@@ -64,6 +65,44 @@ def test_saving_a_loaded_fit_gives_the_same_file(tmp_path, options):
     for needs_rows in (loaded.predict, loaded.augment, loaded.diagnostics, loaded.stability):
         with pytest.raises(CRSError, match="a saved fit holds none"):
             needs_rows()
+
+
+def warned_fit():
+    data = people()
+    data.loc[:4, "age"] = -99
+    return given("score ~ age | treat", data, labels={"age": "Age", "score": "Time (days)"})
+
+
+def test_a_loaded_fits_brief_has_the_same_plain_warnings(tmp_path):
+    fit = warned_fit()
+    path = fit.save(tmp_path / "fit.json")
+    # Without the checks, which need the rows.
+    blocks = brief(fit._findings)
+    assert "Some values of “Age” may be codes" in str(blocks)
+    assert str(brief(load(path)._findings)) == str(blocks)
+    (saved,) = records(json.loads(path.read_text())["fit"], "findings")
+    assert saved["warnings"] and all(isinstance(each, str) for each in saved["warnings"])
+    path.write_text(path.read_text().replace("may be codes", "are codes"))
+    with pytest.raises(CRSError, match="damaged"):
+        load(path)
+
+
+def test_a_file_without_plain_words_falls_back_on_its_own(tmp_path):
+    fit = warned_fit()
+    document = json.loads(fit.save(tmp_path / "fit.json").read_text())
+    del document["plain"], document["plain_checksum"]
+    (saved,) = records(document["fit"], "findings")
+    asked = saved["description"]["description"]
+    del asked["recoded"], asked["wording"]["wording"]["plain_caveat"]
+    saved["notes"].append("Time (days) counts by its codes: 1 = short, 2 = long.")
+    document["checksum"] = saving._checksum(document["fit"])
+    (tmp_path / "older.json").write_text(json.dumps(document))
+    older = load(tmp_path / "older.json")
+    found = older._findings.description
+    assert found.recoded and found.wording == fit._findings.description.wording
+    text = older.report(tmp_path / "brief.md").read_text(encoding="utf-8")
+    assert found.wording.caveat in text and "may be codes" not in text
+    assert text.count("while its other values run") == 2 and text.count("If that means") == 1
 
 
 def test_the_version_1_file_still_gives_its_numbers():

@@ -15,7 +15,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.figures.forest import forest_figure, forest_height, forest_outline
 from crsstat.display.pages.units import Units, row_of
 from crsstat.display.section import Section
-from crsstat.errors import count
+from crsstat.errors import CRSWarning, count, plain_of, quote
 from crsstat.records import SubgroupFindings
 
 _MOST_NAMED = 4
@@ -74,9 +74,11 @@ def _outlined(found: SubgroupFindings, units: Units | None) -> list[tuple[str, s
 
 def with_group_names(text: str, found: SubgroupFindings, units: Units) -> str:
     """A warning, with the subgroups that it quotes named as the `units` word them."""
+    plain = plain_of(text)
     for label, name in zip(found.labels, group_names(found, units), strict=True):
-        text = text.replace(repr(label), units.mention(name))
-    return text
+        text = text.replace(quote(label), units.mention(name))
+        plain = plain and plain.replace(quote(label), units.mention(name))
+    return CRSWarning.about(text, plain)
 
 
 def _in_words(found: SubgroupFindings, units: Units) -> SubgroupFindings:

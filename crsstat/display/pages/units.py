@@ -66,11 +66,9 @@ class Units:
 def _own_unit(fit: Findings) -> str:
     """The unit in the outcome's label, unless the outcome counts as an event or by its codes."""
     asked = fit.description
-    label = naming.label(fit, asked.outcome)
-    recoded = f"{label} counts by its codes", "The outcome is 1 for"
-    if asked.family == "binomial" and not asked.wording.horizon:
+    if asked.recoded or (asked.family == "binomial" and not asked.wording.horizon):
         return ""
-    return "" if any(n.startswith(recoded) for n in fit.notes) else naming.split_unit(label)[1]
+    return naming.split_unit(naming.label(fit, asked.outcome))[1]
 
 
 def row_of(condition: Condition) -> str:

@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from crsstat.errors import CRSError, check_choice, check_integer, check_number
+from crsstat.errors import CRSError, CRSWarning, check_choice, check_integer, check_number
 from crsstat.methods.bins import MAX_BINS, discretise
 from crsstat.methods.mining import frequent_itemsets
 from crsstat.methods.paper.forests import forest_effects
@@ -185,11 +185,13 @@ class PoolMethod(Method):
         chance = np.where(training.treated, training.propensity, 1 - training.propensity)
         weighted = ArmComparison(training.treated, training.outcome, 1 / chance)
         testing = enough_pass(weighted)
-        warning = (
+        warning = CRSWarning.about(
             f"Fewer than {_FEWEST_PASSING:.0%} of the candidate rules pass the balance test, so "
             f"rules were screened on propensity-weighted rows{'' if testing else ', without it'}. "
             'Treatment may be confounded, or the rules too small to test; method="effect" '
-            "adjusts its whole search for confounding."
+            "adjusts its whole search for confounding.",
+            plain="In most of the groups tried, {arms} may not be alike, which makes the search "
+            "less sure.",
         )
         return weighted, testing, (warning,)
 
@@ -205,11 +207,14 @@ def doubts(rules: RuleSet, training: Training) -> tuple[str, ...]:
     scores = scores + (training.outcome - fitted) / signed_chance
     if scores[inside].mean() > scores.mean():
         return ()
-    return (
+    warning = CRSWarning.about(
         "These rules are not a causal rule set: even on the training rows, their doubly robust "
         "effect is no further in the direction sought than everyone's. They may predict the "
         'outcome, or select those who gain least. Use method="effect", which scores the effect.',
+        plain="Even among the cases that chose it, the subgroup's effect does not stand out as "
+        "sought.",
     )
+    return (warning,)
 
 
 def _epsilon(training: Training, runtime: Runtime) -> float:

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import CRSError, check_choice, check_integer, check_number, count
+from crsstat.errors import CRSError, CRSWarning, check_choice, check_integer, check_number, count
 from crsstat.methods.protocol import MAX_LENGTH, Limits, Method, Search, Sweep, Training
 from crsstat.methods.trees import leaf_rules
 from crsstat.methods.trees.arm_totals import ArmTotals, bootstrap_rows, cohens_d, difference
@@ -224,8 +224,10 @@ def _failures(optimism: pd.Series) -> list[str]:
     failed = int(optimism.isna().sum())
     if failed <= _TOLERATED_FAILURES * len(optimism):
         return []
-    return [
+    warning = CRSWarning.about(
         f"QUINT could not grow a tree of the size it kept in {failed} of "
         f"{count(len(optimism), 'resample')}, so its pruning is uncertain. Raise bootstraps, or "
-        "lower max_leaves."
-    ]
+        "lower max_leaves.",
+        plain="The size of the subgroup's description is uncertain.",
+    )
+    return [warning]
