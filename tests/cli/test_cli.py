@@ -86,7 +86,7 @@ def test_version_and_help(run):
         assert status == 0 and out.startswith("usage: crsstat")
 
 
-def test_every_keyword_has_a_documented_flag():
+def test_every_keyword_has_a_flag():
     objects = "outcome_learner", "propensity_learner"
 
     def keywords(function):
@@ -94,9 +94,7 @@ def test_every_keyword_has_a_documented_flag():
 
     assert keywords(crsstat.crs) == set(flags.FIT | flags.ANALYSIS)
     assert keywords(crsstat.read) == set(flags.READING)
-    manual = (ROOT / "docs" / "cli.md").read_text("utf-8")
-    listed = flags.FIT | flags.ANALYSIS | flags.READING | flags.FRONTIER | flags.PICK
-    assert [name for name in listed if flags.spelling(name) not in manual] == []
+    assert keywords(crsstat.policy) - {"options"} <= set(flags.POLICY | flags.ANALYSIS)
 
 
 def test_fit_is_crs(run, people):

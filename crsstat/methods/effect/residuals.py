@@ -175,8 +175,8 @@ def _shared_effect(
     between = covariance / pairs
     noise = np.bincount(clusters, (weights * t) ** 2)
     noise *= max(squares - between * own, _LEAST_WITHIN * squares) / noise.sum()
-    kept = np.sqrt(noise / (noise + between * totals**2))
-    return np.asarray((1 - kept) * gains / totals)[clusters]
+    kept = np.sqrt(noise / np.maximum(noise + between * totals**2, 1e-300))
+    return np.asarray((1 - kept) * gains / np.maximum(totals, 1e-300))[clusters]
 
 
 def _variance(terms: np.ndarray, clusters: np.ndarray | None) -> float:

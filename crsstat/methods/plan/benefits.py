@@ -18,8 +18,8 @@ from crsstat.methods.effect.search import SEARCH_SHARE, Searcher
 from crsstat.methods.effect.space import CodedRule
 from crsstat.parallel import Runtime
 
-# The log odds that a term must reach, after paying for its rule and its arms.
-BAR = 1.5
+# What a new rule or slope pays beyond its prior, so that chance seldom brings one in.
+BAR = 1.0
 _MOST_TERMS = 8
 
 
@@ -59,15 +59,15 @@ class Benefits:
 
 
 def model_benefits(scores: ArmScores, sign: int, pool: Pool, runtime: Runtime) -> Benefits:
-    """Add the best term while one passes the bar, and then place each rule's cuts afresh."""
+    """Add the best term while one pays for itself, and then place each rule's cuts afresh."""
     modeller = _Modeller(scores, sign, pool)
     terms: list[Term] = []
     for _ in runtime.track(range(_MOST_TERMS), "Searching"):
-        if (best := modeller.best_term(terms)).merit <= BAR:
+        if (best := modeller.best_term(terms)).merit <= 0:
             break
         terms.append(best)
-    for position in range(len(terms)):
-        terms[position] = modeller.redrawn(terms, position)
+    for rule in dict.fromkeys(term.rule for term in terms if term.rule):
+        terms = modeller.redrawn(terms, rule)
     slopes, covariance, _ = modeller.fitted(terms)
     values = np.tile(sign * scores.arm_means(), (len(scores), 1))
     for slope, term in zip(slopes, terms, strict=True):
@@ -111,7 +111,7 @@ class _Modeller:
         return Searcher(self.pool, scores, contrast(scores.information.sum()), SEARCH_SHARE)
 
     def best_term(self, terms: list[Term]) -> Term:
-        """The best further term in which one arm stands out."""
+        """The best further term, in which one arm stands out."""
         residual, found = self.fitted(terms)[2], []
         for direction in self.singles:
             scores = self.along(direction, residual)
@@ -125,12 +125,13 @@ class _Modeller:
         """The best rule, if any is allowed."""
         searcher = self.searcher(scores)
         for rule in searcher.grown():
-            yield Term(direction, 1.0 * self.space.rule_rows(rule), rule, searcher.value((rule,)))
+            merit = searcher.value((rule,)) - BAR
+            yield Term(direction, 1.0 * self.space.rule_rows(rule), rule, merit)
 
     def slope(self, direction: np.ndarray, scores: Residuals) -> Iterator[Term]:
         """The best steady rise along one covariate."""
         ranks = self.space.ranks
-        evidence = _evidence(ranks, scores) - np.log(len(ranks))
+        evidence = _evidence(ranks, scores) - np.log(len(ranks)) - BAR
         yield Term(direction, ranks[evidence.argmax()].astype(float), merit=evidence.max())
 
     def reused(self, direction: np.ndarray, scores: Residuals, terms: list[Term]) -> Iterator[Term]:
@@ -139,16 +140,17 @@ class _Modeller:
             merit = _evidence(term.feature[None], scores)[0] - np.log(len(terms))
             yield replace(term, direction=direction, merit=merit)
 
-    def redrawn(self, terms: list[Term], position: int) -> Term:
-        """A term whose rule is fitted again beside the others, and has round, central cuts."""
-        term = terms[position]
-        if not term.rule:
-            return term
+    def redrawn(self, terms: list[Term], rule: CodedRule) -> list[Term]:
+        """The terms with one rule fitted again to all the arms that use it, at round cuts."""
         slopes, _, residual = self.fitted(terms)
-        residual = residual + slopes[position] * (self.assigned @ term.direction) * term.feature
-        searcher = self.searcher(self.along(term.direction, residual))
-        (rule,) = searcher.centred((searcher.polished((), term.rule),))
-        return replace(term, feature=1.0 * self.space.rule_rows(rule), rule=rule)
+        direction = np.sum(
+            [s * t.direction for s, t in zip(slopes, terms, strict=True) if t.rule == rule], axis=0
+        )
+        residual = residual + self.assigned @ direction * self.space.rule_rows(rule)
+        searcher = self.searcher(self.along(direction, residual))
+        (better,) = searcher.centred((searcher.polished((), rule),))
+        feature = 1.0 * self.space.rule_rows(better)
+        return [replace(t, feature=feature, rule=better) if t.rule == rule else t for t in terms]
 
 
 def _evidence(features: np.ndarray, scores: Residuals) -> np.ndarray:
