@@ -5,37 +5,62 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from crsstat.display import naming
 from crsstat.display.document import formatting
-from crsstat.display.document.formatting import Scale
+from crsstat.display.document.formatting import MISSING, Scale
 from crsstat.display.document.table import Table
-from crsstat.display.pages.conclusion import p_is
+from crsstat.display.pages.conclusion import is_missed, pointer
 from crsstat.display.pages.offer import in_place_of_rules
-from crsstat.display.panels import error_fits_stars
+from crsstat.display.pages.summary import all_warnings
+from crsstat.display.panels import error_fits_stars, panels
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, check_integer, check_number, count, suggestion
 from crsstat.inference.verdict import (
+    Verdict,
+    as_concluded,
     headline_p_value,
     is_confirmed,
     rests_on_all_rows,
-    with_overall_of_all_rows,
+    verdict,
 )
-from crsstat.records import Findings
+from crsstat.records import REUSED, Findings
 
-_EFFECTS = ("subgroup", "rest", "overall", "difference")
-_LAST = ("Confirmed", "Support", "Rows used", "Test rows", "Rows dropped")
+_EFFECTS = ("subgroup", "rest", "difference", "overall")
+# Each figure stands under the heading of the rows that it comes from. They print in this order.
+_BLOCKS = (
+    "Regression, test rows",
+    "Regression, all rows",
+    "Effects, test rows",
+    "Effects, all rows, allowing for the search",
+    "Effects, all rows",
+)
+_CONTROL, _RULED_OUT, _SUPPORT = "Control mean", "Largest difference not ruled out", "Support"
+_LAST = ("Rows used", "Test rows", "Rows dropped")
 # A covariate may be called "rest", so a term also records whether it is an effect.
 Term = tuple[str, bool]
+
+
+@dataclass(frozen=True)
+class _Cell:
+    """A figure, with any error or interval that goes beneath it."""
+
+    figure: str = ""
+    error: str = ""
+    interval: str = ""
+
+
+# One fit's cells, by their block and their row: a term, or the label of a further figure.
+Column = dict[tuple[str, Term | str], _Cell]
 
 
 def side_by_side(
     findings_list: Sequence[Findings],
     *,
-    names: Sequence[str] | None = None,
+    names: Sequence[object] | None = None,
     labels: Mapping[str, str] | None = None,
     digits: int = 3,
     stars: Sequence[float] | bool | None = formatting.STARS,
@@ -43,89 +68,61 @@ def side_by_side(
     drop: str | Sequence[str] | None = None,
     notes: str | Sequence[str] | bool | None = True,
 ) -> Summary:
-    """Set fits side by side, with standard errors under the estimates.
-
-    Parameters
-    ----------
-    findings_list : sequence of Findings
-    names : sequence of str, optional
-        Column headings. By default (1), (2) and so on.
-    labels : mapping, optional
-        Words for columns and terms, over those that the fits already have.
-    digits : int
-        Decimals for numbers of ordinary size.
-    stars : sequence of float
-        The p-values that each earn a star. False or None gives no stars.
-    keep, drop : str or sequence of str, optional
-        Terms, by name or else by regular expression. The default keeps `gamma0`, `gamma1`,
-        `gamma2`, `subgroup`, `rest`, `overall` and `difference`; `keep="."` keeps all.
-    notes : str, sequence of str or bool
-        Sentences to print in place of the fits' own notes; False prints none of them.
-        Warnings and the legend are always printed.
-    """
+    """Set fits side by side. `etable` describes the options."""
     if not findings_list:
         raise CRSError("There are no fits to tabulate. Pass a list such as [fit1, fit2].")
     check_integer("digits", digits, 0, 10)
     if labels is not None and not isinstance(labels, Mapping):
         raise CRSError(f"labels must be a dict such as {{'inc': 'Income'}}; got {labels!r}.")
     headings, levels = _headings(names, len(findings_list)), _star_levels(stars)
-    fits = [
-        _relabelled(with_overall_of_all_rows(findings), labels or {}) for findings in findings_list
-    ]
+    fits = [_relabelled(findings, labels or {}) for findings in findings_list]
     terms = _chosen_terms(fits, keep, drop)
+    columns = [
+        _regression(fit, terms, digits, levels) | _effects(fit, terms, digits, levels)
+        for fit in fits
+    ]
+    row_labels: dict[Term | str, str] = {term: _term_label(term, fits) for term in terms}
+    row_labels |= {label: label for label in (_CONTROL, _RULED_OUT, _SUPPORT)}
+    blocks = {block: _figure_rows(block, row_labels, columns) for block in _BLOCKS}
+    blocks["Verdict"] = _fact_rows([_verdict(fit) for fit in fits])
+    blocks["Study"] = _study_rows(fits)
 
-    rows: list[list[str]] = []
-    breaks = []
-    for position, term in enumerate(terms):
-        if position and term[1] != terms[position - 1][1]:
-            breaks.append(len(rows))
-        estimates, errors = zip(*(_cells(fit, term, digits, levels) for fit in fits), strict=True)
-        rows += [[_term_label(term, fits), *estimates], ["", *errors]]
-    breaks.append(len(rows))
-    facts = [_facts(fit) for fit in fits]
-    if len({own["Estimand"] for own in facts}) == 1:
-        facts = [{**own, "Estimand": ""} for own in facts]
-    keys = sorted(dict.fromkeys(key for f in facts for key in f), key=_LAST.__contains__)
-    keys = [key for key in keys if any(f.get(key) for f in facts)]
-    rows += [[key, *(f.get(key, "") for f in facts)] for key in keys]
-
-    legend = [f"Standard errors in parentheses. {formatting.star_legend(levels) if levels else ''}"]
-    if any(cell.startswith("[") for row in rows[: breaks[-1]] for cell in row[1:]):
-        legend.append(
-            "Brackets hold the confidence interval, where the test allows for a search or a weak "
-            "instrument and so does not follow from a standard error."
-        )
-    if any(formatting.MISSING in row for row in rows):
-        legend.append(f"{formatting.MISSING}: cannot be estimated from these rows.")
-    if any(fit.all_rows for fit in fits):
-        legend.append(
-            "The overall effect is from all rows, and the other terms from the test rows."
-        )
     if notes is True:
         notes = _attributed([fit.notes + fit.gamma_notes for fit in fits], headings)
+    # A verdict must not be read without these, so `notes` does not replace them.
+    provisos = _attributed([[fit.doubt, pointer(fit)] for fit in fits], headings)
     return Summary(
         "",
-        [
-            Table(["", *headings], rows, "l" + "c" * len(fits), breaks=breaks),
-            _rules(fits, headings),
-        ],
-        [*(line.strip() for line in legend), *_texts("notes", notes or ())],
-        _attributed([fit.warnings for fit in fits], headings),
+        [_stacked(blocks, headings), _rules(fits, headings)],
+        [*_legend(fits, columns, levels), *provisos, *_texts("notes", notes or ())],
+        _attributed([all_warnings(fit) for fit in fits], headings),
     )
 
 
-def _texts(name: str, value: object) -> list[str]:
+def _items(name: str, value: object) -> list[object]:
     if isinstance(value, str):
         return [value]
     if not isinstance(value, Iterable):
         raise CRSError(f"{name} must be text or a list of texts; got {value!r}.")
-    return [str(item) for item in value]
+    return list(value)
 
 
-def _headings(names: Sequence[str] | None, fits: int) -> list[str]:
+def _texts(name: str, value: object) -> list[str]:
+    return [str(item) for item in _items(name, value)]
+
+
+def _heading(name: object) -> str:
+    """A name as text. A pair of an outcome and an arm reads 'earnings (grant)'."""
+    if not isinstance(name, tuple) or not name:
+        return str(name)
+    first, *others = map(str, name)
+    return f"{first} ({', '.join(others)})" if others else first
+
+
+def _headings(names: Sequence[object] | None, fits: int) -> list[str]:
     if names is None:
         return [f"({number})" for number in range(1, fits + 1)]
-    headings = _texts("names", names)
+    headings = [_heading(name) for name in _items("names", names)]
     if len(headings) != fits:
         raise CRSError(
             f"names has {count(len(headings), 'name')} for {count(fits, 'fit')}. Give one for each."
@@ -182,33 +179,92 @@ def _term_label(term: Term, fits: Sequence[Findings]) -> str:
     return next(filter(None, given), effect if is_effect else naming.GAMMAS.get(name, name))
 
 
-def _cells(fit: Findings, term: Term, digits: int, levels: Sequence[float]) -> tuple[str, str]:
-    name, is_effect = term
-    frame: pd.DataFrame = fit.coefficients
-    if is_effect or name in naming.GAMMAS:
-        frame = naming.shown_effects(fit) if is_effect else naming.shown_gammas(fit)
-    elif name in frame.index:
-        # Each covariate has its own units.
-        frame = frame.loc[[name]]
-    if name not in frame.index:
-        return "", ""
-    row, scale = frame.loc[name], Scale.of(frame["estimate"], frame["std_error"], digits)
+def _cell(row: pd.Series, scale: Scale, levels: Sequence[float], adjusted: bool = False) -> _Cell:
     if math.isnan(row["estimate"]):
-        return formatting.MISSING, ""
+        return _Cell(MISSING)
     estimate = scale.number(row["estimate"]) + formatting.stars(row["p_value"], levels)
-    is_adjusted = is_effect and name != "overall" and fit.search_test is not None
-    if is_adjusted or not error_fits_stars(row):
-        return estimate, scale.interval(row["conf_low"], row["conf_high"])
-    return estimate, "" if math.isnan(row["std_error"]) else f"({scale.number(row['std_error'])})"
+    if adjusted or not error_fits_stars(row):
+        return _Cell(estimate, interval=scale.interval(row["conf_low"], row["conf_high"]))
+    error = row["std_error"]
+    return _Cell(estimate, error="" if math.isnan(error) else f"({scale.number(error)})")
 
 
-def _confirmation(fit: Findings) -> str:
-    if not is_confirmed(fit):
-        return "no"
-    return f"yes, on all rows ({p_is(headline_p_value(fit))})" if rests_on_all_rows(fit) else "yes"
+def _scale(frame: pd.DataFrame, digits: int) -> Scale:
+    return Scale.of(frame["estimate"], frame["std_error"], digits)
 
 
-def _facts(fit: Findings) -> dict[str, str]:
+def _regression(
+    fit: Findings, terms: Sequence[Term], digits: int, levels: Sequence[float]
+) -> Column:
+    block, gammas = f"Regression, {naming.rows(fit)}", naming.shown_gammas(fit)
+    column: Column = {}
+    for name in (name for name, is_effect in terms if not is_effect):
+        # The γ share one rounding, but each covariate has its own units.
+        frame = gammas if name in naming.GAMMAS else fit.coefficients.filter([name], axis=0)
+        if name in frame.index:
+            column[block, (name, False)] = _cell(frame.loc[name], _scale(frame, digits), levels)
+    return column
+
+
+def _effects(fit: Findings, terms: Sequence[Term], digits: int, levels: Sequence[float]) -> Column:
+    *sides, everyone = panels(fit)
+    # A second set of figures for the same groups is worth its room only if it decides the verdict.
+    sides = sides if rests_on_all_rows(fit) else sides[:1]
+    scale = _scale(pd.concat([panel.effects for panel in (*sides[:1], everyone)]), digits)
+    column: Column = {}
+    for panel in (*sides, everyone):
+        block = f"Effects, {panel.title}"
+        for group, row in panel.effects.iterrows():
+            if (group, True) in terms:
+                column[block, (group, True)] = _cell(row, scale, levels, panel.adjusted)
+            if group == "subgroup":
+                column[block, _SUPPORT] = _Cell(formatting.percent(row["support"]))
+    block = f"Effects, {everyone.title}"
+    if fit.selection and not fit.rules:
+        column[block, _SUPPORT] = _Cell(formatting.percent(1))
+    if control := _control_mean(fit, digits):
+        column[block, _CONTROL] = _Cell(control)
+    test = as_concluded(fit).search_test
+    if test and math.isfinite(test.ruled_out) and not (fit.rules or fit.offer or is_missed(fit)):
+        column[block, _RULED_OUT] = _Cell(scale.number(test.ruled_out))
+    return column
+
+
+def _control_mean(fit: Findings, digits: int) -> str:
+    """The outcome without treatment, on the rows of the overall effect. Older files lack it."""
+    source = fit.all_rows or fit
+    if (level := source.control_levels.get("overall")) is None:
+        return ""
+    overall = source.effects.loc["overall"]
+    # A weak instrument can leave the level without bounds, or put a share where none can be.
+    is_impossible = fit.description.family == "binomial" and not -1e-9 <= level <= 1 + 1e-9
+    if is_impossible or not math.isfinite(level + overall["conf_high"]):
+        return MISSING
+    return Scale.of([level, overall["estimate"]], [overall["std_error"]], digits).number(level)
+
+
+def _p_value(fit: Findings) -> str:
+    """The conclusion's p-value. Rows that chose the rules, with no allowance for it, give none."""
+    p = headline_p_value(fit)
+    is_tested = not (math.isnan(p) or fit.offer or fit.description.method == REUSED)
+    return formatting.p_value(p) if is_tested else ""
+
+
+def _verdict(fit: Findings) -> dict[str, str]:
+    """The rows of the verdict's block, in order. One that is blank for every fit is left out."""
+    p, of_rules = _p_value(fit), formatting.p_value(fit.effects.at["difference", "p_value"])
+    answer = "no, opposite" if verdict(fit) is Verdict.OPPOSITE else "no"
+    test = fit.search_test
+    are_finer = fit.rules and test and formatting.p_value(test.p_value) != of_rules
+    return {
+        "Confirmed": "yes" if is_confirmed(fit) else answer,
+        "Judged on": naming.rows(as_concluded(fit)) if p else "",
+        "Heterogeneity p-value": p,
+        "p-value of these rules": of_rules if are_finer else "",
+    }
+
+
+def _study(fit: Findings) -> dict[str, str]:
     asked, counts = fit.description, fit.counts
     dropped = sum(counts.dropped.values())
     return {
@@ -221,14 +277,73 @@ def _facts(fit: Findings) -> dict[str, str]:
         "Weights": naming.label(fit, asked.weights or ""),
         "Clusters": naming.label(fit, asked.cluster or ""),
         **dict(naming.design_facts(asked)),
-        "Confirmed": _confirmation(fit),
-        "Support": formatting.percent(fit.effects.at["subgroup", "support"])
-        if fit.selection
-        else "",
         "Rows used": f"{counts.used:,}",
-        "Test rows": "none" if fit.search_test else f"{counts.test:,}",
+        "Test rows": f"{counts.test:,}" if naming.is_split(fit) else "none",
         "Rows dropped": f"{dropped:,}" if dropped else "",
     }
+
+
+def _study_rows(fits: Sequence[Findings]) -> list[list[str]]:
+    facts = [_study(fit) for fit in fits]
+    if len({own["Estimand"] for own in facts}) == 1:
+        facts = [{**own, "Estimand": ""} for own in facts]
+    return sorted(_fact_rows(facts), key=lambda row: row[0] in _LAST)
+
+
+def _fact_rows(facts: Sequence[Mapping[str, str]]) -> list[list[str]]:
+    labels = dict.fromkeys(label for own in facts for label in own)
+    rows = [[label, *(own.get(label, "") for own in facts)] for label in labels]
+    return [row for row in rows if any(row[1:])]
+
+
+def _figure_rows(
+    block: str, labels: Mapping[Term | str, str], columns: Sequence[Column]
+) -> list[list[str]]:
+    rows = []
+    for key, label in labels.items():
+        cells = [column.get((block, key), _Cell()) for column in columns]
+        rows.append([label, *(cell.figure for cell in cells)])
+        rows.append(["", *(cell.error or cell.interval for cell in cells)])
+    return [row for row in rows if any(row[1:])]
+
+
+def _stacked(blocks: Mapping[str, Sequence[Sequence[str]]], headings: Sequence[str]) -> Table:
+    rows: list[Sequence[str]] = []
+    sections = {}
+    for title, block in blocks.items():
+        if block:
+            sections[len(rows)] = title
+            rows += block
+    align = "l" + "c" * len(headings)
+    return Table(["", *headings], rows, align, breaks=list(sections)[1:], sections=sections)
+
+
+def _legend(
+    fits: Sequence[Findings], columns: Sequence[Column], levels: Sequence[float]
+) -> list[str]:
+    cells = [cell for column in columns for cell in column.values()]
+    shown = {row for column in columns for _, row in column}
+    level, *others = {formatting.confidence(fit.description.alpha) for fit in fits}
+    legend = ["Standard errors in parentheses."]
+    if levels:
+        legend[0] += f" {formatting.star_legend(levels)}"
+    if any(cell.interval for cell in cells):
+        legend.append(
+            f"Brackets hold the {'confidence' if others else level} interval, where the test "
+            "allows for a search or a weak instrument and so does not follow from a standard error."
+        )
+    if any(MISSING in (cell.figure, cell.interval) for cell in cells):
+        legend.append(f"{MISSING}: cannot be estimated from these rows.")
+    if _CONTROL in shown:
+        legend.append(
+            "The control mean is the outcome without treatment, estimated as the overall effect "
+            "is and for the same people. It can differ from the control group's raw mean."
+        )
+    if _RULED_OUT in shown:
+        legend.append("The difference not ruled out is between large, simply described groups.")
+    if any(_p_value(fit) and as_concluded(fit).search_test for fit in fits):
+        legend.append("A heterogeneity p-value on all rows allows for any search.")
+    return legend
 
 
 def _rules(fits: Sequence[Findings], headings: Sequence[str]) -> Table:
@@ -243,7 +358,7 @@ def _attributed(sentences: Sequence[Sequence[str]], headings: Sequence[str]) -> 
     """List each sentence once, naming its fits unless it holds for all."""
     owners: dict[str, list[str]] = {}
     for heading, own in zip(headings, sentences, strict=True):
-        for sentence in dict.fromkeys(own):
+        for sentence in dict.fromkeys(filter(None, own)):
             owners.setdefault(sentence, []).append(heading)
     return [
         sentence if len(names) == len(headings) else f"In {', '.join(names)}: {sentence}"

@@ -22,15 +22,20 @@ from crsstat.records import Findings
 
 def summarise(findings: Findings) -> Summary:
     """Lay out a fit: what was asked, the rules, the γ coefficients and the effects."""
-    further = [w for w in as_concluded(findings).warnings if w not in findings.warnings]
     return Summary(
         "Causal Rule Set",
         [_rules_table(findings), _estimates_table(findings), *breakdown_tables(findings)],
         _notes(findings),
-        (*findings.warnings, *(f"On all rows: {warning}" for warning in further)),
+        all_warnings(findings),
         facts=_facts(findings),
         conclusion=conclusion(findings),
     )
+
+
+def all_warnings(findings: Findings) -> tuple[str, ...]:
+    """The fit's warnings, and those of all rows if its verdict rests on them."""
+    further = [w for w in as_concluded(findings).warnings if w not in findings.warnings]
+    return (*findings.warnings, *(f"On all rows: {warning}" for warning in further))
 
 
 def _facts(findings: Findings) -> list[tuple[str, str]]:
