@@ -19,13 +19,14 @@ def example_results():
     return {
         "fit": crs("saver ~ inc + age + fsize + marr + male | e401k", data, rules="inc > 30"),
         "curve": frontier("saver ~ inc + age | e401k", data),
+        "fits": crs("saver + nettfa ~ inc + age | e401k", data, rules="inc > 30"),
         "plan": policy("saver ~ inc + age | e401k", data, budget=0.3),
     }
 
 
 @pytest.fixture(autouse=True)
 def names_for_examples(request):
-    """The results' docstrings speak of a `fit`, a `curve`, a `plan` and a `folder`."""
+    """The results' docstrings speak of a `fit`, `fits`, a `curve`, a `plan` and a `folder`."""
     if isinstance(request.node, pytest.DoctestItem) and request.node.name.startswith(ON_A_FIT):
         names = request.getfixturevalue("example_results")
         request.node.dtest.globs.update(names, folder=request.getfixturevalue("tmp_path"))

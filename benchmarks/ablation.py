@@ -18,7 +18,7 @@ from tabulate import tabulate
 from truths import TRUTHS, Truth, truth
 
 from crsstat import CRSWarning, Effect, crs, simulate
-from crsstat.methods.effect import gain, judge, method, pool, posterior, refine, residuals, search
+from crsstat.methods.effect import gain, method, pool, posterior, refine, residuals, search
 from crsstat.parallel import Runtime, one_thread
 
 BOXES = ["field", "field, confounded", "three groups"]
@@ -36,7 +36,7 @@ VARIANTS = {
     "One shape is weighed, not eight": [(posterior, "_MOST_WEIGHED", 1)],
     "The posterior charges what a search does": [(refine, "_WEIGHING", 1.0)],
     "A search charges what the posterior does": [
-        (method, "_SEARCH_SHARE", 0.91),
+        (method, "SEARCH_SHARE", 0.91),
         (refine, "_WEIGHING", 1.0),
     ],
     "Never the pool's coarser cuts": [(pool.Pool, "nearest", lambda *_: ())],
@@ -74,26 +74,26 @@ def one_data_set(variants, job):
         split = crs("y ~ . | treat", study.data, rules="", test=0.3, seed=seed, **study.options)
     analysis, runtime = split._analysis, Runtime(seed)
     training, everyone = analysis.training(), analysis.pooled().training()
-    simulate_null, nulls = judge.Judge.simulate_null, {}
+    null_scores, nulls = method.null_scores, {}
 
-    def drawn_once(self, score, alpha, runtime):
+    def drawn_once(searches, alpha, runtime):
         """The draws take most of the time, and no variant changes the pool that they use."""
-        key = len(self.searched)
-        if key not in nulls or not len(nulls[key].maxima):
-            simulate_null(self, score, alpha, runtime)
-            nulls[key] = self.null
-        self.null = nulls[key]
+        key = len(searches[0].pool.space)
+        if key not in nulls or not len(nulls[key][0][0].maxima):
+            nulls[key] = null_scores(searches, alpha, runtime)
+        return nulls[key]
 
     for variant in variants:
         with ExitStack() as stack, one_thread():
-            for change in [*VARIANTS[variant], (judge.Judge, "simulate_null", drawn_once)]:
+            for change in [*VARIANTS[variant], (method, "null_scores", drawn_once)]:
                 stack.enter_context(patch.object(*change))
             found, is_confirmed = Effect().find(training, limits, runtime), False
             if found.rules and name in TRUTHS:
                 selected = analysis.selected(found.rules, analysis.study.test)
                 gap = analysis.test.effect(selected) - analysis.test.effect(~selected)
                 is_confirmed = gap.statistic > 1.96 or (
-                    found.retest(everyone, 0.05, runtime).allowance(found.rules).p_value <= 0.05
+                    found.retest(everyone).tested(0.05, runtime).allowance(found.rules).p_value
+                    <= 0.05
                 )
             whole = Effect().find_and_test(everyone, limits, 0.05, runtime).search.rules
         routes = {"The default": (found.rules, is_confirmed), "test=0": (whole, bool(whole))}

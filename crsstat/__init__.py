@@ -16,6 +16,7 @@ from crsstat.methods.trees.quint import Quint
 from crsstat.methods.trees.sides import Sides
 from crsstat.methods.trees.twins import VirtualTwins
 from crsstat.results.etable import etable
+from crsstat.results.family import Results
 from crsstat.results.frontier import Frontier
 from crsstat.results.loading import load
 from crsstat.results.plan import Plan
@@ -35,6 +36,7 @@ __all__ = [
     "Plan",
     "Quint",
     "Result",
+    "Results",
     "RuleSet",
     "Sides",
     "Summary",

@@ -12,15 +12,18 @@ from crsstat import arguments, finishing, pipeline
 from crsstat.designs.registry import read_design
 from crsstat.designs.several_arms import SeveralArms
 from crsstat.errors import CRSError, check_number
+from crsstat.family import Member, about, analyse_all, check_family_method, fit_family, raise_once
 from crsstat.inference.familiar import remember
 from crsstat.methods.protocol import Method
 from crsstat.parallel import Runtime, one_thread
 from crsstat.planning import Planner, check_arms
+from crsstat.preparing import one_split, read_questions, requests_for
 from crsstat.results.carrying import judge_given, origins_in
+from crsstat.results.family import Results, SubgroupTables
 from crsstat.results.frontier import Frontier, trace_frontier
 from crsstat.results.plan import Plan
 from crsstat.results.result import Result, announced
-from crsstat.results.subgroups import Subgroups, compare_groups, default_subgroups
+from crsstat.results.subgroups import tabulate
 from crsstat.rules import RuleSet
 from crsstat.study.costs import check_terms, read_costs
 from crsstat.study.sample import Request
@@ -65,7 +68,7 @@ def crs(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | str = "auto",
-) -> Result:
+) -> Any:
     """Find short rules for who gains most from a treatment, and test them on held-out rows.
 
     Parameters
@@ -73,6 +76,7 @@ def crs(
     formula : str
         `"outcome ~ covariates | treatment"`. After the bar comes the treatment. Write
         `| took ~ offer` for an instrument, and `Surv(time, event) ~` for a duration.
+        `y1 + y2 ~` fits each outcome, with one correction for them all.
     data : DataFrame or path
         A pandas or polars frame, or a file that `read` opens. It is never modified.
     method : str or options object
@@ -83,8 +87,10 @@ def crs(
         An earlier result's subgroup is judged on that result's test rows.
     treated, control, event : optional
         The levels (one, or a list) that are the two arms and the event, where they cannot be
-        inferred. Rows in other arms are dropped and counted.
+        inferred. Rows in other arms are dropped and counted. With three or more arms, `control`
+        alone fits each other arm against it, with one correction for them all.
     family : {"auto", "binomial", "gaussian"}
+        The kind of outcome. "gaussian" scores ordered answers 1 to k.
     direction : {"higher", "lower"}
         Which effect to seek. Signs are always treated minus control.
     adjust : str or list of str, optional
@@ -101,10 +107,12 @@ def crs(
         difference in differences.
     horizon : float, optional
         For `Surv(time, event)`, the time up to which the arms are compared: in their mean time
-        without the event or, with `family="binomial"`, in their chance of no event.
+        without the event or, with `family="binomial"`, in their chance of no event. With dates,
+        it is in days or a `Timedelta`.
     test : float, str or array
-        The share held out, or a mask of the test rows. With 0, all rows search and estimate,
-        and the inference allows for the search.
+        The share held out, or a mask of the test rows, such as another fit's `test_rows`.
+        Clusters and small blocks stay whole. With 0, all rows search and estimate, and the
+        inference allows for the search. Only the default method can do that.
     outcome_learner, propensity_learner : scikit-learn estimator, optional
         Replace the default ridge and boosted trees. They are cloned and cross-fitted on the
         formula's model matrix, the outcome's separately in each arm.
@@ -118,14 +126,17 @@ def crs(
     labels : dict, optional
         The words that tables print for columns.
     seed : int
-        Fix it beforehand. Trying seeds until the test result pleases voids the test.
+        Fix it beforehand. Trying seeds until the test result pleases voids the test. It also
+        fills every unset `random_state` of a learner.
     n_jobs : int
-        Workers for permutations and repeats. The result does not depend on it.
+        Workers for redraws, repeats and a family's members. The result does not depend on it.
     progress : bool or "auto"
+        "auto" shows progress bars in a terminal or a notebook, after three seconds.
 
     Returns
     -------
-    Result
+    Result or Results
+        `Results` maps each of several outcomes or arms to its `Result`.
 
     Examples
     --------
@@ -134,7 +145,7 @@ def crs(
     >>> sorted(fit.rules.columns)
     ['x0', 'x1', 'x10', 'x2']
     """
-    request = Request(
+    requests = requests_for(
         formula,
         treated=treated,
         control=control,
@@ -168,24 +179,34 @@ def crs(
         raise settings.method.refuse("test=0")
 
     frame = arguments.open_data(data)
-    design = read_design(frame, request, given.columns if given else ())
-    sample = design.sample
-    settings = arguments.with_data_details(settings, frame, sample, data)
-    if given is not None:
-        chosen = None if test is _TEST_SHARE else test
-        test_rows, settings = arguments.rows_for_rules(rules, chosen, design, frame, settings)
-    elif is_zero(test):
-        test_rows = np.ones(len(sample), dtype=bool)
-    else:
-        test_rows = held_out_rows(
-            test, sample, design.hold_out, runtime.rng("test"), design.nests()
-        )
-    study = plan_study(
-        sample, design.absorbed, test_rows, searched=given is None, split=not is_zero(test)
-    )
+    questions = read_questions(requests, frame, given.columns if given else ())
+    if len(questions) > 1 and given is None:
+        check_family_method(settings.method)
+    splits = one_split(questions, test, runtime) if given is None else []
+    members = []
+    for place, question in enumerate(questions):
+        design = question.design
+        with about(question.key):
+            own = arguments.with_data_details(settings, frame, design.sample, data)
+            if given is None:
+                test_rows = splits[place]
+            else:
+                chosen = None if test is _TEST_SHARE else test
+                test_rows, own = arguments.rows_for_rules(rules, chosen, design, frame, own)
+            study = plan_study(
+                design.sample,
+                design.absorbed,
+                test_rows,
+                searched=given is None,
+                split=not is_zero(test),
+            )
+        members.append(Member(question.key, study, design, own, question.whole, question.arm))
     with one_thread():
-        fit = finishing.run(pipeline.analyse(study, design, settings))
-    return announced(fit, frame)
+        if len(members) == 1:
+            return announced(finishing.run(pipeline.analyse(study, design, own)), frame)
+        fits = fit_family(members)
+    raise_once(members, [fit.findings.warnings for fit in fits])
+    return Results({m.key: Result(fit, frame) for m, fit in zip(members, fits, strict=True)})
 
 
 def frontier(
@@ -284,7 +305,7 @@ def subgroups(
     n_jobs: int = 1,
     progress: bool | str = "auto",
     **options: Any,
-) -> Subgroups:
+) -> Any:
     """Test subgroups that were stated beforehand, each against the rest, on all rows.
 
     Parameters
@@ -305,7 +326,8 @@ def subgroups(
     -------
     Subgroups
         With `table`, `summary`, `plot` and `sentence`. Its adjusted p-values (Romano-Wolf) allow
-        for the whole table.
+        for the whole table. Several outcomes or arms, as in `crs`, give a mapping to one of these
+        for each, with a `table` and a `summary` of them all.
 
     Examples
     --------
@@ -331,22 +353,29 @@ def subgroups(
         outcome_learner=outcome_learner,
         propensity_learner=propensity_learner,
     )
-    request = Request(formula, scope=arguments.caller_scope(), **options)
+    requests = requests_for(formula, scope=arguments.caller_scope(), **options)
 
     frame = arguments.open_data(data)
-    design = read_design(frame, request, [name for _, rules in stated for name in rules.columns])
-    sample = design.sample
-    if not stated and not sample.formula.terms:
+    questions = read_questions(requests, frame, [c for _, rules in stated for c in rules.columns])
+    if not stated and not questions[0].design.sample.formula.terms:
         raise CRSError("The formula has no covariates to split. Add some, or give groups=.")
     stated = [(label, arguments.bound(rules, frame)) for label, rules in stated]
-    study = plan_study(sample, design.absorbed, np.ones(len(sample), dtype=bool), searched=False)
-    settings = arguments.with_data_details(settings, frame, sample, data)
-    settings = judge_given(origins_in(r for _, r in stated), 0, design, frame, settings)[1]
+    members = []
+    for question in questions:
+        design, sample = question.design, question.design.sample
+        with about(question.key):
+            everyone = np.ones(len(sample), dtype=bool)
+            study = plan_study(sample, design.absorbed, everyone, searched=False)
+            own = arguments.with_data_details(settings, frame, sample, data)
+            own = judge_given(origins_in(r for _, r in stated), 0, design, frame, own)[1]
+        members.append(Member(question.key, study, design, own, question.whole, question.arm))
     with one_thread():
-        analysis = pipeline.analyse(study, design, settings)
-    table = Subgroups(compare_groups(analysis, stated)) if stated else default_subgroups(analysis)
-    settings.raise_warnings(table._section().warnings)
-    return table
+        analyses = analyse_all(members) if members[1:] else [pipeline.analyse(study, design, own)]
+    tables = tabulate(analyses, stated)
+    raise_once(members, [table._section().warnings for table in tables])
+    if len(members) == 1:
+        return tables[0]
+    return SubgroupTables({m.key: table for m, table in zip(members, tables, strict=True)})
 
 
 def policy(

@@ -50,7 +50,7 @@ def caller_scope() -> Mapping[str, Any]:
 
 def check_options(function: str, options: Iterable[str], *own: str) -> None:
     """Refuse a keyword that does not say what the data mean."""
-    hidden = ("formula", "test", "scope", "apart", "protected")
+    hidden = ("formula", "test", "scope", "apart", "protected", "siblings")
     allowed = [f.name for f in fields(Request) if f.name not in hidden]
     for name in sorted(set(options) - set(allowed)):
         close = suggestion(name, [*allowed, *own], "options")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,13 +30,17 @@ _NEAR_MISS = 2
 
 @dataclass(frozen=True)
 class Fit:
-    """All that a result prints, predicts and saves. `unsplit` is `test=0`'s, if that was needed."""
+    """All that a result prints, predicts and saves. `unsplit` is `test=0`'s, if that was needed.
+
+    A member of a family gets that from `refit`, since its whole family must be fitted again.
+    """
 
     findings: Findings
     model: Model
     search: Search
     analysis: Analysis | None = None
     unsplit: Fit | None = None
+    refit: Callable[[], Fit] | None = None
 
     def rows(self, purpose: str) -> Analysis:
         """The analysis, which a fit that was loaded from a file lacks."""
@@ -46,12 +51,21 @@ class Fit:
             )
         return self.analysis
 
+    def without_split(self) -> Fit:
+        """The same call's fit with no row held out."""
+        if self.refit is not None:
+            return self.refit()
+        split = self.rows("all_rows")
+        design, everyone = split.design, np.ones(len(split.study.test), dtype=bool)
+        study = plan_study(design.sample, design.absorbed, everyone, searched=False)
+        return run(pipeline.analyse(study, design, split.settings))
 
-def run(analysis: Analysis) -> Fit:
-    """Find the rules, unless they were given, and estimate and judge them."""
+
+def run(analysis: Analysis, tested: TestedSearch | None = None) -> Fit:
+    """Find the rules, unless they were given or are already `tested`, and estimate them."""
     if not analysis.searches_all_rows:
         return finish(analysis, pipeline.find_rules(analysis))
-    tested = _search_and_test(analysis)
+    tested = _simplified(analysis, tested or _search_and_test(analysis))
     rules = tested.search.rules
     tables = _adjusted_tables(analysis, tested, rules)
     findings, model = pipeline.infer(analysis, tested.search, tables)
@@ -67,20 +81,32 @@ def run(analysis: Analysis) -> Fit:
 
 def finish(analysis: Analysis, search: Search) -> Fit:
     """Estimate a search's rules on the test rows, and judge the same rules on all rows."""
+    return with_pointer(estimated(analysis, search))
+
+
+def estimated(analysis: Analysis, search: Search, tested: TestedSearch | None = None) -> Fit:
+    """The same, short of asking what `test=0` finds. All rows may already have `tested` it."""
     findings, model = pipeline.infer(analysis, search, pipeline.tables(analysis, search.rules))
-    unsplit = None
     if analysis.study.train.any():
-        whole = _on_all_rows(analysis, search, findings)
-        findings = replace(findings, all_rows=whole)
-        near = whole.test is not None and whole.test.p_value <= _NEAR_MISS * analysis.settings.alpha
-        if near and not is_confirmed(findings):
-            # The pointer to `all_rows` must never be contradicted, so it rests on that very fit.
-            unsplit = without_split(analysis)
-            found = unsplit.findings
-            whole = replace(whole, test=found.search_test, missed=is_confirmed(found))
-            findings = replace(findings, all_rows=whole)
+        findings = replace(findings, all_rows=_on_all_rows(analysis, search, findings, tested))
     search = pipeline.with_training_coefficients(analysis, _as_kept(search))
-    return Fit(findings, model, search, analysis, unsplit)
+    return Fit(findings, model, search, analysis)
+
+
+def with_pointer(fit: Fit) -> Fit:
+    """The fit, knowing whether a search of all rows confirms a subgroup that it nearly did."""
+    findings, whole = fit.findings, fit.findings.all_rows
+    if whole is None or whole.test is None or is_confirmed(findings):
+        return fit
+    if whole.test.p_value > _NEAR_MISS * findings.description.alpha:
+        return fit
+    # The pointer to `all_rows` must never be contradicted, so it rests on that very fit.
+    unsplit = fit.without_split()
+    found, joint = unsplit.findings, findings.joint
+    whole = replace(whole, test=found.search_test, missed=is_confirmed(found))
+    if not findings.rules:
+        joint = found.joint
+    return replace(fit, findings=replace(findings, all_rows=whole, joint=joint), unsplit=unsplit)
 
 
 def refusal(split: Analysis) -> str:
@@ -95,26 +121,21 @@ def refusal(split: Analysis) -> str:
     return ""
 
 
-def without_split(split: Analysis) -> Fit:
-    """The same call's fit with no row held out."""
-    design, everyone = split.design, np.ones(len(split.study.test), dtype=bool)
-    study = plan_study(design.sample, design.absorbed, everyone, searched=False)
-    return run(pipeline.analyse(study, design, split.settings))
-
-
 def _as_kept(search: Search) -> Search:
     """The search without the parts that have gone into the findings."""
     return replace(search, certainty=None, retest=None)
 
 
-def _on_all_rows(split: Analysis, search: Search, findings: Findings) -> AllRows:
+def _on_all_rows(
+    split: Analysis, search: Search, findings: Findings, tested: TestedSearch | None
+) -> AllRows:
     """The overall effect and, where the method can allow for its search, the rules' effects."""
-    pooled, settings, tested = split.pooled(), split.settings, None
-    if settings.given is None and not refusal(split):
+    pooled, settings = split.pooled(), split.settings
+    if tested is None and settings.given is None and not refusal(split):
         if search.retest is None:
-            tested = _search_and_test(pooled)
+            tested = _simplified(pooled, _search_and_test(pooled))
         else:
-            tested = search.retest(pooled.training(), settings.alpha, settings.runtime)
+            tested = search.retest(pooled.training()).tested(settings.alpha, settings.runtime)
     judged = RuleSet() if tested is None else findings.rules
     tables = _adjusted_tables(pooled, tested, judged)
     of_test_rows = pipeline.cautions(split, findings.rules)
@@ -137,15 +158,15 @@ def _search_and_test(analysis: Analysis) -> TestedSearch:
         nothing = Search(RuleSet(), warnings=(pipeline.NO_COVARIATES,), p_value=1.0)
         return TestedSearch(nothing, lambda _: Allowance(NullScores(), 0.0, np.inf), ())
     training = analysis.training()
-    tested = settings.method.find_and_test(
+    return settings.method.find_and_test(
         training, settings.limits, settings.alpha, settings.runtime
     )
-    search = replace(
-        tested.search,
-        rules=simplify(tested.search.rules, training.covariates),
-        best=simplify(tested.search.best, training.covariates),
-    )
-    return replace(tested, search=search)
+
+
+def _simplified(analysis: Analysis, tested: TestedSearch) -> TestedSearch:
+    frame = analysis.study.rule_frame(analysis.study.learning & analysis.nuisance.has_overlap)
+    rules, best = (simplify(each, frame) for each in (tested.search.rules, tested.search.best))
+    return replace(tested, search=replace(tested.search, rules=rules, best=best))
 
 
 def _adjusted_tables(analysis: Analysis, tested: TestedSearch | None, rules: RuleSet) -> Tables:

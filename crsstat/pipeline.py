@@ -22,7 +22,7 @@ from crsstat.methods.registry import describe_options
 from crsstat.mistakes.attrition import across_rules, count_losses
 from crsstat.mistakes.review import find_mistakes
 from crsstat.mistakes.undecided import on_undecided
-from crsstat.nuisance.cross_fitting import Learners
+from crsstat.nuisance.cross_fitting import Learners, Shared
 from crsstat.parallel import Runtime
 from crsstat.records import (
     PRE_SPECIFIED,
@@ -120,21 +120,24 @@ class Tables:
     reference: str
 
 
-def analyse(study: Study, design: Design, settings: Settings) -> Analysis:
-    """Fit the nuisance models."""
+def analyse(
+    study: Study, design: Design, settings: Settings, shared: Shared | None = None
+) -> Analysis:
+    """Fit the nuisance models, but for what is `shared` with other fits."""
     if settings.given is None:
         design.check_method(settings.method)
-    return Analysis(study, design, design.fit(study, settings.learners, settings.runtime), settings)
+    learners = replace(settings.learners, shared=shared)
+    return Analysis(study, design, design.fit(study, learners, settings.runtime), settings)
 
 
-def find_rules(analysis: Analysis) -> Search:
+def find_rules(analysis: Analysis, training: Training | None = None) -> Search:
     """Run the method on the training rows, unless the rules were given."""
     settings = analysis.settings
     if settings.given is not None:
         return Search(settings.given)
     if not analysis.study.covariates:
         return Search(RuleSet(), warnings=(NO_COVARIATES,))
-    training = analysis.training()
+    training = analysis.training() if training is None else training
     search = settings.method.find(training, settings.limits, settings.runtime)
     return _unless_weak(
         analysis, replace(search, rules=simplify(search.rules, training.covariates))
@@ -306,7 +309,8 @@ def _options(settings: Settings) -> str:
     """The method's tuning if it ran, and any learners that it does not hold itself."""
     searched = settings.given is None
     parts = [describe_options(settings.method, settings.limits)] if searched else []
-    for name, learner in vars(settings.learners).items():
+    for name in ("outcome", "propensity"):
+        learner = getattr(settings.learners, name)
         is_described = searched and getattr(settings.method, f"{name}_learner", None) is not None
         if learner is not None and not is_described:
             parts.append(f"{name}_learner={' '.join(repr(learner).split())}")

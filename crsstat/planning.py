@@ -18,8 +18,7 @@ from crsstat.inference import notes
 from crsstat.inference.arm_scores import ArmScores
 from crsstat.inference.estimates import NORMAL_DF, Estimate, effect_table
 from crsstat.methods.effect.method import Effect
-from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.space import Space
+from crsstat.methods.effect.pool import Pool, pool_for
 from crsstat.methods.plan.benefits import Benefits, model_benefits
 from crsstat.methods.plan.lists import Lister, share_out
 from crsstat.mistakes.attrition import across_lines
@@ -94,7 +93,7 @@ class Planner:
     @cached_property
     def _model(self) -> tuple[Pool, Benefits]:
         settings = self.analysis.settings
-        pool = Pool(Space(self.analysis.training(), settings.limits), Effect.pool_size)
+        pool = pool_for(self.analysis.training(), settings.limits, Effect.pool_size)
         return pool, model_benefits(self._training, self.design.sample.sign, pool, settings.runtime)
 
     def choose(self, rate: float, budget: float | None) -> Choice:

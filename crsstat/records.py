@@ -18,6 +18,13 @@ CUT_LEVEL = 0.95
 BALANCED = 0.1
 # The "method" of given rules: stated beforehand, found on other rows, or found on these.
 PRE_SPECIFIED, CARRIED, REUSED = "pre-specified", "carried over", "found on these rows"
+# A member of a family: its outcome, its arm, or both.
+Key = Value | tuple[str, Value]
+
+
+def key_text(key: Key) -> str:
+    """A member's key in words."""
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 @dataclass(frozen=True)
@@ -229,6 +236,20 @@ class Offer:
 
 
 @dataclass(frozen=True)
+class Joint:
+    """A fit's place in a family of so many `members`.
+
+    `p_value` is that of its conclusion, as if it stood alone, and `p_adjusted` allows for the
+    family. `difference` is its row of the effects with that allowance, where no search has one.
+    """
+
+    members: int
+    p_value: float
+    p_adjusted: float
+    difference: pd.Series | None = None
+
+
+@dataclass(frozen=True)
 class Findings:
     """Everything that a summary prints.
 
@@ -265,6 +286,8 @@ class Findings:
         For rules that the default method found.
     doubt : str
         A sentence that the conclusion must not be read without. Usually blank.
+    joint : Joint, optional
+        For a member of a family. Whatever allows for its search then allows for the family too.
     offer : Offer, optional
         For a pick of everyone, or of a lottery. Neither parts the rows, so `rules` is empty. For
         everyone, the `subgroup` row of `effects` is the `overall` one.
@@ -289,6 +312,7 @@ class Findings:
     certainty: CertaintyFindings | None = None
     doubt: str = ""
     offer: Offer | None = None
+    joint: Joint | None = None
 
     @property
     def selection(self) -> RuleSet:
@@ -366,7 +390,8 @@ class SubgroupFindings:
     `inside`, `rest` and `difference` have a row for each label, with the columns of
     `Findings.effects`; `difference` also has `p_adjusted`. `notes` and `warnings` are about the
     study, and `table_notes` and `table_warnings` about these subgroups. They are not `stated`
-    when each covariate was split in turn. `doubt` is as in `Findings`.
+    when each covariate was split in turn. `doubt` is as in `Findings`. The adjustment allows for
+    so many `comparisons`, which in a family are those of all its tables.
     """
 
     description: Description
@@ -383,6 +408,7 @@ class SubgroupFindings:
     table_warnings: tuple[str, ...]
     stated: bool = True
     doubt: str = ""
+    comparisons: int = 0
 
 
 @dataclass(frozen=True)

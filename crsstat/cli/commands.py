@@ -20,7 +20,9 @@ from crsstat.display.brief.report import checked_unit, report_path
 from crsstat.errors import CRSError, check_integer, require
 from crsstat.files import read, spreadsheet
 from crsstat.files.writing import writable_path
+from crsstat.records import key_text
 from crsstat.results.briefing import all_subgroups
+from crsstat.results.family import Results, SubgroupTables
 from crsstat.results.plan import Plan
 from crsstat.results.result import Result
 
@@ -91,20 +93,34 @@ def _fit(given: Given, shown: list[Any]) -> None:
     fit = crs(given["formula"], _read(given), **_keywords(given, flags.FIT | flags.ANALYSIS))
     shown.append(fit)
     _save(fit, given)
+    if isinstance(fit, Results):
+        for key, member in fit.items():
+            if checks := _checks(member, given):
+                shown += [f"{key_text(key)}:", *checks.values()]
+        _report(fit, given)
+        return
     checked_unit(given.get("unit"), fit._findings.description)
-    if "certainty" in given:
-        shown.append(fit.certainty())
-    if "diagnostics" in given:
-        shown.append(fit.diagnostics())
+    checks = _checks(fit, given)
+    shown += checks.values()
+    _report(
+        fit, given, **{k: v for k, v in checks.items() if k not in ("certainty", "diagnostics")}
+    )
+
+
+def _checks(fit: Result, given: Given) -> dict[str, Any]:
+    """The checks that were asked for, by name."""
     checks: dict[str, Any] = {}
+    if "certainty" in given:
+        checks["certainty"] = fit.certainty()
+    if "diagnostics" in given:
+        checks["diagnostics"] = fit.diagnostics()
     if "stability" in given:
         checks["stability"] = fit.stability(given["stability"])
     if "sensitivity" in given:
         checks["sensitivity"] = fit.sensitivity()
     if "subgroups" in given:
         checks["subgroups"] = all_subgroups(fit._fit, "--subgroups")
-    shown += checks.values()
-    _report(fit, given, **checks)
+    return checks
 
 
 def _demo(given: Given, shown: list[Any]) -> None:
@@ -143,7 +159,8 @@ def _subgroups(given: Given, shown: list[Any]) -> None:
     found = subgroups(given["formula"], _read(given), groups or None, **options)
     shown.append(found)
     if "table" in given:
-        _wrote(spreadsheet.write_table(found.table, given["table"]))
+        table = found.table.reset_index(drop=not isinstance(found, SubgroupTables))
+        _wrote(spreadsheet.write_table(table, given["table"]))
 
 
 def _policy(given: Given, shown: list[Any]) -> None:
@@ -233,12 +250,12 @@ def _same_file(one: Path, other: Path) -> bool:
     return one.samefile(other) if both_exist else one.resolve() == other.resolve()
 
 
-def _save(fit: Result | Plan, given: Given) -> None:
+def _save(fit: Result | Results | Plan, given: Given) -> None:
     if "save" in given:
         _wrote(fit.save(given["save"]))
 
 
-def _report(fit: Result | Plan, given: Given, **parts: Any) -> None:
+def _report(fit: Result | Results | Plan, given: Given, **parts: Any) -> None:
     if "report" in given:
         _wrote(
             fit.report(given["report"], **_keywords(given, ("title", "unit", "currency")), **parts)

@@ -83,7 +83,9 @@ READING = {
 }
 ANALYSIS = {
     "treated": _flag("LEVEL", "the treated arm; repeat to pool levels", many=True),
-    "control": _flag("LEVEL", "the control arm; repeat to pool levels", many=True),
+    "control": _flag(
+        "LEVEL", "the control arm, which alone gives a fit for each other; repeatable", many=True
+    ),
     "event": _flag("LEVEL", "the outcome's event; repeat to pool levels", many=True),
     "family": _flag("NAME", "auto, binomial or gaussian"),
     "direction": _flag("WORD", "seek the higher (default) or lower effect"),
@@ -157,7 +159,7 @@ _SCORES = {
     "verbatim": _switch("put no apostrophe before text that looks like a formula"),
 }
 _POSITIONAL = {
-    "fit": "a fit or a plan that --save wrote",
+    "fit": "a fit, a family or a plan that --save wrote",
     "file": "a CSV, TSV, Excel, Stata, SPSS, Parquet or R file",
     "formula": 'in quotes: "outcome ~ covariates | treatment"',
 }

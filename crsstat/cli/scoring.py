@@ -12,6 +12,8 @@ import pandas as pd
 from crsstat.errors import CRSError, count, listing, warn
 from crsstat.files import spreadsheet
 from crsstat.files.copying import read_twice
+from crsstat.records import key_text
+from crsstat.results.family import Results
 from crsstat.results.loading import load
 from crsstat.results.plan import Plan
 from crsstat.results.result import Result
@@ -21,7 +23,10 @@ def score(given: dict[str, Any], reading: dict[str, Any]) -> None:
     """The rules see the data as `read` cleans it, and the copy has the cells as they were."""
     fit, suffix = load(given["fit"]), Path(given.get("output", "")).suffix.lower()
     data, cells, has_decimal_commas = read_twice(given["file"], suffix == ".xlsx", **reading)
-    added, tally = (_by_plan if isinstance(fit, Plan) else _by_fit)(fit, data, given)
+    if isinstance(fit, Results):
+        added, tally = _by_family(fit, data, given)
+    else:
+        added, tally = (_by_plan if isinstance(fit, Plan) else _by_fit)(fit, data, given)
     if taken := [name for name in added if name in data.columns]:
         raise CRSError(f"The data already has {listing(taken)}. Drop or rename them first.")
     for note in data.attrs["notes"]:
@@ -47,6 +52,17 @@ def _by_fit(fit: Result, data: pd.DataFrame, given: dict[str, Any]) -> tuple[dic
     if "effect" in given:
         added[".effect"] = fit.predict(data, type="effect")
     return added, f"In the subgroup: {int(added['.subgroup'].sum()):,}"
+
+
+def _by_family(
+    fits: Results, data: pd.DataFrame, given: dict[str, Any]
+) -> tuple[dict[str, Any], str]:
+    added, tallies = {}, []
+    for key, fit in fits.items():
+        own, _ = _by_fit(fit, data, given)
+        added |= {f"{name}_{key_text(key).replace(', ', '_')}": each for name, each in own.items()}
+        tallies.append(f"{key_text(key)}: {int(own['.subgroup'].sum()):,}")
+    return added, f"In each subgroup, {'; '.join(tallies)}"
 
 
 def _by_plan(plan: Plan, data: pd.DataFrame, given: dict[str, Any]) -> tuple[dict[str, Any], str]:

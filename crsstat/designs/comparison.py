@@ -60,7 +60,6 @@ class Comparison(Estimator):
 
     @property
     def units(self) -> np.ndarray | None:
-        """Each row's independent unit. None when every row is its own."""
         return self.clusters
 
     @cached_property

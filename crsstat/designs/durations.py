@@ -100,6 +100,10 @@ class Survivors(Estimator):
     def always_t(self) -> bool:
         return self.arms.always_t
 
+    @property
+    def units(self) -> np.ndarray | None:
+        return self.arms.units
+
     def within(self, selected: np.ndarray) -> Comparison:
         """The comparison whose baselines are those of each arm, inside and outside the group."""
         # A table asks for the same division many times, from either side.
@@ -183,6 +187,7 @@ class Durations(TwoArms):
 
     horizon: float
     chance: bool
+    shares_models = False
 
     @cached_property
     def _follow_up(self) -> FollowUp:

@@ -42,6 +42,10 @@ class Compliers(Estimator):
     def always_t(self) -> bool:
         return self.offer.always_t
 
+    @property
+    def units(self) -> np.ndarray | None:
+        return self.offer.units
+
     @cached_property
     def sign(self) -> int:
         """-1 for an instrument that lowers take-up."""

@@ -107,6 +107,11 @@ class Estimator(ABC):
     def always_t(self) -> bool:
         """Whether intervals use Student's t however many degrees of freedom there are."""
 
+    @property
+    @abstractmethod
+    def units(self) -> np.ndarray | None:
+        """Each row's independent unit, as influences list them. None when each row is its own."""
+
     @abstractmethod
     def reach(self, selected: np.ndarray) -> float:
         """The selected rows' share of the people whose effect is estimated."""

@@ -76,6 +76,8 @@ class TwoArms(Design):
     sample: Sample
     assignment: Assignment
     on_treated: ClassVar[bool] = False
+    # Whether one model of several arms can give `predictions` for each pair of them.
+    shares_models: ClassVar[bool] = True
 
     @property
     def absorbed(self) -> tuple[Term, ...]:
@@ -123,6 +125,8 @@ class TwoArms(Design):
         self, study: Study, matrix: Matrix, rows: np.ndarray, learners: Learners, runtime: Runtime
     ) -> dict[str, np.ndarray]:
         """Cross-fit the `outcomes` and any unknown propensity on the marked rows."""
+        if learners.shared is not None and learners.shared.predictions is not None:
+            return learners.shared.predictions
         sample, assignment = self.sample, self.assignment
         assigned = Task(
             target=1.0 * sample.arms,
@@ -143,6 +147,14 @@ class TwoArms(Design):
         if sample.propensity is None:
             tasks[PROPENSITY] = assigned
         return cross_fit(matrix.values, tasks, learners, partial(assignment.folds, rows), runtime)
+
+    def predictions_for_all(
+        self, study: Study, learners: Learners, runtime: Runtime
+    ) -> dict[str, np.ndarray]:
+        """The same from all the learning rows, with a column for each of several arms."""
+        frame = self.sample.frame
+        matrix = learn_matrix_spec(study.terms, frame, study.learning).matrix(frame)
+        return self.predictions(study, matrix, study.learning, learners, runtime)
 
     def _learned(
         self,

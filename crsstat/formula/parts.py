@@ -36,6 +36,19 @@ def check_form(text: str) -> None:
     split_formula(text)
 
 
+def one_for_each_outcome(text: str) -> dict[str, str]:
+    """A formula for each of the outcomes in `y1 + y2 ~ x | treat`. Empty if there is only one."""
+    if not isinstance(text, str) or "~" not in outline_of(text):
+        return {}
+    cut = outline_of(text).index("~")
+    outcomes = _split(text[:cut], "+")
+    if len(outcomes) < 2:
+        return {}
+    if not all(outcomes) or len(set(outcomes)) < len(outcomes):
+        raise CRSError(f"The formula {text!r} has a blank or repeated outcome. Give each once.")
+    return {outcome: f"{outcome} {text[cut:]}" for outcome in outcomes}
+
+
 def outline_of(text: str) -> str:
     """The text with everything inside quotes and brackets blanked, at the same length."""
     if len(text) > MAX_CHARACTERS:
@@ -143,7 +156,10 @@ def _three_parts(text: str, sides: list[str]) -> tuple[str, str, str]:
         raise CRSError(f"The formula {text!r} needs one bar with something on each side. {remedy}")
     covariates, treatment = parts
     if "+" in outline_of(outcome):
-        raise CRSError(f"The formula has several outcomes. Fit each alone, or write I({outcome}).")
+        raise CRSError(
+            "The formula has several outcomes, which only crs and subgroups take. Fit each alone, "
+            f"or for their sum write I({outcome})."
+        )
     if re.search(r"[+*:]|^\.$", outline_of(treatment)):
         swapped = not re.search(r"[+*:]|^\.$", outline_of(covariates))
         remedy = f'Did you mean "{outcome} ~ {treatment} | {covariates}"?' if swapped else FORM

@@ -109,6 +109,12 @@ def parse_formula(
     return replace(formula, terms=terms, adjust=adjusters, adjust_text=adjust_text, named=named)
 
 
+def variable_columns(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> list[str]:
+    """The columns that a formula reads for anything but its covariates."""
+    parts = split_formula(text)[1].values()
+    return [name for part in parts for name in compile_expression(part, columns, scope).columns]
+
+
 def protecting(formula: Formula, columns: Sequence[str]) -> Formula:
     """The formula with these columns among its controls, and barred from its rules."""
     for role, expression in formula.variables.items():

@@ -30,17 +30,22 @@ def _bound(score: float, least_cost: float) -> float:
 
 @dataclass(frozen=True)
 class NullScores:
-    """The pool's best score in each study redrawn with the same effect for everyone."""
+    """The best score in each study redrawn with the same effect for everyone.
+
+    It is the best over the pools of so many `searches`.
+    """
 
     maxima: np.ndarray = field(default_factory=lambda: np.empty(0))
+    searches: int = 1
 
     def p_value(self, score: float) -> float:
         """The chance that some rule set would score as much."""
-        everywhere = _bound(score, _LEAST_COST[0])
+        everywhere = self.searches * _bound(score, _LEAST_COST[0])
         if everywhere < OVERWHELMING or not len(self.maxima):
             return min(everywhere, 1.0)
         simulated = (1 + np.count_nonzero(self.maxima >= score)) / (1 + len(self.maxima))
-        return min(float(simulated) + (1 - POOL_SHARE) * _bound(score, _LEAST_COST[1]), 1.0)
+        outside = self.searches * (1 - POOL_SHARE) * _bound(score, _LEAST_COST[1])
+        return min(float(simulated) + outside, 1.0)
 
     def threshold(self, alpha: float) -> float:
         """The least score whose p-value is at most `alpha`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -38,6 +39,25 @@ def romano_wolf(
     holm = ranked * np.arange(len(order), 0, -1)
     adjusted[order] = np.maximum.accumulate(np.clip(simulated, ranked, holm))
     return adjusted
+
+
+def aligned(
+    estimates: Sequence[Estimate], layouts: Sequence[tuple[np.ndarray, np.ndarray | None]]
+) -> list[Estimate]:
+    """Estimates from overlapping rows, with their influences on the same units.
+
+    A layout has each row's place in the data, and its unit. A unit is known by its first row.
+    """
+    keys = [
+        places if units is None else places[np.unique(units, return_index=True)[1]]
+        for places, units in layouts
+    ]
+    known, found = np.unique(np.concatenate([np.empty(0, dtype=int), *keys])), []
+    for estimate, own in zip(estimates, keys, strict=True):
+        influence = np.zeros(len(known))
+        influence[np.searchsorted(known, own)] = estimate.influence
+        found.append(replace(estimate, influence=influence))
+    return found
 
 
 def _correlation_root(estimates: Sequence[Estimate]) -> np.ndarray:

@@ -76,17 +76,17 @@ class Variance:
         return Noise(apart, together, wobble, float(within))
 
     def redrawn(
-        self, treated: np.ndarray, propensity: np.ndarray, rng: np.random.Generator, draws: int
+        self, treated: np.ndarray, propensity: np.ndarray, uniform: np.ndarray
     ) -> np.ndarray:
         """What each unit's score is multiplied by when treatment is drawn again: a column a draw.
 
-        A unit with one arm is assigned afresh. One that holds both has its sign flipped.
+        A unit with one arm is assigned afresh, by its `uniform` number. One that holds both has
+        its sign flipped.
         """
         sizes = self.totals(np.ones(len(treated)))
         share = self.totals(1.0 * treated) / sizes
         single = (share == 0) | (share == 1)
         chance = np.where(single, self.totals(propensity) / sizes, 0.5).astype(np.float32)
-        uniform = rng.random((len(sizes), draws), np.float32)
         assigned = (uniform < chance[:, None]) - chance[:, None]
         if self.blocks is not None:
             # A block's number of treated is fixed.

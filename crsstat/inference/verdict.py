@@ -31,6 +31,15 @@ def _of_table(effects: pd.DataFrame, asked: Description) -> Verdict:
     return Verdict.CONFIRMED if as_sought else Verdict.OPPOSITE
 
 
+def _in_family(findings: Findings) -> pd.DataFrame:
+    """The fit's own effects, with a difference that allows for any family."""
+    effects = findings.effects.copy()
+    if findings.joint is not None and findings.joint.difference is not None:
+        tested = ["p_value", "conf_low", "conf_high"]
+        effects.loc["difference", tested] = findings.joint.difference[tested]
+    return effects
+
+
 def all_rows_confirm(findings: Findings) -> bool:
     """Whether all rows confirm a split's rules, allowing for the search."""
     whole = findings.all_rows
@@ -44,7 +53,7 @@ def rests_on_all_rows(findings: Findings) -> bool:
     if not findings.rules:
         return findings.all_rows is not None
     settled = Verdict.CONFIRMED, Verdict.OPPOSITE
-    is_settled = _of_table(findings.effects, findings.description) in settled
+    is_settled = _of_table(_in_family(findings), findings.description) in settled
     return not is_settled and all_rows_confirm(findings)
 
 
@@ -54,7 +63,7 @@ def verdict(findings: Findings) -> Verdict:
         return Verdict.NO_SUBGROUP
     if rests_on_all_rows(findings):
         return Verdict.CONFIRMED
-    return _of_table(findings.effects, findings.description)
+    return _of_table(_in_family(findings), findings.description)
 
 
 def is_confirmed(findings: Findings) -> bool:
@@ -77,7 +86,7 @@ def as_concluded(findings: Findings) -> Findings:
     """The same rules, with the effects of the rows that the verdict rests on."""
     whole, counts = findings.all_rows, findings.counts
     if whole is None or not rests_on_all_rows(findings):
-        return with_overall_of_all_rows(findings)
+        return with_overall_of_all_rows(replace(findings, effects=_in_family(findings)))
     test = whole.test
     if test is not None and findings.rules:
         test = replace(test, p_value=float(whole.effects.at["difference", "p_value"]))
@@ -91,6 +100,7 @@ def as_concluded(findings: Findings) -> Findings:
         breakdown=whole.breakdown,
         control_levels=whole.control_levels,
         search_test=test,
+        joint=findings.joint and replace(findings.joint, difference=None),
     )
 
 

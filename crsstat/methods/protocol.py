@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,8 @@ class Training:
         Cross-fitted P(T = 1 | x), E[y | x, T = 0] and E[y | x, T = 1].
     given_scores : Scores, optional
         The design's own account of the same rows, which `scores` returns.
+    pool : optional
+        The default method's pool on these rows, where a family of fits shares one.
     """
 
     covariates: pd.DataFrame
@@ -60,6 +62,7 @@ class Training:
     control_mean: np.ndarray
     treated_mean: np.ndarray
     given_scores: Scores | None = None
+    pool: Any = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -142,7 +145,7 @@ class Search:
     certainty : CertaintyFindings, optional
         How sure the rules are, which `Result.certainty` presents.
     retest : callable, optional
-        Tests this search on all rows, given them, `alpha` and a runtime. No result keeps it.
+        Given all rows, it makes the default method's trial of this search. No result keeps it.
     """
 
     rules: RuleSet
@@ -158,9 +161,7 @@ class Search:
     p_value: float = float("nan")
     best: RuleSet = field(default_factory=RuleSet)
     certainty: CertaintyFindings | None = field(default=None, repr=False, compare=False)
-    retest: Callable[[Training, float, Runtime], TestedSearch] | None = field(
-        default=None, repr=False, compare=False
-    )
+    retest: Callable[[Training], Any] | None = field(default=None, repr=False, compare=False)
 
 
 @dataclass(frozen=True)

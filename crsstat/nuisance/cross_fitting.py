@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import joblib
 import numpy as np
 from scipy.special import logit, softmax
 
 from crsstat.nuisance.ensemble import Ensemble, Task
-from crsstat.nuisance.learners import make_features
+from crsstat.nuisance.learners import Features, make_features
 from crsstat.nuisance.user_learners import check_learner, cross_predict_with
 from crsstat.parallel import Runtime
 
@@ -22,11 +23,30 @@ PROPENSITY = "propensity"
 
 
 @dataclass(frozen=True)
+class Shared:
+    """What one of a family's fits need not learn itself.
+
+    It may be given its `predictions` outright. Otherwise `choosing` keeps the models of who is
+    treated, which are the same for every outcome that has the same rows.
+    """
+
+    predictions: dict[str, np.ndarray] | None = None
+    choosing: dict[str, Ensemble] = field(default_factory=dict)
+
+    def model_of_arms(self, features: Features, task: Task, runtime: Runtime) -> Ensemble:
+        """The model of this task, fitted only if it is new."""
+        if (key := joblib.hash((features, task))) not in self.choosing:
+            self.choosing[key] = Ensemble(features, task, runtime)
+        return self.choosing[key]
+
+
+@dataclass(frozen=True)
 class Learners:
     """The user's scikit-learn estimators. None stands for the default."""
 
     outcome: Any = field(default=None, compare=False)
     propensity: Any = field(default=None, compare=False)
+    shared: Shared | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check_learner("outcome_learner", self.outcome)
@@ -53,6 +73,7 @@ def cross_fit(
     """
     outcomes = {name: task for name, task in tasks.items() if name != PROPENSITY}
     pairs = _against_control(tasks[PROPENSITY]) if PROPENSITY in tasks else []
+    model_of_arms = Ensemble if learners.shared is None else learners.shared.model_of_arms
     learners = learners if matrix.shape[1] else Learners()
     features = make_features(matrix, tasks["outcome"].folds >= 0)
     predicted = {}
@@ -60,12 +81,12 @@ def cross_fit(
         task = outcomes.pop("outcome")
         predicted["outcome"] = cross_predict_with(learners.outcome, matrix, task, runtime)
     ours = {name: Ensemble(features, task, runtime) for name, task in outcomes.items()}
-    choosing = [Ensemble(features, t, runtime) for t in pairs if learners.propensity is None]
+    choosing = [model_of_arms(features, t, runtime) for t in pairs if learners.propensity is None]
     if any(each.has_learned() for each in choosing) and len(matrix) <= _SECOND_ROUND_ROWS:
         # What the models miss now biases the effect, so trees get a second, unaided try.
         folds = draw_folds(runtime.folds(1))
         for ensemble in (*ours.values(), *choosing):
-            ensemble.cross_fit(folds, with_ridge=False)
+            ensemble.add_trees_alone(folds)
     chances = None
     if pairs:
         columns = [
@@ -82,13 +103,17 @@ def cross_fit(
 
 def _against_control(task: Task) -> list[Task]:
     """A yes-or-no task for each arm, on its rows and the controls' (Begg and Gray)."""
-    arms = task.target
-    return [
-        replace(
-            task, target=1.0 * (arms == k), folds=np.where(np.isin(arms, (0, k)), task.folds, -1)
+    arms, pairs = task.target, []
+    for arm in range(1, int(arms.max()) + 1):
+        rows = (task.folds >= 0) & np.isin(arms, (0, arm))
+        if task.blocks is not None:
+            # A block that lacks either arm says nothing of the choice between them.
+            sizes = (np.bincount(task.blocks, rows & (arms == each)) for each in (0, arm))
+            rows &= (np.minimum(*sizes) > 0)[task.blocks]
+        pairs.append(
+            replace(task, target=1.0 * (arms == arm), folds=np.where(rows, task.folds, -1))
         )
-        for k in range(1, int(arms.max()) + 1)
-    ]
+    return pairs
 
 
 def log_odds(against_control: np.ndarray) -> np.ndarray:

@@ -65,9 +65,16 @@ class Ensemble:
         self.weights = task.weights * weights.sum() / (weights @ weights)
 
         self.parts = np.zeros((3, len(learning), task.n_arms))
-        self.cross_fit(task.folds, with_ridge=True)
+        self._has_trees_alone = False
+        self._cross_fit(task.folds, with_ridge=True)
 
-    def cross_fit(self, folds: np.ndarray, with_ridge: bool) -> None:
+    def add_trees_alone(self, folds: np.ndarray) -> None:
+        """Fit the third part on these folds, unless another user of the model already has."""
+        if not self._has_trees_alone:
+            self._cross_fit(folds, with_ridge=False)
+        self._has_trees_alone = True
+
+    def _cross_fit(self, folds: np.ndarray, with_ridge: bool) -> None:
         """Fit the first two parts on these folds, or else the third."""
         folds = np.where(self.task.folds >= 0, folds, -1)
         task, learning, n_folds = self.task, folds >= 0, folds.max() + 1

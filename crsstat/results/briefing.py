@@ -26,11 +26,11 @@ from crsstat.results.subgroups import Subgroups, default_subgroups, for_brief
 def compose(
     fit: Fit,
     *,
-    frontier: FrontierTables | None,
-    subgroups: Subgroups | bool | None,
-    stability: Stability | None,
-    sensitivity: Sensitivity | bool | None,
-    title: str | None,
+    frontier: FrontierTables | None = None,
+    subgroups: Subgroups | bool | None = None,
+    stability: Stability | None = None,
+    sensitivity: Sensitivity | bool | None = None,
+    title: str | None = None,
     unit: str,
 ) -> list[Block]:
     """The brief of a fit, with whatever further results were asked for."""

@@ -6,12 +6,13 @@ import os
 from typing import Any
 
 from crsstat.results import saving
+from crsstat.results.family import Results
 from crsstat.results.plan import Plan
 from crsstat.results.result import Result
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a fit or a plan that `save` wrote. No code in the file is ever run.
+    """Open a fit, a family or a plan that `save` wrote. No code in the file is ever run.
 
     Parameters
     ----------
@@ -19,7 +20,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Returns
     -------
-    Result or Plan
+    Result, Results or Plan
         It prints, reports and predicts for new data. What needs the fitted rows is refused.
 
     Examples
@@ -30,4 +31,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     saved = saving.read(path)
     if isinstance(saved, saving.SavedPlan):
         return Plan(saved.findings, saved.seen)
+    if isinstance(saved, dict):
+        return Results({key: Result(fit) for key, fit in saved.items()})
     return Result(saved)

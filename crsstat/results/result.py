@@ -88,7 +88,8 @@ class Result:
     def confirmed(self) -> bool:
         """Whether the data confirm that the effect differs as sought inside `rules`.
 
-        The test rows can confirm it, and so can all rows, allowing for the search.
+        The test rows can confirm it, and so can all rows, allowing for the search. In a family,
+        both allow for the other members.
 
         Examples
         --------
@@ -148,7 +149,7 @@ class Result:
             if reason := finishing.refusal(split):
                 raise CRSError(reason)
             with one_thread():
-                self._whole = Result(finishing.without_split(split), data)
+                self._whole = Result(self._fit.without_split(), data)
         return self._whole
 
     def summary(self, show: bool = True) -> Summary:
@@ -254,10 +255,14 @@ class Result:
         >>> fit.save(folder / "fit.json").name
         'fit.json'
         """
+        return saving.write(path, self._saved_fits())
+
+    def _saved_fits(self) -> list[Fit]:
+        """The fit, and that of `all_rows` if it has one."""
         whole = self._findings.all_rows
         if whole is not None and whole.test is not None and (self._whole or self._analysis):
-            return saving.write(path, [self._fit, self.all_rows._fit])
-        return saving.write(path, [self._fit])
+            return [self._fit, self.all_rows._fit]
+        return [self._fit]
 
     @property
     def params(self) -> pd.Series:

@@ -36,6 +36,8 @@ from crsstat.records import (
     CutRange,
     Description,
     Findings,
+    Joint,
+    Key,
     Offer,
     Part,
     PlanFindings,
@@ -45,7 +47,8 @@ from crsstat.records import (
 from crsstat.results import legacy
 from crsstat.rules import Condition, RuleSet
 
-FORMAT, PLAN_FORMAT = "crsstat fit", "crsstat plan"
+FORMAT, PLAN_FORMAT, FAMILY_FORMAT = "crsstat fit", "crsstat plan", "crsstat family"
+MEMBER_FORMAT = "crsstat fit in a family"
 VERSION = 3
 
 # Every saved field is named here, so that changing a class cannot change the format unseen.
@@ -55,8 +58,9 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
         "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes "
-        "doubt certainty offer",
+        "doubt certainty offer joint",
     ),
+    "joint": (Joint, "members p_value p_adjusted difference"),
     "offer": (Offer, "chance cost"),
     "plan": (
         PlanFindings,
@@ -115,15 +119,22 @@ class SavedPlan(NamedTuple):
     seen: tuple[Seen, ...]
 
 
-def write(path: str | os.PathLike[str], saved: list[Fit] | SavedPlan) -> Path:
+Restored = Fit | SavedPlan | dict[Key, Fit]
+
+
+def write(
+    path: str | os.PathLike[str], saved: list[Fit] | SavedPlan | dict[Key, list[Fit]]
+) -> Path:
     """Write the file whole, or leave what was there. A second fit is the first's `all_rows`."""
     if isinstance(saved, SavedPlan):
         kind, fit = PLAN_FORMAT, _encode(saved)
+    elif isinstance(saved, dict):
+        kind, fit = FAMILY_FORMAT, [[_encode(key), _encode_fits(own)] for key, own in saved.items()]
     else:
-        kind, fit = (
-            FORMAT,
-            _encode(tuple(p for f in saved for p in (f.findings, f.model, f.search))),
-        )
+        kind, fit = FORMAT, _encode_fits(saved)
+    if isinstance(saved, list) and saved[0].findings.joint is not None:
+        # An older release would ignore the family, and might confirm what it does not.
+        kind = MEMBER_FORMAT
     # Never leave the user with a file that `read` would refuse.
     _RESTORERS[kind](fit, VERSION)
     document = {"format": kind, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
@@ -134,8 +145,12 @@ def write(path: str | os.PathLike[str], saved: list[Fit] | SavedPlan) -> Path:
     return write_atomically(path, text.encode("ascii"))
 
 
-def read(path: str | os.PathLike[str]) -> Fit | SavedPlan:
-    """Read a saved fit or plan, refusing one that is damaged or from a later release."""
+def _encode_fits(fits: list[Fit]) -> Any:
+    return _encode(tuple(part for fit in fits for part in (fit.findings, fit.model, fit.search)))
+
+
+def read(path: str | os.PathLike[str]) -> Restored:
+    """Read a saved fit, plan or family, refusing one that is damaged or from a later release."""
     if not isinstance(path, (str, os.PathLike)):
         raise CRSError(f"load takes the name of a file that save wrote; got {type(path).__name__}.")
     name = repr(os.fspath(path))
@@ -220,8 +235,17 @@ def _restore_plan(plan: Any, version: int) -> SavedPlan:
     return SavedPlan(*parts)
 
 
-_RESTORERS: dict[str, Callable[[Any, int], Fit | SavedPlan]] = {
+def _restore_family(members: Any, version: int) -> dict[Key, Fit]:
+    fits = {_decode(key): _restore_all(own, version) for key, own in members}
+    if len(fits) < 2 or any(fit.findings.joint is None for fit in fits.values()):
+        raise ValueError("The fits are no family.")
+    return fits
+
+
+_RESTORERS: dict[str, Callable[[Any, int], Restored]] = {
+    FAMILY_FORMAT: _restore_family,
     FORMAT: _restore_all,
+    MEMBER_FORMAT: _restore_all,
     PLAN_FORMAT: _restore_plan,
 }
 

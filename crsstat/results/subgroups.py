@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from crsstat.display.pages.subgroups import subgroups_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError, PrecisionWarning, count, listing, quote
 from crsstat.inference import estimates, notes
-from crsstat.inference.stepdown import romano_wolf
+from crsstat.inference.estimates import Estimate
+from crsstat.inference.stepdown import aligned, romano_wolf
 from crsstat.methods.halves import split_each
 from crsstat.mistakes.attrition import across_groups
 from crsstat.mistakes.undecided import ENOUGH_ROWS, on_undecided, undecided
@@ -49,7 +51,12 @@ class Subgroups(Presentable):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each subgroup: its effect, the rest's, and the test of their difference."""
+        """A row for each subgroup: its effect, the rest's, and the test of their difference.
+
+        `estimate` is the subgroup's effect, `rest` everyone else's, and `support` its weighted
+        share of the rows. `p_value` tests the `difference` alone, and `p_adjusted` allows for the
+        whole table or family. Each row has the numbers that `crs(..., rules=)` gives.
+        """
         found = self._findings
         return pd.DataFrame(
             {
@@ -78,11 +85,59 @@ def default_subgroups(analysis: Analysis) -> Subgroups:
         study = plan_study(study.sample, design.absorbed, everyone, searched=False)
         with one_thread():
             analysis = pipeline.analyse(study, design, replace(analysis.settings, given=RuleSet()))
+    return tabulate([analysis], [])[0]
+
+
+def tabulate(analyses: Sequence[Analysis], stated: Sequence[Group]) -> list[Subgroups]:
+    """Each analysis's table of the `stated` groups, or else of each covariate in turn.
+
+    The adjusted p-values allow for all the tables together.
+    """
+    compared = [_compare(analysis, stated) for analysis in analyses]
+    differences = [gap for each in compared for gap in each.differences]
+    layouts = [each.layout for each in compared for _ in each.differences]
+    p_values = np.concatenate([each.findings.difference["p_value"] for each in compared])
+    rng = analyses[0].settings.runtime.rng("stepdown")
+    with one_thread():
+        adjusted = romano_wolf(aligned(differences, layouts), p_values, rng)
+    ends, tests = np.cumsum([len(each.differences) for each in compared]), np.isfinite(p_values)
+    return [
+        Subgroups(_with_adjusted(each.findings, analysis, own, int(tests.sum())))
+        for each, analysis, own in zip(compared, analyses, np.split(adjusted, ends), strict=False)
+    ]
+
+
+class _Compared(NamedTuple):
+    """A table that awaits its adjustment, with its differences and their rows and units."""
+
+    findings: SubgroupFindings
+    differences: list[Estimate]
+    layout: tuple[np.ndarray, np.ndarray | None]
+
+
+def _with_adjusted(
+    found: SubgroupFindings, analysis: Analysis, p_adjusted: np.ndarray, comparisons: int
+) -> SubgroupFindings:
+    named = dict(zip(map(quote, found.labels), found.rules, strict=True))
+    starred = [
+        quote(found.labels[row]) for row in np.flatnonzero(p_adjusted < found.description.alpha)
+    ]
+    losses = across_groups(analysis.study.sample.assigned, named, starred)
+    return replace(
+        found,
+        difference=found.difference.assign(p_adjusted=p_adjusted),
+        table_warnings=(*losses.warnings, *found.table_warnings),
+        doubt=losses.doubt,
+        comparisons=comparisons,
+    )
+
+
+def _each_covariate(analysis: Analysis) -> tuple[list[Group], Sequence[str]]:
+    """Each covariate's splits, and notes on any that has none."""
+    study = analysis.study
     covariates = study.rule_frame(study.learning)
     splits, left_out = split_each(covariates[_as_written(study)], analysis.settings.labels)
-    groups: list[Group] = [(None, rules) for rules in _with_gaps(splits, covariates)]
-    found = compare_groups(analysis, groups, stated=False)
-    return Subgroups(replace(found, table_notes=(*left_out, *found.table_notes)))
+    return [(None, rules) for rules in _with_gaps(splits, covariates)], left_out
 
 
 def _with_gaps(splits: list[RuleSet], covariates: pd.DataFrame) -> Iterator[RuleSet]:
@@ -105,13 +160,13 @@ def _as_written(study: Study) -> list[str]:
     return sorted(study.covariates, key=place)
 
 
-def compare_groups(
-    analysis: Analysis, groups: Sequence[Group], *, stated: bool = True
-) -> SubgroupFindings:
-    """Estimate each group's effect and the rest's on all rows, and adjust the p-values.
+def _compare(analysis: Analysis, given: Sequence[Group]) -> _Compared:
+    """Estimate each group's effect and the rest's on all rows.
 
-    A `stated` group's rest is everyone else. A covariate's split compares those who have a value.
+    A `given` group's rest is everyone else. A covariate's split compares those who have a value.
     """
+    stated = bool(given)
+    groups, left_out = (given, ()) if stated else _each_covariate(analysis)
     settings, frame = analysis.settings, analysis.study.sample.frame
     estimator = analysis.design.estimator(analysis.nuisance, np.ones(len(frame), dtype=bool))
     labels = [label or rules.text(settings.labels) for label, rules in groups]
@@ -140,15 +195,11 @@ def compare_groups(
             ).reset_index(drop=True)
             for part in range(3)
         )
-        rng = settings.runtime.rng("stepdown")
-        gaps["p_adjusted"] = romano_wolf(differences, gaps["p_value"].to_numpy(), rng)
         named = {quote(label): rules for label, (_, rules) in zip(labels, groups, strict=True)}
         lacking = list(on_undecided(estimator, frame, named)) if stated else []
-    starred = [quote(labels[row]) for row in gaps.index[gaps["p_adjusted"] < settings.alpha]]
-    losses = across_groups(analysis.study.sample.assigned, named, starred)
     study_notes, study_warnings = pipeline.remarks_on_study(analysis)
     counts = pipeline.count_rows(analysis)
-    return SubgroupFindings(
+    findings = SubgroupFindings(
         description=pipeline.describe(analysis),
         counts=counts,
         labels=tuple(labels),
@@ -162,15 +213,15 @@ def compare_groups(
             *study_warnings,
             *notes.on_clusters(counts.test_clusters, split=False),
         ),
-        table_notes=tuple(_on_gaps(groups, frame, settings.labels, stated)),
+        table_notes=(*left_out, *_on_gaps(groups, frame, settings.labels, stated)),
         table_warnings=(
-            *losses.warnings,
             *lacking,
             *map(PrecisionWarning.about, _shortened(cautions)),
         ),
         stated=stated,
-        doubt=losses.doubt,
     )
+    layout = np.flatnonzero(analysis.study.sample.used), estimator.units
+    return _Compared(findings, differences, layout)
 
 
 def _on_gaps(

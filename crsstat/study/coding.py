@@ -23,6 +23,12 @@ _TREATED = YES | {"treated", "treatment", "treat", "intervention"}
 _CONTROL = _NO | {"control", "untreated", "not treated", "placebo", "comparison"}
 
 
+class SeveralArmsError(CRSError):
+    """Only the control was named, and there are several other `arms`."""
+
+    arms: list[Value]
+
+
 @dataclass(frozen=True)
 class Arms:
     """The levels of the treatment that are compared. The treated ones may be kept `apart`."""
@@ -54,11 +60,18 @@ def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: st
     if not ones or not zeros:
         if len(levels) > 2 and not isinstance(levels[0], str):
             hint += f" {STAGGERED}"
-        raise CRSError(
+        message = (
             f"The treatment `{name}` has {len(levels):,} levels: {listing(levels)}. Say which "
             f"two to compare, with treated= and control=, or write a comparison after the bar."
-            f"{hint}"
         )
+        others = [level for level in levels if level not in zeros]
+        if not zeros and len(levels) <= MOST_ARMS:
+            message += " In crs and subgroups, control= alone compares it with each other level."
+        if not zeros or not 1 < len(others) < MOST_ARMS:
+            raise CRSError(message + hint)
+        several = SeveralArmsError(message + hint)
+        several.arms = others
+        raise several
     _refuse_shared(ones, zeros)
     return Arms(ones, zeros)
 

@@ -15,7 +15,7 @@ from crsstat.errors import CRSError, check_choice, count, listing
 from crsstat.formula.finite import check_terms, finite_numbers
 from crsstat.formula.matrix import check_basis_size
 from crsstat.formula.parts import EVENT, TAKE_UP, check_form
-from crsstat.formula.terms import Formula, columns_in, parse_formula, protecting
+from crsstat.formula.terms import Formula, columns_in, parse_formula, protecting, variable_columns
 from crsstat.study import coding, row_arguments
 from crsstat.study.assigned import Assigned, assigned_rows, lost_unweighted
 from crsstat.study.durations import Endings, check_censored_have_time, read_endings
@@ -28,6 +28,7 @@ class Request:
     """The arguments of `crs` that say what the data mean.
 
     With `apart`, each treated level is an arm of its own. No rule may use a `protected` column.
+    A dot leaves out the outcomes of a family's other formulas, the `siblings`.
     """
 
     formula: str
@@ -48,6 +49,7 @@ class Request:
     scope: Mapping[str, Any] = field(default_factory=dict, repr=False)
     apart: bool = False
     protected: tuple[str, ...] = ()
+    siblings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_form(self.formula)
@@ -179,6 +181,9 @@ def usable_rows(
     ]
     reserved += [name for role in roles.values() for name in role.columns]
     columns = dict.fromkeys(data.columns)
+    reserved += [
+        n for text in request.siblings for n in variable_columns(text, columns, request.scope)
+    ]
     formula = parse_formula(request.formula, request.adjust, columns, reserved, request.scope)
     formula = protecting(formula, request.protected)
     _check_rule_columns(formula, rule_columns)

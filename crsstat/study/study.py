@@ -41,9 +41,13 @@ class Study:
 
     def rule_frame(self, rows: np.ndarray) -> pd.DataFrame:
         """The covariates as rules see them: a column written as `factor(x)` has levels."""
+        return self.as_rules_see(self.sample.frame[list(self.covariates)][rows])
+
+    def as_rules_see(self, covariates: pd.DataFrame) -> pd.DataFrame:
+        """The same for any rows of the cleaned covariates."""
         factors = [factor for term in self.sample.formula.terms for factor in term]
         plain = {name for factor in factors if not factor.is_factor for name in factor.columns}
-        frame = self.sample.frame[list(self.covariates)][rows].reset_index(drop=True)
+        frame = covariates.reset_index(drop=True)
         for name in self.covariates:
             if name not in plain and frame[name].dtype.kind == "f":
                 frame[name] = as_levels(frame[name])

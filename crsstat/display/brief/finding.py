@@ -53,11 +53,16 @@ def headline(voice: Voice, stated: SubgroupFindings | None = None) -> str:
         return f"{doubt}, because the cases that chose it cannot also test it.{people} {overall}"
     if kind is Verdict.NOT_CONFIRMED:
         return f"{doubt}.{people} {closing}"
-    place = f"For those of them {whom}" if whom else "For them"
-    sizes = f"{people} {_first_change(voice, 'subgroup', place)} {_in_the_rest(voice)}"
+    sizes = f" {subgroup_and_sizes(voice)}"
     if kind is Verdict.OPPOSITE:
         return f"{doubt}: they show the opposite.{sizes}"
     return f"The data confirm that the effect is {_side(voice)} in {group} than in the rest.{sizes}"
+
+
+def subgroup_and_sizes(voice: Voice) -> str:
+    """Who is in the subgroup, its effect, and the rest's."""
+    place = f"For those of them {voice.whom}" if voice.whom else "For them"
+    return f"{_people(voice)} {_first_change(voice, 'subgroup', place)} {_in_the_rest(voice)}"
 
 
 def is_featured(found: Findings) -> bool:
@@ -83,13 +88,18 @@ def _left_open(voice: Voice, stated: SubgroupFindings | None) -> str:
     found = voice.fit
     if is_missed(found):
         return "A fuller search of the same data does confirm a subgroup."
-    limit, between = _widest_gap(voice, stated)[0], "large groups"
-    if found.rules:
-        limit = found.effects.loc["difference", ["conf_low", "conf_high"]].abs().max()
-        between = "the subgroup and the rest"
+    limit, between = gap_left_open(voice, stated)
     if not math.isfinite(limit):
         return ""
     return f"Gaps in effect of up to {voice.amount(limit)} between {between} remain possible."
+
+
+def gap_left_open(voice: Voice, stated: SubgroupFindings | None) -> tuple[float, str]:
+    """The largest gap in effect that remains possible, and between whom."""
+    if voice.fit.rules:
+        ends = voice.fit.effects.loc["difference", ["conf_low", "conf_high"]]
+        return ends.abs().max(), "the subgroup and the rest"
+    return _widest_gap(voice, stated)[0], "large groups"
 
 
 def _widest_gap(voice: Voice, stated: SubgroupFindings | None) -> tuple[float, str]:
@@ -242,6 +252,8 @@ def _on_difference(voice: Voice) -> str:
         basis = (
             f"The test used {found.counts.test:,} cases that had no part in choosing the subgroup."
         )
+    if found.joint is not None:
+        basis += f" It allows for having looked at {found.joint.members} comparisons."
     inside, outside, shown = (
         voice.scale.rounded(voice.factor * found.effects.at[group, "estimate"])
         for group in ("subgroup", "rest", "difference")

@@ -80,6 +80,11 @@ def _search(fit: Findings, voice: Voice) -> str:
         f"A difference counts as confirmed when its p-value is at most {asked.alpha:g} and the "
         f"subgroup's effect is the {asked.direction} one."
     )
+    if fit.joint is not None:
+        standard += (
+            f" That p-value and its interval allow for a family of {fit.joint.members} outcomes or "
+            "arms and for their correlation, by a stepdown as in Romano and Wolf (2005)."
+        )
     if naming.is_given(fit):
         rows = f"{counts.test:,} test rows" if naming.is_split(fit) else "all rows"
         return f"{_GIVEN[asked.method]}, and were tested on {rows}. {standard}" if fit.rules else ""

@@ -66,7 +66,7 @@ def _finding(fit: Findings) -> str:
             return f"{overall}, and there is no subgroup to compare with the rest"
         return (
             f"{overall}, and the data do not show that it differs between groups "
-            f"({p_is(test.p_value)}, allowing for the search)"
+            f"({p_is(test.p_value)}, allowing for the search{_and_family(fit)})"
         )
     text = found.rules.text(asked.labels)
     is_short = 0 < sum(map(len, found.rules)) <= 3 and len(text) <= _LONGEST_RULES
@@ -76,7 +76,7 @@ def _finding(fit: Findings) -> str:
         return f"{overall}, but these rows cannot tell whether it is different {where}"
     if asked.method == REUSED:
         return "none, because the rows that chose these rules cannot also test them"
-    evidence = _evidence(fit, found)
+    evidence = _evidence(fit, found) + _and_family(fit)
     if kind is Verdict.NOT_CONFIRMED:
         return (
             f"{overall}, and the data do not show that it is {asked.direction} {where} ({evidence})"
@@ -89,6 +89,10 @@ def _finding(fit: Findings) -> str:
         f"the {effect} is {side} {where} than elsewhere{contrary}: {inside} against {outside} "
         f"({evidence})"
     )
+
+
+def _and_family(fit: Findings) -> str:
+    return "" if fit.joint is None else f", in a family of {fit.joint.members}"
 
 
 def _evidence(fit: Findings, found: Findings) -> str:

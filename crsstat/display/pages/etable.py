@@ -88,14 +88,14 @@ def side_by_side(
     blocks["Study"] = _study_rows(fits)
 
     if notes is True:
-        notes = _attributed([fit.notes + fit.gamma_notes for fit in fits], headings)
+        notes = attributed([fit.notes + fit.gamma_notes for fit in fits], headings)
     # A verdict must not be read without these, so `notes` does not replace them.
-    provisos = _attributed([[fit.doubt, pointer(fit)] for fit in fits], headings)
+    provisos = attributed([[fit.doubt, pointer(fit)] for fit in fits], headings)
     return Summary(
         "",
         [_stacked(blocks, headings), _rules(fits, headings)],
         [*_legend(fits, columns, levels), *provisos, *_texts("notes", notes or ())],
-        _attributed([all_warnings(fit) for fit in fits], headings),
+        attributed([all_warnings(fit) for fit in fits], headings),
     )
 
 
@@ -354,7 +354,7 @@ def _rules(fits: Sequence[Findings], headings: Sequence[str]) -> Table:
     return Table(["Fit", "Subgroup"], rows, "ll")
 
 
-def _attributed(sentences: Sequence[Sequence[str]], headings: Sequence[str]) -> list[str]:
+def attributed(sentences: Sequence[Sequence[str]], headings: Sequence[str]) -> list[str]:
     """List each sentence once, naming its fits unless it holds for all."""
     owners: dict[str, list[str]] = {}
     for heading, own in zip(headings, sentences, strict=True):

@@ -97,7 +97,11 @@ def _sentence(found: SubgroupFindings, named: bool) -> str:
     tested = int(gaps["p_adjusted"].notna().sum())
     if not tested:
         return f"There is no subgroup in which {effect} can be compared with that in the rest."
-    opening = f"Allowing for {count(tested, 'comparison')}, " if tested > 1 else "In these data, "
+    opening = (
+        f"Allowing for {found.comparisons:,} comparisons, "
+        if found.comparisons > 1
+        else "In these data, "
+    )
     clear = gaps[gaps["p_adjusted"] < asked.alpha].sort_values("p_value", kind="stable")
     if clear.empty:
         return (

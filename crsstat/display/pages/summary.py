@@ -16,6 +16,7 @@ from crsstat.display.pages.conclusion import conclusion, is_missed, p_is, ruled_
 from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.panels import error_fits_stars, panels
 from crsstat.display.summary import Summary
+from crsstat.errors import count
 from crsstat.inference.verdict import as_concluded, is_confirmed
 from crsstat.records import Findings
 
@@ -168,6 +169,12 @@ def _notes(findings: Findings) -> list[str]:
         *breakdown_notes(findings),
         *findings.notes,
     ]
+    if (joint := findings.joint) is not None:
+        own = "" if joint.difference is None else f" The table's {naming.rows(findings)} do not."
+        notes.append(
+            f"The conclusion and any allowance for the search also allow for the other "
+            f"{count(joint.members - 1, 'fit')} of this family.{own}"
+        )
     parts = [*(panel.effects for panel in shown), naming.shown_gammas(findings)]
     if any(part["estimate"].isna().any() for part in (*parts, findings.rule_effects)):
         notes.append(f"{MISSING}: cannot be estimated from these rows.")

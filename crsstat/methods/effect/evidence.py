@@ -84,9 +84,9 @@ class Evidence:
         explained = np.minimum(z * z / self.n_units, 1 - 1e-6)
         return np.asarray(np.sign(z) * np.log1p(-explained) * -max(self.n_units - 1.5, 0) / 2)
 
-    def redrawn(self, rng: np.random.Generator, draws: int) -> np.ndarray:
+    def redrawn(self, uniform: np.ndarray) -> np.ndarray:
         """What each unit's gain is multiplied by in each draw, the residuals being kept."""
-        factors = self.variance.redrawn(self.treated, self.propensity, rng, draws)
+        factors = self.variance.redrawn(self.treated, self.propensity, uniform)
         # If the arms differ in noise, a draw is more or less noisy than the study as a whole,
         # and the least variances would bind differently.
         squares = self.variance.totals(self.gain).astype(np.float32) ** 2

@@ -9,46 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crsstat.inference.selection import OVERWHELMING, Allowance, NullScores
-from crsstat.methods.effect.evidence import Evidence, evidence_of
+from crsstat.inference.selection import Allowance, NullScores
+from crsstat.methods.effect.evidence import evidence_of
 from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.redraws import BLOCK_CELLS, Redrawable
 from crsstat.methods.effect.space import CodedRules, has_cut
 from crsstat.methods.protocol import Training
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
-# The first batch settles most studies. Together they are 999 draws.
-_BATCHES = 99, 300, 300, 300
-# The first batch is enough when the p-value is this many times alpha.
-_HOPELESS = 3
-# More units would hardly change the best score's distribution.
-_MOST_UNITS_ROWS = 20_000
-_BLOCK_CELLS = 2**21
 # The leading rules among which the choice of the best is replayed, and how often.
 _LEADERS = 200
 # A cut that the data placed adds this much to z²: the log-likelihood on either side of a change
 # point is a drifting random walk, and the higher of their two peaks averages 1.5.
 _CUT_OPTIMISM = 3.0
-
-
-def _best_scores(
-    shared: tuple[Pool, Evidence, np.ndarray, np.ndarray, Runtime], batch: int
-) -> np.ndarray:
-    """The pool's best score in each of a batch of redrawn studies."""
-    pool, evidence, rows, costs, runtime = shared
-    factors = evidence.redrawn(runtime.rng("draws", batch), _BATCHES[batch])
-    squares, best = factors**2, np.full(factors.shape[1], -np.inf)
-    usable, step = np.flatnonzero(np.isfinite(costs[0])), max(_BLOCK_CELLS // len(rows), 64)
-    for which in (usable[start : start + step] for start in range(0, len(usable), step)):
-        parts, least = evidence.contrasts(pool.masks(which, rows))
-        totals = parts.T @ factors
-        variances = np.maximum(
-            np.square(parts, out=parts).T @ squares, least[:, None].astype(np.float32)
-        )
-        signed = evidence.of_z(totals / np.sqrt(variances))
-        for side, cost in zip((1, -1), costs[:, which, None].astype(np.float32), strict=True):
-            best = np.maximum(best, (side * signed - cost).max(axis=0))
-    return best
 
 
 def _cuts(rules: CodedRules) -> int:
@@ -95,7 +69,7 @@ class Judge:
 
     def best_in_pool(self) -> CodedRules:
         """The pool's highest-scoring rule set."""
-        (order, most), step = self._ranking, max(_BLOCK_CELLS // 16 // len(self.covariates), 8)
+        (order, most), step = self._ranking, max(BLOCK_CELLS // 16 // len(self.covariates), 8)
         best: CodedRules = ()
         score = -np.inf
         for start in range(0, len(order), step):
@@ -159,25 +133,17 @@ class Judge:
             optimism = _CUT_OPTIMISM * candidate.cuts / np.sqrt(2 * max(judged.evidence, 1))
         return replace(judged, optimism=optimism)
 
-    def simulate_null(self, score: float, alpha: float, runtime: Runtime) -> None:
-        """Redraw the study as often as it takes to tell whether this score passes."""
-        if self.null.p_value(score) < min(OVERWHELMING, alpha) or not np.isfinite(self.costs).any():
-            return
-        units = self.evidence.units
-        chosen = runtime.rng("drawn units").permutation(self.evidence.n_units)
-        rows = np.flatnonzero(chosen[units] < max(_MOST_UNITS_ROWS * len(chosen) / len(units), 500))
-        shared = self.pool, self.evidence.among(rows), rows, self.costs, runtime
-        maxima = [_best_scores(shared, 0)]
-        if np.mean(maxima[0] >= score) < _HOPELESS * alpha:
-            maxima += runtime.map(_best_scores, shared, range(1, len(_BATCHES)), "Draws")
-        self.null = NullScores(np.concatenate(maxima))
+    def redrawable(self, score: float, keys: np.ndarray | None = None) -> Redrawable:
+        """What it takes to redraw this search. Alone, its units need no `keys`."""
+        keys = np.arange(self.evidence.n_units) if keys is None else keys
+        return Redrawable(self.pool, self.evidence, self.costs, score, keys)
 
     def _optimism(self, score: float, alpha: float, runtime: Runtime) -> float:
         """By how many standard errors the pool's choice overstates its own difference.
 
         Noise is added to the leading rules, and the choice is replayed.
         """
-        which = self._ranking[0][: min(_LEADERS, max(16 * _BLOCK_CELLS // len(self.covariates), 8))]
+        which = self._ranking[0][: min(_LEADERS, max(16 * BLOCK_CELLS // len(self.covariates), 8))]
         parts, least = self.evidence.contrasts(self.pool.masks(which))
         covariance = (parts.T @ parts).astype(float)
         errors = np.sqrt(np.maximum(covariance.diagonal(), least))

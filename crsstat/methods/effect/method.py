@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from crsstat.errors import check_integer, check_number
-from crsstat.inference.selection import Allowance
+from crsstat.inference.selection import Allowance, NullScores
 from crsstat.methods.effect.certainty import certainty_of
 from crsstat.methods.effect.judge import Judge
-from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.pool import pool_for
+from crsstat.methods.effect.redraws import Redrawable, null_scores
 from crsstat.methods.effect.refine import ALLOWANCE, refine_rules
 from crsstat.methods.effect.residuals import contrast, residuals_of
 from crsstat.methods.effect.search import SEARCH_SHARE, Searcher
-from crsstat.methods.effect.space import CodedRules, Space, variables_in
+from crsstat.methods.effect.space import CodedRules, variables_in
 from crsstat.methods.effect.sweep import sweep_thresholds
 from crsstat.methods.protocol import Limits, Method, Search, Sweep, TestedSearch, Training
 from crsstat.nuisance.cross_fitting import Learners
@@ -68,10 +69,8 @@ class _Significant(_Gate):
     """Without test rows, a rule set must beat the searches of redrawn studies."""
 
     alpha: float
-    runtime: Runtime
 
     def opens(self, judge: Judge, best: CodedRules) -> bool:
-        judge.simulate_null(judge.score(best), self.alpha, self.runtime)
         return self.admits(judge.judged(best))
 
     def admits(self, judged: Allowance) -> bool:
@@ -125,42 +124,35 @@ class Effect(Method):
 
     def find(self, training: Training, limits: Limits, runtime: Runtime) -> Search:
         """Search the training rows, and return rules if they are worth putting to the test."""
-        selection = self._select(training, limits, _WorthTesting(self.strength))
+        selection = self._searched(training, limits).drawn(_WorthTesting(self.strength))
         return replace(selection.record(), retest=selection.retested)
 
     def find_and_test(
         self, training: Training, limits: Limits, alpha: float, runtime: Runtime
     ) -> TestedSearch:
         """Search all rows, and keep the rules if they beat the searches of redrawn studies."""
-        selection = self._select(training, limits, _Significant(alpha, runtime))
-        return selection.tested(selection.judge, selection.best, alpha, runtime)
+        return self.trial(training, limits).tested(alpha, runtime)
+
+    def trial(self, training: Training, limits: Limits) -> Trial:
+        """Search all rows, and leave the test for later."""
+        selection = self._searched(training, limits)
+        return Trial(selection, selection.judge, selection.best, is_drawn=False)
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Find the subgroup whose effect exceeds a threshold, for thresholds from high to low."""
-        pool = Pool(Space(training, limits), self.pool_size)
+        pool = pool_for(training, limits, self.pool_size)
         return Sweep(sweep_thresholds(training, pool, runtime, SEARCH_SHARE * self.strength))
 
-    def _select(self, training: Training, limits: Limits, gate: _Gate) -> _Selection:
-        """Find the rule set with the highest score and, if it passes the gate, draw it well."""
-        pool = Pool(Space(training, limits), self.pool_size)
+    def _searched(self, training: Training, limits: Limits) -> _Selection:
+        """Find the rule set with the highest score."""
+        pool = pool_for(training, limits, self.pool_size)
         scores = residuals_of(training.scores, level=training.control_mean)
         objective = contrast(scores.information.sum())
         searcher = Searcher(pool, scores, objective, SEARCH_SHARE * self.strength)
         searcher.completed()
         judge = Judge(pool, training, training)
         best = judge.best_of(searcher.visited, self.strength)
-        selection = _Selection(training, searcher, judge, best, self.strength)
-        if not best or not gate.opens(judge, best):
-            return selection
-        starts = [best, searcher.visited[-1] or best]
-        arms, even = training.scores.contrasts[0], residuals_of(training.scores)
-        drawings = refine_rules(searcher, starts, even, arms.modelled / arms.uptake)
-        clear = [each for each in drawings if gate.is_clear(judge.judged(each.rules))]
-        drawing = clear[0] if clear else drawings[-1]
-        options = [drawing.rules] if clear else _by_caution(searcher, drawing.rules)
-        rules = next((each for each in options if gate.admits(judge.judged(each))), best)
-        certainty = certainty_of(rules, drawing, drawings, scores)
-        return replace(selection, rules=rules, certainty=certainty)
+        return _Selection(training, searcher, judge, best, self.strength)
 
 
 def _by_caution(searcher: Searcher, rules: CodedRules) -> list[CodedRules]:
@@ -183,6 +175,21 @@ class _Selection:
     rules: CodedRules = ()
     certainty: CertaintyFindings | None = None
 
+    def drawn(self, gate: _Gate) -> _Selection:
+        """The search with its rules drawn well, if its best passes the gate."""
+        searcher, judge, best = self.searcher, self.judge, self.best
+        if not best or not gate.opens(judge, best):
+            return self
+        starts = [best, searcher.visited[-1] or best]
+        arms, even = self.training.scores.contrasts[0], residuals_of(self.training.scores)
+        drawings = refine_rules(searcher, starts, even, arms.modelled / arms.uptake)
+        clear = [each for each in drawings if gate.is_clear(judge.judged(each.rules))]
+        drawing = clear[0] if clear else drawings[-1]
+        options = [drawing.rules] if clear else _by_caution(searcher, drawing.rules)
+        rules = next((each for each in options if gate.admits(judge.judged(each))), best)
+        certainty = certainty_of(rules, drawing, drawings, searcher.scores)
+        return replace(self, rules=rules, certainty=certainty)
+
     def record(self) -> Search:
         searcher, space, visited = self.searcher, self.searcher.space, self.searcher.visited
         values = np.array([searcher.value(held) for held in visited])
@@ -201,21 +208,41 @@ class _Selection:
             path=tuple(space.rule_set(visited[int(np.argmax(values >= top))]) for top in best),
         )
 
-    def tested(
-        self, judge: Judge, best: CodedRules, alpha: float, runtime: Runtime
-    ) -> TestedSearch:
-        """The search with its test, once the judge has redrawn its rows."""
+    def retested(self, everyone: Training) -> Trial:
+        """The same pool and rules, to be tested on all rows."""
+        judge = Judge(self.searcher.pool, self.training, everyone)
+        best = judge.best_of([*self.searcher.visited, self.rules], self.strength)
+        return Trial(self, judge, best, is_drawn=True)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A search whose `judge` awaits the redrawn studies. Its rules may be drawn only after them."""
+
+    selection: _Selection
+    judge: Judge
+    best: CodedRules
+    is_drawn: bool
+
+    def redrawable(self, keys: np.ndarray | None = None) -> Redrawable:
+        """What is redrawn, with the score that is to be tested."""
+        return self.judge.redrawable(self.judge.score(self.selection.rules or self.best), keys)
+
+    def tested(self, alpha: float, runtime: Runtime) -> TestedSearch:
+        """The search with its test, when it is the only one."""
+        ((alone, _),) = null_scores([self.redrawable()], alpha, runtime)
+        return self.against(alone, alpha, runtime)
+
+    def against(self, null: NullScores, alpha: float, runtime: Runtime) -> TestedSearch:
+        """The search, tested against these best scores of redrawn studies."""
+        judge, selection = self.judge, self.selection
+        judge.null = null
+        if not self.is_drawn:
+            selection = selection.drawn(_Significant(alpha))
         search = replace(
-            self.record(),
-            p_value=judge.judged(best).p_value,
-            best=self.searcher.space.rule_set(self.rules or best),
+            selection.record(),
+            p_value=judge.judged(self.best).p_value,
+            best=selection.searcher.space.rule_set(selection.rules or self.best),
         )
         allowance = partial(judge.allowance, alpha=alpha, runtime=runtime)
         return TestedSearch(search, allowance, tuple(judge.widest()))
-
-    def retested(self, everyone: Training, alpha: float, runtime: Runtime) -> TestedSearch:
-        """The same pool and rules, tested on all rows."""
-        judge = Judge(self.searcher.pool, self.training, everyone)
-        best = judge.best_of([*self.searcher.visited, self.rules], self.strength)
-        judge.simulate_null(judge.score(self.rules or best), alpha, runtime)
-        return self.tested(judge, best, alpha, runtime)

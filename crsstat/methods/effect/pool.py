@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.inference.selection import POOL_SHARE
+from crsstat.methods.bins import Bins, discretise
 from crsstat.methods.effect.space import (
     AMONG,
     HIGH,
@@ -28,6 +29,7 @@ from crsstat.methods.effect.space import (
     variables_in,
 )
 from crsstat.methods.mining import frequent_itemsets
+from crsstat.methods.protocol import Limits, Training
 from crsstat.rules.condition import COMPARISONS
 
 # The shares of the rows below each cut. Wide studies pair only some of them.
@@ -92,7 +94,11 @@ class Pool:
         self._paired = len(paired)
         singles = np.arange(len(self.conditions)).repeat(2).reshape(-1, 2)
         self.members = np.vstack([singles, self._frequent_pairs()])
+        self._keep_usable()
 
+    def _keep_usable(self) -> None:
+        """Keep the rules with enough of both arms on either side, and give them their prior."""
+        space = self.space
         values = np.stack([space.weights, space.treated, ~space.treated])
         self._values, sums = values, self.sums(values)
         sides = np.stack([sums, values.sum(axis=1)[:, None] - sums])
@@ -104,6 +110,15 @@ class Pool:
 
     def __len__(self) -> int:
         return len(self.members)
+
+    def among(self, rows: np.ndarray, training: Training) -> Pool:
+        """The same cuts and rules for the rows at these positions, which `training` holds."""
+        part, space = copy.copy(self), self.space
+        bins = Bins(space.variables, space.columns[:, rows].T)
+        part.space = Space(bins, training.treated, training.weights, space.limits)
+        part.matrix = self.matrix[rows]
+        part._keep_usable()
+        return part
 
     def applied_to(self, covariates: pd.DataFrame) -> Pool:
         """The same rules and prior, with `masks` and `sums` over other rows."""
@@ -209,3 +224,12 @@ class Pool:
         if not complement:
             return (rule,)
         return tuple((opposite,) for c in rule if (opposite := self.space.opposite(c)))
+
+
+def pool_for(training: Training, limits: Limits, size: int) -> Pool:
+    """The pool that the training rows came with, or else one of their own."""
+    if isinstance(training.pool, Pool):
+        return training.pool
+    return Pool(
+        Space(discretise(training.covariates), training.treated, training.weights, limits), size
+    )

@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array
 from scipy.special import gammaln
 
-from crsstat.methods.bins import discretise
+from crsstat.methods.bins import Bins
 from crsstat.methods.prior import BetaBinomial
-from crsstat.methods.protocol import Limits, Training
+from crsstat.methods.protocol import Limits
 from crsstat.rules import Condition, RuleSet
 
 LOW, HIGH, MISSING, AMONG = range(4)
@@ -63,8 +63,9 @@ class ConditionSums:
 class Space:
     """The binned training rows, with the limits and the prior on rules over them."""
 
-    def __init__(self, training: Training, limits: Limits) -> None:
-        bins = discretise(training.covariates)
+    def __init__(
+        self, bins: Bins, treated: np.ndarray, weights: np.ndarray | None, limits: Limits
+    ) -> None:
         self.variables, self.limits = bins.variables, limits
         self.max_rules = limits.max_rules or 50
         self.sizes = np.array([variable.size for variable in self.variables])
@@ -74,8 +75,8 @@ class Space:
         # Missing values all go to the last cell, so that it lines up across variables.
         cells = np.where(bins.codes == self.sizes.astype(np.uint8), self.width - 1, bins.codes)
         self.cells = cells + np.arange(len(self.sizes), dtype=np.int32) * np.int32(self.width)
-        self.weights = np.ones(len(training)) if training.weights is None else training.weights
-        self.treated = training.treated
+        self.weights = np.ones(len(treated)) if weights is None else weights
+        self.treated = treated
         self.least_weight = limits.min_support * self.weights.sum() * (1 - 1e-9)
         self.costs = self._condition_costs()
         lengths = range(1, limits.max_length + 1)
@@ -89,6 +90,12 @@ class Space:
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "rows"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, rows=lru_cache(maxsize=64)(self._rows))
 
     def _condition_costs(self) -> np.ndarray:
         """Minus the log prior of a condition given its variable, indexed like `ConditionSums`.

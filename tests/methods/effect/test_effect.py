@@ -8,10 +8,10 @@ import pytest
 
 from crsstat import Effect, crs, simulate
 from crsstat.methods.bins import discretise
-from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.pool import Pool, pool_for
 from crsstat.methods.effect.residuals import _shared_effect, contrast, residuals_of
 from crsstat.methods.effect.search import Searcher
-from crsstat.methods.effect.space import AMONG, CodedCondition, Space
+from crsstat.methods.effect.space import AMONG, CodedCondition
 from crsstat.methods.paper.items import single_conditions
 from crsstat.methods.protocol import Limits, Training
 from crsstat.parallel import Runtime
@@ -77,7 +77,10 @@ def test_many_cuts_or_levels_give_no_advantage_in_noise():
             {"binary": 1.0 * binary, "levels": pd.Categorical(levels), "number": rng.random(1_500)}
         )
         training = experiment(covariates, 0, rng)
-        space, scores = Space(training, Limits(1, 1, 0.02)), residuals_of(training.scores)
+        space, scores = (
+            pool_for(training, Limits(1, 1, 0.02), 120).space,
+            residuals_of(training.scores),
+        )
         (condition,) = Searcher(
             Pool(space, 120), scores, contrast(scores.information.sum()), 1
         ).extended((), ())
@@ -230,7 +233,10 @@ def test_every_splits_sum_is_that_of_its_printed_condition():
             "real": rng.normal(size=300),
         }
     )
-    space, values = Space(experiment(covariates, 0, rng), Limits(3, 5, 0)), rng.random((300, 2))
+    space, values = (
+        pool_for(experiment(covariates, 0, rng), Limits(3, 5, 0), 120).space,
+        rng.random((300, 2)),
+    )
     splits = space.splits(np.arange(300), values, 1.0)
     places = np.argwhere(np.isfinite(space.costs)).tolist()
     assert len(places) > 100
@@ -245,7 +251,10 @@ def test_the_search_reaches_the_brute_force_optimum():
         rng = np.random.default_rng(seed)
         x = pd.DataFrame(1.0 * rng.integers(2, size=(1_000, 4))).add_prefix("x")
         training = experiment(x, np.maximum(x.x0 * x.x1, x.x2 * (1 - x.x3)).to_numpy(), rng)
-        space, scores = Space(training, Limits(2, 2, 0.02)), residuals_of(training.scores)
+        space, scores = (
+            pool_for(training, Limits(2, 2, 0.02), 120).space,
+            residuals_of(training.scores),
+        )
         searcher = Searcher(Pool(space, 120), scores, contrast(scores.information.sum()), 1.0)
         conditions = [CodedCondition(k, AMONG, (code,)) for k in range(4) for code in (0, 1)]
         assert len(conditions) == len(single_conditions(discretise(x)).conditions)

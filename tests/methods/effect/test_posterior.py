@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from scipy.special import softmax
 
-from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.pool import pool_for
 from crsstat.methods.effect.posterior import Posterior
 from crsstat.methods.effect.residuals import contrast, residuals_of
 from crsstat.methods.effect.search import Searcher
-from crsstat.methods.effect.space import AMONG, HIGH, LOW, CodedCondition, Space, variables_in
+from crsstat.methods.effect.space import AMONG, HIGH, LOW, CodedCondition, variables_in
 from crsstat.methods.protocol import Limits, Training
 
 
@@ -25,7 +25,7 @@ def searcher_of(seed, n=1_500):
     training = Training(
         covariates, matrix, (), outcome, treated, "gaussian", None, None, half, zeros, zeros
     )
-    scores, pool = residuals_of(training.scores), Pool(Space(training, Limits(2, 1, 0.02)), 120)
+    scores, pool = residuals_of(training.scores), pool_for(training, Limits(2, 1, 0.02), 120)
     return Searcher(pool, scores, contrast(scores.information.sum()), 1.0)
 
 

@@ -1,0 +1,142 @@
+"""A family as a brief: one page on all its members, and then each confirmed member's own brief."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from crsstat.display import naming
+from crsstat.display.brief import finding
+from crsstat.display.brief.cautions import caveat, for_reader
+from crsstat.display.brief.front import warning_blocks
+from crsstat.display.brief.methods import methods_part
+from crsstat.display.brief.voice import Voice, joined
+from crsstat.display.document.blocks import Block, Facts, Text
+from crsstat.display.document.table import Table
+from crsstat.display.pages.conclusion import is_missed
+from crsstat.display.pages.etable import attributed
+from crsstat.display.pages.family import member_names, summarise_family
+from crsstat.errors import count
+from crsstat.inference.verdict import as_concluded, is_confirmed
+from crsstat.records import Findings, Key
+
+_MOST_DESCRIBED = 3
+
+
+def family_brief(
+    members: Mapping[Key, Findings],
+    units: Mapping[Key, str],
+    briefs: Mapping[Key, Sequence[Block]],
+    title: str | None,
+) -> list[Block]:
+    """The brief, before it is put in any format. `briefs` are those of the confirmed members."""
+    voices = [Voice(as_concluded(fit), units[key]) for key, fit in members.items()]
+    fits, first = list(members.values()), voices[0]
+    bare = [replace(v.asked, labels={v.asked.outcome: v.label(v.asked.outcome)}) for v in voices]
+    names = member_names(bare)
+    title = (
+        title or f"Does the effect of {first.quoted(first.asked.treatment)} differ between groups?"
+    )
+    plain = [[for_reader(w, v) for w in (v.fit.doubt, *v.fit.warnings)] for v in voices]
+    warnings = attributed([[each for each in own if each] for own in plain], names)
+    summary = summarise_family(members)
+    blocks: list[Block] = [
+        Text("title", title),
+        Facts(_facts(voices)),
+        Text("lead", f"{_headline(names, fits, first)} {caveat(first)}"),
+        *_described(names, voices),
+        Text("heading", "Every comparison"),
+        Table(_header(first), list(map(_row, names, voices)), "lll"),
+        Text("heading", "How sure we are"),
+        *(Text("item", point) for point in _certainty(names, fits)),
+        *warning_blocks(warnings, 4),
+    ]
+    for name, key in zip(names, members, strict=True):
+        if key in briefs:
+            blocks += [Text("part", f"In detail: {name}"), *briefs[key][1:]]
+    if not briefs:
+        methods = methods_part(fits[0], first, ())
+        blocks += [methods[0], Text("body", f"Each comparison was made like that for {names[0]}.")]
+        blocks += methods[1:]
+    blocks += [Text("heading", "Appendix: the whole family"), *summary.tables]
+    blocks += [Text("note", note) for note in summary.notes]
+    return blocks + [Text("warning", warning) for warning in summary.warnings]
+
+
+def _facts(voices: Sequence[Voice]) -> list[tuple[str, str]]:
+    first, asked = voices[0], voices[0].asked
+    treatment = first.label(asked.treatment)
+    if len({voice.asked.treated for voice in voices}) > 1:
+        treatment += f" (each option compared with {asked.control})"
+    outcomes = list(dict.fromkeys(voice.label(voice.asked.outcome) for voice in voices))
+    largest = count(max(voice.fit.counts.used for voice in voices), "case")
+    same = len({voice.fit.counts.used for voice in voices}) == 1
+    return [
+        ("Treatment", treatment),
+        ("Outcome", outcomes[0]) if len(outcomes) == 1 else ("Outcomes", str(len(outcomes))),
+        ("Data", f"{largest if same else f'Up to {largest}'} in each comparison"),
+    ]
+
+
+def _headline(names: Sequence[str], fits: Sequence[Findings], voice: Voice) -> str:
+    found = [voice.mention(n) for n, fit in zip(names, fits, strict=True) if is_confirmed(fit)]
+    side = voice.asked.direction
+    if not found:
+        return (
+            f"In none of the {len(fits)} comparisons do the data confirm a subgroup whose effect "
+            f"is {side} than the rest's. That does not show that everyone is affected alike."
+        )
+    return (
+        f"In {len(found)} of the {len(fits)} comparisons, the data confirm a subgroup whose effect "
+        f"is {side} than the rest's: {joined(found)}."
+    )
+
+
+def _described(names: Sequence[str], voices: Sequence[Voice]) -> list[Block]:
+    found = [(n, v) for n, v in zip(names, voices, strict=True) if is_confirmed(v.fit)]
+    items: list[Block] = [
+        Text("item", f"{name}. {finding.subgroup_and_sizes(voice)}")
+        for name, voice in found[:_MOST_DESCRIBED]
+    ]
+    if found[_MOST_DESCRIBED:]:
+        items.append(Text("item", "The later pages describe the other subgroups."))
+    return [Text("heading", "Who gains most"), *items] if found else []
+
+
+def _header(voice: Voice) -> list[str]:
+    return [
+        "Comparison",
+        f"Overall effect ({voice.level} interval)",
+        "Does it differ between groups?",
+    ]
+
+
+def _row(name: str, voice: Voice) -> list[str]:
+    found, row = voice.fit, voice.fit.effects.loc["overall"]
+    overall = "Unknown"
+    if math.isfinite(row["estimate"] + row["conf_high"]):
+        overall = (
+            f"{voice.words(row['estimate'])} ({voice.span(row['conf_low'], row['conf_high'])})"
+        )
+    verdict = "Yes" if is_confirmed(found) else "Not shown"
+    if not is_confirmed(found) and math.isfinite(limit := finding.gap_left_open(voice, None)[0]):
+        verdict += f": gaps of up to {voice.words(limit)} remain possible"
+    return [name, overall, "Only in a fuller search" if is_missed(found) else verdict]
+
+
+def _certainty(names: Sequence[str], fits: Sequence[Findings]) -> list[str]:
+    alpha = fits[0].description.alpha
+    what = "tested" if naming.is_given(fits[0]) else "sought"
+    points = [
+        f"Subgroups were {what} in {len(fits)} comparisons, which gives luck {len(fits)} chances. "
+        "The test allows for that. If every effect were the same for everyone, it would confirm "
+        f"any subgroup at all in at most {100 * alpha:g} of 100 studies.",
+        "Each overall effect's interval holds for that comparison alone.",
+    ]
+    if missed := [name for name, fit in zip(names, fits, strict=True) if is_missed(fit)]:
+        points.append(
+            "This analysis set some cases aside for testing. One that searches them all does "
+            f"confirm a subgroup for {joined(missed)}."
+        )
+    return points

@@ -1,0 +1,277 @@
+"""Several fits of one study, which share their work and are tested together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from crsstat import finishing, pipeline
+from crsstat.designs.protocol import Design
+from crsstat.designs.two_arm import TwoArms
+from crsstat.errors import CRSError, prefixed
+from crsstat.finishing import Fit
+from crsstat.inference.estimates import Estimate, effect_table
+from crsstat.inference.stepdown import aligned, romano_wolf
+from crsstat.inference.verdict import as_concluded, headline_p_value
+from crsstat.methods.bins import discretise
+from crsstat.methods.effect.method import Effect, Trial
+from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.redraws import null_scores
+from crsstat.methods.effect.space import Space
+from crsstat.methods.protocol import Method, Search
+from crsstat.nuisance.cross_fitting import PROPENSITY, Shared
+from crsstat.parallel import one_thread
+from crsstat.pipeline import Analysis, Settings
+from crsstat.records import Joint, Key, key_text
+from crsstat.study.study import Study, plan_study
+
+
+@dataclass(frozen=True)
+class Member:
+    """One fit that is ready to run. Among several arms, it is that of the `whole`'s `arm`."""
+
+    key: Key
+    study: Study
+    design: Design
+    settings: Settings
+    whole: Design | None = None
+    arm: int = 0
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where its rows stand in the data."""
+        return np.flatnonzero(self.study.sample.used)
+
+    def without_split(self) -> Member:
+        """The same with no row held out."""
+        sample, everyone = self.study.sample, np.ones(len(self.study.test), dtype=bool)
+        return replace(
+            self, study=plan_study(sample, self.design.absorbed, everyone, searched=False)
+        )
+
+
+@dataclass(frozen=True)
+class _CommonPool:
+    """The default method's pool on every member's training rows, which stand at `positions`."""
+
+    pool: Pool
+    positions: np.ndarray
+    covariates: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Searched:
+    """A member after its search. Its `trial` judges the rows at `positions` in the data."""
+
+    analysis: Analysis
+    search: Search | None
+    trial: Trial | None
+    positions: np.ndarray
+
+
+@contextmanager
+def about(key: Key) -> Iterator[None]:
+    """Inside this context, an error says which member of a family it is about."""
+    try:
+        yield
+    except CRSError as error:
+        if type(error) is not CRSError or key == "":
+            raise
+        raise CRSError(f"For {key_text(key)}: {error}") from None
+
+
+def check_family_method(method: Method) -> None:
+    """Refuse a user's own test of a search, which cannot be redrawn beside the other members'."""
+    if method.tests_its_search and not isinstance(method, Effect):
+        raise method.refuse("several outcomes or arms")
+
+
+def raise_once(members: Sequence[Member], warnings: Sequence[Sequence[str]]) -> None:
+    """Issue each of the members' warnings, naming its member unless it holds for all."""
+    raised: set[str] = set()
+    for member, own in zip(members, warnings, strict=True):
+        for warning in own:
+            if not all(warning in others for others in warnings):
+                member.settings.raise_warnings([prefixed(f"For {key_text(member.key)}: ", warning)])
+            elif warning not in raised:
+                member.settings.raise_warnings([warning])
+                raised.add(warning)
+
+
+def analyse_all(members: Sequence[Member]) -> list[Analysis]:
+    """Fit each member's nuisance models, and no model twice."""
+    jobs = list(zip(members, _shared(members), strict=True))
+    return members[0].settings.runtime.map(_analysed, None, jobs, "Members")
+
+
+def _analysed(_: None, job: tuple[Member, Shared]) -> Analysis:
+    member, shared = job
+    quiet = replace(member.settings.runtime, n_jobs=1, progress=False)
+    settings = replace(member.settings, runtime=quiet)
+    with about(member.key):
+        analysis = pipeline.analyse(member.study, member.design, settings, shared)
+    return replace(analysis, settings=member.settings)
+
+
+def _shared(members: Sequence[Member]) -> list[Shared]:
+    """One model of each outcome serves all its arms, and one of the arms serves all outcomes."""
+    common, found = Shared(), {}
+    wholes = {id(m.whole): m.whole for m in members}.values()
+    for whole in (each for each in wholes if isinstance(each, TwoArms) and each.shares_models):
+        own = {place: m for place, m in enumerate(members) if m.whole is whole}
+        used, first = whole.sample.used, next(iter(own.values()))
+        test = np.zeros(len(used), dtype=bool)
+        for member in own.values():
+            test[member.positions] = member.study.test
+        study = plan_study(whole.sample, whole.absorbed, test[used], searched=False)
+        learners = replace(first.settings.learners, shared=common)
+        predicted = whole.predictions_for_all(study, learners, first.settings.runtime)
+        for place, member in own.items():
+            is_alike = (member.design.blocks is None) == (whole.blocks is None)
+            same_split = (test[member.positions] == member.study.test).all()
+            if is_alike and same_split and member.study.terms == study.terms:
+                rows, pair = member.study.sample.used[used], [0, member.arm]
+                columns = {n: [member.arm - 1] if n == PROPENSITY else pair for n in predicted}
+                found[place] = Shared(
+                    {n: each[rows][:, columns[n]] for n, each in predicted.items()}
+                )
+    return [found.get(place, common) for place in range(len(members))]
+
+
+def _common_pool(members: Sequence[Member]) -> _CommonPool | None:
+    study, settings = members[0].study, members[0].settings
+    if (
+        settings.given is not None
+        or not isinstance(settings.method, Effect)
+        or not study.covariates
+    ):
+        return None
+    alike = [member for member in members if member.study.covariates == study.covariates]
+    parts = [(m.study.sample, m.study.learning) for m in alike]
+    everywhere = np.concatenate([m.positions[m.study.learning] for m in alike])
+    positions, first = np.unique(everywhere, return_index=True)
+    frame = pd.concat([sample.frame[list(study.covariates)][rows] for sample, rows in parts])
+    treated = np.concatenate([sample.treated[rows] for sample, rows in parts])[first]
+    weights = np.concatenate([sample.weights[rows] for sample, rows in parts])[first]
+    bins = discretise(study.as_rules_see(frame.iloc[first]))
+    pool = Pool(Space(bins, treated, weights, settings.limits), settings.method.pool_size)
+    return _CommonPool(pool, positions, study.covariates)
+
+
+def _search(common: _CommonPool | None, job: tuple[Member, Shared]) -> _Searched:
+    analysis, member = _analysed(None, job), job[0]
+    study, settings = analysis.study, analysis.settings
+    training, judged = None, analysis
+    if common is not None and study.covariates == common.covariates:
+        training = analysis.training()
+        rows = member.positions[study.learning & analysis.nuisance.has_overlap]
+        pool = common.pool.among(np.searchsorted(common.positions, rows), training)
+        training = replace(training, pool=pool)
+    search = trial = None
+    if not analysis.searches_all_rows:
+        search = pipeline.find_rules(analysis, training)
+        if search.retest is not None:
+            judged = analysis.pooled()
+            trial = search.retest(judged.training())
+    elif study.covariates:
+        assert isinstance(settings.method, Effect)
+        trial = settings.method.trial(training or analysis.training(), settings.limits)
+    return _Searched(analysis, search, trial, member.positions[judged.nuisance.has_overlap])
+
+
+def _keys(member: Member, searched: _Searched, trial: Trial, coins: np.ndarray) -> np.ndarray:
+    """A name for each unit that other members know it by: its first row's place in the data.
+
+    A redraw makes the smaller arm carry the noise. So where the controls outnumber an arm, only
+    some of them share their luck with other arms, or the arms would seem more alike than they are.
+    """
+    evidence = trial.judge.evidence
+    first = searched.positions[np.unique(evidence.units, return_index=True)[1]]
+    share = float(evidence.propensity.mean())
+    return np.where(coins[first] < share / (1 - share), first, first + member.arm * len(coins))
+
+
+def fit_family(members: Sequence[Member]) -> list[Fit]:
+    """Search each member, and judge each one's rules allowing for all the others."""
+    settings = members[0].settings
+    runtime, alpha = settings.runtime, settings.alpha
+    jobs = list(zip(members, _shared(members), strict=True))
+    searched = runtime.map(_search, _common_pool(members), jobs, "Members")
+    coins = runtime.rng("shared controls").random(len(members[0].study.sample.used))
+    trials = {place: each.trial for place, each in enumerate(searched) if each.trial is not None}
+    redrawn = [t.redrawable(_keys(members[k], searched[k], t, coins)) for k, t in trials.items()]
+    alone, tested = {}, {}
+    for place, search, nulls in zip(
+        trials, redrawn, null_scores(redrawn, alpha, runtime), strict=True
+    ):
+        alone[place] = nulls[0].p_value(search.score)
+        tested[place] = trials[place].against(nulls[1], alpha, runtime)
+    fits = [
+        finishing.run(each.analysis, tested.get(place))
+        if each.search is None
+        else finishing.estimated(each.analysis, each.search, tested.get(place))
+        for place, each in enumerate(searched)
+    ]
+    unsplit, finished = _WithoutSplit(tuple(members)), []
+    for place, (fit, row) in enumerate(
+        zip(fits, _adjusted_differences(members, fits), strict=True)
+    ):
+        fit = _placed(fit, len(members), row, alone.get(place, 1.0))
+        finished.append(finishing.with_pointer(replace(fit, refit=partial(unsplit.fit, place))))
+    return finished
+
+
+@dataclass(frozen=True)
+class _WithoutSplit:
+    """The family that `test=0` gives, fitted once, when some member first needs it."""
+
+    members: tuple[Member, ...]
+
+    @cached_property
+    def _fits(self) -> list[Fit]:
+        with one_thread():
+            return fit_family([member.without_split() for member in self.members])
+
+    def fit(self, place: int) -> Fit:
+        return self._fits[place]
+
+
+def _adjusted_differences(members: Sequence[Member], fits: Sequence[Fit]) -> list[pd.Series | None]:
+    """Each difference on rows that did not choose its rules, allowing for the other members'.
+
+    A member without rules is no rival, since those rows had no say in its having none.
+    """
+    gaps: dict[int, Estimate] = {}
+    layouts = []
+    for place, (member, fit) in enumerate(zip(members, fits, strict=True)):
+        analysis = fit.rows("A family")
+        if fit.findings.rules and not analysis.searches_all_rows:
+            gaps[place] = pipeline.group_estimates(analysis, fit.findings.rules)[0]["difference"]
+            layouts.append((member.positions[analysis.study.test], analysis.test.units))
+    settings, rows = members[0].settings, {}
+    own = np.array([fits[place].findings.effects.at["difference", "p_value"] for place in gaps])
+    together = aligned(list(gaps.values()), layouts)
+    adjusted = romano_wolf(together, own, settings.runtime.rng("stepdown"))
+    for (place, gap), p, p_adjusted in zip(gaps.items(), own, adjusted, strict=True):
+        # The interval is widened as far as the p-value was raised, so that the two agree.
+        level = settings.alpha * p / p_adjusted if p > 0 else settings.alpha / len(gaps)
+        row = effect_table([gap], level, fits[place].findings.effect_reference).iloc[0]
+        row["p_value"] = p_adjusted
+        rows[place] = row.rename(None)
+    return [rows.get(place) for place in range(len(fits))]
+
+
+def _placed(fit: Fit, size: int, difference: pd.Series | None, search_alone: float) -> Fit:
+    """The fit as one of a family. `search_alone` is its search's p-value without the others."""
+    joint = Joint(size, np.nan, np.nan, difference)
+    findings = replace(fit.findings, joint=joint)
+    adjusted, own = headline_p_value(findings), findings.effects.at["difference", "p_value"]
+    if as_concluded(findings).search_test is not None:
+        own = min(search_alone, adjusted)
+    joint = replace(joint, p_value=float(own), p_adjusted=adjusted)
+    return replace(fit, findings=replace(findings, joint=joint))
