@@ -33,7 +33,7 @@ from crsstat.study.split import MIN_HELD_OUT_ROWS, MIN_TRAINING_ROWS
 _COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 # A protected column with more values is shown in quarters, or by its commonest levels.
 _MOST_LEVELS = 12
-_BUDGETS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0)
+_BUDGETS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
 
 
 @dataclass(frozen=True)
@@ -198,8 +198,10 @@ class Planner:
     def curve(self) -> pd.DataFrame:
         """For a range of budgets, what its plan and its best lottery gain over the control."""
         scores, sign, rows = self._scores, self.design.sample.sign, []
-        most = np.average(self.costs.amounts[self._train], 0, self._training.weights).max()
-        budgets = {0.0, *(float(f"{share * most:.3g}") for share in _BUDGETS)}
+        means = np.average(self.costs.amounts[self._train], 0, self._training.weights)
+        # The lottery's line bends where one arm for everyone spends the budget.
+        most, corners = means.max(), {float(f"{mean:.9g}") for mean in means}
+        budgets = corners | {float(f"{share * most:.3g}") for share in _BUDGETS}
         if self.costs.budget is not None and self.costs.budget < most:
             budgets.add(self.costs.budget)
         for budget in self.analysis.settings.runtime.track(sorted(budgets), "Budgets"):

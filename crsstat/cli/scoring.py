@@ -57,7 +57,8 @@ def _by_fit(fit: Result, data: pd.DataFrame, given: dict[str, Any]) -> tuple[dic
 def _by_family(
     fits: Results, data: pd.DataFrame, given: dict[str, Any]
 ) -> tuple[dict[str, Any], str]:
-    added, tallies = {}, []
+    added: dict[str, Any] = {}
+    tallies = []
     for key, fit in fits.items():
         own, _ = _by_fit(fit, data, given)
         added |= {f"{name}_{key_text(key).replace(', ', '_')}": each for name, each in own.items()}

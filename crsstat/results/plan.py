@@ -91,8 +91,17 @@ class Plan:
 
     @property
     def gain(self) -> pd.Series:
-        """The plan against the training rows' best choice that ignores the covariates."""
+        """The plan against the training rows' best choice that ignores the covariates.
+
+        It is the gain from targeting, and so is zero for a plan without rules.
+        """
         return self._findings.gain.drop("statistic").rename("gain")
+
+    @property
+    def against(self) -> pd.DataFrame:
+        """The plan's gain over giving each arm to everyone. The first row is the control's."""
+        table = self._findings.against.drop(columns="statistic")
+        return table.set_axis(pd.Index(self._findings.arms, dtype=object))
 
     @property
     def reach(self) -> pd.DataFrame:

@@ -77,7 +77,7 @@ def test_a_row_that_lacks_one_outcome_serves_the_others(data):
 def test_near_copies_cost_nothing_and_independent_outcomes_cost_their_number(data):
     rng = np.random.default_rng(3)
     data = data.assign(a=rng.normal(size=len(data)), b=rng.normal(size=len(data)))
-    faint = 0.3 * (data.arm == "visit") * data.female
+    faint = 0.11 * (data.arm == "visit") * data.female
     data = data.assign(noise=data.noise + faint, twin=data.twin + faint)
     copies = crs(f"noise + twin ~ {TERMS} | arm", data, test=0, **PAIR).table.loc["noise"]
     others = crs(f"noise + a + b ~ {TERMS} | arm", data, test=0, **PAIR).table.loc["noise"]
@@ -87,7 +87,7 @@ def test_near_copies_cost_nothing_and_independent_outcomes_cost_their_number(dat
 
 
 def test_arms_that_share_controls_are_adjusted_as_in_dunnetts_test(data):
-    data = data.assign(noise=data.noise + 0.25 * (data.arm == "visit") * data.female)
+    data = data.assign(noise=data.noise + 0.03 * (data.arm == "visit") * data.female)
     table = crs("noise ~ 1 | arm", data, control="none", rules="female == 1").table
     z = -norm.ppf(table.p_value.min() / 2)
     inside = multivariate_normal(cov=[[1, 0.5], [0.5, 1]]).cdf([z, z], lower_limit=[-z, -z])
@@ -182,7 +182,7 @@ def test_the_command_line_fits_and_scores_a_family(fits, data, tmp_path, monkeyp
     data.to_csv("trial.csv", index=False)
     call = ["trial.csv", f"y + noise ~ {TERMS} | arm", "--control", "none"]
     assert main(["fit", *call, "--save", "fits.json"]) == 0
-    assert str(fits) in capsys.readouterr().out
+    assert fits.summary(show=False).conclusion[:60] in capsys.readouterr().out
     assert main(["predict", "fits.json", "trial.csv", "--output", "out.csv"]) == 0
     scored = pd.read_csv("out.csv")[".subgroup_y_visit"]
     assert scored.tolist() == fits["y", "visit"].predict().astype(int).tolist()

@@ -96,7 +96,7 @@ def _headline(names: Sequence[str], fits: Sequence[Findings], voice: Voice) -> s
 def _described(names: Sequence[str], voices: Sequence[Voice]) -> list[Block]:
     found = [(n, v) for n, v in zip(names, voices, strict=True) if is_confirmed(v.fit)]
     items: list[Block] = [
-        Text("item", f"{name}. {finding.subgroup_and_sizes(voice)}")
+        Text("item", f"{voice.mention(name)} has a subgroup. {finding.subgroup_and_sizes(voice)}")
         for name, voice in found[:_MOST_DESCRIBED]
     ]
     if found[_MOST_DESCRIBED:]:

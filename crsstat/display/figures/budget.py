@@ -64,7 +64,7 @@ def budget_figure(
         ax.set_xlabel("Budget (share of people who can be treated)")
         ax.xaxis.set_major_formatter(PercentFormatter(1))
     points = "percentage points, " if factor == 100 else ""
-    change = f"{'Fall' if sign < 0 else 'Rise'} in {naming.measure(asked)}"
+    change = f"{naming.measure(asked)}: {'fall' if sign < 0 else 'rise'} over the control"
     ax.set_ylabel(style.literal(label or f"{change} ({points}test rows)", 38))
     ax.set_xlim(left=0)
     style.legend(ax, columns=4)

@@ -254,12 +254,13 @@ def _verdict(fit: Findings) -> dict[str, str]:
     """The rows of the verdict's block, in order. One that is blank for every fit is left out."""
     p, of_rules = _p_value(fit), formatting.p_value(fit.effects.at["difference", "p_value"])
     answer = "no, opposite" if verdict(fit) is Verdict.OPPOSITE else "no"
-    test = fit.search_test
+    test, joint = fit.search_test, fit.joint
     are_finer = fit.rules and test and formatting.p_value(test.p_value) != of_rules
     return {
         "Confirmed": "yes" if is_confirmed(fit) else answer,
         "Judged on": naming.rows(as_concluded(fit)) if p else "",
-        "Heterogeneity p-value": p,
+        "Heterogeneity p-value": formatting.p_value(joint.p_value) if joint and p else p,
+        "Adjusted for the family": p if joint else "",
         "p-value of these rules": of_rules if are_finer else "",
     }
 

@@ -19,6 +19,8 @@ from crsstat.inference.estimates import GROUPS
 from crsstat.records import Findings, PlanFindings
 from crsstat.rules import RuleSet
 
+_NO_RULE = "Targeting does not beat that: the training rows support no exception."
+
 
 def as_fit(plan: PlanFindings) -> Findings:
     """The plan as one treatment against the control, which gives it a fit's words and units."""
@@ -196,7 +198,10 @@ def values_table(plan: PlanFindings, names: Sequence[str], scale: Scale) -> Tabl
     if plan.effect["std_error"]:
         sections[len(rows)] = "Comparisons, test rows"
     net = "Gain" if plan.value is None else "Net gain"
-    for label, row in (("Plan less control", plan.effect), (f"{net} from targeting", plan.gain)):
+    compared = {"Plan less control": plan.effect}
+    if plan.value is not None:
+        compared["Net gain over control"] = plan.against.iloc[0]
+    for label, row in (compared | {f"{net} from targeting": plan.gain}).items():
         figures = [scale.number(row["estimate"]), scale.number(row["std_error"])]
         tested = [
             formatting.p_value(row["p_value"]),
@@ -256,10 +261,10 @@ def _conclusion(plan: PlanFindings, units: Units, names: list[str]) -> str:
     rival, kind = untargeted(plan, names), "gain" if plan.value is None else "net gain"
     gain = f"Its {kind} is {units.words(plan.gain['estimate'])} ({p_is(plan.gain['p_value'])})."
     if plan.untargeted[0] == 1 and not plan.rules:
-        said = "treat nobody. Targeting does not beat that: no rule earned its place."
+        said = f"treat nobody. {_NO_RULE}"
     elif not plan.rules:
         choice = offered(plan.untargeted, names)
-        said = f"give everyone {choice}. Targeting does not beat that: no rule earned its place."
+        said = f"give everyone {choice}. {_NO_RULE}"
     elif is_better(plan):
         said = f"targeting beats {rival}. {gain}"
     elif plan.gain["conf_high"] < 0:
