@@ -14,7 +14,7 @@ from pathlib import Path
 
 from PIL import Image, ImageChops, ImageOps
 
-from crsstat import crs, datasets, etable, frontier, subgroups
+from crsstat import crs, datasets, etable, frontier, policy, subgroups
 
 FIGURES = Path(__file__).resolve().parent / "figures"
 FORMULA = "saver ~ inc + age + fsize + marr + male | e401k"
@@ -71,6 +71,11 @@ def main(folder):
     save("summary", shown(fit.summary(show=False), folder))
     save("etable", shown(etable({"Saver": fit, "Assets": carried}), folder, width=600))
     save("stated", shown(subgroups(FORMULA, data, plan).summary(show=False), folder))
+    chosen = policy("saver ~ inc + age + fsize + marr | e401k", data, budget=0.3, protected="marr")
+    family = crs("saver + pira ~ inc + age + marr | e401k", data)
+    save("plan", shown(chosen.summary(show=False), folder))
+    save("budget", drawn(chosen.plot()))
+    save("family", shown(family.summary(show=False), folder))
     save("brief", first_page(fit.report(folder / "brief.pdf", sensitivity=True)))
 
 

@@ -154,7 +154,7 @@ _STUDY = {name: flag for name, flag in ANALYSIS.items() if name not in _SEARCH}
 _SCORES = {
     "output": _flag("OUT", "a .csv, .tsv or .xlsx file; by default, CSV on standard output"),
     "probability": _switch("also add each row's chance of belonging, or of each arm"),
-    "effect": _switch("also add .effect, each row's modelled effect"),
+    "effect": _switch("also add .effect, each row's modelled effect; it can need all covariates"),
     "seed": _flag("N", "for a plan's lottery; by default the plan's own", int),
     "verbatim": _switch("put no apostrophe before text that looks like a formula"),
 }

@@ -224,7 +224,8 @@ class Frontier(FrontierTables):
         Parameters
         ----------
         support : float, optional
-            Take the frontier's rule set whose share of the population is nearest to this.
+            Take the frontier's rule set whose share of the population is nearest to this. Among
+            those within 2.5 points of being nearest, the best effect wins.
         budget : float, optional
             Take the one with the largest total effect that covers at most this share.
         cost : float, optional

@@ -19,7 +19,11 @@ class FrontierTables(Presentable):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each non-dominated rule set, with its test-set support and effect."""
+        """A row for each non-dominated rule set, with its test-set support and effect.
+
+        `validation_support` and `validation_estimate` put it on the frontier, so that estimate is
+        optimistic.
+        """
         return self._findings.table.copy()
 
     @property

@@ -80,7 +80,7 @@ class Result:
     def rules(self) -> RuleSet:
         """The subgroup that every output describes. It is empty when none was found.
 
-        A frontier's pick can also be `everyone`.
+        With `test=0`, it is empty unless confirmed. A frontier's pick can also be `everyone`.
         """
         return self._traced(self._findings.selection)._cautioned(self._caution)
 
@@ -110,7 +110,13 @@ class Result:
 
     @property
     def effects(self) -> pd.DataFrame:
-        """The test-set effect in the subgroup, in the rest and overall, and the difference."""
+        """The test-set effect in the subgroup, in the rest and overall, and the difference.
+
+        `n` counts the test rows with overlap, which give the estimate, and `support` is the
+        group's share of all test rows. `raw_difference` is the treated mean less the control mean
+        on all of them: for an instrument the ratio of two such, and for a duration that of
+        pseudo-outcomes. With `test=0`, the estimates, intervals and p-values allow for the search.
+        """
         return self._findings.effects.copy()
 
     @property
@@ -118,13 +124,14 @@ class Result:
         """The search's `trace`, `pool` sizes, `objective` and training `coefficients`.
 
         With `test=0`, also its adjusted `p_value` and the `best` rule set, confirmed or not.
+        Only the average effect on everyone has coefficients.
         """
         search = copy.deepcopy(self._fit.search)
         return replace(search, rules=self._traced(search.rules), best=self._traced(search.best))
 
     @property
     def test_rows(self) -> pd.Series:
-        """True for the test rows, on the index of the rows used."""
+        """True for the test rows, on the index of the rows used. With `test=0` none is."""
         analysis, data = self._rows("test_rows")
         study = analysis.study
         held = study.test & (not analysis.searches_all_rows)
@@ -178,7 +185,8 @@ class Result:
         type : {"subgroup", "probability", "effect"}
             "probability" is each row's chance of belonging, as `certainty` weighs the rules.
             "effect" is the γ regression's prediction under treatment less that under
-            control. It is NaN where only one arm occurs, or a term is undefined.
+            control. It is NaN where only one arm occurs, or a term is undefined. An unseen level
+            takes the commonest, and an unforeseen gap the mean, with a warning.
 
         Examples
         --------
@@ -219,6 +227,8 @@ class Result:
 
     def glance(self) -> pd.DataFrame:
         """Give one row, with the same columns for every fit.
+
+        `p_value` is the difference's in `effects`, and `p_conclusion` the conclusion's own.
 
         Examples
         --------
@@ -443,7 +453,9 @@ class Result:
         """Write a policy brief: one page that stands alone, the methods and an appendix.
 
         It describes `rules`, with the figures of the rows that the conclusion rests on. It has
-        the diagnostics when the fit has its rows.
+        the diagnostics when the fit has its rows. An existing file is replaced whole or not at all.
+        A .tex brief needs booktabs, geometry and graphicx, and writes out its figures as
+        crs-figure-*.pdf when it is compiled.
 
         Parameters
         ----------

@@ -77,7 +77,7 @@ def test_a_row_that_lacks_one_outcome_serves_the_others(data):
 def test_near_copies_cost_nothing_and_independent_outcomes_cost_their_number(data):
     rng = np.random.default_rng(3)
     data = data.assign(a=rng.normal(size=len(data)), b=rng.normal(size=len(data)))
-    faint = 0.11 * (data.arm == "visit") * data.female
+    faint = 0.07 * (data.arm == "visit") * data.female
     data = data.assign(noise=data.noise + faint, twin=data.twin + faint)
     copies = crs(f"noise + twin ~ {TERMS} | arm", data, test=0, **PAIR).table.loc["noise"]
     others = crs(f"noise + a + b ~ {TERMS} | arm", data, test=0, **PAIR).table.loc["noise"]

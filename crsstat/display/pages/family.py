@@ -13,7 +13,6 @@ from crsstat.display.pages.conclusion import is_missed
 from crsstat.display.pages.etable import attributed
 from crsstat.display.pages.subgroups import subgroups_section
 from crsstat.display.summary import Summary
-from crsstat.errors import count
 from crsstat.inference.verdict import as_concluded, is_confirmed
 from crsstat.records import Description, Findings, Key, SubgroupFindings
 
@@ -46,7 +45,7 @@ def summarise_family(members: Mapping[Key, Findings]) -> Summary:
         tables.append(Table(["", "Subgroup", "Support", "Rows", "Confirmed"], rules, "llrrr"))
     legend = (
         "p tests the subgroup against the rest or, where there is none, the search for one. The "
-        f"adjusted p allows for all {len(fits)} fits and their correlation, and the stars follow "
+        f"adjusted p allows for the {len(fits)} fits and their correlation, and the stars follow "
         "it. The overall effects are from all rows, and their standard errors are not adjusted."
     )
     return Summary(
@@ -129,7 +128,7 @@ def _conclusion(names: Sequence[str], fits: Sequence[Findings]) -> str:
     finding = f"a subgroup with a {side} effect is confirmed for {confirmed}"
     if not confirmed:
         finding = f"no subgroup with a {side} effect is confirmed"
-    sentences = [f"Conclusion: allowing for all {count(len(fits), 'fit')}, {finding}."]
+    sentences = [f"Conclusion: allowing for the family of {len(fits)}, {finding}."]
     if missed:
         sentences.append(f"A search of all rows does confirm one for {missed}: use all_rows.")
     doubts = attributed([[fit.doubt] if fit.doubt else [] for fit in fits], names)
