@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.designs.items import item_designs, on_same_rows, tabulate_items
 from crsstat.designs.protocol import Design, Estimator, Nuisance
 from crsstat.errors import CRSWarning, DataWarning, DesignWarning, warn
 from crsstat.inference import estimates, notes
@@ -26,11 +27,13 @@ from crsstat.nuisance.cross_fitting import Learners, Shared
 from crsstat.parallel import Runtime
 from crsstat.records import (
     PRE_SPECIFIED,
+    REUSED,
     Breakdown,
     CertaintyFindings,
     Counts,
     Description,
     Findings,
+    ItemEffects,
 )
 from crsstat.rules import RuleSet, simplify
 from crsstat.study.study import Study
@@ -88,6 +91,16 @@ class Analysis:
     def test(self) -> Estimator:
         """The estimator on the test rows."""
         return self.design.estimator(self.nuisance, self.study.test)
+
+    @cached_property
+    def items(self) -> list[Analysis]:
+        """The analysis of each item of an index, on the same split. It is fitted when needed."""
+        if self.source is not None:
+            return [item.pooled() for item in self.source.items]
+        # The user's learner was chosen for the index, which is a number.
+        designs = item_designs(self.design, as_events=self.settings.learners.outcome is None)
+        stated = replace(self.settings, given=RuleSet())
+        return [analyse(replace(self.study, sample=d.sample), d, stated) for d in designs]
 
     def selected(self, rules: RuleSet, rows: np.ndarray) -> np.ndarray:
         """Which of the marked rows the rules select."""
@@ -206,6 +219,27 @@ def breakdown(analysis: Analysis, rules: RuleSet) -> Breakdown | None:
     return replace(parts, note=f"{parts.note} That table does not allow for the search.".strip())
 
 
+def item_effects(analysis: Analysis, rules: RuleSet) -> ItemEffects | None:
+    """Each item of an index in the subgroup on the test rows, or else overall on all rows."""
+    if (items := analysis.study.sample.items) is None:
+        return None
+    if not rules and not analysis.study.test.all():
+        analysis = analysis.pooled()
+    settings, rows = analysis.settings, analysis.study.test
+    estimators = {
+        name: item.design.estimator(on_same_rows(item.nuisance, analysis.nuisance), rows)
+        for name, item in zip(items.values.columns, analysis.items, strict=True)
+    }
+    return tabulate_items(
+        estimators,
+        analysis.selected(rules, rows) if rules else None,
+        rows="all rows" if rows.all() else "test rows",
+        searched=analysis.searches_all_rows or settings.given_as == REUSED,
+        alpha=settings.alpha,
+        rng=settings.runtime.rng("stepdown"),
+    )
+
+
 def control_levels(analysis: Analysis, rules: RuleSet, found: Tables) -> dict[str, float]:
     """The outcome without treatment in each group whose effect is known."""
     selected = analysis.selected(rules, analysis.study.test)
@@ -240,6 +274,7 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
         gamma_model=model.regression.model,
         breakdown=breakdown(analysis, search.rules),
         control_levels=control_levels(analysis, search.rules, found),
+        items=item_effects(analysis, search.rules),
     )
     study_notes, study_warnings = remarks_on_study(analysis)
     losses = across_rules(study.sample.assigned, search.rules)
@@ -352,6 +387,8 @@ def describe(analysis: Analysis) -> Description:
         yes_no=tuple(str(name) for name, column in sample.frame.items() if _is_yes_no(column)),
         recoded=sample.formula.outcome.text in sample.scales
         or (sample.family == "gaussian" and sample.event_name is not None),
+        items=tuple(item.text for item in sample.formula.items),
+        turned=tuple(item.text for item, sign in sample.formula.items.items() if sign < 0),
     )
     return analysis.design.described(asked)
 

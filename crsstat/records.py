@@ -95,6 +95,31 @@ class Breakdown:
 
 
 @dataclass(frozen=True)
+class WaldTest:
+    """A test of `df` estimates at once: an F, or a chi-squared if `df_resid` is infinite."""
+
+    statistic: float
+    df: int
+    df_resid: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class ItemEffects:
+    """The effects on each item of an index, in the item's own units, from the `rows` named.
+
+    `table` has a row for each item (`term`) and `group`. Its `p_adjusted`, and the `joint` test,
+    are of the differences, or without rules of the overall effects. Rows that chose the rules
+    give neither. The `rough` items have too few cases for their intervals to hold their level.
+    """
+
+    table: pd.DataFrame
+    rows: str
+    joint: WaldTest | None
+    rough: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Description:
     """What was asked, and of which data.
 
@@ -103,7 +128,7 @@ class Description:
     propensity, estimated). `options` holds the method's tuning and the limits, as text.
     `method` is `PRE_SPECIFIED`, `CARRIED` or `REUSED` when the rules were given. `yes_no` lists
     the covariates that hold only 0 and 1. A `recoded` outcome counts by its codes or as an event,
-    and so not in the unit of its label.
+    and so not in the unit of its label. An index has `items`, of which some may be `turned`.
     """
 
     formula: str
@@ -129,6 +154,8 @@ class Description:
     wording: Wording = Wording()
     yes_no: tuple[str, ...] = ()
     recoded: bool = False
+    items: tuple[str, ...] = ()
+    turned: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -291,6 +318,8 @@ class Findings:
     offer : Offer, optional
         For a pick of everyone, or of a lottery. Neither parts the rows, so `rules` is empty. For
         everyone, the `subgroup` row of `effects` is the `overall` one.
+    items : ItemEffects, optional
+        For an index.
     """
 
     description: Description
@@ -313,6 +342,7 @@ class Findings:
     doubt: str = ""
     offer: Offer | None = None
     joint: Joint | None = None
+    items: ItemEffects | None = None
 
     @property
     def selection(self) -> RuleSet:

@@ -57,7 +57,7 @@ class OnTreated(TwoArms):
 
     @property
     def _is_change(self) -> bool:
-        return _CHANGE.fullmatch(self.sample.formula.outcome.source) is not None
+        return all(_CHANGE.fullmatch(each.source) for each in self.sample.formula.outcomes.values())
 
     @property
     def effects_are(self) -> str:

@@ -123,6 +123,19 @@ def _two_stage_hint(outcome: str, regressors: str, instruments: str) -> str:
     return f'For an instrument, write "{outcome} ~ {" + ".join(shared)} | {took[0]} ~ {offer[0]}".'
 
 
+def index_items(outcome: str) -> list[str] | None:
+    """The text of each item of `index(a, b, -c)`. None for any other outcome."""
+    if not re.fullmatch(r"index\s*\(_*\)", outline_of(outcome)):
+        return None
+    items = _split(outcome[outcome.index("(") + 1 : -1], ",")
+    if len(items) < 2 or not all(items) or any(re.match(r"[\w.]+\s*=(?!=)", i) for i in items):
+        raise CRSError(
+            f"Write `{outcome}` as index(a, b, -c): two or more outcomes between commas, with a "
+            "minus before any for which lower is better. They get equal weights."
+        )
+    return items
+
+
 def _outcome_parts(outcome: str) -> dict[str, str]:
     call = re.fullmatch(r"(?:survival::)?Surv\s*\(_*\)", outline_of(outcome))
     if call is None:

@@ -39,6 +39,7 @@ _RENAMED = {"contr.treatment": "Treatment", "np.std": "np_std", "numpy.std": "np
 # What other packages write as a term.
 _ELSEWHERE = {
     "Surv": "Surv(time, event) can only be the whole outcome.",
+    "index": "index(a, b, -c) can only be the whole outcome.",
     "strata": "Give the strata as blocks=.",
     "cluster": "Give the clusters as cluster=.",
     "i": "Write factor(x) for a column of codes.",

@@ -6,6 +6,7 @@ Each variable is swapped for a placeholder, so that formulaic does the algebra o
 
 from __future__ import annotations
 
+import ast
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -21,6 +22,7 @@ from crsstat.formula.parts import (
     FORM,
     QUOTED,
     TAKE_UP,
+    index_items,
     outline_of,
     split_formula,
 )
@@ -40,7 +42,8 @@ class Formula:
 
     `named` holds the columns that the user wrote out, and did not leave to a dot. `treatment`
     makes the two arms, so in `took ~ offer` it is the offer. `further` holds that formula's
-    "take-up", and the "event" of `Surv(time, event)`, whose time is the `outcome`.
+    "take-up", and the "event" of `Surv(time, event)`, whose time is the `outcome`. `items` maps
+    each item of `index(a, b, -c)` to its sign. That `outcome` has their columns, and no source.
     """
 
     text: str
@@ -52,12 +55,19 @@ class Formula:
     named: frozenset[str] = frozenset()
     further: Mapping[str, Expression] = field(default_factory=dict)
     protected: frozenset[str] = frozenset()
+    items: Mapping[Expression, int] = field(default_factory=dict)
+
+    @property
+    def outcomes(self) -> dict[str, Expression]:
+        """The outcome, or else each item of its index, by the name of its role."""
+        items = {f"index's item {n}": item for n, item in enumerate(self.items, start=1)}
+        return items or {"outcome": self.outcome}
 
     @property
     def variables(self) -> dict[str, Expression]:
         """Everything but the covariates, by the name of its role."""
         arms = "instrument" if TAKE_UP in self.further else "treatment"
-        return {"outcome": self.outcome, arms: self.treatment, **self.further}
+        return {**self.outcomes, arms: self.treatment, **self.further}
 
 
 def columns_in(terms: Iterable[Term]) -> list[str]:
@@ -80,9 +90,10 @@ def parse_formula(
 ) -> Formula:
     """Read a formula against the data's columns. The dot leaves out the `reserved` ones."""
     covariates, texts = split_formula(text)
+    outcome, items = _outcome(texts.pop("outcome"), columns, scope, EVENT in texts)
     further = {role: compile_expression(part, columns, scope) for role, part in texts.items()}
-    outcome, treatment = further.pop("outcome"), further.pop("treatment")
-    formula = Formula(text, outcome, treatment, (), (), None, further=further)
+    treatment = further.pop("treatment")
+    formula = Formula(text, outcome, treatment, (), (), None, further=further, items=items)
     taken = {*reserved, *columns_in([tuple(formula.variables.values())])}
     adjust_text = _adjust_text(adjust, columns)
     free = [name for name in columns if name not in taken]
@@ -93,7 +104,8 @@ def parse_formula(
 
     used = set(columns_in(terms + adjusters))
     for role, expression in formula.variables.items():
-        if role not in ("outcome", EVENT) and set(outcome.columns) & set(expression.columns):
+        is_outcome = role in (*formula.outcomes, EVENT)
+        if not is_outcome and set(outcome.columns) & set(expression.columns):
             raise CRSError(
                 f"The outcome `{outcome.text}` and the {role} `{expression.text}` share a "
                 f"column. {FORM}"
@@ -111,8 +123,32 @@ def parse_formula(
 
 def variable_columns(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> list[str]:
     """The columns that a formula reads for anything but its covariates."""
-    parts = split_formula(text)[1].values()
-    return [name for part in parts for name in compile_expression(part, columns, scope).columns]
+    texts = split_formula(text)[1]
+    outcome = _outcome(texts.pop("outcome"), columns, scope, EVENT in texts)[0]
+    others = (compile_expression(part, columns, scope) for part in texts.values())
+    return [name for variable in (outcome, *others) for name in variable.columns]
+
+
+def _outcome(
+    text: str, columns: Collection[str], scope: Mapping[str, Any], is_time: bool
+) -> tuple[Expression, dict[Expression, int]]:
+    """The outcome, and any index's items with their signs. The user's own `index` comes first."""
+    written = None if is_time or callable(scope.get("index")) else index_items(text)
+    if written is None:
+        return compile_expression(text, columns, scope), {}
+    items: dict[Expression, int] = {}
+    for part in written:
+        item, turned = compile_expression(part, columns, scope), part.startswith("-")
+        if turned and not isinstance(ast.parse(item.source, mode="eval").body, ast.UnaryOp):
+            raise CRSError(
+                f"The minus of the index's item `{part}` could turn all of it or only its start. "
+                f"Write -({part[1:].strip()}) or I({part})."
+            )
+        item = compile_expression(part[1:], columns, scope) if turned else item
+        if item in items:
+            raise CRSError(f"`{text}` has the item `{item.text}` twice. Keep one.")
+        items[item] = -1 if turned else 1
+    return Expression(" ".join(text.split()), "", tuple(columns_in([tuple(items)]))), items
 
 
 def protecting(formula: Formula, columns: Sequence[str]) -> Formula:

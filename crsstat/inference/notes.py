@@ -11,6 +11,7 @@ from crsstat.formula.parts import EVENT
 from crsstat.formula.terms import columns_in
 from crsstat.inference.regression import GAMMAS, Regression
 from crsstat.records import Findings
+from crsstat.study.sample import Sample
 from crsstat.study.study import Study
 
 FEW_CLUSTERS = 20
@@ -27,6 +28,7 @@ def on_rows(study: Study, labels: Mapping[str, str]) -> Iterator[str]:
     if sample.dropped:
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in sample.dropped.items())
         yield f"{sum(sample.dropped.values()):,} of {len(sample.used):,} rows dropped ({reasons})."
+    yield from _on_index(study.sample)
     if aside.constant:
         yield f"Set aside as constant: {labelled(aside.constant, labels, 20)}."
     if lost := [name for name in aside.identifiers if name not in aside.controls]:
@@ -54,6 +56,23 @@ def on_rows(study: Study, labels: Mapping[str, str]) -> Iterator[str]:
         )
     if sample.family == "gaussian" and sample.event_name is not None:
         yield f"The outcome is 1 for {sample.event_name} and 0 otherwise."
+
+
+def _on_index(sample: Sample) -> Iterator[str]:
+    """How an index was made, and who lacks its items."""
+    if sample.items is None:
+        return
+    yield (
+        f"The index is the mean of {len(sample.formula.items)} items, each standardised by the "
+        f"controls' {'weighted ' * sample.weighted}mean and standard deviation. Its effects are in "
+        "standard deviations of the controls' index."
+    )
+    control, treated = sample.items.lacking
+    if control or treated:
+        yield (
+            "A row that lacks any item is dropped, so that the index means the same for everyone: "
+            f"{treated:,} treated and {count(int(control), 'control row')}."
+        )
 
 
 def on_set_aside(study: Study) -> Iterator[str]:

@@ -31,8 +31,18 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
     if (parts := findings.breakdown) is not None:
         columns = {"estimate": parts.estimates.stack(), "std_error": parts.errors.stack()}
         tables["parts"] = pd.DataFrame(columns).rename_axis(["group", None]).reset_index("group")
-    elif component == "parts":
-        raise CRSError('Only a fit with an instrument or a duration has "parts". Try "effects".')
+    if (items := findings.items) is not None:
+        own = items.table.set_index("term")
+        tables["parts"] = pd.concat([own, tables["parts"]]) if "parts" in tables else own
+        if items.joint is not None:
+            tested = "difference" if findings.rules else "overall"
+            tables["joint"] = pd.DataFrame([vars(items.joint)], index=[tested])
+        elif component == "joint":
+            raise CRSError("These rows chose the rules, and cannot test them. Fit with test rows.")
+    if component == "parts" and "parts" not in tables:
+        raise CRSError(
+            'Only a fit with an index, an instrument or a duration has "parts". Try "effects".'
+        )
     check_choice("component", component, tables)
     return tables[component].rename_axis("term").reset_index()
 

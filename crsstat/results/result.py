@@ -214,9 +214,10 @@ class Result:
 
         Parameters
         ----------
-        component : {"coefficients", "effects", "all_rows", "rules", "parts"}
+        component : {"coefficients", "effects", "all_rows", "rules", "parts", "joint"}
             "all_rows" is the summary's effects of the same rules on all rows.
             "parts" is an instrument's take-up and offer's effect, or a duration's two arms.
+            For an index it has each item's effects, and "joint" has their joint test.
 
         Examples
         --------

@@ -36,12 +36,14 @@ from crsstat.records import (
     CutRange,
     Description,
     Findings,
+    ItemEffects,
     Joint,
     Key,
     Offer,
     Part,
     PlanFindings,
     SearchTest,
+    WaldTest,
     Wording,
 )
 from crsstat.results import legacy
@@ -58,9 +60,11 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
         "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes "
-        "doubt certainty offer joint",
+        "doubt certainty offer joint items",
     ),
     "joint": (Joint, "members p_value p_adjusted difference"),
+    "items": (ItemEffects, "table rows joint rough"),
+    "wald": (WaldTest, "statistic df df_resid p_value"),
     "offer": (Offer, "chance cost"),
     "plan": (
         PlanFindings,
@@ -76,7 +80,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Description,
         "formula outcome event treatment treated control family direction covariates adjust "
         "weights cluster propensity method options seed alpha labels fingerprint versions "
-        "wording yes_no recoded",
+        "wording yes_no recoded items turned",
     ),
     "wording": (
         Wording,

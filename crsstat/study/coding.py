@@ -215,6 +215,11 @@ def event_levels(column: pd.Series, name: str, event: Any) -> list[Value]:
     return events
 
 
+def yes_among(levels: list[Value]) -> Value | None:
+    """Of two levels that say yes and no, the one that says yes."""
+    return next(iter(_recognised(levels, YES, _NO)), None)
+
+
 def ordered_scores(column: pd.Series, name: str) -> dict[str, float]:
     """The scores 1 to k of ordered text levels. Empty for other columns, and for yes and no."""
     if not holds_text(column) or not column.cat.ordered:

@@ -19,6 +19,7 @@ from crsstat.formula.terms import Formula, columns_in, parse_formula, protecting
 from crsstat.study import coding, row_arguments
 from crsstat.study.assigned import Assigned, assigned_rows, lost_unweighted
 from crsstat.study.durations import Endings, check_censored_have_time, read_endings
+from crsstat.study.index import Items, index_of, read_items
 from crsstat.study.labelled import as_codes, label_codes, labelled_scales
 from crsstat.study.rows import Rows, apply_missing_policy, read_variable, values_on
 
@@ -115,6 +116,8 @@ class Sample:
     scales: dict[str, dict[str, float]] = field(default_factory=dict)
     # With several arms, `treated` and `propensity` speak of any arm but the control.
     apart: Apart | None = None
+    # What the `outcome` was made from, if it is an index.
+    items: Items | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -222,7 +225,12 @@ def usable_rows(
     codes[rows.kept] = arms.codes(treatment)
     rows.drop(codes < 0, "other arms")
     treated, in_arms = codes > 0, rows.kept
-    outcome, scales = _read_outcome(data, positional, formula, request, rows)
+    if formula.items:
+        _check_index_options(request)
+        table, scales = read_items(data, positional, formula, rows)
+        lacking = np.bincount(treated[in_arms & ~rows.kept], minlength=2)
+    else:
+        outcome, scales = _read_outcome(data, positional, formula, request, rows)
     further, endings = {}, None
     for role, expression in formula.further.items():
         scales |= (own := labelled_scales(expression, data, as_mean=False))
@@ -238,9 +246,14 @@ def usable_rows(
     if treated[used].all() or not treated[used].any():
         raise CRSError(f"Only one arm is left after dropping rows ({rows}). Both are needed.")
 
-    values, family, event = _coded_outcome(
-        data, formula, outcome.loc[np.flatnonzero(used)], request
-    )
+    shares = np.ones(used.sum()) if weights is None else row_arguments.mean_one(weights[used])
+    if formula.items:
+        items = Items(table[used].reset_index(drop=True), lacking)
+        values = index_of(formula, items.values, ~treated[used], shares)
+        family, event = "gaussian", None
+    else:
+        items, known = None, outcome.loc[np.flatnonzero(used)]
+        values, family, event = _coded_outcome(data, formula, known, request)
     columns_of_roles = {name: r.values[used].reset_index(drop=True) for name, r in roles.items()}
     for role, column in further.items():
         column = column.loc[np.flatnonzero(used)].reset_index(drop=True)
@@ -281,7 +294,7 @@ def usable_rows(
         treated=treated[used],
         family=family,
         direction=request.direction,
-        weights=np.ones(len(frame)) if weights is None else row_arguments.mean_one(weights[used]),
+        weights=shares,
         clusters=None if clusters is None else row_arguments.cluster_codes(clusters[used]),
         propensity=propensity,
         event_name=event,
@@ -299,7 +312,16 @@ def usable_rows(
         dropped=rows.dropped,
         roles=columns_of_roles,
         apart=apart,
+        items=items,
     )
+
+
+def _check_index_options(request: Request) -> None:
+    if request.event is not None or request.family == "binomial":
+        raise CRSError(
+            'An index is a number, so it takes neither event= nor family="binomial". To count '
+            'one level of an item, write a comparison, as in index(pay, status == "employed").'
+        )
 
 
 def _kept_apart(
@@ -387,7 +409,7 @@ def _check_rule_columns(formula: Formula, rule_columns: Sequence[str]) -> None:
 
 def _check_role_columns(formula: Formula, roles: Mapping[str, Role]) -> None:
     """Refuse to compare the arms within groups of what followed the assignment."""
-    for role, expression in {"outcome": formula.outcome, **formula.further}.items():
+    for role, expression in {**formula.outcomes, **formula.further}.items():
         for name, given in roles.items():
             if set(expression.columns) <= set(given.columns):
                 raise CRSError(

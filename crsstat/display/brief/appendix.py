@@ -15,6 +15,7 @@ from crsstat.display.document import formatting
 from crsstat.display.document.blocks import Block, Facts, Text
 from crsstat.display.document.table import Table
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
+from crsstat.display.pages.items import item_notes, item_tables
 from crsstat.display.pages.summary import gamma_table
 from crsstat.display.section import Section
 from crsstat.records import Findings
@@ -30,6 +31,9 @@ def appendix(
     blocks: list[Block] = [Text("part", "Technical appendix")]
     blocks += [Text("warning", warning) for warning in warnings]
     blocks += _effects(voice).blocks()
+    if fit.items is not None:
+        sentence = "These are the effects on each outcome that the index is made of."
+        blocks += Section("The index's items", sentence, item_tables(fit), item_notes(fit)).blocks()
     blocks += [block for section in sections for block in section.blocks()]
     if not any(section.title == "Diagnostics" for section in sections):
         reason = "Balance and overlap are not checked, because a saved fit lacks the rows."

@@ -179,12 +179,33 @@ def certainty(voice: Voice, stated: SubgroupFindings | None) -> list[str]:
     """The points under "How sure we are"."""
     found = voice.fit
     points = [_on_difference(voice), _on_overall(voice)] if found.rules else [_on_overall(voice)]
-    points.append(_on_edges(voice))
+    points += [_on_items(voice), _on_edges(voice)]
     if is_missed(found):
         points.append(_MISSED)
     elif not found.rules:
         points.append(_on_nothing_found(voice, stated))
     return [point for point in points if point]
+
+
+def _on_items(voice: Voice) -> str:
+    """What an index's unit means, and in which of its outcomes the finding shows."""
+    found, items = voice.fit, voice.fit.items
+    if items is None:
+        return ""
+    arm = "unprompted" if voice.asked.wording.instrument else "untreated"
+    unit = f"A standard deviation is the typical spread of the index among the {arm}."
+    tested = items.table.dropna(subset="p_adjusted")
+    if tested.empty or (found.rules and not is_featured(found)):
+        return f"{unit} The appendix gives each outcome on its own."
+    clear = tested[tested["p_adjusted"] <= voice.asked.alpha]
+    ways = ("higher in the subgroup", "lower in the subgroup") if found.rules else ("up", "down")
+    named = [
+        f"{voice.quoted(name)} ({ways[estimate < 0]})"
+        for name, estimate in zip(clear["term"], clear["estimate"], strict=True)
+    ]
+    cases = " in the cases set aside for testing" if items.rows == "test rows" else ""
+    claim = "the effect differs clearly" if found.rules else "the overall effect is clear"
+    return f"{unit} Taking the outcomes one by one{cases}, {claim} for {joined(named) or 'none'}."
 
 
 def _on_edges(voice: Voice) -> str:

@@ -110,6 +110,8 @@ def _facts(voice: Voice) -> list[tuple[str, str]]:
         if not re.search(rf"(?<!\w){re.escape(voice.unit)}(?!\w)", outcome, re.IGNORECASE):
             outcome += f" ({voice.unit})"
     facts = [("Treatment", treatment), ("Outcome", outcome)]
+    if asked.items:
+        facts.append(("Made of", f"{voice.items}, with equal weights"))
     for name, part in (("Event", asked.wording.event), ("Prompt", asked.wording.instrument)):
         if part is not None:
             is_plain = part.detail.lower() in ("", "1", "true", "1 vs 0", "true vs false")

@@ -63,6 +63,14 @@ def _design(voice: Voice) -> str:
         f"the probability of assignment was {chance}.",
         f"It estimates the effect on {voice.measure}{asked.wording.scope}.",
     ]
+    if asked.items:
+        sentences.append(
+            f"The index averages {voice.items}, each standardised by the control arm's mean and "
+            "standard deviation, and is rescaled to a standard deviation of 1 in that arm. Rows "
+            "that lack any of them are left out."
+        )
+    if voice.fit.items and voice.fit.items.joint:
+        sentences.append("Their own tests are adjusted as in Romano and Wolf (2005).")
     if asked.covariates:
         names = [voice.quoted(name) for name in asked.covariates]
         names = names if len(names) <= 12 else [*names[:10], f"{len(names) - 10} others"]

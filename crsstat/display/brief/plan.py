@@ -71,6 +71,7 @@ class _Speaker:
             "Treatment": voice.label(asked.treatment),
             "Options": joined(options, "or") if plan.costs or len(options) > 2 else "",
             "Outcome": f"{voice.label(asked.outcome)} ({asked.direction} is better)",
+            "Made of": voice.items and f"{voice.items}, with equal weights",
             "Budget": self.budget() or "No limit",
             "Data": count(plan.counts.used, "case"),
         }

@@ -48,6 +48,8 @@ def checked_unit(unit: object, asked: Description) -> str:
         raise CRSError(
             f'unit must be a plural such as "days", or a sign such as "$"; got {unit!r}.'
         )
+    if asked.items and unit.strip() != "standard deviations":
+        raise CRSError("The effects on an index are in standard deviations. Leave out unit=.")
     if asked.family == "binomial" and not asked.wording.horizon:
         raise CRSError(
             f"`{asked.outcome}` is a yes/no outcome, whose effects are in percentage points. "

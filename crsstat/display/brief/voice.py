@@ -102,7 +102,15 @@ class Voice(Units):
 
     def label(self, column: str) -> str:
         """The user's words for a column, or else its name. Its unit goes with its numbers."""
+        if self.asked.items and column == self.asked.outcome and column not in self.labels:
+            return f"Index of {len(self.asked.items)} outcomes"
         return naming.split_unit(naming.label(self.fit, column))[0]
+
+    @property
+    def items(self) -> str:
+        """What an index is made of. Blank for other outcomes."""
+        turned = self.asked.turned
+        return joined([self.quoted(i) + " (reversed)" * (i in turned) for i in self.asked.items])
 
     def quoted(self, column: str) -> str:
         """A column as a sentence mentions it."""

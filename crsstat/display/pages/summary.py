@@ -13,6 +13,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
 from crsstat.display.pages.certainty import summary_notes
 from crsstat.display.pages.conclusion import conclusion, is_missed, p_is, ruled_out
+from crsstat.display.pages.items import item_notes, item_tables
 from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.panels import error_fits_stars, panels
 from crsstat.display.summary import Summary
@@ -23,9 +24,10 @@ from crsstat.records import Findings
 
 def summarise(findings: Findings) -> Summary:
     """Lay out a fit: what was asked, the rules, the γ coefficients and the effects."""
+    parts = [*item_tables(findings), *breakdown_tables(findings)]
     return Summary(
         "Causal Rule Set",
-        [_rules_table(findings), _estimates_table(findings), *breakdown_tables(findings)],
+        [_rules_table(findings), _estimates_table(findings), *parts],
         _notes(findings),
         all_warnings(findings),
         facts=_facts(findings),
@@ -166,6 +168,7 @@ def _notes(findings: Findings) -> list[str]:
     notes = [
         *summary_notes(findings),
         f"{findings.description.wording.raw}, {shown[0].rows}: {means}.",
+        *item_notes(findings),
         *breakdown_notes(findings),
         *findings.notes,
     ]

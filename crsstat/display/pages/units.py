@@ -66,6 +66,8 @@ class Units:
 def _own_unit(fit: Findings) -> str:
     """The unit in the outcome's label, unless the outcome counts as an event or by its codes."""
     asked = fit.description
+    if asked.items:
+        return "standard deviations"
     if asked.recoded or (asked.family == "binomial" and not asked.wording.horizon):
         return ""
     return naming.split_unit(naming.label(fit, asked.outcome))[1]

@@ -1,0 +1,92 @@
+"""Several outcomes as one index, in standard deviations of the control arm."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crsstat.columns import holds_text, is_dates
+from crsstat.errors import CRSError, listing
+from crsstat.formula.expression import Expression
+from crsstat.formula.finite import finite_numbers
+from crsstat.formula.terms import Formula
+from crsstat.study import coding
+from crsstat.study.labelled import as_codes, labelled_scales
+from crsstat.study.rows import Rows, values_on
+
+# Standardised items whose mean varies less than this cancel each other.
+_CANCELLED = 1e-6
+
+
+@dataclass(frozen=True)
+class Items:
+    """An index's items on the usable rows, a column each, in their own units and not turned.
+
+    `lacking` counts the rows that were dropped for lack of some or all items, by arm.
+    """
+
+    values: pd.DataFrame
+    lacking: np.ndarray
+
+
+def read_items(
+    data: pd.DataFrame, positional: pd.DataFrame, formula: Formula, rows: Rows
+) -> tuple[pd.DataFrame, dict[str, dict[str, float]]]:
+    """The items as numbers on the rows that have them all, and the scores of any levels."""
+    columns = {}
+    scales: dict[str, dict[str, float]] = {}
+    for item in formula.items:
+        own = labelled_scales(item, data, as_mean=True)
+        known = values_on(item, as_codes(positional, own), rows.kept, "item").dropna()
+        if known.empty or is_dates(known):
+            fault = "is missing in every usable row" if known.empty else "holds dates"
+            raise CRSError(f"The index's item `{item.text}` {fault}. Correct it, or leave it out.")
+        if holds_text(known):
+            own = {**own, item.text: _scores(data, item, known)}
+            known = known.astype(object).map(own[item.text]).astype(float)
+        values = finite_numbers(f"The item `{item.text}`", known)
+        columns[item.text], scales = pd.Series(values, index=known.index), scales | own
+    table = pd.DataFrame(columns).reindex(positional.index)
+    # A mean of whichever items are present would be another outcome for each person.
+    rows.drop(table.isna().any(axis=1), "missing item")
+    return table, scales
+
+
+def _scores(data: pd.DataFrame, item: Expression, known: pd.Series) -> dict[str, float]:
+    """0 and 1 for no and yes, or 1 to k for ordered levels."""
+    levels = list(known.cat.remove_unused_categories().cat.categories)
+    if yes := coding.coded_one(data, item, known) or coding.yes_among(levels):
+        return {level: float(level == yes) for level in sorted(levels, key=lambda x: x == yes)}
+    if scores := coding.ordered_scores(known, item.text):
+        return scores
+    raise CRSError(
+        f"The index's item `{item.text}` has levels without an order: {listing(levels)}. Make it "
+        f"an ordered categorical, or write a comparison such as {item.text} == {levels[0]!r}."
+    )
+
+
+def index_of(
+    formula: Formula, items: pd.DataFrame, controls: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The mean of the turned and standardised items, with the controls' mean 0 and deviation 1."""
+    share, size = weights[controls] / weights[controls].sum(), int(controls.sum())
+
+    def centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gaps = values - share @ values[controls]
+        return gaps, np.sqrt(share @ gaps[controls] ** 2 * size / (size - 1))
+
+    if constant := [name for name, item in items[controls].items() if item.nunique() < 2]:
+        raise CRSError(
+            f"The index's item {listing(constant)} is constant among the usable controls, so it "
+            "has no standard deviation to be measured in. Leave it out, and fit it alone."
+        )
+    gaps, deviations = centred(items.to_numpy())
+    mean, deviation = centred((gaps / deviations * list(formula.items.values())).mean(axis=1))
+    if deviation < _CANCELLED:
+        raise CRSError(
+            f"The items of `{formula.outcome.text}` cancel each other among the controls. Check "
+            "their minus signs: one turns an item for which lower is better."
+        )
+    return np.asarray(mean / deviation)
