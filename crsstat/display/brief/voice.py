@@ -103,6 +103,9 @@ class Voice(Units):
     def label(self, column: str) -> str:
         """The user's words for a column, or else its name. Its unit goes with its numbers."""
         if self.asked.items and column == self.asked.outcome and column not in self.labels:
+            if self.fit.joint is not None:
+                # A family may hold several indexes, which a count would not tell apart.
+                return f"Index of {joined([self.label(item) for item in self.asked.items])}"
             return f"Index of {len(self.asked.items)} outcomes"
         return naming.split_unit(naming.label(self.fit, column))[0]
 
