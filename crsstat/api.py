@@ -52,6 +52,7 @@ def crs(
     adjust: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
+    strata: Any = None,
     blocks: Any = None,
     propensity: Any = None,
     target: str = "all",
@@ -97,6 +98,9 @@ def crs(
         Further terms that control for confounding and never appear in rules.
     weights, cluster : str or array, optional
         Sampling weights and cluster ids.
+    strata : str, list of str or array, optional
+        A survey's sampling strata. `cluster` then names the primary units, whose labels may
+        repeat across strata. Without it, each row is a unit. Strata change only the errors.
     blocks : str, list of str or array, optional
         The groups within which treatment was assigned, such as schools or pairs, or fixed
         effects. The arms are compared within them.
@@ -155,6 +159,7 @@ def crs(
         adjust=adjust,
         weights=weights,
         cluster=cluster,
+        strata=strata,
         propensity=propensity,
         test=test,
         missing=missing,

@@ -34,6 +34,7 @@ from crsstat.records import (
     Description,
     Findings,
     ItemEffects,
+    Part,
 )
 from crsstat.rules import RuleSet, simplify
 from crsstat.study.study import Study
@@ -308,9 +309,10 @@ def cautions(analysis: Analysis, rules: RuleSet) -> list[str]:
     groups = (
         {"the subgroup": selected, "the rest": ~selected} if rules else {"the sample": ~selected}
     )
-    found = list(
-        notes.on_clusters(count_rows(analysis).test_clusters, not analysis.study.test.all())
-    )
+    clusters, study = count_rows(analysis).test_clusters, analysis.study
+    can_pool = study.sample.strata is not None and not study.validation.any()
+    can_pool &= analysis.settings.given is None and analysis.settings.method.tests_its_search
+    found = list(notes.on_clusters(clusters, not study.test.all(), can_pool))
     row = "row" if analysis.searches_all_rows or analysis.source else "test row"
     for name, rows in groups.items():
         found += [each.warning() for each in analysis.test.cautions(rows, name, row)]
@@ -390,7 +392,11 @@ def describe(analysis: Analysis) -> Description:
         items=tuple(item.text for item in sample.formula.items),
         turned=tuple(item.text for item, sign in sample.formula.items.items() if sign < 0),
     )
-    return analysis.design.described(asked)
+    asked = analysis.design.described(asked)
+    if sample.strata is None:
+        return asked
+    strata = Part(sample.strata.name, f"{len(np.unique(sample.strata.codes)):,}")
+    return replace(asked, wording=replace(asked.wording, strata=strata))
 
 
 def count_rows(analysis: Analysis) -> Counts:

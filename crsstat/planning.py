@@ -132,7 +132,7 @@ class Planner:
     def _reference(self) -> str:
         scores = self._scores
         few = np.bincount(scores.arms).min() < NORMAL_DF * scores.n_arms
-        return "t" if few or scores.variance.units is not None else "z"
+        return "t" if few or scores.variance.units is not None or scores.variance.strata else "z"
 
     def findings(self) -> PlanFindings:
         """Choose the plan, and say what the test rows make of it."""

@@ -52,7 +52,7 @@ class Wording:
         A sentence for the methods paragraph, and one that belongs beside the finding.
     assumptions, references : tuple of str
         An assumption has "{treatment}" and "{instrument}" for those columns' names.
-    instrument, event, blocks : Part, optional
+    instrument, event, blocks, strata : Part, optional
     horizon : str
         The time up to which durations are compared. Blank for other outcomes.
     raw : str
@@ -76,6 +76,7 @@ class Wording:
     raw: str = "Raw difference in means"
     # Not compared, so that a fit from a file without it is still the same analysis as its refit.
     plain_caveat: str = field(default="", compare=False)
+    strata: Part | None = None
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ def spread(rows: Comparison, selected: np.ndarray) -> Spread:
     if sigma2 > 0:
         relative = residual**2 / sigma2 + terms / nu2 - 2
         influence[members] = share * relative * math.sqrt(sigma2 * nu2) / 2
-    return Spread(sigma2, nu2, rows.by_unit(influence))
+    return Spread(sigma2, nu2, rows.variance.influence(influence))
 
 
 def strength(outcome: float, treatment: float) -> float:

@@ -92,6 +92,7 @@ ANALYSIS = {
     "adjust": _flag("TERMS", "controls that never appear in rules; repeatable", many=True),
     "weights": _flag("COLUMN", "sampling weights"),
     "cluster": _flag("COLUMN", "cluster ids", many=True),
+    "strata": _flag("COLUMN", "a survey's sampling strata; repeatable", many=True),
     "blocks": _flag("COLUMN", "groups within which arms are compared; repeatable", many=True),
     "propensity": _flag("P|COLUMN", "the known probability of treatment", _number_or_column),
     "target": _flag("WORD", "the effect on all (default) or on the treated"),

@@ -21,6 +21,7 @@ from crsstat.records import Part
 from crsstat.study.fixed_effects import counts_by_arm
 from crsstat.study.sample import Sample
 from crsstat.study.split import shuffled_positions
+from crsstat.study.strata import Strata
 from crsstat.study.study import Study
 
 
@@ -54,7 +55,13 @@ class Assignment:
             units=None if units is None or units.max() + 1 == len(units) else units,
             clusters=renumbered(self.sample.clusters, rows),
             blocks=renumbered(self.blocks, rows),
+            strata=self.strata(rows),
         )
+
+    def strata(self, rows: np.ndarray) -> Strata | None:
+        """The marked rows' sampling strata."""
+        strata = self.sample.strata
+        return strata and replace(strata.among(rows), is_split=not rows.all())
 
     def positions(self, rows: np.ndarray, smallest: float, rng: np.random.Generator) -> np.ndarray:
         """Line the rows up at random in (0, 1), for parts of which the least is `smallest`.
@@ -110,9 +117,12 @@ class Assignment:
     def comparison(self, rows: np.ndarray, **values: Any) -> Comparison:
         """The marked rows' two arms, with the outcome and the predictions given for those rows."""
         sample = self.sample
-        clusters = renumbered(sample.clusters, rows)
         return Comparison(
-            treated=sample.treated[rows], weights=sample.weights[rows], clusters=clusters, **values
+            treated=sample.treated[rows],
+            weights=sample.weights[rows],
+            clusters=renumbered(sample.clusters, rows),
+            strata=self.strata(rows),
+            **values,
         )
 
     def regression_weights(self, rows: np.ndarray) -> np.ndarray:
@@ -149,8 +159,10 @@ class Assignment:
         yield from ()
 
     def warnings(self, study: Study) -> Iterator[str]:
-        """A split that looks wrong."""
+        """Strata with one unit, and a split that looks wrong."""
         sample = self.sample
+        if sample.strata is not None:
+            yield from sample.strata.warnings()
         if sample.clusters is not None:
             shared = np.intersect1d(sample.clusters[study.train], sample.clusters[study.test])
             if len(shared):

@@ -86,6 +86,14 @@ def assignment_for(sample: Sample, on_treated: bool) -> Assignment:
         codes, name, implied = chosen.codes, chosen.text, True
     else:
         return Assignment(sample)
+    if sample.strata is not None:
+        cause = f"{name} has so many levels that it acts as blocks" if implied else "blocks="
+        raise CRSError(
+            f"strata= cannot be combined with comparing the arms within blocks ({cause}), whose "
+            "errors come from the blocks and not from a survey's strata. Leave out strata=, and "
+            "give cluster= an id that differs between strata. On average that errs on the wide "
+            "side. Or leave out the blocks, and give each row's chance as propensity=."
+        )
     covered = tuple(effect for effect in effects if is_nested(codes, effect.codes))
     others = tuple(effect for effect in effects if not is_nested(codes, effect.codes))
     return Blocks(

@@ -13,11 +13,14 @@ from crsstat.errors import count
 from crsstat.inference.estimates import Estimate, weighted_sum
 from crsstat.inference.scores import Contrast
 from crsstat.inference.variance import Variance
+from crsstat.study.strata import Strata
 
 FEW_EVENTS = 10
 FEW_ROWS = 15
 # With fewer assigned clusters in an arm, ordinary clustered errors are far too small.
 _FEW_ARM_CLUSTERS = 5
+# With fewer degrees of freedom by Satterthwaite's rule, so are a survey's.
+_FEW_SURVEY_DF = 8
 # Above this skewness of an estimate, a symmetric interval misses on one side too often.
 _SKEWED = 0.5
 
@@ -52,11 +55,12 @@ class Comparison(Estimator):
     binary: bool = False
     on_treated: bool = False
     divisor_n: bool = False
+    strata: Strata | None = None
 
     @property
     def always_t(self) -> bool:
         """Whether intervals use Student's t however many degrees of freedom there are."""
-        return self.clusters is not None
+        return self.clusters is not None or self.strata is not None
 
     @property
     def units(self) -> np.ndarray | None:
@@ -102,7 +106,7 @@ class Comparison(Estimator):
     @cached_property
     def variance(self) -> Variance:
         """What is independent among the rows."""
-        return Variance(units=self.units, clusters=self.clusters, divisor_n=self.divisor_n)
+        return Variance(self.units, self.clusters, divisor_n=self.divisor_n, strata=self.strata)
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
         """Sum a value over each independent unit."""
@@ -174,14 +178,19 @@ class Comparison(Estimator):
         arms = [selected & self.has_overlap & arm for arm in (self.treated, ~self.treated)]
         held = f"{arms[0].sum():,} treated and {arms[1].sum():,} control {row}s"
         clusters = None if self.clusters is None else [len(set(self.clusters[a])) for a in arms]
-        if np.isnan(self.effect(selected).value):
+        effect = self.effect(selected)
+        if np.isnan(effect.value):
             yield Caution.no_effect(
                 name,
                 f"it has {held} with overlap, and each arm needs at least two {self._unit_name}",
             )
         elif problem := self._imprecision(arms, held, row):
             yield Caution.too_narrow(name, problem)
-        elif clusters and min(clusters) < _FEW_ARM_CLUSTERS:
+        elif self.strata and not self.strata.is_split and effect.satterthwaite_df < _FEW_SURVEY_DF:
+            yield Caution.too_narrow(
+                name, "a few primary units carry it, which a survey's errors do not allow for"
+            )
+        elif clusters and not self.strata and min(clusters) < _FEW_ARM_CLUSTERS:
             yield Caution(
                 f"One arm of {name} has only {min(clusters)} clusters.",
                 "The effects allow for that, but γ's standard errors are too small.",

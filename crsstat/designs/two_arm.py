@@ -301,6 +301,7 @@ class TwoArms(Design):
             binary=sample.family == "binomial",
             weights=self.assignment.regression_weights(rows),
             clusters=renumbered(sample.clusters, rows),
+            strata=self.assignment.strata(rows),
         )
 
     @property
@@ -362,6 +363,8 @@ class TwoArms(Design):
         sources = self.sample.sources
         weighted = f", weighted by {sources['weights']}" if self.sample.weighted else ""
         errors = "robust" if self.sample.clusters is None else f"clustered by {sources['cluster']}"
+        if self.sample.strata is not None:
+            errors = self.sample.strata.in_words(sources["cluster"])
         assumed = ", and assume no hidden confounding" if self.sample.propensity is None else ""
         yield (
             f"Effects are {self.effects_are}, doubly robust (AIPW, "

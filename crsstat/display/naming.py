@@ -139,6 +139,7 @@ def design_facts(asked: Description) -> list[tuple[str, str]]:
         "Event": named(wording.event),
         "Horizon": wording.horizon,
         "Blocks": named(wording.blocks),
+        "Strata": named(wording.strata),
     }
     return [(heading, value) for heading, value in facts.items() if value]
 

@@ -40,7 +40,7 @@ _RENAMED = {"contr.treatment": "Treatment", "np.std": "np_std", "numpy.std": "np
 _ELSEWHERE = {
     "Surv": "Surv(time, event) can only be the whole outcome.",
     "index": "index(a, b, -c) can only be the whole outcome.",
-    "strata": "Give the strata as blocks=.",
+    "strata": "Give the strata as blocks= or, if they are a survey's sampling strata, as strata=.",
     "cluster": "Give the clusters as cluster=.",
     "i": "Write factor(x) for a column of codes.",
     "s": "Write ns(x, 3) for a smooth curve.",

@@ -64,7 +64,7 @@ class ArmScores:
         units = np.arange(len(self)) if self.variance.units is None else self.variance.units
         cells = units * self.n_arms + self.arms
         leverage = np.bincount(cells, self._balancing)[cells]
-        return np.asarray(1 / np.sqrt(np.maximum(1 - leverage, 1e-12)))
+        return np.asarray(1 / self.variance.unhidden(leverage))
 
     def arm_means(self) -> np.ndarray:
         """The mean outcome if everyone had each arm."""
@@ -97,7 +97,7 @@ class ArmScores:
         parts = share * (modelled - mean) + loadings * self._residual * self._hidden
         peers = max(int(np.count_nonzero(self.variance.totals(np.abs(loadings)))), 2)
         noise = self.variance.noise(loadings, self._residual, peers)
-        return Estimate(mean, self.variance.totals(parts), noise, n=int(among.sum()))
+        return Estimate(mean, self.variance.influence(parts), noise, n=int(among.sum()))
 
     def _can_compare(self, given: np.ndarray, among: np.ndarray) -> bool:
         """Whether a group has a few units in each arm that bears on its value."""

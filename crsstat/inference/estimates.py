@@ -65,7 +65,9 @@ class Estimate:
     @property
     def df(self) -> float:
         """The degrees of freedom of its tests and intervals."""
-        return self.counted_df or self.noise.with_skewness(self.satterthwaite_df, self.std_error**2)
+        if self.counted_df or np.isnan(self.value):
+            return self.counted_df or np.nan
+        return self.noise.with_skewness(self.noise.freedom(self.influence), self.std_error**2)
 
     @property
     def statistic(self) -> float:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crsstat.study.strata import Strata
+
 # Candidates for the variance that a cluster's rows share, as multiples of their own.
 _SHARED = np.geomspace(1e-4, 1e3, 36)
 # What the square of an estimate's skewness adds to one over its degrees of freedom.
@@ -31,6 +33,8 @@ class Noise:
         The variance that the differences inside clusters account for.
     second, third : float
         The error's moments, if each row were as skewed as its whole arm.
+    strata : Strata, optional
+        The units' strata in a survey, whose degrees of freedom are counted.
     """
 
     apart: np.ndarray
@@ -39,6 +43,7 @@ class Noise:
     within: float = 0.0
     second: float = 0.0
     third: float = 0.0
+    strata: Strata | None = None
 
     @classmethod
     def none(cls, units: int) -> Noise:
@@ -55,7 +60,15 @@ class Noise:
             within=sum(k**2 * each.within for k, each in terms),
             second=sum(k**2 * each.second for k, each in terms),
             third=sum(k**3 * each.third for k, each in terms),
+            strata=next((each.strata for _, each in terms if each.strata), None),
         )
+
+    def freedom(self, influence: np.ndarray) -> float:
+        """Satterthwaite's degrees of freedom, or a survey's. A side of its split gets the fewer."""
+        if self.strata is None:
+            return self.of_units(influence)
+        counted = self.strata.freedom(self.together > 0)
+        return min(counted, self.of_units(influence)) if self.strata.is_split else counted
 
     def of_units(self, influence: np.ndarray) -> float:
         """Satterthwaite's degrees of freedom, for an estimate with this influence of each unit.

@@ -13,10 +13,11 @@ from crsstat.formula.matrix import Matrix
 from crsstat.inference.conditional_logit import conditional_logit
 from crsstat.inference.estimates import NORMAL_DF
 from crsstat.inference.regression import GAMMAS, Regression
-from crsstat.inference.variance import renumbered
+from crsstat.inference.variance import Variance, renumbered
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.nuisance.within import demeaned
 from crsstat.study.fixed_effects import SMALL_BLOCK, is_nested
+from crsstat.study.strata import Strata
 
 # A row whose fitted log-odds of its own outcome pass this is predicted perfectly.
 _CERTAIN = 14.0
@@ -40,10 +41,11 @@ class Rows:
     clusters: np.ndarray | None
     blocks: np.ndarray | None = None
     took: np.ndarray | None = None
+    strata: Strata | None = None
 
 
 def fit_gamma(covariates: Matrix, rows: Rows) -> Regression:
-    """Fit with HC1 or cluster-robust errors, and with an intercept for each block."""
+    """Fit with HC1, cluster-robust or a survey's errors, and with an intercept for each block."""
     names, rows = _names(covariates), replace(rows, weights=rows.weights / rows.weights.mean())
     matrix, back = _standardised(covariates, rows.treated, rows.selected)
     absorbed = 0 if rows.blocks is None else int(rows.blocks.max()) + 1
@@ -69,6 +71,9 @@ def fit_gamma(covariates: Matrix, rows: Rows) -> Regression:
     values, covariance, diverged, penalised = fit
     few = df_resid < NORMAL_DF
     df = float(max(df_resid, 1)) if few else np.inf
+    if rows.strata is not None:
+        homes = rows.strata.of_units(rows.clusters)
+        df = homes.freedom(np.ones(len(homes.codes), dtype=bool))
     return Regression(
         names=names,
         values=back @ values,
@@ -122,6 +127,9 @@ def _small_sample_factor(units: int, rows: int, coefficients: int) -> float:
 def _factor(rows: Rows, coefficients: int) -> float:
     """Blocks count as coefficients, unless they lie within clusters (as in fixest)."""
     clusters, blocks = rows.clusters, rows.blocks
+    if rows.strata is not None:
+        # Each stratum has had its own.
+        return 1.0
     if blocks is not None:
         nested = clusters is not None and is_nested(blocks, clusters)
         coefficients += 1 if nested else int(blocks.max()) + 1
@@ -141,8 +149,19 @@ def _first_stage(
     return actual, predicted
 
 
+def _survey_meat(scores: np.ndarray, clusters: np.ndarray | None, strata: Strata) -> np.ndarray:
+    """The covariance of the scores' sums over a stratified sample."""
+    variance = Variance(units=clusters, strata=strata)
+    parts = np.array([variance.influence(column) for column in scores.T])
+    return np.asarray(parts @ parts.T)
+
+
 def _least_squares(
-    matrix: np.ndarray, outcome: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None
+    matrix: np.ndarray,
+    outcome: np.ndarray,
+    weights: np.ndarray,
+    clusters: np.ndarray | None,
+    strata: Strata | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and their robust covariance, before any correction for a small sample."""
     from statsmodels.regression.linear_model import WLS
@@ -152,7 +171,10 @@ def _least_squares(
         robust = {"cov_type": "cluster", "cov_kwds": {"groups": clusters, "use_correction": False}}
     with np.errstate(all="ignore"):
         fit = WLS(outcome, matrix, weights=weights, hasconst=True).fit(**robust)
-        return fit.params, fit.cov_params()
+        if strata is None:
+            return fit.params, fit.cov_params()
+    scores = (weights * fit.resid)[:, None] * matrix @ fit.normalized_cov_params
+    return fit.params, _survey_meat(scores, clusters, strata)
 
 
 def _linear(matrix: np.ndarray, back: np.ndarray, rows: Rows, actual: np.ndarray | None) -> _Fit:
@@ -161,12 +183,16 @@ def _linear(matrix: np.ndarray, back: np.ndarray, rows: Rows, actual: np.ndarray
     if actual is not None:
         values = _least_squares(matrix, outcome, rows.weights, None)[0]
         outcome = outcome - (actual - matrix) @ values
-    values, covariance = _least_squares(matrix, outcome, rows.weights, rows.clusters)
+    values, covariance = _least_squares(matrix, outcome, rows.weights, rows.clusters, rows.strata)
     return values, covariance * _factor(rows, len(values)), np.zeros(len(back), dtype=bool), False
 
 
 def _likeliest(
-    matrix: np.ndarray, outcome: np.ndarray, weights: np.ndarray, clusters: np.ndarray | None
+    matrix: np.ndarray,
+    outcome: np.ndarray,
+    weights: np.ndarray,
+    clusters: np.ndarray | None,
+    strata: Strata | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A logit's coefficients, which run far under separation, and their robust covariance.
 
@@ -186,7 +212,7 @@ def _likeliest(
     chance = expit(index).clip(_ALMOST_NONE, 1 - _ALMOST_NONE)
     curvature = chance * (1 - chance)
     working = index + (outcome - chance) / curvature
-    return values, _least_squares(matrix, working, weights * curvature, clusters)[1]
+    return values, _least_squares(matrix, working, weights * curvature, clusters, strata)[1]
 
 
 def _logit(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
@@ -195,7 +221,7 @@ def _logit(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
     cells = 2 * rows.selected + rows.treated
     if any(np.ptp(rows.outcome[cells == cell]) == 0 for cell in np.unique(cells)):
         return _with_prior(matrix, back, rows)
-    values, covariance = _likeliest(matrix, rows.outcome, rows.weights, rows.clusters)
+    values, covariance = _likeliest(matrix, rows.outcome, rows.weights, rows.clusters, rows.strata)
     margin = (2 * rows.outcome - 1) * (matrix @ values)
     diverged = _diverged(matrix, back, margin > _CERTAIN)
     if diverged[:3].any() or not np.isfinite(values).all() or margin.min() < -2 * _CERTAIN:
@@ -212,16 +238,23 @@ def _logit(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
             rows.outcome[doubtful],
             rows.weights[doubtful],
             clusters,
+            rows.strata and rows.strata.among(doubtful),
         )[1]
     return values, covariance * _factor(rows, len(values)), diverged, False
 
 
 def _sandwich(
-    curvature: np.ndarray, scores: np.ndarray, units: np.ndarray | None, prior: np.ndarray
+    curvature: np.ndarray,
+    scores: np.ndarray,
+    units: np.ndarray | None,
+    prior: np.ndarray,
+    strata: Strata | None = None,
 ) -> np.ndarray:
     """The robust covariance of a mode. The prior counts as further evidence."""
     totals = scores if units is None else pd.DataFrame(scores).groupby(units).sum().to_numpy()
     meat = totals.T @ totals * _small_sample_factor(len(totals), *scores.shape)
+    if strata is not None:
+        meat = _survey_meat(scores, units, strata)
     bread = np.linalg.pinv(curvature, hermitian=True)
     return np.asarray(bread @ (meat + prior) @ bread)
 
@@ -231,7 +264,7 @@ def _with_prior(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
     prior = np.eye(matrix.shape[1])
     mode = logistic_mode(matrix, rows.outcome, prior, weights=rows.weights)
     scores = matrix * (rows.weights * (rows.outcome - expit(matrix @ mode.coefficients)))[:, None]
-    covariance = _sandwich(mode.curvature, scores, rows.clusters, prior)
+    covariance = _sandwich(mode.curvature, scores, rows.clusters, prior, rows.strata)
     return mode.coefficients, covariance, np.zeros(len(back), dtype=bool), True
 
 

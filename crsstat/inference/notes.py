@@ -95,6 +95,8 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
     """Separation, terms without an estimate, and a γ2 that disagrees with the difference."""
     if np.isnan(regression.covariance).all():
         yield "γ was fitted on the rows that chose the rules, so it has no standard errors."
+    elif findings.description.wording.strata is not None:
+        yield f"γ has the survey's standard errors, on {regression.df:,.0f} degrees of freedom."
     elif findings.description.cluster is None and "logit" not in regression.model:
         yield "γ has HC1 standard errors."
     if regression.penalised:
@@ -119,11 +121,12 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
         yield f"γ2 and the difference disagree, as γ2 {scale}. Read the difference."
 
 
-def on_clusters(clusters: int | None, split: bool) -> Iterator[str]:
+def on_clusters(clusters: int | None, split: bool, can_pool: bool = False) -> Iterator[str]:
     """A warning of too few clusters for the intervals to hold their level."""
     if clusters is not None and clusters < FEW_CLUSTERS:
         rough = f"rows hold only {count(clusters, 'cluster')}, so intervals and p-values are rough."
+        remedy = "Use test=0, which keeps them all." if can_pool else "A larger test= share helps."
         yield PrecisionWarning.about(
-            f"The test {rough} A larger test= share helps." if split else f"The {rough}",
+            f"The test {rough} {remedy}" if split else f"The {rough}",
             plain="The cases come from only a few independent groups, so the intervals are rough.",
         )

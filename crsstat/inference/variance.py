@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.freedom import Noise
 from crsstat.nuisance.within import demeaned, group_means
+from crsstat.study.strata import Strata
 
 
 def renumbered(codes: np.ndarray | None, rows: np.ndarray) -> np.ndarray | None:
@@ -31,16 +33,36 @@ class Variance:
         The groups within which treatment was assigned.
     divisor_n : bool
         Gives independent rows the variance of Greenwood's formula and of HC0, not Welch's.
+    strata : Strata, optional
+        A survey's strata, within which the units were drawn.
     """
 
     units: np.ndarray | None = None
     clusters: np.ndarray | None = None
     blocks: np.ndarray | None = None
     divisor_n: bool = False
+    strata: Strata | None = None
+
+    @cached_property
+    def _homes(self) -> Strata | None:
+        return self.strata and self.strata.of_units(self.units)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Sum a value over each independent unit."""
         return values if self.units is None else np.bincount(self.units, values)
+
+    def influence(self, parts: np.ndarray, leverage: np.ndarray | float = 0.0) -> np.ndarray:
+        """From each row's part of an error, each unit's: their squares add up to its variance."""
+        totals = self.totals(parts) / self.unhidden(leverage)
+        return totals if self._homes is None else self._homes.centred(totals)
+
+    def unhidden(self, leverage: np.ndarray | float) -> np.ndarray:
+        """The share of its residual that a unit shows, as it pulls a mean towards itself (CR2).
+
+        The usual variance of a whole survey makes no such allowance.
+        """
+        allowed = self.strata is None or self.strata.is_split
+        return np.asarray(np.sqrt(np.maximum(1 - leverage * allowed, 1e-12)))
 
     def among(self, rows: np.ndarray) -> Variance:
         """The same for the rows of some whole units, which keep their order."""
@@ -50,16 +72,16 @@ class Variance:
             units=None if units is None else np.unique(units[rows], return_inverse=True)[1],
             clusters=renumbered(self.clusters, rows),
             blocks=renumbered(self.blocks, rows),
+            strata=self.strata and self.strata.among(rows),
         )
 
     def mean(self, values: np.ndarray, weights: np.ndarray) -> Estimate:
         """A weighted mean, with each unit's influence on it."""
         share = weights / weights.sum()
         mean, leverage = float(share @ values), self.totals(share)
-        # A unit pulls the mean towards itself, which hides part of its residual (as in CR2).
-        influence = self.totals(share * (values - mean)) / np.sqrt(np.maximum(1 - leverage, 1e-12))
+        influence = self.influence(share * (values - mean), leverage)
         units = np.count_nonzero(leverage)
-        if self.divisor_n and self.units is None:
+        if self.divisor_n and self.units is None and self.strata is None:
             influence *= np.sqrt(1 - 1 / units)
         return Estimate(mean, influence, self.noise(share, values, peers=max(int(units), 2)))
 
@@ -68,12 +90,12 @@ class Variance:
         together = self.totals(np.abs(loadings)) ** 2
         wobble = together * np.sqrt(peers / (peers - 1))
         if self.clusters is None:
-            return Noise(together, together, wobble)
+            return Noise(together, together, wobble, strata=self._homes)
         rows, apart = 1.0 * (loadings != 0), self.totals(loadings**2)
         gaps = demeaned(values, self.clusters, rows)
         room = rows.sum() - np.count_nonzero(np.bincount(self.clusters, rows))
         within = apart.sum() * (rows @ gaps**2) / max(room, 1)
-        return Noise(apart, together, wobble, float(within))
+        return Noise(apart, together, wobble, float(within), strata=self._homes)
 
     def redrawn(
         self, treated: np.ndarray, propensity: np.ndarray, uniform: np.ndarray

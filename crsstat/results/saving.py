@@ -85,7 +85,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "wording": (
         Wording,
         "estimand scope measure estimator caveat assumptions references instrument event blocks "
-        "horizon raw plain_caveat",
+        "horizon raw plain_caveat strata",
     ),
     "part": (Part, "column detail"),
     "breakdown": (Breakdown, "title headings estimates errors note shares"),

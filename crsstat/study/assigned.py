@@ -13,6 +13,7 @@ from crsstat.errors import CRSError
 from crsstat.formula.terms import Formula
 from crsstat.study.coding import Arms
 from crsstat.study.row_arguments import per_row
+from crsstat.study.strata import Strata
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Assigned:
     propensity: np.ndarray | None
     frame: pd.DataFrame
     rows: np.ndarray
+    weights: np.ndarray | None = None
+    strata: Strata | None = None
 
     @property
     def treated(self) -> np.ndarray:
@@ -47,6 +50,8 @@ class Assigned:
             propensity=None if self.propensity is None else self.propensity[kept],
             frame=self.frame,
             rows=rows,
+            weights=None if self.weights is None else self.weights[kept],
+            strata=self.strata and self.strata.among(kept),
         )
 
 
@@ -59,6 +64,8 @@ def assigned_rows(
     clusters: pd.Series | None,
     blocks: pd.Series | None,
     propensity: Any,
+    weights: np.ndarray | None,
+    strata: Strata | None,
 ) -> Assigned | None:
     """Pick those rows from values for all the data. None when all of them are used."""
     in_arms = arms >= 0
@@ -78,6 +85,8 @@ def assigned_rows(
         propensity=chance,
         frame=frame,
         rows=in_arms,
+        weights=None if weights is None else weights[in_arms],
+        strata=strata and strata.among(in_arms),
     )
 
 

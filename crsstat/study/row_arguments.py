@@ -145,8 +145,8 @@ def several_columns(argument: str, given: Any, data: pd.DataFrame) -> list[Any]:
         names = [name.strip("~ ") for name in re.split(r"[+:^*]", given)]
         if len(names) > 1 and all(name in data for name in names):
             raise CRSError(
-                f"{argument}= takes no formula. To compare the arms within each combination of "
-                f"these columns, write {argument}={names!r}."
+                f"{argument}= takes no formula. For each combination of these columns, "
+                f"write {argument}={names!r}."
             )
     return [given]
 

@@ -22,6 +22,7 @@ from crsstat.study.durations import Endings, check_censored_have_time, read_endi
 from crsstat.study.index import Items, index_of, read_items
 from crsstat.study.labelled import as_codes, label_codes, labelled_scales
 from crsstat.study.rows import Rows, apply_missing_policy, read_variable, values_on
+from crsstat.study.strata import Strata, counted_strata, read_strata, strata_columns, within_strata
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Request:
     adjust: str | Sequence[str] | None = None
     weights: Any = None
     cluster: Any = None
+    strata: Any = None
     propensity: Any = None
     test: Any = None
     missing: str = "keep"
@@ -111,6 +113,7 @@ class Sample:
     # Every column of the data that the analysis reads.
     columns: frozenset[str] = frozenset()
     assigned: Assigned | None = None
+    strata: Strata | None = None
     endings: Endings | None = None
     # The numbers that stand in for a labelled or ordered outcome, event or take-up.
     scales: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -164,6 +167,8 @@ class Sample:
         weights = self.weights if self.weighted else None
         for part in (self.outcome, self.arms, weights, self.clusters, self.propensity):
             digest.update(b"-" if part is None else part.astype("<f4").tobytes())
+        if self.strata is not None:
+            digest.update(np.append(self.strata.codes, self.strata.drawn).astype("<i8").tobytes())
         return digest.hexdigest()[:16]
 
 
@@ -183,6 +188,7 @@ def usable_rows(
         for name in row_arguments.columns_behind(argument, getattr(request, argument), data)
     ]
     reserved += [name for role in roles.values() for name in role.columns]
+    reserved += strata_columns(request.strata, data)
     columns = dict.fromkeys(data.columns)
     reserved += [
         n for text in request.siblings for n in variable_columns(text, columns, request.scope)
@@ -200,7 +206,7 @@ def usable_rows(
     )
 
     rows = Rows(len(data))
-    weights = clusters = propensity = None
+    weights = clusters = strata = propensity = None
     if request.weights is not None:
         weights = row_arguments.read_weights(request.weights, data)
         rows.drop(np.isnan(weights), "missing weight")
@@ -208,6 +214,11 @@ def usable_rows(
     if request.cluster is not None:
         clusters = row_arguments.read_ids("cluster", request.cluster, data)
         rows.drop(clusters.isna(), "missing cluster")
+    if request.strata is not None:
+        homes = read_strata(request.strata, data)
+        rows.drop(homes.isna(), "missing stratum")
+        clusters = within_strata(homes, clusters)
+        strata = counted_strata(homes, clusters)
     for name, given in roles.items():
         rows.drop(given.values.isna(), f"missing {name}")
     arms_role = "instrument" if TAKE_UP in formula.further else "treatment"
@@ -267,6 +278,8 @@ def usable_rows(
         for ids in (clusters, blocks):
             if ids is not None:
                 unweighted &= ids.notna().to_numpy()
+        if strata is not None:
+            unweighted &= strata.codes >= 0
         codes = np.maximum(codes, lost_unweighted(formula, positional, unweighted, arms))
     assigned = assigned_rows(
         data,
@@ -276,6 +289,8 @@ def usable_rows(
         clusters=clusters,
         blocks=blocks,
         propensity=request.propensity,
+        weights=weights,
+        strata=strata,
     )
     frame = frame if used.all() else frame[used].reset_index(drop=True)
     check_basis_size(formula.terms + formula.adjust, frame)
@@ -306,6 +321,7 @@ def usable_rows(
         },
         marks=row_arguments.read_marks(request.test, data, used),
         assigned=assigned,
+        strata=strata and strata.among(used),
         columns=frozenset([*names, *reserved, *columns_in([tuple(formula.variables.values())])]),
         endings=endings,
         scales=scales,

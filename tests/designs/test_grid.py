@@ -74,6 +74,8 @@ SIZES = [None, 2, 5, 40]
 # Any two of weights, clusters and gaps meet in all four ways.
 FEATURES = ["", "weights gaps", "clusters gaps", "weights clusters"]
 CELLS = list(product(DESIGNS, SIZES, FEATURES))
+# Strata are refused with blocks.
+CELLS += product(DESIGNS, [None], ["strata gaps", "strata weights clusters"])
 
 
 def errors(design, size, features, seed):
@@ -92,6 +94,7 @@ def errors(design, size, features, seed):
         blocks="block" if size else None,
         weights="w" if "weights" in features else None,
         cluster="unit" if "clusters" in features else None,
+        strata=data.unit % 50 if "strata" in features else None,
         outcome_learner=LinearRegression(),
         propensity_learner=LogisticRegression(),
         **options,

@@ -77,6 +77,11 @@ def _design(voice: Voice) -> str:
         sentences.append(f"The covariate{'s are' if names[1:] else ' is'} {joined(names)}.")
     if asked.cluster:
         sentences.append(f"Standard errors allow for clusters ({voice.quoted(asked.cluster)}).")
+    if strata := asked.wording.strata:
+        sentences.append(
+            f"The survey was drawn within {strata.detail} strata ({voice.quoted(strata.column)}), "
+            "and standard errors allow for that by Taylor linearisation."
+        )
     if asked.weights:
         sentences.append(f"Rows have sampling weights ({voice.quoted(asked.weights)}).")
     return " ".join(sentences)

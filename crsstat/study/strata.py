@@ -1,0 +1,119 @@
+"""A survey's sampling strata, within each of which the primary units were drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.errors import CRSError, PrecisionWarning, count, listing
+from crsstat.study import row_arguments
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Each row's stratum in `codes`, and how many units were `drawn` in each stratum.
+
+    Any rows are a domain of the whole survey. So `drawn` also counts the units that hold none of
+    them: those outside a subgroup, those that train, and those whose rows were all dropped.
+    `is_split` marks one side of a split, whose units are too few for a survey's usual errors.
+    """
+
+    codes: np.ndarray
+    drawn: np.ndarray
+    name: str
+    labels: tuple[str, ...]
+    is_split: bool = False
+
+    def among(self, rows: np.ndarray) -> Strata:
+        """The same survey, for the marked rows."""
+        return replace(self, codes=self.codes[rows])
+
+    def of_units(self, units: np.ndarray | None) -> Strata:
+        """The same with a code for each of the rows' units."""
+        if units is None:
+            return self
+        homes = np.zeros(units.max() + 1, dtype=int)
+        homes[units] = self.codes
+        return replace(self, codes=homes)
+
+    def centred(self, totals: np.ndarray) -> np.ndarray:
+        """Units' totals, changed so that their squares add up to Σ n/(n − 1) Σ (total − mean)².
+
+        Absent units have totals of zero and no entry. Taking out only a part of the others' mean
+        gives the same sum. A stratum's only unit is measured from zero, the mean of all units.
+        """
+        drawn, present = self.drawn[self.codes], np.bincount(self.codes)[self.codes]
+        part = np.where(drawn > 1, 1 - np.sqrt(1 - present / drawn), 0)
+        means = np.bincount(self.codes, totals)[self.codes] / present
+        return np.asarray((totals - part * means) * np.sqrt(drawn / np.maximum(drawn - 1, 1)))
+
+    def freedom(self, used: np.ndarray) -> float:
+        """Units less strata, in the strata of the `used` units, but fewer than those units."""
+        counted = (self.drawn[np.unique(self.codes[used])] - 1).sum()
+        return float(max(min(counted, used.sum() - 1), 1))
+
+    def in_words(self, cluster: str | None) -> str:
+        """The end of the sentence "Standard errors are ..."."""
+        drawn = self.drawn[np.unique(self.codes)]
+        units = "each a row" if cluster is None else cluster
+        return (
+            f"those of a survey that drew {count(int(drawn.sum()), 'unit')} ({units}) within "
+            f"{len(drawn):,} {'strata' if len(drawn) > 1 else 'stratum'} ({self.name}). The arms "
+            "are not compared within strata: if treatment was assigned within them, they are "
+            "blocks="
+        )
+
+    def warnings(self) -> Iterator[str]:
+        """Strata whose variance cannot be estimated from within."""
+        if lonely := [self.labels[h] for h in np.unique(self.codes) if self.drawn[h] == 1]:
+            which = "stratum has" if len(lonely) == 1 else "strata have"
+            yield PrecisionWarning.about(
+                f"{len(lonely):,} {which} only one primary unit ({self.name}: "
+                f"{listing(lonely, 4)}). Such a unit is compared with the mean of all units, as by "
+                'survey.lonely.psu = "adjust" in R, which tends to widen the intervals. To avoid '
+                "that, merge its stratum with a similar one.",
+                plain="",
+            )
+
+
+def within_strata(strata: pd.Series, clusters: pd.Series | None) -> pd.Series | None:
+    """Tell apart the units of different strata, which surveys often number 1, 2 in each."""
+    if clusters is None:
+        return None
+    codes = row_arguments.combined_codes([strata, clusters])
+    return pd.Series(codes).where(strata.notna() & clusters.notna())
+
+
+def read_strata(given: Any, data: pd.DataFrame) -> pd.Series:
+    """Each row's stratum, from a column, several columns or an array."""
+    parts = row_arguments.several_columns("strata", given, data)
+    ids = [row_arguments.read_ids("strata", part, data) for part in parts]
+    name = " × ".join(str(row_arguments.source(part)) for part in parts)
+    if len(ids) == 1:
+        return ids[0].rename(name)
+    labels = ids[0].astype(str).str.cat([each.astype(str) for each in ids[1:]], " × ")
+    return labels.where(pd.concat(ids, axis=1).notna().all(axis=1)).rename(name)
+
+
+def strata_columns(given: Any, data: pd.DataFrame) -> list[str]:
+    """The columns of the data that hold the strata."""
+    parts = row_arguments.several_columns("strata", given, data)
+    return [name for part in parts for name in row_arguments.columns_behind("strata", part, data)]
+
+
+def counted_strata(strata: pd.Series, units: pd.Series | None) -> Strata:
+    """The strata of all rows of the data. Their units are counted before any row is dropped."""
+    codes, labels = pd.factorize(strata)
+    firsts = codes >= 0 if units is None else (units.notna() & ~units.duplicated()).to_numpy()
+    drawn = np.bincount(codes[firsts], minlength=len(labels))
+    if drawn.max() < 2:
+        raise CRSError(
+            f"Every stratum of strata= ({strata.name}) has only one primary unit, so no variance "
+            "can be estimated within them. Give the primary units as cluster=, and the groups "
+            "that they were drawn from as strata=."
+        )
+    return Strata(codes, drawn, str(strata.name), tuple(map(str, labels)))
