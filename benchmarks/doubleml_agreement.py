@@ -53,7 +53,7 @@ def with_regressions(fit: Result) -> Result:
         treated_mean=treated_mean,
         has_overlap=np.ones(len(sample), dtype=bool),
     )
-    return Result(finish(replace(analysis, nuisance=nuisance), fit.search), data)
+    return Result(finish(replace(analysis, nuisance=nuisance), fit.search), [data])
 
 
 def ours(fit: Result) -> dict[str, Any]:

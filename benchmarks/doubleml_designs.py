@@ -51,7 +51,7 @@ def fit_with_regressions(design: str) -> Result:
         treated_mean=levelled(nuisance.treated_mean, "nettfa", offered),
         further={"take-up": np.column_stack([0 * took, levelled(took, "p401k", offered)])},
     )
-    return Result(finish(replace(analysis, nuisance=nuisance), fit.search), data)
+    return Result(finish(replace(analysis, nuisance=nuisance), fit.search), [data])
 
 
 def theirs(design: str, fit: Result) -> dict[str, dict[str, float]]:

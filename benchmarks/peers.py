@@ -126,9 +126,9 @@ def real(name, study, seed):
     judged = dict(ours._candidates)
     for label, sets in found.items():
         candidates = judge(analysis, replace(BASELINES[0], label=label), sets)
-        efficient = Frontier(analysis, {label: candidates}, study.data)._efficient[label]
+        efficient = Frontier(analysis, {label: candidates}, [study.data])._efficient[label]
         judged[label] = [replace(c, rules=simplify(c.rules, training)) for c in efficient]
-    together = Frontier(analysis, judged, study.data)
+    together = Frontier(analysis, judged, [study.data])
     lengths = together.table.query("0.05 <= validation_support <= 0.75").groupby("method")
     lengths = lengths["conditions"].mean()
     for method, area in together.area["estimate"].items():

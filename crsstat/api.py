@@ -17,7 +17,7 @@ from crsstat.inference.familiar import remember
 from crsstat.methods.protocol import Method
 from crsstat.parallel import Runtime, one_thread
 from crsstat.planning import Planner, check_arms
-from crsstat.preparing import one_split, read_questions, requests_for
+from crsstat.preparing import design_for, one_split, read_questions, requests_for
 from crsstat.results.carrying import judge_given, origins_in
 from crsstat.results.family import Results, SubgroupTables
 from crsstat.results.frontier import Frontier, trace_frontier
@@ -78,8 +78,9 @@ def crs(
         `"outcome ~ covariates | treatment"`. After the bar comes the treatment. Write
         `| took ~ offer` for an instrument, and `Surv(time, event) ~` for a duration.
         `y1 + y2 ~` fits each outcome, with one correction for them all.
-    data : DataFrame or path
-        A pandas or polars frame, or a file that `read` opens. It is never modified.
+    data : DataFrame or path, or a list of them
+        A pandas or polars frame, or a file that `read` opens. It is never modified. A list holds
+        imputations of the same rows, which are pooled, and so does `stacked.groupby("imp")`.
     method : str or options object
         "effect", "paper", "vtc", "vtr", "sides", "quint", "greedy-hard" or "greedy-soft"; or
         an object that holds a method's tuning, such as `Paper(iterations=500)`.
@@ -183,8 +184,9 @@ def crs(
     if is_zero(test) and given is None and not settings.method.tests_its_search:
         raise settings.method.refuse("test=0")
 
-    frame = arguments.open_data(data)
-    questions = read_questions(requests, frame, given.columns if given else ())
+    opened = arguments.open_data(data)
+    frame = opened.frames[0]
+    questions = read_questions(requests, opened.frames, given.columns if given else ())
     if len(questions) > 1 and given is None:
         check_family_method(settings.method)
     splits = one_split(questions, test, runtime) if given is None else []
@@ -192,7 +194,7 @@ def crs(
     for place, question in enumerate(questions):
         design = question.design
         with about(question.key):
-            own = arguments.with_data_details(settings, frame, design.sample, data)
+            own = arguments.with_data_details(settings, frame, design.sample, opened)
             if given is None:
                 test_rows = splits[place]
             else:
@@ -208,10 +210,10 @@ def crs(
         members.append(Member(question.key, study, design, own, question.whole, question.arm))
     with one_thread():
         if len(members) == 1:
-            return announced(finishing.run(pipeline.analyse(study, design, own)), frame)
+            return announced(finishing.run(pipeline.analyse(study, design, own)), opened.frames)
         fits = fit_family(members)
     raise_once(members, [fit.findings.warnings for fit in fits])
-    return Results({m.key: Result(fit, frame) for m, fit in zip(members, fits, strict=True)})
+    return Results({m.key: Result(f, opened.frames) for m, f in zip(members, fits, strict=True)})
 
 
 def frontier(
@@ -280,8 +282,9 @@ def frontier(
     )
     request = Request(formula, test=test, scope=arguments.caller_scope(), **options)
 
-    frame = arguments.open_data(data)
-    design = read_design(frame, request)
+    opened = arguments.open_data(data)
+    frame = opened.frames[0]
+    design = design_for(opened.frames, request)
     sample = design.sample
     test_rows = held_out_rows(test, sample, design.hold_out, runtime.rng("test"), design.nests())
     left = 1 - float(test_rows.mean())
@@ -290,10 +293,10 @@ def frontier(
     study = plan_study(sample, design.absorbed, test_rows, validation_rows)
     for labelled in compared:
         design.check_method(labelled.method)
-    settings = arguments.with_data_details(settings, frame, sample, data)
+    settings = arguments.with_data_details(settings, frame, sample, opened)
     with one_thread():
         analysis = pipeline.analyse(study, design, settings)
-        return trace_frontier(analysis, compared, frame)
+        return trace_frontier(analysis, compared, opened.frames)
 
 
 def subgroups(
@@ -360,8 +363,10 @@ def subgroups(
     )
     requests = requests_for(formula, scope=arguments.caller_scope(), **options)
 
-    frame = arguments.open_data(data)
-    questions = read_questions(requests, frame, [c for _, rules in stated for c in rules.columns])
+    opened = arguments.open_data(data)
+    frame = opened.frames[0]
+    columns = [name for _, rules in stated for name in rules.columns]
+    questions = read_questions(requests, opened.frames, columns)
     if not stated and not questions[0].design.sample.formula.terms:
         raise CRSError("The formula has no covariates to split. Add some, or give groups=.")
     stated = [(label, arguments.bound(rules, frame)) for label, rules in stated]
@@ -371,7 +376,7 @@ def subgroups(
         with about(question.key):
             everyone = np.ones(len(sample), dtype=bool)
             study = plan_study(sample, design.absorbed, everyone, searched=False)
-            own = arguments.with_data_details(settings, frame, sample, data)
+            own = arguments.with_data_details(settings, frame, sample, opened)
             own = judge_given(origins_in(r for _, r in stated), 0, design, frame, own)[1]
         members.append(Member(question.key, study, design, own, question.whole, question.arm))
     with one_thread():
@@ -466,7 +471,8 @@ def policy(
     request = Request(formula, control=control, test=test, scope=scope, apart=True, **options)
     arguments.refuse_for_plans(request)
 
-    frame = arguments.open_data(data)
+    opened = arguments.open_data(data)
+    frame = arguments.one_frame(opened)
     barred = arguments.read_protected(protected, frame)
     design = read_design(frame, replace(request, protected=barred))
     assert isinstance(design, SeveralArms)
@@ -475,7 +481,7 @@ def policy(
     test_rows = held_out_rows(test, sample, design.hold_out, runtime.rng("test"), design.nests())
     check_arms(sample, test_rows)
     study = plan_study(sample, design.absorbed, test_rows, searched=False)
-    settings = arguments.with_data_details(settings, frame, sample, data)
+    settings = arguments.with_data_details(settings, frame, sample, opened)
     with one_thread():
         planner = Planner(pipeline.analyse(study, design, settings), design, costs, barred)
         findings = planner.findings()

@@ -5,17 +5,18 @@ from __future__ import annotations
 import copy
 import os
 from collections import ChainMap, Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
+from collections.abc import Iterable, Iterator, Mapping, ValuesView
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
+from pandas.core.groupby import DataFrameGroupBy
 
 from crsstat.columns import as_frame, column_of
 from crsstat.designs.protocol import Design
-from crsstat.errors import CRSError, caller_frame, check_number, suggestion
+from crsstat.errors import CRSError, caller_frame, check_number, count, suggestion
 from crsstat.files import read, suspicious_codes
 from crsstat.files.remarks import remarks_on, sentences
 from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
@@ -30,14 +31,59 @@ from crsstat.results.frontier import LabelledMethod
 from crsstat.results.result import Result
 from crsstat.results.subgroups import Group
 from crsstat.rules import Rule, RuleSet, export
+from crsstat.study import imputations
 from crsstat.study.sample import Request, Sample
 from crsstat.study.set_aside import numbers_as_text, row_ids
 from crsstat.study.split import is_zero
 
 
-def open_data(data: Any) -> pd.DataFrame:
+@dataclass(frozen=True)
+class Opened:
+    """The data: one frame, or one for each imputation. `read` has warned of files' odd codes."""
+
+    frames: tuple[pd.DataFrame, ...]
+    from_files: bool
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def open_data(data: Any) -> Opened:
+    """Read `data=`: a frame or a file, or several imputations, listed or grouped."""
+    notes: list[str] = []
+    if isinstance(data, DataFrameGroupBy):
+        if (lacking := len(data.obj) - int(data.size().sum())) > 0:
+            raise CRSError(f"{count(lacking, 'row')} belong to no imputation. Number or drop them.")
+        data, notes = imputations.unstacked(list(data))
+    if isinstance(data, Mapping) and all(map(_is_data, data.values())):
+        data = list(data.values())
+    if not isinstance(data, (list, tuple, Iterator, ValuesView)):
+        frame = _open_frame(data)
+        return Opened((frame,), _is_path(data), warnings=tuple(imputations.on_stacked(frame)))
+    listed = list(data)
+    odd = [type(each).__name__ for each in listed if not _is_data(each)]
+    if odd or not listed:
+        raise CRSError(
+            "The data must be a DataFrame or a file, or a list of them with one for each "
+            f"imputation; got {'a list of ' + odd[0] if listed else 'an empty one'}. Wrap rows or "
+            "columns in pandas.DataFrame(...)."
+        )
+    frames, warnings = imputations.distinct([_open_frame(each) for each in listed])
+    warnings += imputations.on_stacked(frames[0])
+    return Opened(frames, all(map(_is_path, listed)), tuple(notes), tuple(warnings))
+
+
+def _is_path(data: Any) -> bool:
+    return isinstance(data, (str, os.PathLike))
+
+
+def _is_data(data: Any) -> bool:
+    """Whether this is a file or a frame, pandas' or polars'."""
+    return _is_path(data) or hasattr(type(data), "columns")
+
+
+def _open_frame(data: Any) -> pd.DataFrame:
     """The data as a pandas frame that the user's later changes cannot reach."""
-    frame = read(data) if isinstance(data, (str, os.PathLike)) else as_frame(data)
+    frame = read(data) if _is_path(data) else as_frame(data)
     copies_on_write = int(pd.__version__.split(".")[0]) >= 3
     return frame.copy(deep=not copies_on_write)
 
@@ -90,6 +136,17 @@ def refuse_for_plans(request: Request) -> None:
     for reason, applies in reasons.items():
         if applies:
             raise CRSError(f"policy cannot use {reason}.")
+
+
+def one_frame(opened: Opened) -> pd.DataFrame:
+    """The data of a plan."""
+    if len(opened.frames) > 1:
+        raise CRSError(
+            "policy cannot use several imputations, as a plan's benefits and costs are modelled on "
+            "one value of each covariate. To target one treatment, use frontier(...).pick(budget=, "
+            "cost=), which pools them."
+        )
+    return opened.frames[0]
 
 
 def given_rules(rules: Any) -> RuleSet | None:
@@ -204,12 +261,9 @@ def _with_own_learners(method: Method) -> Method:
 
 
 def with_data_details(
-    settings: Settings, data: pd.DataFrame, sample: Sample, origin: Any
+    settings: Settings, data: pd.DataFrame, sample: Sample, opened: Opened
 ) -> Settings:
-    """Add what the data says: its labels, how it was read, and its levels' order.
-
-    `origin` is what the user passed as data. If it is a path, `read` has warned of odd codes.
-    """
+    """Add what the data says: its labels, how it was read, and its levels' order."""
     formula, given = sample.formula, settings.given
     if given is not None:
         given = bound(given, data)
@@ -224,9 +278,9 @@ def with_data_details(
         settings,
         given=given,
         labels=labels,
-        data_notes=tuple(sentences(remarks_on(data, sample.columns), labels)),
-        data_warnings=(*suspects, *numbers_as_text(sample.frame[bare])),
+        data_notes=(*opened.notes, *sentences(remarks_on(data, sample.columns), labels)),
+        data_warnings=(*opened.warnings, *suspects, *numbers_as_text(sample.frame[bare])),
         row_ids=row_ids(data, sample.used),
         stored={name: export.as_stored(data, name) for name in sample.frame},
-        already_raised=suspects if isinstance(origin, (str, os.PathLike)) else (),
+        already_raised=suspects if opened.from_files else (),
     )

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat import finishing, pipeline
+from crsstat.designs.imputed import Imputed
 from crsstat.designs.protocol import Design
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError, prefixed
@@ -149,6 +150,7 @@ def _common_pool(members: Sequence[Member]) -> _CommonPool | None:
         settings.given is not None
         or not isinstance(settings.method, Effect)
         or not study.covariates
+        or isinstance(members[0].design, Imputed)
     ):
         return None
     alike = [member for member in members if member.study.covariates == study.covariates]

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.designs.imputed import Imputed
 from crsstat.designs.items import item_designs, on_same_rows, tabulate_items
 from crsstat.designs.protocol import Design, Estimator, Nuisance
 from crsstat.errors import CRSWarning, DataWarning, DesignWarning, warn
-from crsstat.inference import estimates, notes
+from crsstat.inference import estimates, notes, rubin
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.gamma import training_mode
 from crsstat.inference.model import Model
@@ -105,7 +106,7 @@ class Analysis:
 
     def selected(self, rules: RuleSet, rows: np.ndarray) -> np.ndarray:
         """Which of the marked rows the rules select."""
-        return rules.mask(self.study.sample.frame)[rows]
+        return self.design.members(rules)[..., rows]
 
     def training(self) -> Training:
         """The training rows with overlap, turned so that the effect sought is the higher one."""
@@ -118,6 +119,13 @@ class Analysis:
         study = replace(self.study, train=nobody, validation=nobody, test=~nobody)
         nuisance = self.design.pooled(study, self.nuisance)
         return replace(self, study=study, nuisance=nuisance, source=self)
+
+    def imputations(self) -> list[Analysis]:
+        """Each imputation by itself, on the same split. Complete data are their only one."""
+        if not isinstance(self.design, Imputed):
+            return [self]
+        parts = self.design.parts(self.study, self.nuisance)
+        return [Analysis(study, design, own, self.settings) for design, study, own in parts]
 
     @property
     def searches_all_rows(self) -> bool:
@@ -241,11 +249,21 @@ def item_effects(analysis: Analysis, rules: RuleSet) -> ItemEffects | None:
     )
 
 
+def pooling(analysis: Analysis, rules: RuleSet) -> pd.DataFrame | None:
+    """With imputations, how much of each effect's information on the test rows is missing."""
+    if not analysis.nuisance.imputations:
+        return None
+    groups = analysis.test.subgroup_effects(analysis.selected(rules, analysis.study.test))
+    share, df = np.transpose([(each.imputed_share, each.df) for each in groups.values()])
+    columns = {"missing_information": rubin.missing_information(share, df), "between": share}
+    return pd.DataFrame({**columns, "df": df}, index=list(groups))
+
+
 def control_levels(analysis: Analysis, rules: RuleSet, found: Tables) -> dict[str, float]:
     """The outcome without treatment in each group whose effect is known."""
     selected = analysis.selected(rules, analysis.study.test)
     groups = {"subgroup": selected, "rest": ~selected} if rules else {}
-    groups["overall"] = np.ones(len(selected), dtype=bool)
+    groups["overall"] = np.ones_like(selected)
     known = np.isfinite(found.effects["estimate"])
     return {
         name: analysis.test.control_level(rows) if known[name] else np.nan
@@ -275,6 +293,7 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
         gamma_model=model.regression.model,
         breakdown=breakdown(analysis, search.rules),
         control_levels=control_levels(analysis, search.rules, found),
+        pooling=pooling(analysis, search.rules),
         items=item_effects(analysis, search.rules),
     )
     study_notes, study_warnings = remarks_on_study(analysis)
@@ -286,7 +305,7 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
         warnings += on_undecided(analysis.test, frame, {"the subgroup": search.rules})
     return replace(
         findings,
-        notes=(*study_notes, *search.notes),
+        notes=(*study_notes, *notes.on_pooling(findings), *search.notes),
         gamma_notes=tuple(notes.on_regression(findings, model.regression)),
         warnings=(*warnings, *cautions(analysis, search.rules)),
         doubt=losses.doubt,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.designs.imputed import Imputed
 from crsstat.designs.protocol import Design
 from crsstat.designs.registry import read_design
 from crsstat.errors import CRSError
@@ -40,15 +41,28 @@ def requests_for(formula: str, **options: Any) -> dict[str, Request]:
     return {name: Request(text, siblings=siblings, **options) for name, text in formulas.items()}
 
 
+def design_for(
+    frames: Sequence[pd.DataFrame], request: Request, rule_columns: Sequence[str] = ()
+) -> Design:
+    """The design of one frame, or of several imputations."""
+    designs = [read_design(frames[0], request, rule_columns)]
+    for number, frame in enumerate(frames[1:], start=2):
+        try:
+            designs.append(read_design(frame, request, rule_columns))
+        except CRSError as error:
+            raise CRSError(f"In frame {number}: {error}") from None
+    return Imputed.of(designs) if designs[1:] else designs[0]
+
+
 def read_questions(
-    requests: Mapping[str, Request], data: pd.DataFrame, rule_columns: Sequence[str]
+    requests: Mapping[str, Request], data: Sequence[pd.DataFrame], rule_columns: Sequence[str]
 ) -> list[Question]:
     """Each outcome's design or, where `control=` leaves several arms, one for each of those."""
     questions = []
     for outcome, request in requests.items():
         try:
             with about(outcome):
-                questions.append(Question(outcome, read_design(data, request, rule_columns)))
+                questions.append(Question(outcome, design_for(data, request, rule_columns)))
         except SeveralArmsError as several:
             questions += _by_arm(outcome, request, several.arms, data, rule_columns)
     return questions
@@ -58,7 +72,7 @@ def _by_arm(
     outcome: str,
     request: Request,
     arms: Sequence[Any],
-    data: pd.DataFrame,
+    data: Sequence[pd.DataFrame],
     rule_columns: Sequence[str],
 ) -> list[Question]:
     """As in a single fit, `propensity=` is the chance within a pair. A dict gives every arm's."""
@@ -67,7 +81,7 @@ def _by_arm(
     # The whole needs to know only that no propensity is to be learned.
     known = given if by_arm or given is None else 1 / (len(arms) + 1)
     try:
-        whole: Design | None = read_design(
+        whole: Design | None = design_for(
             data, replace(request, apart=True, propensity=known), rule_columns
         )
     except CRSError:
@@ -76,7 +90,7 @@ def _by_arm(
             raise
         whole = None
     if by_arm and whole is not None and whole.sample.apart is not None:
-        chances = np.full((len(data), len(arms) + 1), np.nan)
+        chances = np.full((len(data[0]), len(arms) + 1), np.nan)
         chances[whole.sample.used] = whole.sample.apart.chances
     questions = []
     for arm, level in enumerate(arms, start=1):
@@ -84,7 +98,7 @@ def _by_arm(
         if chances is not None:
             given = chances[:, arm] / (chances[:, 0] + chances[:, arm]).clip(1e-300)
         with about(key):
-            design = read_design(
+            design = design_for(
                 data, replace(request, treated=level, propensity=given), rule_columns
             )
         questions.append(Question(key, design, whole, arm))

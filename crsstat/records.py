@@ -60,6 +60,8 @@ class Wording:
     plain_caveat : str
         The caveat on page one of a brief, with "{arms}" for the two sides and "{instrument}" for
         that column. If it is blank, the page gives `caveat`.
+    imputations : int
+        How many imputations are pooled. 0 for one set of data.
     """
 
     estimand: str = "ATE"
@@ -77,6 +79,7 @@ class Wording:
     # Not compared, so that a fit from a file without it is still the same analysis as its refit.
     plain_caveat: str = field(default="", compare=False)
     strata: Part | None = None
+    imputations: int = 0
 
 
 @dataclass(frozen=True)
@@ -319,6 +322,9 @@ class Findings:
     offer : Offer, optional
         For a pick of everyone, or of a lottery. Neither parts the rows, so `rules` is empty. For
         everyone, the `subgroup` row of `effects` is the `overall` one.
+    pooling : DataFrame, optional
+        With imputations, each effect's fraction of `missing_information`, the share of its
+        variance that lies `between` them, and its `df`.
     items : ItemEffects, optional
         For an index.
     """
@@ -344,6 +350,7 @@ class Findings:
     offer: Offer | None = None
     joint: Joint | None = None
     items: ItemEffects | None = None
+    pooling: pd.DataFrame | None = None
 
     @property
     def selection(self) -> RuleSet:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
@@ -10,7 +12,6 @@ from crsstat.checks import balance
 from crsstat.checks.arms import arms_for
 from crsstat.checks.base import Check
 from crsstat.designs.comparison import Comparison, effective_size
-from crsstat.designs.protocol import Estimator
 from crsstat.display.pages.diagnostics import diagnostics_section
 from crsstat.display.section import Section
 from crsstat.formula.terms import columns_in
@@ -102,7 +103,39 @@ class Diagnostics(Check):
 
 
 def diagnose(analysis: Analysis, fit: Findings) -> Diagnostics:
-    """Compute the diagnostics on the test rows."""
+    """Compute the diagnostics on the test rows. Imputations give their mean tables."""
+    with one_thread():
+        balances, tests, overlaps, profiles = zip(
+            *(_described(each, fit) for each in analysis.imputations()), strict=True
+        )
+        found = DiagnosticFindings(
+            fit=fit,
+            balance=_mean_table(balances),
+            hotelling=_joint_tests([_median_test(each) for each in zip(*tests, strict=True)]),
+            overlap=_mean_table(overlaps),
+            profile=_mean_table(profiles) if fit.rules else profiles[0][:0],
+            rules=_contributions(analysis, fit),
+            detectable=_detectable(analysis, fit),
+        )
+    return Diagnostics(found)
+
+
+def _mean_table(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    mean = tables[0].copy()
+    for name, column in tables[0].select_dtypes("number").items():
+        values = np.mean([table[name] for table in tables], axis=0)
+        mean[name] = values if column.dtype.kind == "f" else values.round().astype(column.dtype)
+    return mean
+
+
+def _median_test(tests: Sequence[HotellingTest]) -> HotellingTest:
+    return tests[np.argsort([test.p_value for test in tests])[len(tests) // 2]]
+
+
+def _described(
+    analysis: Analysis, fit: Findings
+) -> tuple[pd.DataFrame, list[HotellingTest], pd.DataFrame, pd.DataFrame]:
+    """One set of data's balance, its tests of that, its overlap and the subgroup's profile."""
     study = analysis.study
     test = arms_for("diagnostics", analysis.design, analysis.nuisance, study.test)
     selected = analysis.selected(fit.rules, study.test)
@@ -111,21 +144,12 @@ def diagnose(analysis: Analysis, fit: Findings) -> Diagnostics:
     further = [name for name in fit.rules.columns if name not in block_ids]
     frame = balance.described_columns(study, further)[study.test]
     matrix = analysis.nuisance.matrix.values[study.test]
-    before = test.as_designed()
-    with one_thread():
-        profile = balance.compare(frame, selected, ~selected, test.weights)
-        found = DiagnosticFindings(
-            fit=fit,
-            balance=balance.arm_balance(frame, test, members),
-            hotelling=_joint_tests(
-                [balance.joint_test(matrix, rows, members) for rows in (before, test)]
-            ),
-            overlap=_overlap(test, selected),
-            profile=profile if fit.rules else profile[:0],
-            rules=_contributions(analysis, fit),
-            detectable=_detectable(analysis.test, selected, fit),
-        )
-    return Diagnostics(found)
+    return (
+        balance.arm_balance(frame, test, members),
+        [balance.joint_test(matrix, rows, members) for rows in (test.as_designed(), test)],
+        _overlap(test, selected),
+        balance.compare(frame, selected, ~selected, test.weights),
+    )
 
 
 def _joint_tests(tests: list[HotellingTest]) -> pd.DataFrame:
@@ -191,9 +215,9 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(p_values), np.nan, adjusted)
 
 
-def _detectable(test: Estimator, selected: np.ndarray, fit: Findings) -> pd.Series:
-    smallest = {}
-    for name, effect in test.subgroup_effects(selected).items():
+def _detectable(analysis: Analysis, fit: Findings) -> pd.Series:
+    selected, smallest = analysis.selected(fit.rules, analysis.study.test), {}
+    for name, effect in analysis.test.subgroup_effects(selected).items():
         df = effect.df if fit.effect_reference == "t" else np.inf
         errors = critical_value(df, fit.description.alpha) + stdtrit(df, POWER)
         # Behind a weak instrument, no effect is large enough.

@@ -158,7 +158,7 @@ def assess_stability(
         names=["split", "effect"],
     ).reset_index()
     medians = {g: across_splits(effects[effects["effect"] == g]) for g in estimates.GROUPS}
-    masks = np.array([rules.mask(sample.frame) for rules in (fit.rules, *rule_sets)])
+    masks = np.array([analysis.design.shares(rules) >= 0.5 for rules in (fit.rules, *rule_sets)])
     inclusion = masks[1:].mean(axis=0)
     names = ["fit", *range(1, repeats + 1)]
     found = StabilityFindings(

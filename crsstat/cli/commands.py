@@ -11,11 +11,10 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from crsstat import datasets
 from crsstat.api import crs, frontier, policy, subgroups
 from crsstat.cli import flags, scoring
+from crsstat.columns import column_of
 from crsstat.display.brief.report import checked_unit, report_path
 from crsstat.errors import CRSError, check_integer, require
 from crsstat.files import read, spreadsheet
@@ -217,8 +216,12 @@ def _missing_codes(entries: list[str]) -> list[str] | dict[str, list[str]]:
     return by_column.get("", by_column)
 
 
-def _read(given: Given) -> pd.DataFrame:
-    return read(given["file"], **_keywords(given, flags.READING))
+def _read(given: Given) -> Any:
+    """The file's rows, grouped if they are stacked imputations."""
+    data = read(given["file"], **_keywords(given, flags.READING))
+    if "imputation" not in given:
+        return data
+    return data.groupby(column_of(data, given["imputation"]), observed=True)
 
 
 def _check_outputs(given: Given) -> None:

@@ -108,6 +108,7 @@ ANALYSIS = {
     "n_jobs": _flag("N", "workers, or -1 for all cores", int),
     "progress": _switch("whether to show progress bars", either_way=True),
 }
+_DATA = READING | {"imputation": _flag("COLUMN", "the numbers of a file's stacked imputations")}
 FIT = {
     "method": _flag("NAME", f"{', '.join(METHODS)}; effect by default"),
     "rules": _flag("TEXT", "a pre-specified subgroup, such as 'age > 45'"),
@@ -168,7 +169,7 @@ _COMMANDS = {
     "fit": (
         "Find a subgroup, and test it on held-out rows.",
         ("file", "formula"),
-        {"results": RESULTS, "checks": _CHECKS, "analysis": FIT | ANALYSIS, "reading": READING},
+        {"results": RESULTS, "checks": _CHECKS, "analysis": FIT | ANALYSIS, "reading": _DATA},
     ),
     "predict": (
         "Copy a file's rows, marking a saved fit's subgroup or a saved plan's arms.",
@@ -182,13 +183,13 @@ _COMMANDS = {
             "results": _TABLE | RESULTS,
             "picking a subgroup": PICK,
             "analysis": FRONTIER | ANALYSIS,
-            "reading": READING,
+            "reading": _DATA,
         },
     ),
     "subgroups": (
         "Test stated subgroups, or each covariate in turn, on all rows.",
         ("file", "formula"),
-        {"results": _TABLE, "analysis": GROUPS | _STUDY, "reading": READING},
+        {"results": _TABLE, "analysis": GROUPS | _STUDY, "reading": _DATA},
     ),
     "policy": (
         "Decide whom to give which arm, and value that plan on held-out rows.",
@@ -197,7 +198,7 @@ _COMMANDS = {
             "results": RESULTS | _CURRENCY,
             "costs and fairness": POLICY,
             "analysis": ANALYSIS | _ARMS,
-            "reading": READING,
+            "reading": _DATA,
         },
     ),
     "demo": ("Run on the bundled study of 401(k) plans.", (), {"results": RESULTS}),

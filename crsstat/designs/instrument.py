@@ -111,26 +111,7 @@ class Compliers(Estimator):
             )
 
     def breakdown(self, selected: np.ndarray, alpha: float) -> Breakdown:
-        offer, effects = self.offer.subgroup_effects(selected), self.subgroup_effects(selected)
-        take_up = {name: e.denominator for name, e in effects.items() if isinstance(e, Ratio)}
-        take_up["difference"] = take_up["subgroup"] - take_up["rest"]
-        note = "Take-up is the offer's effect on the share treated: the share of compliers."
-        normal = self.reference(list(effects.values())) == "z"
-        for name, effect in effects.items():
-            critical = float(critical_value(np.inf if normal else effect.df, alpha))
-            pieces = effect.accepted(critical) if isinstance(effect, Ratio) else []
-            if len(pieces) > 1 and (selected.any() or name == "overall"):
-                note += (
-                    f" The unbounded interval in the row {name.capitalize()} leaves out the values "
-                    f"from {pieces[0][1]:.4g} to {pieces[1][0]:.4g}."
-                )
-        return tabulate_parts(
-            "Compliance",
-            {"take_up": "Take-up", "offer_effect": "Offer's effect", "ratio": "Ratio"},
-            {name: (take_up[name], offer[name], effects[name]) for name in effects},
-            note,
-            shares=("take_up",),
-        )
+        return compliance(self, selected, alpha)
 
     def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
         columns, take_up = self.offer.row_values(selected), self.take_up.row_scores(selected)
@@ -140,6 +121,32 @@ class Compliers(Estimator):
                 error = (offer - effect.value * take_up) / effect.denominator.value
                 score[side] = effect.value + error[side]
         return {**columns, ".offer_score": offer, ".take_up_score": take_up, ".score": score}
+
+
+def compliance(estimator: Estimator, selected: np.ndarray, alpha: float) -> Breakdown:
+    """The two parts of each group's effect, which is a ratio."""
+    effects = estimator.subgroup_effects(selected)
+    offer = {name: e.numerator for name, e in effects.items() if isinstance(e, Ratio)}
+    take_up = {name: e.denominator for name, e in effects.items() if isinstance(e, Ratio)}
+    for part in (offer, take_up):
+        part["difference"] = part["subgroup"] - part["rest"]
+    note = "Take-up is the offer's effect on the share treated: the share of compliers."
+    normal = estimator.reference(list(effects.values())) == "z"
+    for name, effect in effects.items():
+        critical = float(critical_value(np.inf if normal else effect.df, alpha))
+        pieces = effect.accepted(critical) if isinstance(effect, Ratio) else []
+        if len(pieces) > 1 and (selected.any() or name == "overall"):
+            note += (
+                f" The unbounded interval in the row {name.capitalize()} leaves out the values "
+                f"from {pieces[0][1]:.4g} to {pieces[1][0]:.4g}."
+            )
+    return tabulate_parts(
+        "Compliance",
+        {"take_up": "Take-up", "offer_effect": "Offer's effect", "ratio": "Ratio"},
+        {name: (take_up[name], offer[name], effects[name]) for name in effects},
+        note,
+        shares=("take_up",),
+    )
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
+from crsstat.designs.imputed import Imputed
 from crsstat.designs.protocol import Design, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
 from crsstat.inference.estimates import Estimate, effect_table
@@ -22,18 +23,29 @@ _ALIASED = 1e-8
 
 def item_designs(design: Design, as_events: bool) -> Iterator[Design]:
     """The same design with each item as its outcome. `as_events` lets a 0/1 item be binomial."""
+    assert design.sample.items is not None
+    for name in design.sample.items.values.columns:
+        if isinstance(design, Imputed):
+            each = tuple(_with_item(own, name, as_events) for own in design.each)
+            yield Imputed(each[0].sample, each)
+        else:
+            yield _with_item(design, name, as_events)
+
+
+def _with_item(design: Design, name: str, as_events: bool) -> TwoArms:
     assert isinstance(design, TwoArms) and design.sample.items is not None
-    for _, item in design.sample.items.values.items():
-        family = "binomial" if as_events and item.isin((0, 1)).all() else "gaussian"
-        sample = replace(design.sample, outcome=item.to_numpy(), family=family, items=None)
-        yield replace(design, sample=sample, assignment=replace(design.assignment, sample=sample))
+    item = design.sample.items.values[name]
+    family = "binomial" if as_events and item.isin((0, 1)).all() else "gaussian"
+    sample = replace(design.sample, outcome=item.to_numpy(), family=family, items=None)
+    return replace(design, sample=sample, assignment=replace(design.assignment, sample=sample))
 
 
 def on_same_rows(own: Nuisance, index: Nuisance) -> Nuisance:
     """An item's predictions for the rows that the index compares, whose overlap may differ."""
     shared = own.has_overlap & index.has_overlap
     propensity = np.where(shared, own.propensity, index.propensity)
-    return replace(own, has_overlap=index.has_overlap, propensity=propensity)
+    each = tuple(map(on_same_rows, own.imputations, index.imputations))
+    return replace(own, has_overlap=index.has_overlap, propensity=propensity, imputations=each)
 
 
 def tabulate_items(

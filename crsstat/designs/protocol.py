@@ -31,6 +31,7 @@ class Nuisance:
     `has_overlap` marks the rows that are compared: they lie outside the `one_arm` groups, and
     have a propensity within `bounds`. `further` holds whatever else a design predicts.
     `learned` is what the models alone gave, before each part of the split had its say.
+    With several `imputations`, the predictions here are the first one's.
     """
 
     matrix: Matrix
@@ -42,6 +43,7 @@ class Nuisance:
     treated_mean: np.ndarray
     further: dict[str, np.ndarray] = field(default_factory=dict)
     learned: Nuisance | None = None
+    imputations: tuple[Nuisance, ...] = ()
 
 
 class Caution(NamedTuple):
@@ -210,6 +212,14 @@ class Design(ABC):
     def blocks(self) -> np.ndarray | None:
         """Each row's block, within which the arms are compared."""
         return None
+
+    def members(self, rules: RuleSet) -> np.ndarray:
+        """Which rows the rules select, as the estimator takes them. The rows are the last axis."""
+        return rules.mask(self.sample.frame)
+
+    def shares(self, rules: RuleSet) -> np.ndarray:
+        """How far each row is a member: 0 or 1, or its share of the imputations."""
+        return np.asarray(np.atleast_2d(self.members(rules)).mean(axis=0))
 
     def nests(self) -> list[np.ndarray]:
         """Codes of the groups that a split may have kept whole: blocks, and then clusters."""

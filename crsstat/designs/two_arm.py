@@ -13,7 +13,7 @@ from crsstat.designs.assignment import Assignment
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Design, Estimator, Nuisance, left_out
 from crsstat.errors import CRSError, DesignWarning, count
-from crsstat.formula.matrix import Matrix, learn_matrix_spec
+from crsstat.formula.matrix import Matrix, MatrixSpec, learn_matrix_spec
 from crsstat.formula.terms import Term, columns_in
 from crsstat.inference.gamma import Rows, fit_gamma
 from crsstat.inference.model import Model
@@ -317,11 +317,14 @@ class TwoArms(Design):
             f"is always observed, and these effects are {self.effects_are}."
         )
 
-    def model(self, study: Study, nuisance: Nuisance, rules: RuleSet) -> Model:
+    def model(
+        self, study: Study, nuisance: Nuisance, rules: RuleSet, spec: MatrixSpec | None = None
+    ) -> Model:
+        """The γ regression on the test rows, whose columns are their own unless `spec` is given."""
         frame, rows = self.sample.frame, study.test & nuisance.has_overlap
         selected = rules.mask(frame)
         terms, blocks = self.assignment.regression_terms(study)
-        spec = learn_matrix_spec(terms, frame, rows)
+        spec = spec or learn_matrix_spec(terms, frame, rows)
         fitted = self.regression_rows(nuisance, rows, selected)
         fitted = replace(fitted, blocks=renumbered(blocks, rows))
         regression = fit_gamma(spec.matrix(frame[rows]), fitted)

@@ -140,6 +140,7 @@ def design_facts(asked: Description) -> list[tuple[str, str]]:
         "Horizon": wording.horizon,
         "Blocks": named(wording.blocks),
         "Strata": named(wording.strata),
+        "Imputations": str(wording.imputations or ""),
     }
     return [(heading, value) for heading, value in facts.items() if value]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtr, stdtrit
 
-from crsstat.inference.freedom import Noise
+from crsstat.inference.freedom import Noise, barnard_rubin
 
 GROUPS = ("subgroup", "rest", "overall", "difference")
 # Above this many degrees of freedom, independent rows get normal intervals.
@@ -25,7 +25,8 @@ class Estimate:
     value : float
         NaN when an arm has fewer than two independent units.
     influence : ndarray
-        Its squares add up to the variance.
+        Its squares add up to the variance. If it is pooled, each unit has an entry for each
+        imputation, and so has a last one that stands for the imputations' disagreement.
     noise : Noise
         What its degrees of freedom follow from.
     rare_variance : float
@@ -60,14 +61,29 @@ class Estimate:
         """Satterthwaite's degrees of freedom: few when a few units carry the estimate."""
         if np.isnan(self.value):
             return np.nan
-        return self.noise.of_units(self.influence)
+        return self.noise.of_units(self._within)
+
+    @property
+    def _within(self) -> np.ndarray:
+        """Each unit's influence or, if there are imputations, its typical size in one."""
+        if m := self.noise.imputations:
+            return np.asarray(np.linalg.norm(self.influence[:-m].reshape(-1, m), axis=1))
+        return self.influence
+
+    @property
+    def imputed_share(self) -> float:
+        """The share of the variance that lies between imputations."""
+        gaps = self.influence[len(self.influence) - self.noise.imputations :]
+        return float(gaps @ gaps / max(self.std_error**2, 1e-300))
 
     @property
     def df(self) -> float:
         """The degrees of freedom of its tests and intervals."""
         if self.counted_df or np.isnan(self.value):
             return self.counted_df or np.nan
-        return self.noise.with_skewness(self.noise.freedom(self.influence), self.std_error**2)
+        df = self.noise.with_skewness(self.noise.freedom(self._within), self.std_error**2)
+        m = self.noise.imputations
+        return float(barnard_rubin(self.imputed_share, m, df)) if m else df
 
     @property
     def statistic(self) -> float:

@@ -18,6 +18,12 @@ _SHARED = np.geomspace(1e-4, 1e3, 36)
 _SKEWNESS_COST = 0.5
 
 
+def barnard_rubin(share: np.ndarray | float, imputations: int, complete: float) -> np.ndarray:
+    """Those of a pooled estimate that owes this `share` of its variance to the imputations."""
+    observed = (1 - 2 / (complete + 3)) * complete * np.maximum(1 - share, 1e-12)
+    return np.asarray(np.maximum(1 / (share**2 / (imputations - 1) + 1 / observed), 1))
+
+
 @dataclass(frozen=True)
 class Noise:
     """Where the error of a weighted sum of outcomes comes from.
@@ -35,6 +41,8 @@ class Noise:
         The error's moments, if each row were as skewed as its whole arm.
     strata : Strata, optional
         The units' strata in a survey, whose degrees of freedom are counted.
+    imputations : int
+        How many imputations these are the means of. 0 for complete data.
     """
 
     apart: np.ndarray
@@ -44,6 +52,7 @@ class Noise:
     second: float = 0.0
     third: float = 0.0
     strata: Strata | None = None
+    imputations: int = 0
 
     @classmethod
     def none(cls, units: int) -> Noise:
@@ -61,6 +70,7 @@ class Noise:
             second=sum(k**2 * each.second for k, each in terms),
             third=sum(k**3 * each.third for k, each in terms),
             strata=next((each.strata for _, each in terms if each.strata), None),
+            imputations=max(each.imputations for _, each in terms),
         )
 
     def freedom(self, influence: np.ndarray) -> float:

@@ -96,7 +96,8 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
     if np.isnan(regression.covariance).all():
         yield "γ was fitted on the rows that chose the rules, so it has no standard errors."
     elif findings.description.wording.strata is not None:
-        yield f"γ has the survey's standard errors, on {regression.df:,.0f} degrees of freedom."
+        freedom = "" if regression.each_df else f", on {regression.df:,.0f} degrees of freedom"
+        yield f"γ has the survey's standard errors{freedom}."
     elif findings.description.cluster is None and "logit" not in regression.model:
         yield "γ has HC1 standard errors."
     if regression.penalised:
@@ -119,6 +120,23 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
         logit = "logit" in regression.model or (findings.description.event and not regression.model)
         scale = "is in log-odds" if logit else "assumes linear terms"
         yield f"γ2 and the difference disagree, as γ2 {scale}. Read the difference."
+
+
+def on_pooling(findings: Findings) -> Iterator[str]:
+    """How much of the information is missing, and whether more imputations would help."""
+    if findings.pooling is None:
+        return
+    missing = findings.pooling["missing_information"].dropna()
+    missing = missing if findings.rules else missing.drop("rest", errors="ignore")
+    if missing.empty:
+        return
+    listed = ", ".join(f"{group} {share:.0%}" for group, share in missing.items())
+    # With at least this many, the imputations add under 1% to the variance.
+    enough = int(np.ceil(10 * findings.pooling["between"].max())) * 10
+    is_few = findings.description.wording.imputations < enough - 10
+    advice = f" About {enough} imputations would give steadier figures." if is_few else ""
+    rows = "test rows" if findings.counts.train else "all rows"
+    yield f"Fraction of missing information, {rows}: {listed}.{advice}"
 
 
 def on_clusters(clusters: int | None, split: bool, can_pool: bool = False) -> Iterator[str]:

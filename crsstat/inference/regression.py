@@ -20,7 +20,7 @@ class Regression:
     `aliased` terms repeat others and count as zero. `separated` ones have no finite
     estimate, and their large values serve only to predict. `penalised` says that the
     paper's normal prior was used. `df` is infinite for normal inference. `model` names it,
-    unless it is the plain logit or linear model.
+    unless it is the plain logit or linear model. Pooled coefficients have `each_df` of their own.
     """
 
     names: tuple[str, ...]
@@ -32,6 +32,7 @@ class Regression:
     separated: tuple[str, ...] = ()
     penalised: bool = False
     model: str = ""
+    each_df: tuple[float, ...] = ()
 
     @property
     def reported(self) -> np.ndarray:
@@ -51,7 +52,8 @@ class Regression:
         """A row for each coefficient."""
         values = np.where(self.reported, self.values, np.nan)
         errors = np.sqrt(np.maximum(np.diag(self.cov_params()), 0))
-        return inference_table(values, errors, self.df, alpha).set_axis(list(self.names))
+        df = np.array(self.each_df) if self.each_df else self.df
+        return inference_table(values, errors, df, alpha).set_axis(list(self.names))
 
     def modelled_effect(self, covariates: np.ndarray | None, selected: np.ndarray) -> np.ndarray:
         """Treated minus control for each row. Only the logit needs the covariates."""

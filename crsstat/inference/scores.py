@@ -5,8 +5,10 @@ The estimators, the search and its test all start from these, so they speak of t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -117,10 +119,14 @@ class Contrast:
 
 @dataclass(frozen=True)
 class Scores:
-    """Some rows' contrasts, which share one variance. Two arms on one outcome make one."""
+    """Some rows' contrasts, which share one variance. Two arms on one outcome make one.
+
+    The rows may be those of several `imputations`, one below the other.
+    """
 
     contrasts: tuple[Contrast, ...]
     variance: Variance
+    imputations: tuple[Scores, ...] = ()
 
     @cached_property
     def gains(self) -> np.ndarray:
@@ -134,3 +140,16 @@ class Scores:
     def slopes(self) -> np.ndarray:
         """The denominators, as rows by contrasts: what a unit more of effect adds to a gain."""
         return np.column_stack([contrast.slopes for contrast in self.contrasts])
+
+
+def stacked(each: Sequence[Scores]) -> Scores:
+    """The imputations' scores of one contrast, with all of a person's rows in the same unit."""
+    first, variance = each[0].contrasts[0], each[0].variance
+    size = len(first.treated)
+    columns: dict[str, Any] = {
+        name: np.concatenate([np.broadcast_to(getattr(s.contrasts[0], name), size) for s in each])
+        for name, value in vars(first).items()
+        if name in Contrast.__annotations__ and isinstance(value, np.ndarray)
+    }
+    units = np.tile(np.arange(size) if variance.units is None else variance.units, len(each))
+    return Scores((replace(first, **columns),), Variance(units=units), tuple(each))

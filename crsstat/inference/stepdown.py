@@ -54,9 +54,10 @@ def aligned(
     ]
     known, found = np.unique(np.concatenate([np.empty(0, dtype=int), *keys])), []
     for estimate, own in zip(estimates, keys, strict=True):
-        influence = np.zeros(len(known))
-        influence[np.searchsorted(known, own)] = estimate.influence
-        found.append(replace(estimate, influence=influence))
+        places, m = np.searchsorted(known, own), estimate.noise.imputations
+        influence = np.zeros((len(known) + bool(m), m or 1))
+        influence[np.append(places, -1) if m else places] = estimate.influence.reshape(-1, m or 1)
+        found.append(replace(estimate, influence=influence.ravel()))
     return found
 
 

@@ -43,7 +43,8 @@ def on_duplicates(study: Study, propensity: np.ndarray, ids: Sequence[np.ndarray
     yield DuplicateRowsWarning.about(
         f"{repeats:,} of {len(same):,} rows duplicate others in the outcome, the treatment and "
         f"every covariate{across}. Copies make intervals too narrow, and can confirm a false "
-        "subgroup. Drop them, or give cluster= the id of the person or place that repeats.",
+        "subgroup. Drop them, or give cluster= the id of the person or place that repeats. "
+        "If they are imputations, pass a list of frames, one for each.",
         plain=f"{repeats:,} of {len(same):,} records repeat others, so the results may look "
         "surer than they are.",
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from crsstat.inference.model import Model, select
 from crsstat.inference.verdict import headline_p_value, is_confirmed
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings
+from crsstat.study.imputations import agreed
 
 
 def tidy(findings: Findings, component: str) -> pd.DataFrame:
@@ -43,6 +45,8 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
         raise CRSError(
             'Only a fit with an index, an instrument or a duration has "parts". Try "effects".'
         )
+    if findings.pooling is not None:
+        tables["imputations"] = findings.pooling
     check_choice("component", component, tables)
     return tables[component].rename_axis("term").reset_index()
 
@@ -75,15 +79,19 @@ def glance(findings: Findings) -> pd.DataFrame:
 
 
 def augment(
-    data: pd.DataFrame, findings: Findings, model: Model, analysis: Analysis | None
+    frames: Sequence[pd.DataFrame], findings: Findings, model: Model, analysis: Analysis | None
 ) -> pd.DataFrame:
     """The data with what the fit says of each row. `analysis` comes with the fitted data only."""
     rules = findings.rules
-    scored = model.prepared(data, rules, for_effects=True) if analysis is None else data
+    data = agreed(frames) if len(frames) > 1 else frames[0]
+    scored = [model.prepared(data, rules, for_effects=True)] if analysis is None else frames
+    share = np.mean([select(findings.selection, each) for each in scored], axis=0)
     added = {
-        ".subgroup": select(findings.selection, scored),
-        ".effect": model.effect(scored, rules.mask(scored)),
+        ".subgroup": share >= 0.5,
+        ".effect": np.mean([model.effect(each, rules.mask(each)) for each in scored], axis=0),
     }
+    if len(frames) > 1:
+        added[".subgroup_share"] = share
     if analysis is not None:
         used = added[".used"] = analysis.study.sample.used.copy()
 

@@ -91,8 +91,8 @@ def judge(
     rows = analysis.design.estimator(analysis.nuisance, study.validation)
     overall, candidates = rows.overall(), []
     for rules in found:
-        selected = rules.mask(sample.frame)
-        inside = selected[study.validation]
+        selected = analysis.design.shares(rules)
+        inside = analysis.selected(rules, study.validation)
         effect = rows.effect(inside)
         leaves_some = (rows.has_overlap & ~inside).any()
         if np.isfinite(effect.value) and leaves_some and not rows.weakness(inside):
@@ -162,7 +162,7 @@ def _for_everyone(effects: pd.DataFrame) -> pd.DataFrame:
 
 
 def trace_frontier(
-    analysis: Analysis, compared: Sequence[LabelledMethod], data: pd.DataFrame
+    analysis: Analysis, compared: Sequence[LabelledMethod], data: Sequence[pd.DataFrame]
 ) -> Frontier:
     """Sweep each method on the training rows, and judge what it finds on the validation rows."""
     runtime = analysis.settings.runtime
@@ -199,7 +199,7 @@ class Frontier(FrontierTables):
         self,
         analysis: Analysis,
         candidates: dict[str, list[Candidate]],
-        data: pd.DataFrame,
+        data: Sequence[pd.DataFrame],
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
     ) -> None:

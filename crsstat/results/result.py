@@ -59,16 +59,17 @@ class Result:
     ['subgroup', 'rest', 'overall', 'difference']
     """
 
-    __slots__ = ("_data", "_fit", "_whole")
+    __slots__ = ("_data", "_fit", "_frames", "_whole")
 
-    def __init__(self, fit: Fit, data: pd.DataFrame | None = None) -> None:
+    def __init__(self, fit: Fit, frames: Sequence[pd.DataFrame] = ()) -> None:
+        data = frames[0] if frames else None
         if fit.analysis is not None and data is not None:
             frame, rules = fit.analysis.study.sample.frame, fit.findings.rules
             if fit.findings.certainty is not None:
                 rules = RuleSet([*rules, *certainty.likely_conditions(fit.findings.certainty)])
             fit = replace(fit, model=fit.model.remembering(frame, data, rules))
-        self._fit, self._data = fit, data
-        self._whole = None if fit.unsplit is None else Result(fit.unsplit, data)
+        self._fit, self._data, self._frames = fit, data, frames
+        self._whole = None if fit.unsplit is None else Result(fit.unsplit, frames)
 
     def __repr__(self) -> str:
         return str(summarise(self._findings))
@@ -152,11 +153,11 @@ class Result:
         if counts.test == counts.used:
             return self
         if self._whole is None:
-            split, data = self._rows("all_rows")
+            split = self._rows("all_rows")[0]
             if reason := finishing.refusal(split):
                 raise CRSError(reason)
             with one_thread():
-                self._whole = Result(self._fit.without_split(), data)
+                self._whole = Result(self._fit.without_split(), self._frames)
         return self._whole
 
     def summary(self, show: bool = True) -> Summary:
@@ -181,7 +182,8 @@ class Result:
         Parameters
         ----------
         newdata : DataFrame, optional
-            By default, every row of the data that was fitted.
+            By default, every row of the data that was fitted. Imputations give each person's mean,
+            and a person is in the subgroup if at least half of them say so.
         type : {"subgroup", "probability", "effect"}
             "probability" is each row's chance of belonging, as `certainty` weighs the rules.
             "effect" is the γ regression's prediction under treatment less that under
@@ -198,23 +200,28 @@ class Result:
         data = self._rows("predict() without newdata")[1] if newdata is None else as_frame(newdata)
         if self._caution:
             warn(self._caution)
+        frames = self._frames if newdata is None else [data]
+        values = np.mean([self._predicted(f, type, newdata is not None) for f in frames], axis=0)
+        return pd.Series(values >= 0.5 if type == "subgroup" else values, data.index, name=type)
+
+    def _predicted(self, data: pd.DataFrame, type: str, is_new: bool) -> np.ndarray:
         if type == "probability":
-            return pd.Series(self._chances(data, newdata is not None), index=data.index, name=type)
-        if newdata is not None:
+            return self._chances(data, is_new)
+        if is_new:
             data = self._model.prepared(data, self.rules, type == "effect")
         if type == "effect":
             # The model knows only the rules that part the rows, which `everyone` does not.
-            values = self._model.effect(data, select(self._findings.rules, data))
-        else:
-            values = select(self.rules, data)
-        return pd.Series(values, index=data.index, name=type)
+            return self._model.effect(data, select(self._findings.rules, data))
+        return select(self.rules, data)
 
     def tidy(self, component: str = "coefficients") -> pd.DataFrame:
         """Give a row for each term, with broom's columns.
 
         Parameters
         ----------
-        component : {"coefficients", "effects", "all_rows", "rules", "parts", "joint"}
+        component : {"coefficients", "effects", "all_rows", "rules", "parts", "joint",
+                "imputations"}
+            "imputations" is each effect's fraction of missing information and degrees of freedom.
             "all_rows" is the summary's effects of the same rules on all rows.
             "parts" is an instrument's take-up and offer's effect, or a duration's two arms.
             For an index it has each item's effects, and "joint" has their joint test.
@@ -245,18 +252,20 @@ class Result:
         `.control_mean` and `.treated_mean`, and the doubly robust `.score`. Among the test rows
         with overlap, the score's weighted mean in the subgroup or the rest is that group's effect.
 
+        Imputations give a row for each person, with gaps where they disagree and with the means of
+        the added columns. `.subgroup_share` is the share of them that put the person inside.
+
         Examples
         --------
         >>> rows = fit.augment().query("`.test` and `.overlap` and `.subgroup`")
         >>> bool(abs(rows[".score"].mean() - fit.ate) < 1e-12)
         True
         """
-        analysis, data = (
-            self._rows("augment() without newdata") if newdata is None else (None, newdata)
-        )
+        analysis = self._rows("augment() without newdata")[0] if newdata is None else None
+        frames = self._frames if newdata is None else [as_frame(newdata)]
         if self._caution:
             warn(self._caution)
-        return broom.augment(as_frame(data), self._findings, self._model, analysis)
+        return broom.augment(frames, self._findings, self._model, analysis)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the fit as JSON that `load` opens. It holds no row of the data.
@@ -536,7 +545,7 @@ class Result:
         return RuleSet(Rule(r, r.origin or origin) for r in rules) if origin.found else rules
 
 
-def announced(fit: Fit, data: pd.DataFrame) -> Result:
+def announced(fit: Fit, frames: Sequence[pd.DataFrame]) -> Result:
     """The result of a fit that has just been made, whose warnings are raised."""
     fit.rows("A new result").settings.raise_warnings(fit.findings.warnings)
-    return Result(fit, data)
+    return Result(fit, frames)

@@ -60,7 +60,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
         "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes "
-        "doubt certainty offer joint items",
+        "doubt certainty offer joint items pooling",
     ),
     "joint": (Joint, "members p_value p_adjusted difference"),
     "items": (ItemEffects, "table rows joint rough"),
@@ -85,7 +85,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "wording": (
         Wording,
         "estimand scope measure estimator caveat assumptions references instrument event blocks "
-        "horizon raw plain_caveat strata",
+        "horizon raw plain_caveat strata imputations",
     ),
     "part": (Part, "column detail"),
     "breakdown": (Breakdown, "title headings estimates errors note shares"),
@@ -104,7 +104,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "seen": (Seen, "column rows values limits zone"),
     "regression": (
         Regression,
-        "names values covariance df df_resid aliased separated penalised model",
+        "names values covariance df df_resid aliased separated penalised model each_df",
     ),
     "design": (MatrixSpec, "encodings terms gaps"),
     "encoding": (Encoding, "expression levels fill dates state"),

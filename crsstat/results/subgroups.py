@@ -174,7 +174,7 @@ def _compare(analysis: Analysis, given: Sequence[Group]) -> _Compared:
     with one_thread():
         overall = estimator.overall()
         for label, (_, rules) in zip(labels, groups, strict=True):
-            selected = rules.mask(frame)
+            selected = analysis.design.members(rules)
             others = ~selected if stated else ~selected & ~undecided(rules, frame)
             inside, rest = estimator.effect(selected), estimator.effect(others)
             differences.append(inside - rest)

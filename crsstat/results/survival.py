@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 def plot(analysis: Analysis, findings: Findings, ax: Axes | None) -> Axes:
     """Draw the curves of the rows that estimated the effects."""
+    if analysis.nuisance.imputations:
+        raise CRSError('plot("survival") cannot pool imputations. Draw it from a fit of one frame.')
     if not isinstance(test := analysis.test, Survivors):
         raise CRSError('plot("survival") needs a duration. Write the outcome as Surv(time, event).')
     selected = analysis.selected(findings.rules, analysis.study.test)

@@ -104,6 +104,8 @@ def _facts(voice: Voice) -> list[tuple[str, str]]:
         cases += f" of the {counts.given:,} given"
     if blocks := asked.wording.blocks:
         cases += f", compared within each {voice.quoted(blocks.column)}"
+    if asked.wording.imputations:
+        cases += f", with missing values filled in {asked.wording.imputations} times"
     outcome = naming.label(voice.fit, asked.outcome)
     if voice.unit:
         outcome = voice.label(asked.outcome)

@@ -8,6 +8,10 @@ REFERENCES = {
         "in a complete system of stochastic equations. The Annals of Mathematical Statistics "
         "20(1), 46–63."
     ),
+    "Barnard and Rubin (1999)": (
+        "Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple "
+        "imputation. Biometrika 86(4), 948–955."
+    ),
     "Chernozhukov and others (2018)": (
         "Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W. and "
         "Robins, J. (2018). Double/debiased machine learning for treatment and structural "
@@ -58,6 +62,7 @@ REFERENCES = {
         "Romano, J. P. and Wolf, M. (2005). Stepwise multiple testing as formalized data "
         "snooping. Econometrica 73(4), 1237–1282."
     ),
+    "Rubin (1987)": "Rubin, D. B. (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",
     "Sant'Anna and Zhao (2020)": (
         "Sant'Anna, P. H. C. and Zhao, J. (2020). Doubly robust difference-in-differences "
         "estimators. Journal of Econometrics 219(1), 101–122."

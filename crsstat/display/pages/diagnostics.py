@@ -41,6 +41,11 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
         )
         notes.append(_joint_tests(found))
     tables.append(_overlap_table(found))
+    if imputations := fit.description.wording.imputations:
+        notes.append(
+            f"Means, gaps and counts are averages over {imputations} imputations. A joint test is "
+            "that of the imputation with the median p-value, and is only a guide."
+        )
     if instrument := fit.description.wording.instrument:
         arms = f"{naming.label(fit, instrument.column)} ({instrument.detail})"
         notes.append(f"Treated and Control are the arms of the instrument, {arms}.")

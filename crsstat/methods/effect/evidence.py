@@ -6,13 +6,15 @@ difference.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import ndtri, stdtr
 
+from crsstat.inference.rubin import between
 from crsstat.inference.scores import STRONG_F, Scores
 from crsstat.inference.variance import Variance
 
@@ -94,6 +96,11 @@ class Evidence:
             factors * np.sqrt((squares.sum() + 1e-20) / (squares @ factors**2 + 1e-20))
         )
 
+    @property
+    def redrawable(self) -> Evidence:
+        """The evidence whose redraws show what chance gives. Its rows are the first of these."""
+        return self
+
     def among(self, rows: np.ndarray) -> Evidence:
         """The evidence of the rows of some whole units."""
         return Evidence(
@@ -106,8 +113,74 @@ class Evidence:
         )
 
 
+@dataclass(frozen=True)
+class PooledEvidence(Evidence):
+    """The evidence of `each` imputation, one below the other, with Rubin's variance.
+
+    The variance of a person's mean gain would leave out what the imputations do not know. A pooled
+    z is made standard normal, and so can be held against the redraws of one complete study.
+    """
+
+    each: tuple[Evidence, ...]
+
+    @cached_property
+    def summed(self) -> np.ndarray:
+        return np.hstack([own.summed for own in self.each]) / len(self.each)
+
+    def contrasts(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Parts that add up to the mean gain, and whose squares add up to Rubin's variance."""
+        return self._pooled(masks)[:2]
+
+    def _pooled(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those parts, each mask's variance, and the share of that between imputations."""
+        m = len(self.each)
+        found = [e.contrasts(own) for e, own in zip(self.each, np.split(masks, m), strict=True)]
+        parts = np.array([own for own, _ in found])
+        robust = np.einsum("kij,kij->j", parts, parts, dtype=float) / m
+        within = np.maximum(robust, np.mean([least for _, least in found], axis=0))
+        mean, gaps = parts.mean(axis=0), between(parts.sum(axis=1, dtype=float))
+        spread = (parts - mean).reshape(-1, masks.shape[1]) / np.float32(np.sqrt(m))
+        # Among thousands of rules, a few imputations agree on some by luck, and a search would
+        # pick those. The units' own disagreement is well known, and the whole is never less.
+        least = np.einsum("ij,ij->j", spread, spread, dtype=float) * (m + 1) / (m - 1)
+        added = np.maximum((gaps**2).sum(axis=0), least)
+        total = within + added
+        return np.vstack([mean, spread, gaps.astype(np.float32)]), total, added / total
+
+    def z(self, masks: np.ndarray) -> np.ndarray:
+        parts, variance, share = self._pooled(masks)
+        t = parts.sum(axis=0, dtype=float) / np.sqrt(variance)
+        tail = stdtr((len(self.each) - 1) / share.clip(1e-4) ** 2, -np.abs(t))
+        return np.asarray(np.where(tail > 0, -np.sign(t) * ndtri(tail), t))
+
+    @property
+    def redrawable(self) -> Evidence:
+        return self.each[0]
+
+
+def _pooled_evidence(scores: Scores, which: int) -> PooledEvidence:
+    # The imputations' gains are averaged, so they need one unit.
+    spreads = np.array([own.gains[:, which].std() or 1.0 for own in scores.imputations])
+    scales = spreads / np.sqrt(np.mean(spreads**2))
+    found = (evidence_of(own, which) for own in scores.imputations)
+    each = tuple(
+        replace(own, gain=own.gain * scale, noise=own.noise * scale**2)
+        for own, scale in zip(found, scales, strict=True)
+    )
+    gain, slope, noise, treated, propensity = (
+        np.concatenate([getattr(own, name) for own in each])
+        for name in ("gain", "slope", "noise", "treated", "propensity")
+    )
+    m = len(each)
+    return PooledEvidence(
+        gain / m, slope / m, noise / m, treated, propensity, scores.variance, each
+    )
+
+
 def evidence_of(scores: Scores, which: int = 0) -> Evidence:
     """The evidence in one of the contrasts, in units that suit single precision."""
+    if scores.imputations:
+        return _pooled_evidence(scores, which)
     arms, gain, slope = scores.contrasts[which], scores.gains[:, which], scores.slopes[:, which]
     e = arms.propensity
     noise = (arms.signed / (arms.treated - e)) ** 2 * e * (1 - e)

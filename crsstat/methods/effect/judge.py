@@ -136,7 +136,7 @@ class Judge:
     def redrawable(self, score: float, keys: np.ndarray | None = None) -> Redrawable:
         """What it takes to redraw this search. Alone, its units need no `keys`."""
         keys = np.arange(self.evidence.n_units) if keys is None else keys
-        return Redrawable(self.pool, self.evidence, self.costs, score, keys)
+        return Redrawable(self.pool, self.evidence.redrawable, self.costs, score, keys)
 
     def _optimism(self, score: float, alpha: float, runtime: Runtime) -> float:
         """By how many standard errors the pool's choice overstates its own difference.

@@ -19,7 +19,6 @@ from crsstat.methods.effect.space import (
     AMONG,
     HIGH,
     LOW,
-    MIN_ARM_ROWS,
     MISSING,
     CodedCondition,
     CodedRule,
@@ -102,7 +101,7 @@ class Pool:
         values = np.stack([space.weights, space.treated, ~space.treated])
         self._values, sums = values, self.sums(values)
         sides = np.stack([sums, values.sum(axis=1)[:, None] - sums])
-        enough = (sides[:, 1:] >= MIN_ARM_ROWS).all(axis=(0, 1))
+        enough = (sides[:, 1:] >= space.least_arm).all(axis=(0, 1))
         large = (sides[:, 0] >= _LEAST_SHARE * space.weights.sum()).all(axis=0)
         kept = enough & large & (sums[0] >= space.least_weight)
         self.members, self.supports = self.members[kept], sums[0, kept] / space.weights.sum()
@@ -230,6 +229,5 @@ def pool_for(training: Training, limits: Limits, size: int) -> Pool:
     """The pool that the training rows came with, or else one of their own."""
     if isinstance(training.pool, Pool):
         return training.pool
-    return Pool(
-        Space(discretise(training.covariates), training.treated, training.weights, limits), size
-    )
+    bins, copies = discretise(training.covariates), len(training.scores.imputations) or 1
+    return Pool(Space(bins, training.treated, training.weights, limits, copies), size)

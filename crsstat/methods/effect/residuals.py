@@ -106,10 +106,28 @@ def residuals_of(scores: Scores, which: int = 0, level: np.ndarray | None = None
     Given each row's predicted `level` of a continuous outcome, noisier levels count for less.
     """
     arms = scores.contrasts[which]
+    if m := len(scores.imputations):
+        levels = [None] * m if level is None else np.split(level, m)
+        each = [residuals_of(s, which, v) for s, v in zip(scores.imputations, levels, strict=True)]
+        return replace(_averaged(each, scores), propensity=arms.propensity, uptake=arms.uptake)
     t = arms.treated - arms.propensity
     r = demeaned(arms.residual + t * arms.modelled, arms.blocks, arms.weights)
     found = standardised(t * arms.uptake, r, arms.weights, arms.binary, scores.variance, level)
     return replace(found, propensity=arms.propensity, uptake=arms.uptake)
+
+
+def _averaged(each: list[Residuals], scores: Scores) -> Residuals:
+    """Stacked imputations, in which a person counts once, and an unsure outcome for less."""
+    gains = np.array([scores.imputations[0].variance.totals(own.gain) for own in each])
+    m, within = len(each), max(float((gains**2).mean()), 1e-300)
+    inflation = 1 + (1 + 1 / m) * gains.var(axis=0, ddof=1).mean() / within
+    return Residuals(
+        assigned=np.concatenate([own.assigned for own in each]),
+        residual=np.concatenate([own.residual for own in each]),
+        precision=np.concatenate([own.precision for own in each]) / (m * inflation),
+        average=float(np.mean([own.average for own in each])),
+        clusters=scores.variance.units,
+    )
 
 
 def standardised(

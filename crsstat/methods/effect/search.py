@@ -9,7 +9,6 @@ import numpy as np
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.residuals import Objective, Residuals, contrast
 from crsstat.methods.effect.space import (
-    MIN_ARM_ROWS,
     CodedCondition,
     CodedRule,
     CodedRules,
@@ -101,7 +100,7 @@ class Searcher:
         if checked:
             weights, treated, control = counts
             value[
-                (weights < space.least_weight) | (np.minimum(treated, control) < MIN_ARM_ROWS)
+                (weights < space.least_weight) | (np.minimum(treated, control) < space.least_arm)
             ] = -np.inf
         return value, splits
 

@@ -61,10 +61,18 @@ class ConditionSums:
 
 
 class Space:
-    """The binned training rows, with the limits and the prior on rules over them."""
+    """The binned training rows, with the limits and the prior on rules over them.
+
+    With imputations, each person has so many `copies` among the rows.
+    """
 
     def __init__(
-        self, bins: Bins, treated: np.ndarray, weights: np.ndarray | None, limits: Limits
+        self,
+        bins: Bins,
+        treated: np.ndarray,
+        weights: np.ndarray | None,
+        limits: Limits,
+        copies: int = 1,
     ) -> None:
         self.variables, self.limits = bins.variables, limits
         self.max_rules = limits.max_rules or 50
@@ -76,7 +84,7 @@ class Space:
         cells = np.where(bins.codes == self.sizes.astype(np.uint8), self.width - 1, bins.codes)
         self.cells = cells + np.arange(len(self.sizes), dtype=np.int32) * np.int32(self.width)
         self.weights = np.ones(len(treated)) if weights is None else weights
-        self.treated = treated
+        self.treated, self.least_arm = treated, MIN_ARM_ROWS * copies
         self.least_weight = limits.min_support * self.weights.sum() * (1 - 1e-9)
         self.costs = self._condition_costs()
         lengths = range(1, limits.max_length + 1)
@@ -184,7 +192,7 @@ class Space:
         """Whether a rule has the least support, and enough rows in both arms."""
         rows = self.rule_rows(rule)
         treated = np.count_nonzero(rows & self.treated)
-        enough = min(treated, np.count_nonzero(rows) - treated) >= MIN_ARM_ROWS
+        enough = min(treated, np.count_nonzero(rows) - treated) >= self.least_arm
         return bool(enough and self.weights @ rows >= self.least_weight)
 
     def condition_cost(self, condition: CodedCondition) -> float:
