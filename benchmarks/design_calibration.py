@@ -1,4 +1,4 @@
-"""Coverage, false finds and power for instruments, before-and-after panels and durations.
+"""Coverage, false finds and power for instruments, panels and durations.
 
     python benchmarks/design_calibration.py [--null 50] [--planted 20] [--jobs 2]
 
@@ -79,6 +79,34 @@ def panel(n, seed, planted, layout="rows"):
     return Draw(data, formula, effect, data.t.to_numpy(), {**options, "target": "treated"})
 
 
+def staggered(n, seed, planted, layout="rows", early=0.0, never=True):
+    """Six periods. x1 raises the chance of adopting, and the trend, and the effect grows with time.
+
+    With `early`, those with x0 > 0 adopt sooner, so their mean effect is higher even in a null
+    study. A find is then false although the groups differ. Rows count units.
+    """
+    rng, data, shared, options = people(n, seed, layout)
+    if layout == "clusters":
+        options["weights"] = "w"
+        timing = rng.logistic(size=n)[data.site]
+    else:
+        data["t"] = rng.random(n) < expit(0.5 * data.x1)
+        timing = rng.logistic(size=n) - 0.5 * data.x1 - early * np.sign(data.x0)
+    start = np.where(data.t, 2 + np.digitize(timing, [-1, 0, 1]), 99 if never else 6)
+    time = np.arange(6 if never else 7)
+    exposure = (time - start[:, None] + 1).clip(0)
+    gain = 0.3 * exposure + 0.7 * planted * np.outer(data.x0 > 0, time >= 0) * (exposure > 0)
+    trend = 0.2 * data.x1 + 0.15 * (data.x0 > 0) + shared / 3
+    noise = rng.normal(size=gain.shape).cumsum(axis=1) / 3 + rng.normal(size=gain.shape) / 2
+    y = (2 * data.t + data.x2).to_numpy()[:, None] + np.outer(trend, time) + gain + noise
+    effect = gain[:, :6].sum(axis=1) / (6 - start).clip(1)
+    long = data.loc[data.index.repeat(len(time))].reset_index(names="unit")
+    long = long.assign(period=np.tile(time, n), y=y.ravel(), t=exposure.ravel() > 0)
+    counts = data.t * (data.w if "weights" in options else 1)
+    by_row = (np.repeat(np.asarray(each), len(time)) for each in (effect, counts))
+    return Draw(long, f"y ~ {COVARIATES} | t", *by_row, {**options, "panel": ("unit", "period")})
+
+
 def duration(n, seed, planted, layout="rows", family="gaussian"):
     """x1 brings the event forward, and also the censoring, most of all among the treated.
 
@@ -106,6 +134,10 @@ CELLS = {
     "Before and after": panel,
     "Before and after, blocks and weights": partial(panel, layout="blocks"),
     "Before and after, clusters": partial(panel, layout="clusters"),
+    "Staggered": staggered,
+    "Staggered, cohorts differ": partial(staggered, early=1.0),
+    "Staggered, all adopt": partial(staggered, early=1.0, never=False),
+    "Staggered, clusters and weights": partial(staggered, layout="clusters"),
     "Restricted mean": duration,
     "Restricted mean, blocks and weights": partial(duration, layout="blocks"),
     "Chance of no event": partial(duration, family="binomial"),
@@ -134,7 +166,7 @@ def one_study(shared, seed):
         row[call] = bool(fit.confirmed and (not planted or "x0" in fit.rules.columns))
     # The fit on all rows already has the predictions that rules= would make.
     estimator = fit._analysis.test
-    groups = estimator.subgroup_effects(STATED.mask(draw.data))
+    groups = estimator.subgroup_effects(STATED.mask(fit._analysis.study.sample.frame))
     estimates = list(groups.values())
     table = effect_table(estimates, 0.05, estimator.reference(estimates))
     for group, got in zip(groups, table.itertuples(), strict=True):

@@ -57,6 +57,7 @@ def crs(
     propensity: Any = None,
     target: str = "all",
     horizon: float | None = None,
+    panel: Sequence[str] | None = None,
     test: Any = _TEST_SHARE,
     outcome_learner: Any = None,
     propensity_learner: Any = None,
@@ -114,6 +115,9 @@ def crs(
         For `Surv(time, event)`, the time up to which the arms are compared: in their mean time
         without the event or, with `family="binomial"`, in their chance of no event. With dates,
         it is in days or a `Timedelta`.
+    panel : pair of str, optional
+        The unit and the period of long data, whose treatment is 1 from adoption on. It gives a
+        difference in differences among the treated, with each unit's first period's covariates.
     test : float, str or array
         The share held out, or a mask of the test rows, such as another fit's `test_rows`.
         Clusters and small blocks stay whole. With 0, all rows search and estimate, and the
@@ -167,6 +171,7 @@ def crs(
         blocks=blocks,
         target=target,
         horizon=horizon,
+        panel=panel,
         scope=arguments.caller_scope(),
     )
     runtime, given = Runtime(seed, n_jobs, progress), arguments.given_rules(rules)

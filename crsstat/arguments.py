@@ -127,6 +127,8 @@ def refuse_for_plans(request: Request) -> None:
         or request.horizon is not None,
         'target="treated", as a plan needs the effect on those who were not treated too. Leave it '
         "out": request.target == "treated",
+        "panel=, which gives the effect only on those who adopted, while a plan needs it for "
+        "everyone. Use crs or frontier": request.panel is not None,
         "test=0, as the rows that choose a plan would overstate its value. Give a share such as "
         "0.3": is_zero(request.test),
         "several levels as its control, as it must name the arm to give. Merge them in the data": (
@@ -270,7 +272,7 @@ def with_data_details(
     stored = data.attrs.get("labels")
     stored = stored if isinstance(stored, dict) else {}
     labels = {k: str(v) for k, v in stored.items() if k in sample.columns} | settings.labels
-    outcome = data[list(formula.outcome.columns)][sample.used]
+    outcome = data[list(formula.outcome.columns)][sample.covered]
     suspects = tuple(dict.fromkeys(suspicious_codes(outcome) + suspicious_codes(sample.frame)))
     factors = [f for term in formula.terms + formula.adjust for f in term]
     bare = sorted({factor.text for factor in factors if factor.is_column})

@@ -65,6 +65,14 @@ def plain_of(message: str) -> str | None:
     return getattr(message, "plain", None)
 
 
+def joined_doubts(doubts: Iterable[str]) -> str:
+    """Several sentences as one text, which keeps what each says to a lay reader."""
+    said = [doubt for doubt in doubts if doubt]
+    if len(said) < 2:
+        return said[0] if said else ""
+    return CRSWarning.about(" ".join(said), " ".join(plain_of(each) or each for each in said))
+
+
 def prefixed(words: str, message: str) -> str:
     """A warning's text with some words before it, of the same kind and with the same `plain`."""
     kind: type[CRSWarning] = getattr(message, "kind", CRSWarning)

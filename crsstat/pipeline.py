@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from importlib import metadata
@@ -14,7 +14,7 @@ import pandas as pd
 from crsstat.designs.imputed import Imputed
 from crsstat.designs.items import item_designs, on_same_rows, tabulate_items
 from crsstat.designs.protocol import Design, Estimator, Nuisance
-from crsstat.errors import CRSWarning, DataWarning, DesignWarning, warn
+from crsstat.errors import CRSWarning, DataWarning, DesignWarning, joined_doubts, warn
 from crsstat.inference import estimates, notes, rubin
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.gamma import training_mode
@@ -107,6 +107,12 @@ class Analysis:
     def selected(self, rules: RuleSet, rows: np.ndarray) -> np.ndarray:
         """Which of the marked rows the rules select."""
         return self.design.members(rules)[..., rows]
+
+    def as_tested(self, sides: Sequence[np.ndarray], difference: Estimate) -> Estimate:
+        """The difference between two sides of the test rows, as these rules' origin requires."""
+        if self.settings.given is not None and self.settings.given_as == PRE_SPECIFIED:
+            return difference
+        return self.test.searched_difference(sides, difference)
 
     def training(self) -> Training:
         """The training rows with overlap, turned so that the effect sought is the higher one."""
@@ -213,7 +219,9 @@ def group_estimates(
 ) -> tuple[dict[str, Estimate], list[Estimate], str]:
     """On the test rows: the four effects, each rule's, and the distribution behind their tables."""
     test, rows = analysis.test, analysis.study.test
-    groups = test.subgroup_effects(analysis.selected(rules, rows))
+    selected = analysis.selected(rules, rows)
+    groups = test.subgroup_effects(selected)
+    groups["difference"] = analysis.as_tested((selected, ~selected), groups["difference"])
     by_rule = [test.effect(analysis.selected(RuleSet([rule]), rows)) for rule in rules]
     return groups, by_rule, test.reference([*groups.values(), *by_rule])
 
@@ -298,7 +306,9 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
     )
     study_notes, study_warnings = remarks_on_study(analysis)
     losses = across_rules(study.sample.assigned, search.rules)
-    warnings = [*losses.warnings, *study_warnings, *search.warnings]
+    named = {"the subgroup": search.rules} if search.rules else {}
+    doubts = list(analysis.design.doubts(analysis.nuisance, named, alpha))
+    warnings = [*losses.warnings, *(d.warning for d in doubts), *study_warnings, *search.warnings]
     if analysis.settings.given is not None:
         # A search can itself part the rows that lack a value from the others.
         frame = study.sample.frame[study.test]
@@ -308,7 +318,7 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
         notes=(*study_notes, *notes.on_pooling(findings), *search.notes),
         gamma_notes=tuple(notes.on_regression(findings, model.regression)),
         warnings=(*warnings, *cautions(analysis, search.rules)),
-        doubt=losses.doubt,
+        doubt=joined_doubts([losses.doubt, *(each.doubt for each in doubts)]),
         certainty=_certainty(search),
     ), model
 
@@ -423,7 +433,7 @@ def count_rows(analysis: Analysis) -> Counts:
     study, has_overlap = analysis.study, analysis.nuisance.has_overlap
     clusters = study.sample.clusters
     return Counts(
-        given=len(study.sample.used),
+        given=study.sample.given,
         train=int(study.train.sum()),
         validation=int(study.validation.sum()),
         test=int(study.test.sum()),

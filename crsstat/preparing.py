@@ -45,6 +45,11 @@ def design_for(
     frames: Sequence[pd.DataFrame], request: Request, rule_columns: Sequence[str] = ()
 ) -> Design:
     """The design of one frame, or of several imputations."""
+    if request.panel is not None and len(frames) > 1:
+        raise CRSError(
+            "panel= cannot be combined with several imputations, as its tests within cohorts and "
+            "of earlier trends are not pooled. Give the data with their gaps, which are counted."
+        )
     designs = [read_design(frames[0], request, rule_columns)]
     for number, frame in enumerate(frames[1:], start=2):
         try:

@@ -52,7 +52,7 @@ class Wording:
         A sentence for the methods paragraph, and one that belongs beside the finding.
     assumptions, references : tuple of str
         An assumption has "{treatment}" and "{instrument}" for those columns' names.
-    instrument, event, blocks, strata : Part, optional
+    instrument, event, blocks, strata, panel : Part, optional
     horizon : str
         The time up to which durations are compared. Blank for other outcomes.
     raw : str
@@ -80,6 +80,7 @@ class Wording:
     plain_caveat: str = field(default="", compare=False)
     strata: Part | None = None
     imputations: int = 0
+    panel: Part | None = None
 
 
 @dataclass(frozen=True)

@@ -188,7 +188,10 @@ def _contributions(analysis: Analysis, fit: Findings) -> pd.DataFrame:
     parts = []
     for part, among in (("own", covering > 0), ("unique", covering == 1)):
         effects = [test.effect(mask & among) for mask in masks]
-        gaps = [effect - rest for effect in effects]
+        gaps = [
+            analysis.as_tested((mask & among, covering == 0), effect - rest)
+            for mask, effect in zip(masks, effects, strict=True)
+        ]
         few = fit.effect_reference == "t" or test.reference(gaps) == "t"
         own, gap = (estimates.effect_table(e, alpha, "t" if few else "z") for e in (effects, gaps))
         table = own[["support", "n", "estimate", "std_error"]].assign(

@@ -176,7 +176,9 @@ def assess_stability(
     )
     for message in warnings:
         warn(message)
-    return Stability(found, pd.Series(inclusion, index=index[sample.used], name="inclusion"))
+    return Stability(
+        found, pd.Series(sample.spread(inclusion), index=index[sample.covered], name="inclusion")
+    )
 
 
 def _test_share(study: Study) -> float:
@@ -205,7 +207,7 @@ def _refit(shared: tuple[Study, Design, Settings], number: int) -> _Split:
     except CRSError as error:
         nothing = pd.DataFrame(np.nan, index=list(estimates.GROUPS), columns=_COLUMNS)
         return _Split(RuleSet(), nothing, str(error))
-    groups = analysis.test.subgroup_effects(analysis.selected(rules, study.test))
+    groups = pipeline.group_estimates(analysis, rules)[0]
     effects = list(groups.values())
     reference = analysis.test.reference(effects)
     table = estimates.effect_table(effects, settings.alpha / 2, reference)

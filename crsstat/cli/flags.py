@@ -47,6 +47,10 @@ def _label(text: str) -> tuple[str, str]:
     return column, words
 
 
+def _columns(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 def _for_arm(text: str) -> tuple[str | None, float | str]:
     arm, equals, amount = text.rpartition("=")
     return arm if equals else None, _number_or_column(amount)
@@ -97,6 +101,7 @@ ANALYSIS = {
     "propensity": _flag("P|COLUMN", "the known probability of treatment", _number_or_column),
     "target": _flag("WORD", "the effect on all (default) or on the treated"),
     "horizon": _flag("TIME", "for Surv(time, event), the time up to which to compare", float),
+    "panel": _flag("UNIT,PERIOD", "the two id columns of long data", _columns, many=True),
     "test": _flag("SHARE|COLUMN", "the share held out, or a 0/1 column", _number_or_column),
     "max_length": _flag("N", "the most conditions in a rule", int),
     "max_rules": _flag("N", "the most rules in the set", int),

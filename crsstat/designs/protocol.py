@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -79,6 +79,13 @@ class Caution(NamedTuple):
         )
 
 
+class Doubts(NamedTuple):
+    """Another reason why a group's effect may differ: a warning, and a conclusion's sentence."""
+
+    warning: str
+    doubt: str
+
+
 def left_out(rows: int) -> str:
     """A lay reader's sentence on rows without overlap."""
     return (
@@ -129,6 +136,10 @@ class Estimator(ABC):
     def weakness(self, selected: np.ndarray) -> str:
         """Why a search must not choose these rows, whatever their effect. Blank when it may."""
         return ""
+
+    def searched_difference(self, sides: Sequence[np.ndarray], plain: Estimate) -> Estimate:
+        """Two sides' `plain` difference, with any further test that found rules must pass."""
+        return plain
 
     def breakdown(self, selected: np.ndarray, alpha: float) -> Breakdown | None:
         """The parts from which each group's effect is made, if the design has any to show."""
@@ -207,6 +218,12 @@ class Design(ABC):
     @abstractmethod
     def warnings(self, study: Study, nuisance: Nuisance) -> Iterator[str]:
         """What in the data contradicts the design, or lies beyond its reach."""
+
+    def doubts(
+        self, nuisance: Nuisance, groups: Mapping[str, RuleSet], alpha: float
+    ) -> Iterator[Doubts]:
+        """What else could set the named groups' effects apart from the rest's, on all rows."""
+        yield from ()
 
     @property
     def blocks(self) -> np.ndarray | None:

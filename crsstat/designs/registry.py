@@ -6,21 +6,27 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from crsstat.designs.assignment import Assignment
 from crsstat.designs.blocks import assignment_for, block_roles
 from crsstat.designs.durations import Durations, checked_horizon
 from crsstat.designs.instrument import Instrument
 from crsstat.designs.on_treated import OnTreated
 from crsstat.designs.protocol import Design
 from crsstat.designs.several_arms import SeveralArms
+from crsstat.designs.staggered import Staggered
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError
 from crsstat.formula.parts import EVENT, TAKE_UP
 from crsstat.study.durations import horizon_as_number
+from crsstat.study.long_form import read_panel
 from crsstat.study.sample import Request, usable_rows
 
 
 def read_design(data: pd.DataFrame, request: Request, rule_columns: Sequence[str] = ()) -> Design:
     """Gather the columns that the design needs, drop the unusable rows, and choose the design."""
+    if request.panel is not None:
+        units, panel = read_panel(data, request, rule_columns)
+        return Staggered(units, Assignment(units), panel)
     sample = usable_rows(data, request, block_roles(request, data), rule_columns)
     further, assignment = (
         sample.formula.further,

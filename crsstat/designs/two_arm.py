@@ -78,6 +78,7 @@ class TwoArms(Design):
     on_treated: ClassVar[bool] = False
     # Whether one model of several arms can give `predictions` for each pair of them.
     shares_models: ClassVar[bool] = True
+    assumes: ClassVar[str] = "no hidden confounding"
 
     @property
     def absorbed(self) -> tuple[Term, ...]:
@@ -368,7 +369,7 @@ class TwoArms(Design):
         errors = "robust" if self.sample.clusters is None else f"clustered by {sources['cluster']}"
         if self.sample.strata is not None:
             errors = self.sample.strata.in_words(sources["cluster"])
-        assumed = ", and assume no hidden confounding" if self.sample.propensity is None else ""
+        assumed = f", and assume {self.assumes}" if self.sample.propensity is None else ""
         yield (
             f"Effects are {self.effects_are}, doubly robust (AIPW, "
             f"{self.assignment.propensity_source}){weighted}{assumed}. Standard errors are "

@@ -141,6 +141,7 @@ def design_facts(asked: Description) -> list[tuple[str, str]]:
         "Blocks": named(wording.blocks),
         "Strata": named(wording.strata),
         "Imputations": str(wording.imputations or ""),
+        "Panel": named(wording.panel),
     }
     return [(heading, value) for heading, value in facts.items() if value]
 

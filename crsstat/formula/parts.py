@@ -11,13 +11,16 @@ TAKE_UP, EVENT = "take-up", "event"
 MAX_CHARACTERS = 100_000
 _MAX_DEPTH = 30
 FORM = 'Write "outcome ~ covariates | treatment", as in "y ~ x1 + x2 | treat".'
-STAGGERED = (
-    "Doses and staggered adoption are not supported: compare one dose, or one cohort, with the "
-    "untreated."
+_PANEL = "keep the data long, code the treatment 1 from adoption on, and give panel=(unit, period)"
+STAGGERED = f"For staggered adoption, {_PANEL}."
+DOSES = (
+    "Doses are not supported, as a curved response would mimic a subgroup: cut the dose into "
+    "bands, and compare each with the untreated by control=."
 )
 QUOTED = re.compile(f"{TICKED}|{STRING}")
 CHANGE = (
-    'give each unit one row and write "I(after - before) ~ x1 + x2 | treat" with target="treated"'
+    f"{_PANEL}, or else give each unit one row and write "
+    '"I(after - before) ~ x1 + x2 | treat" with target="treated"'
 )
 CUT_OFF = (
     "That is a regression discontinuity, which is not supported, and dropping the column biases "

@@ -16,6 +16,7 @@ from crsstat.inference.familiar import Seen, checked, remember
 from crsstat.inference.regression import Regression
 from crsstat.rules import RuleSet
 from crsstat.rules.ruleset import stored_in
+from crsstat.study.long_form import Baseline
 
 
 def select(rules: RuleSet, data: pd.DataFrame) -> np.ndarray:
@@ -67,6 +68,13 @@ class Model:
     compared: tuple[bool, bool]
     effects: tuple[float, float] | None = None
     seen: tuple[Seen, ...] = ()
+    baseline: Baseline | None = None
+
+    def at_baseline(self, data: pd.DataFrame, rules: RuleSet, is_new: bool) -> pd.DataFrame:
+        """The data in which a panel's rows all hold their unit's covariates before treatment."""
+        if self.baseline is None:
+            return data
+        return self.baseline.rows_of(data, rules.columns, is_new)
 
     def remembering(self, frame: pd.DataFrame, data: pd.DataFrame, rules: RuleSet) -> Model:
         """The model, with what the fitted rows held in each column that a prediction reads."""

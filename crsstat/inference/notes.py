@@ -27,7 +27,8 @@ def on_rows(study: Study, labels: Mapping[str, str]) -> Iterator[str]:
     sample, aside = study.sample, study.set_aside
     if sample.dropped:
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in sample.dropped.items())
-        yield f"{sum(sample.dropped.values()):,} of {len(sample.used):,} rows dropped ({reasons})."
+        noun = "rows" if sample.owners is None else "units"
+        yield f"{sum(sample.dropped.values()):,} of {sample.given:,} {noun} dropped ({reasons})."
     yield from _on_index(study.sample)
     if aside.constant:
         yield f"Set aside as constant: {labelled(aside.constant, labels, 20)}."
@@ -119,6 +120,8 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
     if np.isfinite([*verdicts, gamma.p_value]).all() and verdicts[0] != verdicts[1]:
         logit = "logit" in regression.model or (findings.description.event and not regression.model)
         scale = "is in log-odds" if logit else "assumes linear terms"
+        if findings.description.wording.panel:
+            scale += " and compares within cohorts"
         yield f"γ2 and the difference disagree, as γ2 {scale}. Read the difference."
 
 

@@ -18,7 +18,7 @@ from crsstat.finishing import Fit
 from crsstat.inference.verdict import as_concluded, is_confirmed, rests_on_all_rows
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings, SensitivityFindings, SubgroupFindings
-from crsstat.results import survival
+from crsstat.results import events, survival
 from crsstat.results.frontier_tables import FrontierTables, frontier_sections
 from crsstat.results.subgroups import Subgroups, default_subgroups, for_brief
 
@@ -48,7 +48,7 @@ def compose(
         sections.append(with_rows_named(sensitivity_section(bounds, voice), bounds.fit, findings))
     if stability is not None:
         sections.append(stability_part(stability._found, findings, voice))
-    sections += survival.sections(analysis, found) + closing
+    sections += survival.sections(analysis, found) + events.sections(analysis, found) + closing
     return brief(findings, sections, stated, title, unit)
 
 

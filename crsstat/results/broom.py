@@ -84,7 +84,9 @@ def augment(
     """The data with what the fit says of each row. `analysis` comes with the fitted data only."""
     rules = findings.rules
     data = agreed(frames) if len(frames) > 1 else frames[0]
-    scored = [model.prepared(data, rules, for_effects=True)] if analysis is None else frames
+    scored = [model.at_baseline(each, rules, is_new=analysis is None) for each in frames]
+    if analysis is None:
+        scored = [model.prepared(scored[0], rules, for_effects=True)]
     share = np.mean([select(findings.selection, each) for each in scored], axis=0)
     added = {
         ".subgroup": share >= 0.5,
@@ -93,11 +95,12 @@ def augment(
     if len(frames) > 1:
         added[".subgroup_share"] = share
     if analysis is not None:
-        used = added[".used"] = analysis.study.sample.used.copy()
+        sample = analysis.study.sample
+        used = added[".used"] = sample.covered.copy()
 
         def everywhere(values: np.ndarray, unused: Any) -> np.ndarray:
             spread = np.full(len(data), unused)
-            spread[used] = values
+            spread[used] = sample.spread(values)
             return spread
 
         added[".test"] = everywhere(analysis.study.test & (not analysis.searches_all_rows), False)

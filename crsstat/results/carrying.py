@@ -64,7 +64,7 @@ def origin_of(findings: Findings, analysis: Analysis | None, data: pd.DataFrame 
     sample, test = analysis.study.sample, analysis.study.test
     sides = np.full(len(sample.used), np.nan) if sample.marks is None else sample.marks.copy()
     # A search on all rows leaves none that could test its rules.
-    sides[sample.used] = test & (not origin.found or not test.all())
+    sides[sample.covered] = sample.spread(test & (not origin.found or not test.all()))
     baseline = (*sample.frame, *sample.formula.treatment.columns)
     return replace(
         origin, data=data, sides=sides, rule_columns=findings.rules.columns, baseline=baseline
@@ -87,7 +87,7 @@ def judge_given(
     matched = [origin.sides_in(data) for origin in origins]
     known = [sides for sides in matched if sides is not None]
     # A row that chose any of the rules cannot test them.
-    sides = np.fmin.reduce([np.full(len(data), np.nan), *known])[sample.used]
+    sides = sample.least(np.fmin.reduce([np.full(len(data), np.nan), *known]))
     rows = np.ones(len(sample), dtype=bool)
     if test is None and (sides == 0).any() and (sides == 1).any():
         rows = completed_split(sides, design.hold_out, design.nests(), rng)

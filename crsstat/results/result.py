@@ -36,7 +36,7 @@ from crsstat.methods.protocol import Search
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings
-from crsstat.results import briefing, broom, saving, survival
+from crsstat.results import briefing, broom, events, saving, survival
 from crsstat.results.carrying import Origin, origin_of
 from crsstat.results.frontier_tables import FrontierTables
 from crsstat.results.subgroups import Subgroups
@@ -136,7 +136,8 @@ class Result:
         analysis, data = self._rows("test_rows")
         study = analysis.study
         held = study.test & (not analysis.searches_all_rows)
-        return pd.Series(held, index=data.index[study.sample.used], name="test")
+        sample = study.sample
+        return pd.Series(sample.spread(held), index=data.index[sample.covered], name="test")
 
     @property
     def all_rows(self) -> Result:
@@ -205,6 +206,7 @@ class Result:
         return pd.Series(values >= 0.5 if type == "subgroup" else values, data.index, name=type)
 
     def _predicted(self, data: pd.DataFrame, type: str, is_new: bool) -> np.ndarray:
+        data = self._model.at_baseline(data, self.rules, is_new)
         if type == "probability":
             return self._chances(data, is_new)
         if is_new:
@@ -224,6 +226,7 @@ class Result:
             "imputations" is each effect's fraction of missing information and degrees of freedom.
             "all_rows" is the summary's effects of the same rules on all rows.
             "parts" is an instrument's take-up and offer's effect, or a duration's two arms.
+            For a panel it has the earlier trends, and the effects in the same cohorts.
             For an index it has each item's effects, and "joint" has their joint test.
 
         Examples
@@ -353,7 +356,7 @@ class Result:
 
         Parameters
         ----------
-        kind : {"effects", "subgroup", "trace", "balance", "overlap", "survival"}
+        kind : {"effects", "subgroup", "trace", "balance", "overlap", "survival", "event"}
         ax : matplotlib axes, optional
         **options
             For "subgroup", `x=` and `y=` name the two covariates.
@@ -363,7 +366,9 @@ class Result:
         >>> ax = fit.plot("subgroup", x="inc", y="age")
         """
         check_choice(
-            "kind", kind, ("effects", "subgroup", "trace", "balance", "overlap", "survival")
+            "kind",
+            kind,
+            ("effects", "subgroup", "trace", "balance", "overlap", "survival", "event"),
         )
         if unknown := set(options) - ({"x", "y"} if kind == "subgroup" else set()):
             raise CRSError(f'plot("{kind}") takes no {min(unknown)}=. Style the axes it returns.')
@@ -375,6 +380,8 @@ class Result:
         analysis = self._rows(f'plot("{kind}")')[0]
         if kind == "survival":
             return survival.plot(analysis, self._findings, ax)
+        if kind == "event":
+            return events.plot(analysis, self._findings, ax)
         if kind == "balance":
             return self.diagnostics().plot(ax)
         sample, nuisance = analysis.study.sample, analysis.nuisance

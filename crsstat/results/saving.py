@@ -48,6 +48,7 @@ from crsstat.records import (
 )
 from crsstat.results import legacy
 from crsstat.rules import Condition, RuleSet
+from crsstat.study.long_form import Baseline
 
 FORMAT, PLAN_FORMAT, FAMILY_FORMAT = "crsstat fit", "crsstat plan", "crsstat family"
 MEMBER_FORMAT = "crsstat fit in a family"
@@ -85,7 +86,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "wording": (
         Wording,
         "estimand scope measure estimator caveat assumptions references instrument event blocks "
-        "horizon raw plain_caveat strata imputations",
+        "horizon raw plain_caveat strata imputations panel",
     ),
     "part": (Part, "column detail"),
     "breakdown": (Breakdown, "title headings estimates errors note shares"),
@@ -100,7 +101,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     ),
     "condition": (Condition, "column op value order dates stored"),
     "search": (Search, "rules trace pool objective coefficients notes warnings p_value best"),
-    "model": (Model, "regression design one_arm compared effects seen"),
+    "model": (Model, "regression design one_arm compared effects seen baseline"),
+    "baseline": (Baseline, "unit period first varying"),
     "seen": (Seen, "column rows values limits zone"),
     "regression": (
         Regression,

@@ -15,7 +15,7 @@ from crsstat import pipeline
 from crsstat.checks.base import Presentable, refuse_other_question
 from crsstat.display.pages.subgroups import subgroups_section
 from crsstat.display.section import Section
-from crsstat.errors import CRSError, PrecisionWarning, count, listing, quote
+from crsstat.errors import CRSError, PrecisionWarning, count, joined_doubts, listing, quote
 from crsstat.inference import estimates, notes
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.stepdown import aligned, romano_wolf
@@ -123,11 +123,17 @@ def _with_adjusted(
         quote(found.labels[row]) for row in np.flatnonzero(p_adjusted < found.description.alpha)
     ]
     losses = across_groups(analysis.study.sample.assigned, named, starred)
+    claimed = {name: named[name] for name in starred}
+    doubts = list(analysis.design.doubts(analysis.nuisance, claimed, found.description.alpha))
     return replace(
         found,
         difference=found.difference.assign(p_adjusted=p_adjusted),
-        table_warnings=(*losses.warnings, *found.table_warnings),
-        doubt=losses.doubt,
+        table_warnings=(
+            *losses.warnings,
+            *(each.warning for each in doubts),
+            *found.table_warnings,
+        ),
+        doubt=joined_doubts([losses.doubt, *(each.doubt for each in doubts)]),
         comparisons=comparisons,
     )
 

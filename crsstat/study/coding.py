@@ -14,7 +14,7 @@ from crsstat.columns import Value, as_levels, holds_text, is_dates, is_levels, n
 from crsstat.errors import CRSError, count, listing, suggestion
 from crsstat.files.scales import off_scale
 from crsstat.formula.expression import Expression
-from crsstat.formula.parts import STAGGERED
+from crsstat.formula.parts import DOSES, STAGGERED
 
 MOST_ARMS = 20
 YES = {"1", "1.0", "true", "yes", "y"}
@@ -59,7 +59,7 @@ def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: st
             other += remaining
     if not ones or not zeros:
         if len(levels) > 2 and not isinstance(levels[0], str):
-            hint += f" {STAGGERED}"
+            hint += f" {DOSES} {STAGGERED}"
         message = (
             f"The treatment `{name}` has {len(levels):,} levels: {listing(levels)}. Say which "
             f"two to compare, with treated= and control=, or write a comparison after the bar."

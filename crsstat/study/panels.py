@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from crsstat.columns import is_levels, numbers
 from crsstat.errors import CRSError
-from crsstat.formula.parts import CHANGE
+from crsstat.formula.parts import STAGGERED
 from crsstat.formula.terms import columns_in
 from crsstat.study.sample import Sample
 
@@ -26,10 +26,9 @@ def refuse_panel(sample: Sample, name: str, groups: np.ndarray) -> None:
         if shared and _starts_along(values.to_numpy(float), sample, groups):
             raise CRSError(
                 f"Within each level of {name}, the treated rows all come later in `{period}` than "
-                "the controls, so there is no overlap between the arms. Two-way fixed effects and "
-                "staggered adoption are not supported. For a difference in differences of one "
-                f"cohort against the never treated, {CHANGE}. If each level has its own cut-off "
-                f"on `{period}`, the effect cannot be estimated."
+                "the controls, so there is no overlap between the arms. Two-way fixed effects are "
+                f"not fitted. {STAGGERED} If each level has its own cut-off on `{period}`, the "
+                "effect cannot be estimated."
             )
 
 

@@ -49,6 +49,7 @@ class Request:
     blocks: Any = None
     target: str = "all"
     horizon: float | None = None
+    panel: Sequence[str] | None = None
     scope: Mapping[str, Any] = field(default_factory=dict, repr=False)
     apart: bool = False
     protected: tuple[str, ...] = ()
@@ -112,6 +113,9 @@ class Sample:
     marks: np.ndarray | None = None
     # Every column of the data that the analysis reads.
     columns: frozenset[str] = frozenset()
+    # Where several rows of the data make one here: each one's place here, or -1. `used` then
+    # marks only the first of them, and `dropped` counts such sets of rows.
+    owners: np.ndarray | None = None
     assigned: Assigned | None = None
     strata: Strata | None = None
     endings: Endings | None = None
@@ -124,6 +128,26 @@ class Sample:
 
     def __len__(self) -> int:
         return len(self.outcome)
+
+    @property
+    def given(self) -> int:
+        """How many rows there were before any was dropped."""
+        return len(self) + sum(self.dropped.values())
+
+    @property
+    def covered(self) -> np.ndarray:
+        """Marks every row of the data that belongs to a row here."""
+        return self.used if self.owners is None else self.owners >= 0
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A value for each row here, as one for each `covered` row of the data."""
+        return values if self.owners is None else values[self.owners[self.covered]]
+
+    def least(self, values: np.ndarray) -> np.ndarray:
+        """A value for each row of the data, as the least known one for each row here."""
+        least = np.full(len(self), np.nan)
+        np.fmin.at(least, self.spread(np.arange(len(self))), values[self.covered])
+        return least
 
     @property
     def arms(self) -> np.ndarray:

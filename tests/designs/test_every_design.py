@@ -153,8 +153,8 @@ def test_fits_of_different_estimands_are_not_confused(tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "cause"),
     [
-        ("y ~ x | w", {}, "Doses and staggered adoption"),
-        ("y ~ x | sunab(site, w)", {}, "staggered adoption"),
+        ("y ~ x | w", {}, "Doses are not supported.* panel="),
+        ("y ~ x | sunab(site, w)", {}, "staggered adoption.* panel="),
         ("y ~ x | w ~ t", {}, "doses are not supported"),
         ("y ~ x | t", {"cluster": ["site", "w"]}, "Two-way clusters"),
         ("y ~ x | t", {"cluster": "site + w"}, "Two-way clusters"),

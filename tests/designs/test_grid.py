@@ -69,6 +69,21 @@ def duration(rng, data):
     return "Surv(time, died) ~ x + z + v | t", {"horizon": 2}, effect, 1
 
 
+def staggered(rng, data):
+    """Units with a high z adopt early, and the effect grows."""
+    data["start"] = np.where(data.t, 1 + (rng.normal(data.z) < 0), 9)
+    data["person"] = data.index
+    options = {"panel": ("person", "year")}
+    return "y ~ x + z + v | t", options, data.gain * (4 - data.start) / 2, data.t
+
+
+def in_long_form(rng, data):
+    long = data.merge(pd.DataFrame({"year": range(3)}), how="cross")
+    exposure = (long.year - long.start + 1).clip(0)
+    y = long.start + long.level * long.year + long.gain * exposure + rng.normal(0, 0.3, len(long))
+    return long.assign(y=y, t=long.t * (exposure > 0))
+
+
 DESIGNS = [everyone, binary, on_treated, instrument, duration]
 SIZES = [None, 2, 5, 40]
 # Any two of weights, clusters and gaps meet in all four ways.
@@ -76,6 +91,8 @@ FEATURES = ["", "weights gaps", "clusters gaps", "weights clusters"]
 CELLS = list(product(DESIGNS, SIZES, FEATURES))
 # Strata are refused with blocks.
 CELLS += product(DESIGNS, [None], ["strata gaps", "strata weights clusters"])
+# A panel refuses blocks.
+CELLS += product([staggered], [None], FEATURES)
 
 
 def errors(design, size, features, seed):
@@ -87,9 +104,10 @@ def errors(design, size, features, seed):
     if "gaps" in features:
         data["v"] = data.v.mask(rng.random(len(data)) < np.where(data.gain > 0, 0.4, 0.1))
         seen = rng.random(len(data)) > 0.05
+    given = data.assign(t=data.t.where(seen))
     fit = crs(
         formula,
-        data.assign(t=data.t.where(seen)),
+        in_long_form(rng, given) if "panel" in options else given,
         rules="x > 0",
         blocks="block" if size else None,
         weights="w" if "weights" in features else None,

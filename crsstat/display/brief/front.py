@@ -106,6 +106,8 @@ def _facts(voice: Voice) -> list[tuple[str, str]]:
         cases += f", compared within each {voice.quoted(blocks.column)}"
     if asked.wording.imputations:
         cases += f", with missing values filled in {asked.wording.imputations} times"
+    if panel := asked.wording.panel:
+        cases += f", each one {voice.quoted(panel.column)} ({panel.detail})"
     outcome = naming.label(voice.fit, asked.outcome)
     if voice.unit:
         outcome = voice.label(asked.outcome)

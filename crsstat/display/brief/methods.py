@@ -58,8 +58,9 @@ def _design(voice: Voice) -> str:
     if blocks := asked.wording.blocks:
         arms += f" within {blocks.detail} blocks ({voice.quoted(blocks.column)})"
     chance = "estimated from the data" if asked.propensity is None else "known"
+    given = count(counts.given, "unit" if asked.wording.panel else "row")
     sentences = [
-        f"The analysis used {part} {count(counts.given, 'row')} given. It compares {arms}, and "
+        f"The analysis used {part} {given} given. It compares {arms}, and "
         f"the probability of assignment was {chance}.",
         f"It estimates the effect on {voice.measure}{asked.wording.scope}.",
     ]
@@ -163,7 +164,8 @@ def _estimator(voice: Voice) -> str:
 
 def assumptions(voice: Voice) -> list[str]:
     found = voice.fit
-    independent = "Clusters" if voice.asked.cluster else "Rows"
+    independent = "Units" if voice.asked.wording.panel else "Rows"
+    independent = "Clusters" if voice.asked.cluster else independent
     instrument = voice.asked.wording.instrument
     offer, took = voice.quoted(instrument.column if instrument else ""), voice.asked.treatment
     listed = [

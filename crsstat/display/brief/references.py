@@ -12,6 +12,10 @@ REFERENCES = {
         "Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple "
         "imputation. Biometrika 86(4), 948–955."
     ),
+    "Callaway and Sant'Anna (2021)": (
+        "Callaway, B. and Sant'Anna, P. H. C. (2021). Difference-in-differences with multiple time "
+        "periods. Journal of Econometrics 225(2), 200–230."
+    ),
     "Chernozhukov and others (2018)": (
         "Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W. and "
         "Robins, J. (2018). Double/debiased machine learning for treatment and structural "

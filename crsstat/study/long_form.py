@@ -1,0 +1,361 @@
+"""Long data, with a row for each unit and period, as a sample with one row for each unit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.columns import as_levels, column_of, holds_text
+from crsstat.errors import CRSError, NewDataWarning, count, listing, quote, warn
+from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
+from crsstat.study import row_arguments
+from crsstat.study.assigned import Assigned
+from crsstat.study.rows import Rows, apply_missing_policy
+from crsstat.study.sample import Request, Role, Sample, usable_rows
+
+GAPS, ALWAYS = "gaps in the panel", "treated from the start"
+# Where everyone adopts, the analysis ends while this share of the units has yet to.
+_LEAST_WAITING = 0.1
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Where long data hold a unit's covariates: in the `first` period. The `varying` change."""
+
+    unit: str
+    period: str
+    first: str
+    varying: tuple[str, ...] = ()
+
+    def rows_of(self, data: pd.DataFrame, read: Sequence[str], is_new: bool) -> pd.DataFrame:
+        """The data with each row replaced by its unit's first, if that matters to what is `read`.
+
+        Without the unit and the period, the rows are taken to hold baseline values already.
+        """
+        changing = [name for name in read if name in self.varying]
+        if self.unit not in data or self.period not in data or data.empty:
+            return data
+        units, periods = _ids(data, self.unit), _ids(data, self.period)
+        codes, places = units.cat.codes.to_numpy(), np.arange(len(data))
+        is_first = (periods.astype(str) == self.first).to_numpy()
+        order = np.lexsort((periods.cat.codes, periods.isna(), ~is_first))
+        found, firsts = np.unique(codes[order], return_index=True)
+        source = np.where(codes < 0, places, order[firsts][np.searchsorted(found, codes)])
+        if is_new and changing and (late := int((~is_first[source]).sum())):
+            warn(
+                f"The fit read {listing(changing)} in {self.period} {self.first}, which the units "
+                f"of {count(late, 'row')} lack. Their earliest values are used, and should date "
+                "from before treatment.",
+                NewDataWarning,
+            )
+        return data.iloc[source].set_axis(data.index)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Each unit's `outcomes` in the `periods`, and the position of the one in which it adopts.
+
+    Controls have a `start` past the last. Where they are only not yet treated, the `later`
+    periods are left out. The data had so many `rows`, of which the `unplaced` lacked an id.
+    """
+
+    baseline: Baseline
+    periods: tuple[str, ...]
+    outcomes: np.ndarray
+    start: np.ndarray
+    later: tuple[str, ...]
+    skipped: tuple[str, ...]
+    rows: int
+    unplaced: int
+    weights_vary: bool
+
+
+def read_panel(
+    data: pd.DataFrame, request: Request, rule_columns: Sequence[str]
+) -> tuple[Sample, Panel]:
+    """Check the long rows, and gather them by unit. The sample's drops count units."""
+    unit, period = _names(request.panel, data)
+    _refuse_other_designs(request)
+    ids, dates = _ids(data, unit), _periods(data, period)
+    roles = {"unit": Role(ids, (unit,)), "period": Role(dates, (period,))}
+    # Only the first period's covariates count, so gaps in them are judged below.
+    long = usable_rows(data, replace(request, missing="keep"), roles, rule_columns)
+    if long.items is not None:
+        raise CRSError(
+            "panel= cannot be combined with index(), whose scale would mix the periods. Make the "
+            "index a column first, or fit the items as a family: y1 + y2 ~."
+        )
+    if "other arms" in long.dropped:
+        raise CRSError(
+            "panel= takes one treatment, which is off and then on. Keep the units of one arm and "
+            "the untreated, or pool levels with treated=."
+        )
+    units, names = pd.factorize(ids)
+    places = _layout(units, dates, names, (unit, period))
+    labels = np.array(dates.cat.categories.astype(str))
+    # Each cell's row of the long sample, or -1.
+    cells = np.append(np.where(long.used, np.cumsum(long.used) - 1, -1), -1)[places]
+    state = np.append(_states(long), np.nan)[places]
+    _check_adoption(state, names, labels, long.formula.treatment.text, (unit, period))
+    held = (cells >= 0).any(axis=0)
+    skipped, labels, cells, state = labels[~held], labels[held], cells[:, held], state[:, held]
+    start = np.where((state == 1).any(axis=1), (state == 1).argmax(axis=1), len(labels))
+    end = _end(start, state, cells >= 0)
+    later, labels, cells, state = labels[end:], labels[:end], cells[:, :end], state[:, :end]
+
+    kept = Rows(len(names))
+    kept.drop(start == 0, ALWAYS)
+    complete = (cells >= 0).all(axis=1)
+    _check_left(start[kept.kept & complete], end, cells, labels, period)
+    kept.drop(~complete, GAPS)
+    first = places[:, held][:, 0]
+    columns = {name: column_of(data, name).array for name in long.frame}
+    frame = pd.DataFrame(columns, index=range(len(data))).reindex(first).reset_index(drop=True)
+    apply_missing_policy(frame, request.missing, kept)
+    used, cells = kept.kept, cells[kept.kept]
+    own, start = frame[used].reset_index(drop=True), np.minimum(start[used], end)
+    _refuse_adoption_dates(own, start)
+
+    outcomes = long.outcome[cells]
+    owners = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[units]
+    leading = (owners >= 0) & ~pd.Series(units).duplicated().to_numpy()
+    clusters = _clusters(long, cells, unit)
+    sample = replace(
+        long,
+        used=leading,
+        owners=owners,
+        frame=own,
+        outcome=outcomes[:, -1] - outcomes[:, 0],
+        treated=start < end,
+        family="gaussian",
+        weights=row_arguments.mean_one(long.weights[cells[:, 0]]),
+        clusters=clusters,
+        sources=long.sources | ({"cluster": None} if clusters is None else {}),
+        dropped=kept.dropped,
+        roles={"start": pd.Series(start), **dict(pd.DataFrame(outcomes, columns=labels).items())},
+        marks=_marks(long.marks, units, unit),
+        assigned=_assigned(state, used, frame, request, data, units),
+    )
+    varying = tuple(n for n, c in long.frame.items() if _varies(pd.factorize(c)[0][cells]))
+    return sample, Panel(
+        baseline=Baseline(unit, period, str(labels[0]), tuple(map(str, varying))),
+        periods=tuple(map(str, labels)),
+        outcomes=outcomes,
+        start=start,
+        later=tuple(map(str, later)),
+        skipped=tuple(map(str, skipped)),
+        rows=len(data),
+        unplaced=int((ids.isna() | dates.isna()).sum()),
+        weights_vary=_varies(long.weights[cells]),
+    )
+
+
+def _varies(by_period: np.ndarray) -> bool:
+    return bool((by_period != by_period[:, :1]).any())
+
+
+def _names(given: Any, data: pd.DataFrame) -> tuple[str, str]:
+    is_pair = isinstance(given, (tuple, list)) and len(given) == 2
+    if not is_pair or not all(isinstance(name, str) for name in given) or given[0] == given[1]:
+        raise CRSError(
+            'panel must name the unit\'s column and then the period\'s, as in ("county", "year"); '
+            f"got {quote(given)}."
+        )
+    for name in given:
+        if name in data.index.names and name not in data:
+            raise CRSError(f"panel= names {name!r}, which is in the index. Use data.reset_index().")
+    return given[0], given[1]
+
+
+def _refuse_other_designs(request: Request) -> None:
+    roles = split_formula(request.formula)[1]
+    reasons = {
+        "an instrument: each defines the effect in its own way. Keep one": TAKE_UP in roles,
+        "Surv() or horizon=: a duration has no value before treatment. Keep one": EVENT in roles
+        or request.horizon is not None,
+        "blocks=: each unit is already compared with its own past. Put groups that have trends of "
+        "their own in adjust=": request.blocks is not None,
+        "strata=, as its errors are not a survey's. Give weights=, and the primary units as "
+        "cluster=, which usually errs on the safe side": request.strata is not None,
+        "propensity=: one chance cannot say when a unit adopts. Leave it out, to have it "
+        "estimated": request.propensity is not None,
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise CRSError(f"panel= cannot be combined with {reason}.")
+
+
+def _ids(data: pd.DataFrame, name: str) -> pd.Series:
+    return row_arguments.read_ids("panel", name, data).cat.remove_unused_categories()
+
+
+def _periods(data: pd.DataFrame, name: str) -> pd.Series:
+    """The periods as levels in order of time, which the alphabet cannot tell."""
+    periods, column = _ids(data, name), column_of(data, name)
+    is_sorted = pd.api.types.infer_dtype(data[name]) == "period" or not holds_text(column)
+    if not (is_sorted or column.cat.ordered):
+        raise CRSError(
+            f"The periods in {name!r} are text ({listing(periods.cat.categories, 3)}), so their "
+            "order is unknown. Make them numbers, dates or an ordered categorical. In panel=, the "
+            "unit comes first and the period second."
+        )
+    return periods
+
+
+def _layout(
+    units: np.ndarray, periods: pd.Series, names: pd.Index, columns: tuple[str, str]
+) -> np.ndarray:
+    """Each unit's row of the data in each period, or -1."""
+    times, labels = periods.cat.codes.to_numpy(), periods.cat.categories
+    rows = np.flatnonzero((units >= 0) & (times >= 0))
+    repeats = rows[pd.Series(units[rows] * len(labels) + times[rows]).duplicated()]
+    if len(repeats):
+        raise CRSError(
+            f"A unit and period occur again in {count(len(repeats), 'row')}, such as {columns[0]} "
+            f"{quote(names[units[repeats[0]]])} in {labels[times[repeats[0]]]}. panel= needs one "
+            "row for each. Drop the copies, average them, or name a finer unit and give this one "
+            "as cluster=."
+        )
+    if len(labels) < 2 or len(rows) < 0.1 * len(names) * len(labels) or len(rows) == len(names):
+        raise CRSError(
+            f"The {len(names):,} units of {columns[0]!r} are not followed over the same periods of "
+            f"{columns[1]!r}: there are {count(len(labels), 'period')} and "
+            f"{count(len(rows), 'row')}. panel= needs long data that measure each unit in every "
+            "period. Number the waves, or average repeated cross-sections by place and period."
+        )
+    places = np.full((len(names), len(labels)), -1)
+    places[units[rows], times[rows]] = rows
+    return places
+
+
+def _states(long: Sample) -> np.ndarray:
+    """For each row of the data, 1 if treated and 0 if not, even where the outcome is missing."""
+    states = np.full(len(long.used), np.nan)
+    states[long.used] = long.treated
+    if long.assigned is not None:
+        states[long.assigned.rows] = long.assigned.treated
+    return states
+
+
+def _check_adoption(
+    state: np.ndarray, names: pd.Index, labels: np.ndarray, treatment: str, columns: tuple[str, str]
+) -> None:
+    """Refuse a treatment that is not off at first and then on for good."""
+    begun = np.maximum.accumulate(state == 1, axis=1)
+    if (off := begun & (state == 0)).any():
+        (unit, period), how_many = np.argwhere(off)[0], count(int(off.any(axis=1).sum()), "unit")
+        raise CRSError(
+            f"The treatment `{treatment}` switches off in {how_many}, "
+            f"such as {columns[0]} {quote(names[unit])} in {labels[period]}. An effect may "
+            "outlast its treatment, so those periods are neither treated nor untreated. Code it 1 "
+            "from the first adoption on, for the effect of ever adopting, or end the data before "
+            "the first switch. Check too that panel= names the unit first and the period second."
+        )
+    if not (begun[:, -1] & (state == 0).any(axis=1)).any():
+        raise CRSError(
+            f"No unit is seen both before and after its treatment `{treatment}` begins. With "
+            "panel=, it must be 0 before adoption and 1 from then on, as in "
+            f"I((start > 0) & ({columns[1]} >= start)), and not mark the treated in every period."
+        )
+
+
+def _end(start: np.ndarray, state: np.ndarray, usable: np.ndarray) -> int:
+    """How many periods have controls: all of them, or those before the last units adopt."""
+    periods = state.shape[1]
+    if ((start == periods) & usable.all(axis=1)).any():
+        return int(periods)
+    adopting = np.sort(start[(start > 0) & (start < periods)])
+    later = adopting[adopting > adopting[:1]]
+    if not len(later):
+        return int(periods)
+    return int(max(adopting[-int(np.ceil(_LEAST_WAITING * len(adopting)))], later[0]))
+
+
+def _check_left(
+    start: np.ndarray, end: int, cells: np.ndarray, labels: np.ndarray, period: str
+) -> None:
+    """Refuse a panel whose complete units, with these `start`s, are all on one side."""
+    if (start < end).any() and (start >= end).any():
+        return
+    if (cells >= 0).all():
+        raise CRSError(
+            "All units adopt in the same period, so the treatment cannot be told from whatever "
+            "else changed then. Add units that adopt later or never."
+        )
+    lacking = (cells < 0).sum(axis=0)
+    raise CRSError(
+        f"No {'untreated' if (start < end).any() else 'adopting'} unit has a complete row in every "
+        f"period: {period} {labels[lacking.argmax()]} lacks {lacking.max():,} of the "
+        f"{len(cells):,} units. Keep the periods that most units share, with some that adopt "
+        "later or never."
+    )
+
+
+def _refuse_adoption_dates(frame: pd.DataFrame, start: np.ndarray) -> None:
+    """Refuse a covariate that only renames the cohorts, as a dot brings in."""
+    cohorts = len(np.unique(start))
+    for name, column in frame.items():
+        pairs = row_arguments.combined_codes([column, pd.Series(start)]).max() + 1
+        # The controls may hold several values, if they adopt after the last period.
+        among_adopters = column[start < start.max()].nunique(dropna=False)
+        if 1 < among_adopters == cohorts - 1 and column.nunique(dropna=False) == pairs:
+            raise CRSError(
+                f"The covariate {name!r} only says when each unit adopts, so no untreated unit "
+                "resembles a treated one in it. Leave it out of the formula and the rules."
+            )
+
+
+def _clusters(long: Sample, cells: np.ndarray, unit: str) -> np.ndarray | None:
+    """Each unit's cluster. None if that is the unit itself, which errors allow for anyway."""
+    if long.clusters is None:
+        return None
+    if _varies(long.clusters[cells]):
+        raise CRSError(
+            f"cluster= ({long.sources['cluster']}) changes over time within {unit!r}. A cluster "
+            "must hold whole units, so give each the one that it had in the first period."
+        )
+    codes = row_arguments.cluster_codes(as_levels(pd.Series(long.clusters[cells[:, 0]])))
+    return None if codes.max() + 1 == len(codes) else codes
+
+
+def _marks(marks: np.ndarray | None, units: np.ndarray, unit: str) -> np.ndarray | None:
+    """A `test=` that marks rows, for all of each unit's."""
+    if marks is None:
+        return None
+    low, high = (pd.Series(marks).groupby(units).transform(side) for side in ("min", "max"))
+    if (low < high)[units >= 0].any():
+        raise CRSError(
+            f"test= parts the periods of some units of {unit!r}. Mark all of a unit's rows alike."
+        )
+    return np.asarray(low.to_numpy())
+
+
+def _assigned(
+    state: np.ndarray,
+    used: np.ndarray,
+    frame: pd.DataFrame,
+    request: Request,
+    data: pd.DataFrame,
+    units: np.ndarray,
+) -> Assigned | None:
+    """The units whose arm is known. Of one that left early, nobody knows whether it adopted."""
+    known = (state[:, 0] == 0) & ~np.isnan(state[:, -1])
+    if used[known].all():
+        return None
+    clusters = None
+    if request.cluster is not None:
+        ids = row_arguments.read_ids("cluster", request.cluster, data).cat.codes
+        clusters = pd.factorize(ids[units >= 0].groupby(units[units >= 0]).max()[known])[0]
+    return Assigned(
+        arms=state[known, -1].astype(int),
+        lost=~used[known],
+        clusters=clusters,
+        blocks=None,
+        propensity=None,
+        frame=frame,
+        rows=known,
+    )

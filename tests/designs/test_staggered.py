@@ -1,0 +1,222 @@
+"""Staggered adoption: against R's did, hand formulas, and the two-period call."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from crsstat import CRSError, crs, frontier, load, policy, subgroups
+from crsstat.cli.commands import main
+from crsstat.errors import AttritionWarning, DesignWarning, NewDataWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+PANEL = {"panel": ("unit", "year")}
+
+
+def long(seed=0, n=400, starts=(2, 3, 4, 9, 9), gain=0.0, growth=0.0, early=False, periods=5):
+    """With `early`, most adopters with x > 0 are in the first cohort."""
+    rng = np.random.default_rng(seed)
+    units = pd.DataFrame({"unit": range(n), "start": rng.choice(starts, n)})
+    units["x"], units["z"], units["level"] = rng.normal(size=(3, n))
+    if early:
+        units.loc[(units.start < 9) & (units.x > 0) & (rng.random(n) < 0.8), "start"] = starts[0]
+    data = units.merge(pd.DataFrame({"year": range(periods)}), how="cross")
+    data["t"] = 1 * (data.year >= data.start)
+    effect = 0.5 + gain * (data.x > 0) + growth * (data.year - data.start)
+    data["y"] = data.level + data.year / 3 + data.t * effect + rng.normal(0, 0.4, len(data))
+    return data
+
+
+def stated(data, formula="y ~ 1 | t", **options):
+    return crs(formula, data, rules="x > 0", **PANEL, **options)
+
+
+def by_cells(data):
+    """Each cohort's mean of its two-by-two comparisons, averaged by the cohorts' weights."""
+    wide, units = data.pivot(index="unit", columns="year", values="y"), data.groupby("unit").first()
+    weights, effects = units.get("w", pd.Series(1, units.index)), {}
+
+    def change(cohort, start, year):
+        rows = units.start == cohort
+        return np.average((wide[year] - wide[start - 1])[rows], weights=weights[rows])
+
+    for start in set(units.start) - {9}:
+        cells = [change(start, start, t) - change(9, start, t) for t in wide.columns[start:]]
+        effects[start] = np.mean(cells)
+    sizes = weights.groupby(units.start).sum()[list(effects)]
+    return np.average(list(effects.values()), weights=sizes)
+
+
+@pytest.fixture(scope="module")
+def found():
+    data = long(gain=1.0).sample(frac=1, random_state=0)
+    # After adoption the covariate follows the treatment, which must not reach the rules.
+    data["baseline"], data["x"] = data.x, data.x + 5 * data.t
+    return data, crs("y ~ x + z | t", data, **PANEL)
+
+
+def test_mpdta_has_the_group_aggregate_of_did():
+    path = Path(os.environ.get("CRSSTAT_STUDIES", "absent")) / "mpdta.csv.gz"
+    if not path.exists():
+        pytest.skip("CRSSTAT_STUDIES does not hold mpdta")
+    data = pd.read_csv(path).rename(columns={"first.treat": "start"})
+    formula = "lemp ~ 1 | I((start > 0) & (year >= start))"
+    fit = crs(formula, data, panel=("countyreal", "year"), rules="lpop > 3.25")
+    expected = [[-0.036053, 0.009102], [-0.029004, 0.025417], [-0.031018, 0.012446]]
+    np.testing.assert_allclose(fit.effects.iloc[:3, :2], expected, atol=5e-7)
+
+
+def test_weighted_effects_are_means_of_two_by_two_comparisons():
+    data = long(growth=0.5, early=True).assign(w=lambda d: 1 + d.unit % 3)
+    expected = [by_cells(rows) for rows in (data[data.x > 0], data[data.x <= 0], data)]
+    effects = stated(data, weights="w").effects
+    np.testing.assert_allclose(effects.estimate[:3], expected)
+    np.testing.assert_allclose(effects.raw_difference[:3], expected)
+
+
+def test_copies_within_a_cluster_add_no_precision():
+    data = long(n=300)
+    copies = pd.concat(data.assign(unit=data.unit + 300 * k, place=data.unit) for k in range(3))
+    once, thrice = stated(data).effects, stated(copies, cluster="place").effects
+    np.testing.assert_allclose(thrice.estimate, once.estimate)
+    np.testing.assert_allclose(thrice.std_error, once.std_error, rtol=0.01)
+    pd.testing.assert_frame_equal(stated(data, cluster="unit").effects, once)
+
+
+def test_two_periods_agree_with_a_change_on_the_treated():
+    data = long(starts=(1, 9), periods=2, gain=1.0).assign(y=lambda d: d.y + d.z * d.year)
+    wide = data[data.year == 1].assign(before=data.y[data.year == 0].to_numpy())
+    ours = crs("y ~ x + z | t", data, **PANEL)
+    theirs = crs("I(y - before) ~ x + z | t", wide, target="treated")
+    assert ours.rules and ours.rules == theirs.rules
+    pd.testing.assert_frame_equal(ours.effects, theirs.effects)
+    pd.testing.assert_series_equal(ours.params, theirs.params)
+
+
+def test_without_the_never_treated_the_last_adopters_are_the_controls():
+    data = long(starts=(1, 2, 4))
+    fit = stated(data)
+    expected = by_cells(data[data.year < 4].replace({"start": {4: 9}}))
+    assert fit.effects.estimate["overall"] == pytest.approx(expected)
+    said = " ".join(fit._findings.notes)
+    assert "the not yet treated" in said and "1,600 of the data's 2,000 rows" in said
+
+
+def test_the_earlier_trend_is_a_regression_on_earlier_changes():
+    data = long(starts=(3, 9))
+    wide = data.pivot(index="unit", columns="year", values="y")
+    units = data.groupby("unit").last().assign(change=wide[2] - (wide[0] + wide[1]) / 2)
+    ols = smf.ols("change ~ t * I(1 * (x > 0))", units).fit(cov_type="HC0")
+    parts = stated(data).tidy("parts").set_index("group").loc["difference"]
+    np.testing.assert_allclose(
+        [parts.estimate, parts.std_error], [ols.params.iloc[-1], ols.bse.iloc[-1]]
+    )
+
+
+def test_a_trend_of_the_subgroups_adopters_is_doubted():
+    data = long().assign(y=lambda d: d.y + 0.5 * d.year * (d.start < 9) * (d.x > 0))
+    with pytest.warns(DesignWarning) as caught:
+        fit = stated(data)
+    assert {str(w.message)[:21] for w in caught} == {
+        "Earlier trends differ",
+        "Trends were not paral",
+    }
+    assert "earlier trends differ" in fit._findings.doubt
+
+
+def test_longer_exposure_alone_is_not_found_and_is_doubted_when_stated():
+    data = long(n=1_000, starts=(1, 3, 4, 9, 9), growth=1.0, early=True)
+    fit = stated(data)
+    assert fit.effects.statistic["difference"] > 6 and "may only reflect" in fit._findings.doubt
+    assert "may only reflect" in subgroups("y ~ x | t", data, **PANEL)._findings.doubt
+    assert not crs("y ~ x | t", data, test=0, **PANEL).confirmed
+    # Rules that some search has chosen face the test within cohorts.
+    earlier = crs("y ~ x | t", long(seed=1, gain=1.0).assign(unit=lambda d: -1 - d.unit), **PANEL)
+    carried = crs("y ~ x | t", data, rules=earlier.rules, **PANEL)
+    gap = carried.effects.loc["difference"]
+    assert gap.estimate > 5 * gap.std_error and gap.conf_low < 0 and not carried.confirmed
+
+
+def test_rules_read_the_first_period_and_line_up_with_the_long_rows(found):
+    data, fit = found
+    assert fit.confirmed and fit.rules.columns == ("x",) and fit.nobs == 400
+    expected = fit.rules.mask(data.assign(x=data.baseline))
+    rows = fit.augment()
+    for marks in (fit.predict(), fit.predict(data), rows[".subgroup"]):
+        assert marks.index.equals(data.index) and (marks == expected).all()
+    assert fit.test_rows.equals(rows[".test"]) and rows[".used"].all()
+    assert (rows.groupby("unit")[".test"].nunique() == 1).all()
+    assert rows[rows[".test"] & expected][".score"].mean() == pytest.approx(fit.ate)
+    with pytest.warns(NewDataWarning, match="earliest values"):
+        fit.predict(data[data.year > 2])
+    again = crs("y ~ x + z | t", data.sort_index(), rules=fit, **PANEL)
+    assert again.test_rows.equals(fit.test_rows.sort_index())
+
+
+def test_the_other_calls_work(found, tmp_path):
+    data, fit = found
+    saved = load(fit.save(tmp_path / "fit.json"))
+    assert str(saved) == str(fit) and saved.predict(data).equals(fit.predict())
+    assert fit.stability(2).inclusion.index.equals(data.index)
+    brief = fit.report(tmp_path / "brief.md").read_text()
+    assert "Before and after adoption" in brief and "Callaway, B." in brief
+    assert frontier("y ~ x + z | t", data, **PANEL).pick(support=0.5).ate > 1
+    both = crs("y + I(-y) ~ x | t", data, test=fit.test_rows, **PANEL)
+    assert both["y"].confirmed and both["y"].test_rows.equals(fit.test_rows)
+    with pytest.raises(CRSError, match="does not apply"):
+        fit.sensitivity()
+    with pytest.raises(CRSError, match="policy cannot use panel="):
+        policy("y ~ x | t", data, **PANEL)
+
+
+def test_the_event_study_follows_the_exposure():
+    lines = stated(long(n=1_000, growth=1.0)).plot("event").get_legend_handles_labels()[0]
+    for line in lines:
+        np.testing.assert_allclose(line.get_ydata(), [0, 0, 0, 0, 0.5, 1.5, 2.5], atol=0.25)
+
+
+def test_the_command_line(tmp_path, capsys):
+    long().to_csv(path := tmp_path / "long.csv", index=False)
+    main(["fit", str(path), "y ~ 1 | t", "--rules", "x > 0", "--panel", "unit,year"])
+    assert capsys.readouterr().out.strip() == str(stated(long())).strip()
+
+
+def test_every_unit_that_goes_is_counted():
+    data = long()
+    data.loc[data.unit < 5, "t"] = 1
+    data.loc[data.unit.between(5, 44) & (data.year == 1), "y"] = np.nan
+    data = data[~(data.unit.between(45, 54) & (data.year == 0))]
+    with pytest.warns(AttritionWarning, match="remove 50 of 395"):
+        fit = stated(data)
+    assert "55 of 400 units dropped (treated from the start: 5, gaps in the panel: 50)" in str(fit)
+    assert fit.augment()[".used"].equals(data.unit >= 55)
+    pd.testing.assert_frame_equal(fit.effects, stated(data[data.unit >= 55]).effects)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        (lambda d: d.assign(t=d.t * (d.year != 3)), {}, "switches off"),
+        (lambda d: pd.concat([d, d[:1]]), {}, "occur again in 1 row"),
+        (lambda d: d.assign(t=d.start < 9), {}, "0 before adoption"),
+        (lambda d: d.assign(t=d.year > 2), {}, "same period"),
+        (lambda d: d.assign(t=d.start), {}, "code the treatment 1 from adoption on"),
+        (lambda d: d.assign(year="wave " + d.year.astype(str)), {}, "order is unknown"),
+        (lambda d: d.assign(unit=d.index), {}, "not followed"),
+        (lambda d: d[(d.start < 9) | (d.year > 0)].query("start > 3"), {}, "No untreated unit"),
+        (lambda d: d, {"adjust": "start"}, "only says when"),
+        (lambda d: d, {"cluster": "year"}, "changes over time"),
+        (lambda d: d, {"test": "t"}, "parts the periods"),
+        (lambda d: d, {"blocks": "start"}, "cannot be combined with blocks="),
+        (lambda d: d, {"propensity": 0.5}, "cannot be combined with propensity="),
+        (lambda d: d, {"strata": "start"}, "cannot be combined with strata="),
+        (lambda d: [d, d.assign(x=d.z)], {}, "cannot be combined with several imputations"),
+        (lambda d: d, {"panel": "unit"}, "must name the unit's column and then"),
+    ],
+)
+def test_refusals(change, options, cause):
+    with pytest.raises(CRSError, match=cause):
+        crs("y ~ x | t", change(long(n=100)), **(PANEL | options))
