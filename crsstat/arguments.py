@@ -59,17 +59,22 @@ def open_data(data: Any) -> Opened:
     if not isinstance(data, (list, tuple, Iterator, ValuesView)):
         frame = _open_frame(data)
         return Opened((frame,), _is_path(data), warnings=tuple(imputations.on_stacked(frame)))
-    listed = list(data)
-    odd = [type(each).__name__ for each in listed if not _is_data(each)]
-    if odd or not listed:
-        raise CRSError(
-            "The data must be a DataFrame or a file, or a list of them with one for each "
-            f"imputation; got {'a list of ' + odd[0] if listed else 'an empty one'}. Wrap rows or "
-            "columns in pandas.DataFrame(...)."
-        )
-    frames, warnings = imputations.distinct([_open_frame(each) for each in listed])
+    wanted = "The data must be a DataFrame or a file, or a list with one for each imputation"
+    listed, from_files = [], True
+    for each in data:
+        if not _is_data(each):
+            raise CRSError(
+                f"{wanted}; got a list of {type(each).__name__}. Wrap rows or columns in "
+                "pandas.DataFrame(...)."
+            )
+        # Each is copied as it comes, since a sampler may yield the same frame again, refilled.
+        listed.append(_open_frame(each))
+        from_files &= _is_path(each)
+    if not listed:
+        raise CRSError(f"{wanted}; got an empty one.")
+    frames, warnings = imputations.distinct(listed)
     warnings += imputations.on_stacked(frames[0])
-    return Opened(frames, all(map(_is_path, listed)), tuple(notes), tuple(warnings))
+    return Opened(frames, from_files, tuple(notes), tuple(warnings))
 
 
 def _is_path(data: Any) -> bool:

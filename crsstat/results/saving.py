@@ -51,7 +51,7 @@ from crsstat.rules import Condition, RuleSet
 from crsstat.study.long_form import Baseline
 
 FORMAT, PLAN_FORMAT, FAMILY_FORMAT = "crsstat fit", "crsstat plan", "crsstat family"
-MEMBER_FORMAT = "crsstat fit in a family"
+MEMBER_FORMAT, POOLED_FORMAT = "crsstat fit in a family", "crsstat fit of imputations"
 VERSION = 3
 
 # Every saved field is named here, so that changing a class cannot change the format unseen.
@@ -141,6 +141,9 @@ def write(
     if isinstance(saved, list) and saved[0].findings.joint is not None:
         # An older release would ignore the family, and might confirm what it does not.
         kind = MEMBER_FORMAT
+    if isinstance(saved, list) and saved[0].model.regression.each_df:
+        # It would also give all pooled coefficients the same degrees of freedom.
+        kind = POOLED_FORMAT
     # Never leave the user with a file that `read` would refuse.
     _RESTORERS[kind](fit, VERSION)
     document = {"format": kind, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
@@ -253,6 +256,7 @@ _RESTORERS: dict[str, Callable[[Any, int], Restored]] = {
     FORMAT: _restore_all,
     MEMBER_FORMAT: _restore_all,
     PLAN_FORMAT: _restore_plan,
+    POOLED_FORMAT: _restore_all,
 }
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -43,7 +44,8 @@ def distinct(frames: Sequence[pd.DataFrame]) -> tuple[tuple[pd.DataFrame, ...], 
         if moved := _shuffled(pairs):
             raise CRSError(
                 f"Frames 1 and {number} do not hold the same people in the same order: the values "
-                f"of {listing(moved, 4)} stand in other rows. {_SORT}"
+                f"of {listing(moved, 4)} stand in other rows. {_SORT} Drop any column that is "
+                "meant to move, such as a rank."
             )
     if any((ours != theirs).any() for pairs in codes for ours, theirs in pairs.values()):
         return tuple(frames), []
@@ -64,7 +66,8 @@ def _check_layout(first: pd.DataFrame, other: pd.DataFrame, both: str) -> None:
             "imputations of the same people, so give each the same rows, and filter on no imputed "
             "column. To join different people, use pandas.concat."
         )
-    if odd := sorted(set(first.columns) ^ set(other.columns)):
+    ours, theirs = Counter(first.columns), Counter(other.columns)
+    if odd := sorted((ours - theirs) + (theirs - ours)):
         raise CRSError(f"{both} do not both have {listing(odd)}. Give each the same columns.")
     if not first.index.equals(other.index):
         raise CRSError(f"{both} have different indexes, so their rows may not line up. {_SORT}")
@@ -72,16 +75,22 @@ def _check_layout(first: pd.DataFrame, other: pd.DataFrame, both: str) -> None:
 
 def _codes(first: pd.DataFrame, other: pd.DataFrame) -> dict[str, np.ndarray]:
     """For each column that varies, both frames' values in common codes, a row for each frame."""
-    found = {}
-    for name in first.columns[~first.columns.duplicated(keep=False)]:
-        both = np.concatenate([frame[name].to_numpy(object) for frame in (first, other)])
+    columns = _coded([first, other])
+    return {name: codes for name, codes in columns if codes.size and np.ptp(codes, axis=1).any()}
+
+
+def _coded(frames: Sequence[pd.DataFrame]) -> Iterator[tuple[str, np.ndarray]]:
+    """Each column as codes, with a row for each frame. They count in order of first appearance."""
+    names = frames[0].columns
+    for name in names[~names.duplicated(keep=False)]:
+        columns = [frame[name] for frame in frames]
+        if any(column.dtype != columns[0].dtype for column in columns):
+            columns = [column.astype(object) for column in columns]
         try:
-            codes = pd.factorize(both, use_na_sentinel=False)[0].reshape(2, -1)
+            codes = pd.factorize(pd.concat(columns, ignore_index=True), use_na_sentinel=False)[0]
         except TypeError:  # Lists and the like, which no formula can read.
             continue
-        if codes.size and np.ptp(codes, axis=1).any():
-            found[name] = codes
-    return found
+        yield name, codes.reshape(len(frames), len(frames[0]))
 
 
 def _shuffled(columns: dict[str, np.ndarray]) -> list[str]:
@@ -119,7 +128,10 @@ def on_stacked(data: pd.DataFrame) -> Iterator[str]:
     for name, column in data.items():
         if str(name).lower() in _NUMBERING:
             sizes = column.value_counts()
-            if len(sizes) > 1 and sizes.min() == sizes.max() > 1:
+            if len(sizes) < 2 or not sizes.min() == sizes.max() > 1:
+                continue
+            pair = _codes(*(data[column.isin([value])] for value in sizes.index[:2]))
+            if any((ours == theirs).all() for ours, theirs in pair.values()):
                 yield DuplicateRowsWarning.about(
                     f"The column {name!r} seems to number {len(sizes)} stacked imputations, whose "
                     "rows count here as different people. The intervals are then too narrow. Pass "
@@ -182,9 +194,7 @@ def check_alike(first: Sample, other: Sample, number: int) -> None:
 def agreed(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The rows with the values on which all imputations agree, and gaps for the others."""
     first = frames[0].copy()
-    for name in first.columns[~first.columns.duplicated(keep=False)]:
-        both = pd.concat([frame[name] for frame in frames], ignore_index=True).astype(str)
-        codes = pd.factorize(both)[0].reshape(len(frames), -1)
+    for name, codes in _coded(frames):
         if (differs := np.ptp(codes, axis=0) > 0).any():
             first[name] = first[name].mask(differs)
     return first

@@ -93,6 +93,20 @@ CELLS = list(product(DESIGNS, SIZES, FEATURES))
 CELLS += product(DESIGNS, [None], ["strata gaps", "strata weights clusters"])
 # A panel refuses blocks.
 CELLS += product([staggered], [None], FEATURES)
+CELLS += [
+    (everyone, 40, "imputed weights clusters"),
+    (binary, None, "imputed strata gaps"),
+    (on_treated, 2, "imputed gaps"),
+    (instrument, 5, "imputed weights gaps"),
+    (duration, None, "imputed clusters gaps"),
+]
+
+
+def imputed(rng, data):
+    """Two imputations of v, and of an x near the cut, whose side they sometimes mistake."""
+    near, lost = data.x.abs() < 0.02, data.v.isna() | (rng.random(len(data)) < 0.2)
+    draws = rng.normal(size=(2, 2, len(data)))
+    return [data.assign(v=data.v.mask(lost, v), x=data.x.mask(near, x / 100)) for v, x in draws]
 
 
 def errors(design, size, features, seed):
@@ -105,6 +119,8 @@ def errors(design, size, features, seed):
         data["v"] = data.v.mask(rng.random(len(data)) < np.where(data.gain > 0, 0.4, 0.1))
         seen = rng.random(len(data)) > 0.05
     given = data.assign(t=data.t.where(seen))
+    if "imputed" in features:
+        given = imputed(rng, given)
     fit = crs(
         formula,
         in_long_form(rng, given) if "panel" in options else given,

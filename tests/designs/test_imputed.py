@@ -116,7 +116,7 @@ def test_one_split_by_person_finds_one_rule_set(found):
 def test_predictions_have_a_row_for_each_person(found):
     share = np.mean([found.predict(frame) for frame in FRAMES], axis=0)
     rows = found.augment()
-    assert 0 < np.mean((share > 0) & (share < 1)) and (rows[".subgroup_share"] == share).all()
+    assert ((share > 0) & (share < 1)).any() and (rows[".subgroup_share"] == share).all()
     assert (found.predict() == (share >= 0.5)).all() and (rows[".subgroup"] == (share >= 0.5)).all()
     assert rows[".effect"].equals(found.predict(type="effect"))
     assert (rows.x.isna() == (FRAMES[0].x != FRAMES[1].x)).all()
