@@ -181,8 +181,8 @@ class Staggered(OnTreated):
         )
         if panel.later:
             yield (
-                f"No complete unit is never treated, so {base.period} {panel.later[0]} and any "
-                "later periods are left out, and those who adopt in them are the controls."
+                f"Too few units, if any, are never treated, so {base.period} {panel.later[0]} and "
+                "any later periods are left out, and those who adopt in them are the controls."
             )
         if panel.skipped:
             yield f"Left out, as no row is complete: {base.period} {', '.join(panel.skipped)}."
@@ -198,8 +198,8 @@ class Staggered(OnTreated):
             yield "With only one period before adoption, earlier trends cannot be tested."
         if len(self._starts) > 1:
             yield (
-                "Where a search chose the rules, their difference must also hold in the same "
-                "cohorts, and its p-value allows for that."
+                "Groups can differ merely in how long they were exposed. Where a search chose the "
+                "rules, their difference's p-value also requires it to hold in the same cohorts."
             )
         yield from super().notes(study, nuisance)
 

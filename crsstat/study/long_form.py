@@ -12,10 +12,12 @@ import pandas as pd
 from crsstat.columns import as_levels, column_of, holds_text
 from crsstat.errors import CRSError, NewDataWarning, count, listing, quote, warn
 from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
+from crsstat.formula.terms import columns_in
 from crsstat.study import row_arguments
 from crsstat.study.assigned import Assigned
 from crsstat.study.rows import Rows, apply_missing_policy
 from crsstat.study.sample import Request, Role, Sample, usable_rows
+from crsstat.study.split import MIN_HELD_OUT_ROWS
 
 GAPS, ALWAYS = "gaps in the panel", "treated from the start"
 # Where everyone adopts, the analysis ends while this share of the units has yet to.
@@ -84,6 +86,11 @@ def read_panel(
     roles = {"unit": Role(ids, (unit,)), "period": Role(dates, (period,))}
     # Only the first period's covariates count, so gaps in them are judged below.
     long = usable_rows(data, replace(request, missing="keep"), roles, rule_columns)
+    if repeated := {unit, period} & set(columns_in(long.formula.terms + long.formula.adjust)):
+        raise CRSError(
+            "panel= already takes out each unit's level and each period's. Remove "
+            f"{listing(sorted(repeated))} from the covariates."
+        )
     if long.items is not None:
         raise CRSError(
             "panel= cannot be combined with index(), whose scale would mix the periods. Make the "
@@ -196,14 +203,15 @@ def _ids(data: pd.DataFrame, name: str) -> pd.Series:
 def _periods(data: pd.DataFrame, name: str) -> pd.Series:
     """The periods as levels in order of time, which the alphabet cannot tell."""
     periods, column = _ids(data, name), column_of(data, name)
-    is_sorted = pd.api.types.infer_dtype(data[name]) == "period" or not holds_text(column)
-    if not (is_sorted or column.cat.ordered):
+    if periods.cat.ordered:
+        return periods
+    if holds_text(column) and pd.api.types.infer_dtype(data[name]) != "period":
         raise CRSError(
             f"The periods in {name!r} are text ({listing(periods.cat.categories, 3)}), so their "
             "order is unknown. Make them numbers, dates or an ordered categorical. In panel=, the "
             "unit comes first and the period second."
         )
-    return periods
+    return periods.cat.reorder_categories(periods.cat.categories.sort_values())
 
 
 def _layout(
@@ -266,7 +274,7 @@ def _check_adoption(
 def _end(start: np.ndarray, state: np.ndarray, usable: np.ndarray) -> int:
     """How many periods have controls: all of them, or those before the last units adopt."""
     periods = state.shape[1]
-    if ((start == periods) & usable.all(axis=1)).any():
+    if ((start == periods) & usable.all(axis=1)).sum() >= MIN_HELD_OUT_ROWS:
         return int(periods)
     adopting = np.sort(start[(start > 0) & (start < periods)])
     later = adopting[adopting > adopting[:1]]

@@ -105,6 +105,12 @@ def test_without_the_never_treated_the_last_adopters_are_the_controls():
     assert "the not yet treated" in said and "1,600 of the data's 2,000 rows" in said
 
 
+def test_periods_are_put_in_order_of_time():
+    data = long(n=100)
+    for year in (pd.Categorical(data.year, [4, 2, 1, 0, 3]), pd.to_datetime(data.year, unit="D")):
+        pd.testing.assert_frame_equal(stated(data.assign(year=year)).effects, stated(data).effects)
+
+
 def test_the_earlier_trend_is_a_regression_on_earlier_changes():
     data = long(starts=(3, 9))
     wide = data.pivot(index="unit", columns="year", values="y")
@@ -208,6 +214,7 @@ def test_every_unit_that_goes_is_counted():
         (lambda d: d.assign(unit=d.index), {}, "not followed"),
         (lambda d: d[(d.start < 9) | (d.year > 0)].query("start > 3"), {}, "No untreated unit"),
         (lambda d: d, {"adjust": "start"}, "only says when"),
+        (lambda d: d, {"adjust": "factor(year)"}, "already takes out"),
         (lambda d: d, {"cluster": "year"}, "changes over time"),
         (lambda d: d, {"test": "t"}, "parts the periods"),
         (lambda d: d, {"blocks": "start"}, "cannot be combined with blocks="),
