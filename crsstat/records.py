@@ -360,6 +360,22 @@ class Findings:
 
 
 @dataclass(frozen=True)
+class AttritionFindings:
+    """Everything that the attrition check prints. The `losses` are those of the `counted_rows`.
+
+    The groups are `opposed` if they clearly lose more from different arms.
+    """
+
+    fit: Findings
+    losses: pd.DataFrame
+    bounds: pd.DataFrame
+    counted_rows: str = "all rows"
+    without_overlap: int = 0
+    is_weighted: bool = False
+    opposed: bool = False
+
+
+@dataclass(frozen=True)
 class DiagnosticFindings:
     """Everything that the diagnostics print. `balance` and `profile` come from `compare`."""
 

@@ -117,6 +117,8 @@ def _checks(fit: Result, given: Given) -> dict[str, Any]:
         checks["stability"] = fit.stability(given["stability"])
     if "sensitivity" in given:
         checks["sensitivity"] = fit.sensitivity()
+    if "attrition" in given:
+        checks["attrition"] = fit.attrition()
     if "subgroups" in given:
         checks["subgroups"] = all_subgroups(fit._fit, "--subgroups")
     return checks

@@ -147,6 +147,7 @@ _CHECKS = {
     "diagnostics": _switch("balance, overlap and each rule's test"),
     "stability": _flag("REPEATS", "repeat the fit on this many fresh splits", int),
     "sensitivity": _switch("how strong a hidden confounder would have to be"),
+    "attrition": _switch("lost outcomes by arm and group, and bounds on the effects"),
     "subgroups": _switch("the effect by each covariate in turn, on all rows"),
 }
 RESULTS = {

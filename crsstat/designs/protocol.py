@@ -253,7 +253,7 @@ class Design(ABC):
         method.check(family=sample.family, weighted=sample.weighted, clustered=clustered)
 
     def refusal(self, check: str) -> str:
-        """Why "diagnostics", "sensitivity" or training "coefficients" do not apply.
+        """Why "diagnostics", "sensitivity", "attrition" or training "coefficients" do not apply.
 
         Blank when it does."""
         return ""

@@ -311,6 +311,13 @@ class TwoArms(Design):
         return ""
 
     def refusal(self, check: str) -> str:
+        # A design that builds on this one has no bounds until it says how to trim.
+        if check == "attrition" and type(self) is not TwoArms:
+            return (
+                "Lee's bounds are for the average effect of an assigned treatment on a plain "
+                f"outcome, and these effects are {self.effects_are}. Bound that average effect in "
+                "a fit of its own, or refit with high and with low values filled in."
+            )
         if not self.gamma_name or check == "diagnostics":
             return ""
         return (

@@ -14,14 +14,13 @@ from crsstat.rules import RuleSet
 from crsstat.study.assigned import Assigned
 from crsstat.study.sample import Sample
 
-_REMEDY = (
-    "Find out why they are missing, and refit with high and with low outcomes filled in to bound "
-    "the effects."
-)
+_REMEDY = "Find out why they are missing, and bound a fit's effects with fit.attrition()."
 _LOST = "Information is missing at different rates for {arms}, which can distort every figure."
 # Groups that are not claimed to differ share a quarter of the chance of a false alarm.
 _UNCLAIMED = 4
 _MOST_NAMED = 4
+# A brief bounds the effects if this share is lost, even when the arms lose alike.
+_MATERIAL = 0.05
 
 
 @dataclass(frozen=True)
@@ -73,6 +72,11 @@ def across_rules(assigned: Assigned | None, rules: RuleSet) -> Losses:
     if len(rules) > 1:
         groups |= {f"rule {n}": RuleSet([rule]) for n, rule in enumerate(rules, start=1)}
     return across_groups(assigned, groups, claimed=["the subgroup"])
+
+
+def is_material(assigned: Assigned, rules: RuleSet) -> bool:
+    """Whether so much was lost, or lost so unevenly, that a reader should see the bounds."""
+    return bool(assigned.lost.mean() >= _MATERIAL or across_rules(assigned, rules).doubt)
 
 
 def across_lines(sample: Sample, rules: RuleSet) -> Losses:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
 from crsstat.checks.diagnostics import diagnose
 from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
@@ -11,16 +14,20 @@ from crsstat.display.brief.checks import stability_part, with_rows_named
 from crsstat.display.brief.report import brief
 from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Block
+from crsstat.display.pages.attrition import attrition_section, unbounded_section
 from crsstat.display.pages.diagnostics import diagnostics_section
 from crsstat.display.pages.sensitivity import sensitivity_section
 from crsstat.display.section import Section
+from crsstat.errors import CRSError
 from crsstat.finishing import Fit
 from crsstat.inference.verdict import as_concluded, is_confirmed, rests_on_all_rows
+from crsstat.mistakes.attrition import is_material
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings, SensitivityFindings, SubgroupFindings
 from crsstat.results import events, survival
 from crsstat.results.frontier_tables import FrontierTables, frontier_sections
 from crsstat.results.subgroups import Subgroups, default_subgroups, for_brief
+from crsstat.rules import RuleSet
 
 
 def compose(
@@ -30,6 +37,7 @@ def compose(
     subgroups: Subgroups | bool | None = None,
     stability: Stability | None = None,
     sensitivity: Sensitivity | bool | None = None,
+    attrition: Attrition | bool | None = None,
     title: str | None = None,
     unit: str,
 ) -> list[Block]:
@@ -46,10 +54,45 @@ def compose(
     if sensitivity is not None and sensitivity is not False:
         bounds = _bounds(fit, sensitivity, analysis, found)
         sections.append(with_rows_named(sensitivity_section(bounds, voice), bounds.fit, findings))
+    sections += lost_outcomes(fit, unit, attrition)
     if stability is not None:
         sections.append(stability_part(stability._found, findings, voice))
     sections += survival.sections(analysis, found) + events.sections(analysis, found) + closing
     return brief(findings, sections, stated, title, unit)
+
+
+def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) -> list[Section]:
+    """The bounds on page one's figures, if they were asked for or the loss is material."""
+    findings, analysis = fit.findings, fit.analysis
+    voice = Voice(as_concluded(findings), unit)
+    refuse_foreign("attrition", given, Attrition, findings)
+    if isinstance(given, Attrition) and analysis is None:
+        return [with_rows_named(attrition_section(given._found, voice), findings, findings)]
+    assigned = analysis and analysis.study.sample.assigned
+    if not (given or (given is None and assigned and is_material(assigned, findings.rules))):
+        return []
+    analysis = fit.rows("attrition=True")
+    try:
+        if rests_on_all_rows(findings):
+            found = assess_attrition(analysis.pooled(), as_concluded(findings))._found
+            return [attrition_section(found, voice)]
+        section = attrition_section(assess_attrition(analysis, findings)._found, voice)
+        if findings.all_rows is not None and not is_confirmed(findings):
+            # Page one then speaks of the overall effect, which is from all rows.
+            whole = as_concluded(replace(findings, rules=RuleSet()))
+            overall = attrition_section(assess_attrition(analysis.pooled(), whole)._found, voice)
+            section = replace(
+                section,
+                sentence=overall.sentence,
+                tables=[*section.tables, overall.tables[-1]],
+                failure=overall.failure,
+                passed=overall.passed,
+            )
+        return [with_rows_named(section, findings, findings)]
+    except CRSError as error:
+        if given or assigned is None:
+            raise
+        return [unbounded_section(float(assigned.lost.mean()), str(error))]
 
 
 def all_subgroups(fit: Fit, purpose: str) -> Subgroups:

@@ -180,7 +180,8 @@ class Results(Family[Result]):
             for key, member in self.items()
             if member.confirmed
         }
-        return write_report(family_brief(self._findings, units, own, title), target)
+        losses = {key: briefing.lost_outcomes(fit._fit, units[key]) for key, fit in self.items()}
+        return write_report(family_brief(self._findings, units, own, losses, title), target)
 
     @property
     def _findings(self) -> dict[Key, Findings]:

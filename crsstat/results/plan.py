@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -269,6 +269,20 @@ class Plan:
             raise CRSError(f'currency must be a sign such as "$", or a plural; got {currency!r}.')
         blocks = plan_brief(self._with_curve(), title, unit, (currency or "").strip())
         return write_report(blocks, target)
+
+    def attrition(self) -> NoReturn:
+        """Refuse: bounds hold for one arm against the control, and not for a plan's value.
+
+        Examples
+        --------
+        >>> plan.attrition()  # doctest: +IGNORE_EXCEPTION_DETAIL
+        Traceback (most recent call last):
+        CRSError: A plan has no bounds.
+        """
+        raise CRSError(
+            "A plan has no bounds, since each pair of arms would be bounded among different "
+            "people. Fit one arm and the control with crs(..., rules=), and call its attrition()."
+        )
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the plan as JSON that `load` opens. It holds no row of the data.

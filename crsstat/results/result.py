@@ -15,6 +15,7 @@ import pandas as pd
 
 from crsstat import finishing
 from crsstat.checks import certainty
+from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
 from crsstat.checks.certainty import Certainty
 from crsstat.checks.diagnostics import Diagnostics, diagnose
@@ -456,6 +457,18 @@ class Result:
         """
         return assess_sensitivity(self._rows("sensitivity()")[0], self._findings, benchmarks)
 
+    def attrition(self) -> Attrition:
+        """Count the lost outcomes by arm and group, and bound how far they could move each effect.
+
+        Keep the rows that lack the outcome in the data, or it cannot know of them.
+
+        Examples
+        --------
+        >>> fit.attrition().sentence
+        'No outcome was lost, so the bounds are the effects themselves.'
+        """
+        return assess_attrition(self._rows("attrition()")[0], self._findings)
+
     def report(
         self,
         path: str | os.PathLike[str],
@@ -464,13 +477,15 @@ class Result:
         subgroups: Subgroups | bool | None = None,
         stability: Stability | bool | None = None,
         sensitivity: Sensitivity | bool | None = None,
+        attrition: Attrition | bool | None = None,
         title: str | None = None,
         unit: str | None = None,
     ) -> Path:
         """Write a policy brief: one page that stands alone, the methods and an appendix.
 
         It describes `rules`, with the figures of the rows that the conclusion rests on. It has
-        the diagnostics when the fit has its rows. An existing file is replaced whole or not at all.
+        the diagnostics when the fit has its rows, and bounds if outcomes were lost unevenly or
+        from 5% of them. An existing file is replaced whole or not at all.
         A .tex brief needs booktabs, geometry and graphicx, and writes out its figures as
         crs-figure-*.pdf when it is compiled.
 
@@ -483,7 +498,7 @@ class Result:
         subgroups : optional
             What `subgroups` returned for them, or True to split each covariate in turn. A search
             that confirms nothing gets that table unless this is False.
-        stability, sensitivity : optional
+        stability, sensitivity, attrition : optional
             What this fit's methods of those names returned, or True to run them now.
         title : str, optional
         unit : str, optional
@@ -504,6 +519,7 @@ class Result:
             subgroups=subgroups,
             stability=self.stability() if stability is True else stability or None,
             sensitivity=sensitivity,
+            attrition=attrition,
             title=title,
             unit=unit,
         )

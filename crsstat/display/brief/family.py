@@ -17,6 +17,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.pages.conclusion import is_missed
 from crsstat.display.pages.etable import attributed
 from crsstat.display.pages.family import member_names, summarise_family
+from crsstat.display.section import Section
 from crsstat.errors import count
 from crsstat.inference.verdict import as_concluded, is_confirmed
 from crsstat.records import Findings, Key
@@ -28,6 +29,7 @@ def family_brief(
     members: Mapping[Key, Findings],
     units: Mapping[Key, str],
     briefs: Mapping[Key, Sequence[Block]],
+    losses: Mapping[Key, Sequence[Section]],
     title: str | None,
 ) -> list[Block]:
     """The brief, before it is put in any format. `briefs` are those of the confirmed members."""
@@ -39,6 +41,8 @@ def family_brief(
         title or f"Does the effect of {first.quoted(first.asked.treatment)} differ between groups?"
     )
     plain = [[for_reader(w, v) for w in (v.fit.doubt, *v.fit.warnings)] for v in voices]
+    for own, key in zip(plain, members, strict=True):
+        own[1:1] = [section.failure for section in losses[key]]
     warnings = attributed([[each for each in own if each] for own in plain], names)
     summary = summarise_family(members)
     blocks: list[Block] = [
@@ -56,9 +60,12 @@ def family_brief(
         if key in briefs:
             blocks += [Text("part", f"In detail: {name}"), *briefs[key][1:]]
     if not briefs:
-        methods = methods_part(fits[0], first, ())
+        methods = methods_part(fits[0], first, next(filter(None, losses.values()), ()))
         blocks += [methods[0], Text("body", f"Each comparison was made like that for {names[0]}.")]
         blocks += methods[1:]
+    for name, key in zip(names, members, strict=True):
+        for section in () if key in briefs else losses[key]:
+            blocks += replace(section, title=f"{section.title}: {name}").blocks()
     blocks += [Text("heading", "Appendix: the whole family"), *summary.tables]
     blocks += [Text("note", note) for note in summary.notes]
     return blocks + [Text("warning", warning) for warning in summary.warnings]

@@ -38,9 +38,17 @@ REFERENCES = {
         "Imbens, G. W. and Angrist, J. D. (1994). Identification and estimation of local average "
         "treatment effects. Econometrica 62(2), 467–475."
     ),
+    "Imbens and Manski (2004)": (
+        "Imbens, G. W. and Manski, C. F. (2004). Confidence intervals for partially identified "
+        "parameters. Econometrica 72(6), 1845–1857."
+    ),
     "Kaplan and Meier (1958)": (
         "Kaplan, E. L. and Meier, P. (1958). Nonparametric estimation from incomplete "
         "observations. Journal of the American Statistical Association 53(282), 457–481."
+    ),
+    "Lee (2009)": (
+        "Lee, D. S. (2009). Training, wages, and sample selection: estimating sharp bounds on "
+        "treatment effects. The Review of Economic Studies 76(3), 1071–1102."
     ),
     "Lipkovich and others (2011)": (
         "Lipkovich, I., Dmitrienko, A., Denne, J. and Enas, G. (2011). Subgroup identification "
