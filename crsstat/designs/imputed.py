@@ -36,6 +36,10 @@ from crsstat.study.sample import Sample
 from crsstat.study.study import Study
 
 _REFUSALS = {
+    "attrition": (
+        "Imputing takes values to be missing at random, which is what bounds put in doubt. Run it "
+        "on a fit of the incomplete data, with rules=str(fit.rules)."
+    ),
     "sensitivity": (
         "Its bounds and E-values have no rule for pooling imputations. Run it on each frame, with "
         "rules=str(fit.rules), and report their range."

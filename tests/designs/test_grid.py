@@ -144,3 +144,28 @@ def errors(design, size, features, seed):
 def test_the_effects_are_the_true_ones(design, size, features):
     z, relative = errors(design, size, features, seed=CELLS.index((design, size, features)))
     assert (z.abs() < 4).all() and (relative < 0.25).all()
+
+
+@pytest.mark.parametrize(
+    ("size", "features"),
+    [(None, "strata weights clusters"), (2, "weights"), (5, "clusters"), (40, "weights clusters")],
+)
+def test_bounds_hold_the_effects_when_outcomes_are_lost(size, features):
+    rng = np.random.default_rng(size or 0)
+    data = people(rng, size, "weights" in features, "clusters" in features)
+    lost = (data.t == 0) & (rng.random(len(data)) < 0.03)
+    fit = crs(
+        "y ~ 1 | t",
+        data.assign(y=(data.level + data.t * data.gain).mask(lost)),
+        rules="x > 0",
+        blocks="block" if size else None,
+        weights="w" if "weights" in features else None,
+        cluster="unit" if "clusters" in features else None,
+        strata=data.unit % 50 if "strata" in features else None,
+    )
+    truth = [np.average(data.gain, weights=data.w * s) for s in (data.x > 0, data.x <= 0, True)]
+    truth.append(truth[0] - truth[1])
+    bounds = fit.attrition().bounds
+    assert (bounds.low - 3 * bounds.low_error < truth).all()
+    assert (bounds.high + 3 * bounds.high_error > truth).all()
+    assert (bounds.conf_high - bounds.conf_low < truth[0] / 2).all()
