@@ -17,6 +17,7 @@ from crsstat.designs.two_arm import TwoArms
 from crsstat.display.pages.attrition import attrition_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
+from crsstat.formula.terms import ordered_terms
 from crsstat.inference.estimates import GROUPS, critical_value
 from crsstat.inference.trimming import FIGURES, Resampler, Trimmed, critical_for_bounds
 from crsstat.nuisance.cross_fitting import Shared
@@ -26,7 +27,7 @@ from crsstat.pipeline import Analysis
 from crsstat.records import AttritionFindings, Findings
 from crsstat.study.row_arguments import mean_one
 from crsstat.study.sample import Sample
-from crsstat.study.study import plan_study
+from crsstat.study.study import Study
 
 # A bootstrap error is then good to about 3%.
 _DRAWS = 500
@@ -142,6 +143,7 @@ def _as_assigned(sample: Sample) -> Sample:
         propensity=known,
         roles={n: pd.Series(assigned.blocks, name=role.name) for n, role in sample.roles.items()},
         assigned=None,
+        items=None,
     )
 
 
@@ -205,7 +207,11 @@ def _refitted(analysis: Analysis) -> tuple[TwoArms, Nuisance]:
     """The design and propensity of all who were assigned. Those of the seen reflect the loss."""
     sample, settings = _as_assigned(analysis.study.sample), analysis.settings
     design = TwoArms(sample, assignment_for(sample, on_treated=False))
-    study = plan_study(sample, design.absorbed, np.ones(len(sample), dtype=bool), searched=False)
+    seen, nobody = analysis.study, np.zeros(len(sample), dtype=bool)
+    terms = tuple(t for t in ordered_terms(seen.terms + seen.absorbed) if t not in design.absorbed)
+    study = Study(
+        sample, nobody, nobody, ~nobody, terms, seen.covariates, seen.set_aside, design.absorbed
+    )
     unneeded = Shared({"outcome": np.zeros((len(sample), 2))})
     learners = replace(settings.learners, shared=None if sample.propensity is None else unneeded)
     return design, design.fit(study, learners, settings.runtime)

@@ -73,26 +73,26 @@ def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) ->
         return []
     analysis = fit.rows("attrition=True")
     try:
-        if rests_on_all_rows(findings):
-            found = assess_attrition(analysis.pooled(), as_concluded(findings))._found
-            return [attrition_section(found, voice)]
-        section = attrition_section(assess_attrition(analysis, findings)._found, voice)
-        if findings.all_rows is not None and not is_confirmed(findings):
-            # Page one then speaks of the overall effect, which is from all rows.
-            whole = as_concluded(replace(findings, rules=RuleSet()))
-            overall = attrition_section(assess_attrition(analysis.pooled(), whole)._found, voice)
-            section = replace(
-                section,
-                sentence=overall.sentence,
-                tables=[*section.tables, overall.tables[-1]],
-                failure=overall.failure,
-                passed=overall.passed,
-            )
-        return [with_rows_named(section, findings, findings)]
+        return [_bounds_on_loss(analysis, findings, voice)]
     except CRSError as error:
         if given or assigned is None:
             raise
         return [unbounded_section(float(assigned.lost.mean()), str(error))]
+
+
+def _bounds_on_loss(analysis: Analysis, findings: Findings, voice: Voice) -> Section:
+    def section(rows: Analysis, found: Findings) -> Section:
+        return attrition_section(assess_attrition(rows, found)._found, voice)
+
+    if rests_on_all_rows(findings):
+        return section(analysis.pooled(), as_concluded(findings))
+    found = assess_attrition(analysis, findings)._found
+    own = attrition_section(found, voice)
+    if findings.all_rows is None or is_confirmed(findings) or found.opposed:
+        return with_rows_named(own, findings, findings)
+    # Page one then speaks of the overall effect, which is from all rows.
+    overall = section(analysis.pooled(), as_concluded(replace(findings, rules=RuleSet())))
+    return replace(overall, tables=[*own.tables, overall.tables[-1]], notes=own.notes)
 
 
 def all_subgroups(fit: Fit, purpose: str) -> Subgroups:
