@@ -96,7 +96,7 @@ def _counts(groups: dict[str, np.ndarray], treated: np.ndarray, lost: np.ndarray
     columns = {"treated": treated, "control": ~treated}
     columns |= {f"{arm}_lost": rows & lost for arm, rows in columns.items()}
     counts = {n: {g: (r & own).sum() for g, r in groups.items()} for n, own in columns.items()}
-    return pd.DataFrame(counts).reindex(list(GROUPS)).astype("Int64")
+    return pd.DataFrame(counts).reindex(list(GROUPS)).astype(float)
 
 
 def _nothing_lost(analysis: Analysis, fit: Findings) -> AttritionFindings:

@@ -68,7 +68,7 @@ def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) ->
     refuse_foreign("attrition", given, Attrition, findings)
     if isinstance(given, Attrition) and analysis is None:
         return [with_rows_named(attrition_section(given._found, voice), findings, findings)]
-    assigned = analysis and analysis.study.sample.assigned
+    assigned = None if analysis is None else analysis.study.sample.assigned
     if not (given or (given is None and assigned and is_material(assigned, findings.rules))):
         return []
     analysis = fit.rows("attrition=True")

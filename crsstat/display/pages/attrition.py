@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -77,7 +77,7 @@ def _on_losses(found: AttritionFindings) -> str:
     )
     where = "" if found.counted_rows == "all rows" else f" in the {found.counted_rows}"
     sentence = f"Missing values remove {treated} treated and {control} controls{where}."
-    if found.fit.rules and float(gap["gap_low"]) * float(gap["gap_high"]) > 0:
+    if found.fit.rules and gap.gap_low * gap.gap_high > 0:
         sentence += " The gap between the arms' losses is not the same in the subgroup as outside."
     return sentence
 
@@ -166,7 +166,7 @@ def _loss_table(found: AttritionFindings) -> Table:
         middle, low, high = (fixed(100 * row[name], 1) for name in ("gap", "gap_low", "gap_high"))
         return "" if math.isnan(row.gap_low) else f"{middle} [{low}, {high}]"
 
-    shown = found.losses.loc[naming.shown_effects(found.fit).index].astype(float)
+    shown = found.losses.loc[naming.shown_effects(found.fit).index]
     rows = [
         [str(name).capitalize(), cell(row, "treated"), cell(row, "control"), gap(row)]
         for name, row in shown.iterrows()
@@ -215,7 +215,7 @@ def attrition_figure(found: AttritionFindings, units: Units, ax: Axes) -> Axes:
     table, places = factor * found.bounds.loc[estimates.index], range(len(estimates))
     if table["low"].isna().all():
         return style.message(ax, "There is no effect to bound.")
-    look = {"color": style.SKY, "edgecolor": style.BLUE, "zorder": 2}
+    look: dict[str, Any] = {"color": style.SKY, "edgecolor": style.BLUE, "zorder": 2}
     handles = [
         ax.barh(places, table.high - table.low, 0.4, table.low, label="Bounds", **look),
         ax.hlines(
