@@ -9,7 +9,7 @@ import tracemalloc
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import product
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -23,6 +23,7 @@ from crsstat.methods.plan import benefits, lists
 from crsstat.parallel import Runtime
 from crsstat.rules.ordered import first_match
 
+PARTS = ("regret", "coverage", "turnout", "speed", "ablation")
 PEERS = {"pystreed": "optimal arms", "pystreed, tuned": "tuned arms", "econml": "policy arms"}
 VARIANTS = {
     "as it is": {},
@@ -63,8 +64,7 @@ def lost(means, chances):
     return 100 * (means.max(axis=1) - (means * chances).sum(axis=1)).mean()
 
 
-def regret(cell, seed):
-    truth, n = cell
+def regret(n, truth, seed):
     study = arm_study(truth, "plain", n, seed)
     data, one_hot = study.data, np.eye(study.means.shape[1])
     plan = planned(FORMULA, data, seed=seed)
@@ -172,18 +172,20 @@ def speed(repeats):
 
 
 def main():
-    parts = {
-        "regret": (regret, list(product(TRUTHS, (3_000, 10_000)))),
-        "coverage": (coverage, DESIGNS),
-        "turnout": (turnout, ["as run", "Neighbors costs 0.03", "planted"]),
-        "ablation": (ablation, [*TRUTHS, "as run", "planted"]),
-    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="+", choices=[*parts, "speed"])
+    parser.add_argument("parts", nargs="+", choices=PARTS)
+    parser.add_argument("--rows", type=int, default=3_000, help="for regret")
+    parser.add_argument("--cells", nargs="+", help="only these truths, designs or cases")
     parser.add_argument("--repeats", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=10_000)
     parser.add_argument("--jobs", type=int, default=1)
     chosen = parser.parse_args()
+    parts = {
+        "regret": (partial(regret, chosen.rows), TRUTHS),
+        "coverage": (coverage, DESIGNS),
+        "turnout": (turnout, ["as run", "Neighbors costs 0.03", "planted"]),
+        "ablation": (ablation, [*TRUTHS, "as run", "planted"]),
+    }
     runtime = Runtime(n_jobs=chosen.jobs)
     seeds = range(chosen.first_seed, chosen.first_seed + chosen.repeats)
     for part in chosen.parts:
@@ -191,7 +193,10 @@ def main():
             print(tabulate(speed(min(chosen.repeats, 7)), "keys", "pipe", floatfmt=".2f"))
             continue
         function, cells = parts[part]
-        runs = {str(cell): pd.DataFrame(runtime.map(function, cell, seeds, part)) for cell in cells}
+        runs = {
+            str(cell): pd.DataFrame(runtime.map(function, cell, seeds, part))
+            for cell in chosen.cells or cells
+        }
         runs["All"] = pd.concat(runs)
         table = pd.DataFrame({cell: each.mean() for cell, each in runs.items()})
         table["SE"], table["Runs"] = runs["All"].sem(), runs["All"].count()
