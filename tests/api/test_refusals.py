@@ -21,7 +21,7 @@ PLAIN = "y ~ age + inc | treat"
         ("~ age | treat", "one outcome"),
         ("y ~ age | treat | k", "one bar"),
         ("y ~ age |", "one bar"),
-        ("y + score ~ age | treat", "several outcomes"),
+        ("y + y ~ age | treat", "repeated outcome"),
         ("y ~ agee | treat", "Did you mean 'age'"),
         ("y ~ . - agee | treat", "Did you mean 'age'"),
         ("y ~ log(incc) | treat", "Did you mean 'inc'"),
