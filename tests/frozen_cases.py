@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from block_cases import blocked
 from design_cases import offered, panel, timed
 from study_cases import REFERENCE
@@ -30,6 +31,15 @@ def _trial(gain):
 def _hidden(data):
     """Test rows that hold nearly all of the subgroup, so that the training rows miss it."""
     return (data.x > 0) | (data.index % 2 == 0)
+
+
+def _adopting():
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"x": rng.normal(size=300), "z": rng.normal(size=300)})
+    units = units.assign(unit=units.index, start=rng.choice([2, 3, 9], 300))
+    long = units.merge(pd.DataFrame({"year": range(4)}), how="cross")
+    long["t"] = 1 * (long.year >= long.start)
+    return long.assign(y=rng.normal(2 * long.t * (long.x > 0)))
 
 
 # For each file: its data, and the call.
@@ -57,6 +67,18 @@ CALLS = {
     ),
     "picked": (lambda: panel(0, gap=1), lambda d: frontier("after ~ x + z | t", d).pick(0.5)),
     "sides": (lambda: panel(0, gap=1), lambda d: crs("after ~ x + z | t", d, method="sides")),
+    "everyone": (lambda: _trial(0), lambda d: frontier(PLAIN, d).pick(cost=-1)),
+    "member": (lambda: _trial(1), lambda d: crs("y + z ~ x | t", d)["y"]),
+    "index": (lambda: panel(0, gap=1), lambda d: crs("index(after, -before) ~ x + z | t", d)),
+    "strata": (
+        lambda: panel(0, gap=1),
+        lambda d: crs("after ~ x + z | t", d, cluster="site", strata=d.site % 4, weights="w"),
+    ),
+    "imputed": (
+        lambda: _trial(1),
+        lambda d: crs(PLAIN, [d, d.assign(y=d.y.mask(d.index % 9 == 0, d.z))]),
+    ),
+    "panel": (_adopting, lambda d: crs(PLAIN, d, panel=("unit", "year"))),
 }
 
 
@@ -92,7 +114,7 @@ if __name__ == "__main__":
             text = fit.save(Path(scratch) / "fit.json").read_bytes()
         (folder / f"{name}.json.gz").write_bytes(gzip.compress(text, mtime=0))
         expected[name] = [answers(fit, data)]
-        if name not in ("picked", "sides"):
+        if name not in ("picked", "sides", "everyone"):
             expected[name].append(answers(fit.all_rows, data))
     lines = [f" {json.dumps(name)}: {json.dumps(held)}" for name, held in expected.items()]
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -51,8 +51,7 @@ from crsstat.rules import Condition, RuleSet
 from crsstat.study.long_form import Baseline
 
 FORMAT, PLAN_FORMAT, FAMILY_FORMAT = "crsstat fit", "crsstat plan", "crsstat family"
-MEMBER_FORMAT, POOLED_FORMAT = "crsstat fit in a family", "crsstat fit of imputations"
-VERSION = 3
+VERSION = 4
 
 # Every saved field is named here, so that changing a class cannot change the format unseen.
 # A field added later needs a default, which older files then take.
@@ -138,16 +137,9 @@ def write(
         kind, fit = FAMILY_FORMAT, [[_encode(key), _encode_fits(own)] for key, own in saved.items()]
     else:
         kind, fit = FORMAT, _encode_fits(saved)
-    if isinstance(saved, list) and saved[0].findings.joint is not None:
-        # An older release would ignore the family, and might confirm what it does not.
-        kind = MEMBER_FORMAT
-    if isinstance(saved, list) and saved[0].model.regression.each_df:
-        # It would also give all pooled coefficients the same degrees of freedom.
-        kind = POOLED_FORMAT
     # Never leave the user with a file that `read` would refuse.
     _RESTORERS[kind](fit, VERSION)
     document = {"format": kind, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
-    # Older releases read warnings only as strings, and ignore these two keys.
     plain = dict(_plain_sentences(fit))
     document |= {"plain_checksum": _checksum(plain), "plain": plain}
     text = json.dumps(document, allow_nan=False, indent=1) + "\n"
@@ -229,7 +221,7 @@ def _restore(fit: Any, version: int) -> Fit:
     findings, model, search = parts = _decode(fit)
     if not _has_type(parts, Parts):
         raise TypeError("A field of the fit does not have its declared type.")
-    if version < VERSION:
+    if version < 3:
         findings = legacy.upgraded(findings, fit[0]["findings"], _decode)
     findings = legacy.with_recoding(findings, fit[0]["findings"])
     summarise(findings).as_text()
@@ -254,9 +246,7 @@ def _restore_family(members: Any, version: int) -> dict[Key, Fit]:
 _RESTORERS: dict[str, Callable[[Any, int], Restored]] = {
     FAMILY_FORMAT: _restore_family,
     FORMAT: _restore_all,
-    MEMBER_FORMAT: _restore_all,
     PLAN_FORMAT: _restore_plan,
-    POOLED_FORMAT: _restore_all,
 }
 
 

@@ -103,8 +103,8 @@ def test_a_saved_plan_is_the_same_plan(plan, data, tmp_path, one_quick_figure):
 
 def test_a_released_plan_opens(tmp_path):
     folder = REFERENCE / "saved_plans"
-    (tmp_path / "plan.json").write_bytes(gzip.decompress((folder / "v3.json.gz").read_bytes()))
-    plan, then = load(tmp_path / "plan.json"), json.loads((folder / "v3.json").read_text())
+    (tmp_path / "plan.json").write_bytes(gzip.decompress((folder / "v4.json.gz").read_bytes()))
+    plan, then = load(tmp_path / "plan.json"), json.loads((folder / "v4.json").read_text())
     assert plan.predict(trial()[:40]).tolist() == then["arms"]
     assert plan.values.to_numpy().ravel().tolist() == pytest.approx(then["values"])
 
