@@ -23,7 +23,7 @@ from crsstat.results.family import Results, SubgroupTables
 from crsstat.results.frontier import Frontier, trace_frontier
 from crsstat.results.plan import Plan
 from crsstat.results.result import Result, announced
-from crsstat.results.subgroups import tabulate
+from crsstat.results.subgroups import Subgroups, tabulate
 from crsstat.rules import RuleSet
 from crsstat.study.costs import check_terms, read_costs
 from crsstat.study.sample import Request
@@ -70,7 +70,7 @@ def crs(
     seed: int = 0,
     n_jobs: int = 1,
     progress: bool | str = "auto",
-) -> Any:
+) -> Result | Any:
     """Find short rules for who gains most from a treatment, and test them on held-out rows.
 
     Parameters
@@ -318,7 +318,7 @@ def subgroups(
     n_jobs: int = 1,
     progress: bool | str = "auto",
     **options: Any,
-) -> Any:
+) -> Subgroups | Any:
     """Test subgroups that were stated beforehand, each against the rest, on all rows.
 
     Parameters

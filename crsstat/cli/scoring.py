@@ -25,8 +25,10 @@ def score(given: dict[str, Any], reading: dict[str, Any]) -> None:
     data, cells, has_decimal_commas = read_twice(given["file"], suffix == ".xlsx", **reading)
     if isinstance(fit, Results):
         added, tally = _by_family(fit, data, given)
+    elif isinstance(fit, Plan):
+        added, tally = _by_plan(fit, data, given)
     else:
-        added, tally = (_by_plan if isinstance(fit, Plan) else _by_fit)(fit, data, given)
+        added, tally = _by_fit(fit, data, given)
     if taken := [name for name in added if name in data.columns]:
         raise CRSError(f"The data already has {listing(taken)}. Drop or rename them first.")
     for note in data.attrs["notes"]:

@@ -11,7 +11,7 @@ from crsstat.results.plan import Plan
 from crsstat.results.result import Result
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Result | Any:
     """Open a fit, a family or a plan that `save` wrote. No code in the file is ever run.
 
     Parameters
