@@ -73,6 +73,19 @@ def test_uses_public_names_and_the_default_seed(path):
 
 
 @each_notebook
+def test_asks_its_question_of_a_bundled_study(path):
+    code = "\n".join(source_of(nbformat.read(path, as_version=4), "code"))
+    assert "datasets.load(" in code and "simulate(" not in code
+
+
+@each_notebook
+def test_its_findings_use_public_names(path):
+    code = "\n".join(findings.expressions(nbformat.read(path, as_version=4)))
+    # The largest gap that remains possible is printed, but has no public name.
+    assert all(name.endswith(".ruled_out") for name in re.findall(r"\._[a-z][\w.]*", code))
+
+
+@each_notebook
 def test_its_links_lead_somewhere(path):
     prose = "\n".join(source_of(nbformat.read(path, as_version=4), "markdown"))
     assert [to for to in re.findall(r"\]\(([^)#]+)", prose) if not (FOLDER / to).exists()] == []
