@@ -202,7 +202,7 @@ class _Speaker:
 
     def picture(self) -> list[Block]:
         voice = self.voice
-        unit = "percentage points" if voice.is_share else voice.unit
+        unit = "points" if voice.is_share else voice.unit
         draw = partial(
             budget_figure, self.plan, currency=self.currency, label=f"Gain{unit and f' ({unit})'}"
         )
@@ -222,7 +222,10 @@ def plan_brief(plan: PlanFindings, title: str | None, unit: str, currency: str) 
     voice = speaker.voice
     box = [speaker.decision(), speaker.result(), caveat(voice), for_reader(plan.doubt, voice)]
     opening: list[Block] = [
-        Text("title", title or f"{voice.label(voice.asked.treatment)}: who should get what?"),
+        Text(
+            "title",
+            title or f"Who should get what? A plan for {voice.quoted(voice.asked.treatment)}",
+        ),
         Facts(speaker.facts()),
         Text("lead", " ".join(filter(None, box))),
         *speaker.lines(),
