@@ -373,6 +373,8 @@ class AttritionFindings:
     without_overlap: int = 0
     is_weighted: bool = False
     opposed: bool = False
+    # The covariates that were lost with the outcome, and that lost rows therefore borrow.
+    borrowed: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

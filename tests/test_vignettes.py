@@ -81,8 +81,7 @@ def test_asks_its_question_of_a_bundled_study(path):
 @each_notebook
 def test_its_findings_use_public_names(path):
     code = "\n".join(findings.expressions(nbformat.read(path, as_version=4)))
-    # The largest gap that remains possible is printed, but has no public name.
-    assert all(name.endswith(".ruled_out") for name in re.findall(r"\._[a-z][\w.]*", code))
+    assert not re.search(r"\._[a-z]", code)
 
 
 @each_notebook

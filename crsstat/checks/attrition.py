@@ -25,6 +25,7 @@ from crsstat.nuisance.posterior import logistic_mode
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import AttritionFindings, Findings
+from crsstat.study.assigned import Assigned
 from crsstat.study.row_arguments import mean_one
 from crsstat.study.sample import Sample
 from crsstat.study.study import Study
@@ -109,7 +110,29 @@ def _nothing_lost(analysis: Analysis, fit: Findings) -> AttritionFindings:
     return AttritionFindings(fit, losses, own.set_axis(names, axis=1))
 
 
-def _as_assigned(sample: Sample) -> Sample:
+def _lost_with_outcome(assigned: Assigned) -> list[str]:
+    """The covariates that lost rows lack far more often than others, as if asked in one wave."""
+    gaps = assigned.frame[assigned.rows].isna()
+    lost, seen = gaps[assigned.lost].mean(), gaps[~assigned.lost].mean()
+    return list(gaps.columns[lost > 2 * seen])
+
+
+def _covariates(assigned: Assigned, rng: np.random.Generator) -> pd.DataFrame:
+    """Everyone's covariates. A lost row borrows those that it lost from a seen row of its arm.
+
+    Such a gap would tell the propensity who was lost, and the weights would hide the loss.
+    """
+    frame = assigned.frame[assigned.rows].reset_index(drop=True)
+    donors = np.arange(len(frame))
+    for arm in (assigned.treated, ~assigned.treated):
+        takers = arm & assigned.lost
+        donors[takers] = rng.choice(np.flatnonzero(arm & ~assigned.lost), takers.sum())
+    for name in _lost_with_outcome(assigned):
+        frame[name] = frame[name].fillna(frame[name].iloc[donors].set_axis(frame.index))
+    return frame
+
+
+def _as_assigned(sample: Sample, rng: np.random.Generator) -> Sample:
     """The sample before any row was lost. Those get a typical outcome, for the models' sake."""
     assigned = sample.assigned
     assert assigned is not None
@@ -134,7 +157,7 @@ def _as_assigned(sample: Sample) -> Sample:
     return replace(
         sample,
         used=assigned.rows,
-        frame=assigned.frame[assigned.rows].reset_index(drop=True),
+        frame=_covariates(assigned, rng),
         outcome=outcome,
         treated=assigned.treated,
         weights=np.ones(size) if weights is None else mean_one(weights),
@@ -205,7 +228,8 @@ def _resampler(arms: Comparison, blocks: np.ndarray | None) -> Resampler:
 
 def _refitted(analysis: Analysis) -> tuple[TwoArms, Nuisance]:
     """The design and propensity of all who were assigned. Those of the seen reflect the loss."""
-    sample, settings = _as_assigned(analysis.study.sample), analysis.settings
+    settings = analysis.settings
+    sample = _as_assigned(analysis.study.sample, settings.runtime.rng("donors"))
     design = TwoArms(sample, assignment_for(sample, on_treated=False))
     seen, nobody = analysis.study, np.zeros(len(sample), dtype=bool)
     terms = tuple(t for t in ordered_terms(seen.terms + seen.absorbed) if t not in design.absorbed)
@@ -219,6 +243,7 @@ def _refitted(analysis: Analysis) -> tuple[TwoArms, Nuisance]:
 
 def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
     study, (design, nuisance) = analysis.study, _refitted(analysis)
+    assert study.sample.assigned is not None
     sample, weighting = design.sample, _weighting(design, nuisance)
     seen = study.sample.used[sample.used]
     judged, counted = np.zeros(len(sample), dtype=bool), nuisance.has_overlap
@@ -249,7 +274,8 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
     df = np.array([estimates[name].df for name in GROUPS])
     losses = _losses(found, df, fit.description.alpha)
     gaps = losses.loc[["subgroup", "rest"], "gap"]
-    opposed = bool(gaps.prod() < 0 < losses.loc["difference", ["gap_low", "gap_high"]].prod())
+    ends = losses.loc["difference", ["gap_low", "gap_high"]]
+    opposed = bool(gaps.prod(skipna=False) < 0 < ends.prod(skipna=False))
     counts = _counts({n: own & counted for n, own in groups.items()}, sample.treated, ~seen)
     return AttritionFindings(
         fit=fit,
@@ -259,6 +285,7 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
         without_overlap=int((~nuisance.has_overlap).sum()),
         is_weighted=bool(np.ptp(weighting.arms.balancing[counted & sample.treated]) > 1e-9),
         opposed=opposed,
+        borrowed=tuple(_lost_with_outcome(study.sample.assigned)),
     )
 
 

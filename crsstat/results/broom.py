@@ -10,7 +10,7 @@ import pandas as pd
 
 from crsstat.errors import CRSError, check_choice, listing
 from crsstat.inference.model import Model, select
-from crsstat.inference.verdict import headline_p_value, is_confirmed
+from crsstat.inference.verdict import as_concluded, headline_p_value, is_confirmed
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 from crsstat.study.imputations import agreed
@@ -53,7 +53,7 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
 
 def glance(findings: Findings) -> pd.DataFrame:
     """One row that sums the fit up."""
-    counts, effects = findings.counts, findings.effects
+    counts, effects, test = findings.counts, findings.effects, as_concluded(findings).search_test
     row = {
         "method": findings.description.method,
         "family": findings.description.family,
@@ -74,6 +74,7 @@ def glance(findings: Findings) -> pd.DataFrame:
         "seed": findings.description.seed,
         "confirmed": is_confirmed(findings),
         "p_conclusion": headline_p_value(findings),
+        "possible_gap": np.nan if findings.rules or test is None else test.ruled_out,
     }
     return pd.DataFrame([row])
 

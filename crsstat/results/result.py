@@ -241,6 +241,7 @@ class Result:
         """Give one row, with the same columns for every fit.
 
         `p_value` is the difference's in `effects`, and `p_conclusion` the conclusion's own.
+        Where a search found no rules, `possible_gap` is the largest difference not ruled out.
 
         Examples
         --------

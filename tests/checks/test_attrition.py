@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from crsstat import CRSError, crs, frontier, load, policy
+from crsstat import CRSError, crs, datasets, frontier, load, policy
 from crsstat.cli import main
 from crsstat.inference.trimming import Resampler
 
@@ -135,3 +135,16 @@ def test_the_command_line(data, tmp_path, capsys):
     flags = ["--rules", "x > 0", "--blocks", "site", "--attrition"]
     assert main(["fit", str(tmp_path / "trial.csv"), "y ~ 1 | t", *flags]) == 0
     assert "Lost outcomes" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+def test_a_covariate_lost_with_the_outcome_does_not_hide_the_loss():
+    data = datasets.load("thornton").dropna(subset=["any", "villnum"])
+    assert data.hiv2004[data.got.isna()].isna().all()
+    plain, with_it = (
+        crs(f"got ~ {terms} | any", data, cluster="villnum").attrition()
+        for terms in ("distvct + age", "distvct + age + hiv2004")
+    )
+    bounds = [each.bounds.loc["overall", ["low", "high"]].tolist() for each in (plain, with_it)]
+    assert bounds[1] == pytest.approx(bounds[0], abs=0.02) and bounds[0][1] - bounds[0][0] > 0.06
+    assert "borrow it" in " ".join(str(with_it).split()) and "opposite" not in str(plain)

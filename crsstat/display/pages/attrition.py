@@ -15,7 +15,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.figures import style
 from crsstat.display.pages.units import EFFECTS, Units
 from crsstat.display.section import Section
-from crsstat.errors import count
+from crsstat.errors import count, listing
 from crsstat.inference.verdict import is_confirmed, rests_on_all_rows
 from crsstat.records import REUSED, AttritionFindings, Findings
 
@@ -197,6 +197,12 @@ def _notes(found: AttritionFindings, units: Units) -> Iterator[str]:
         yield "The rates in parentheses and the bounds weight each arm to stand for all assigned."
     if naming.is_split(fit) and found.counted_rows == "all rows":
         yield "The outcomes are the test rows'. Lost rows have no side, so all rows give the rates."
+    if found.borrowed:
+        names = listing([naming.label(fit, name) for name in found.borrowed])
+        assumed = ""
+        if set(found.borrowed) & set(fit.rules.columns):
+            assumed = " The groups' bounds therefore assume that they divide as the others do."
+        yield f"Lost rows that also lack {names} borrow it from others in their arm.{assumed}"
     if found.opposed:
         yield (
             "The subgroup and the rest lose more from opposite arms, so the overall bounds average "
