@@ -1,11 +1,12 @@
 """False finds, power and time of families of outcomes and arms.
 
-python benchmarks/families.py [null] [power] [--repeats 125] [--jobs 2]
+python benchmarks/families.py [null] [power] [time] [--repeats 125] [--jobs 2]
 """
 
 import argparse
 import time
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,8 @@ NULLS = [
 ]
 # Outcomes, how many of them have the subgroup, their correlation, and its gap.
 POWERS = [(5, 1, 0.8, 0.35), (5, 5, 0.3, 0.25), (5, 3, 0.8, 0.3)]
+# Outcomes, arms, and the outcomes that have a subgroup.
+TIMES = [(5, 1, 0), (5, 1, 1), (5, 1, 5), (1, 4, 1), (3, 3, 1)]
 
 
 def study(outcomes, arms, correlation, design, n, seed):
@@ -80,11 +83,8 @@ def power(cell, seed):
     data[names[:real]] = data[names[:real]].add(gap * data.arm * (data.age > 50), axis=0)
     options |= {"test": 0.3 if seed % 2 else 0}
     with warnings.catch_warnings(action="ignore", category=CRSWarning):
-        started = time.process_time()
         fits = crs(f"{' + '.join(names)} ~ {TERMS} | arm", data, **options)
-        between = time.process_time()
         apart = [crs(f"{y} ~ {TERMS} | arm", data, alpha=0.05 / outcomes, **options) for y in names]
-        ratio = (between - started) / (time.process_time() - between)
         index = crs(f"index({', '.join(names)}) ~ {TERMS} | arm", data, **options)
     family, separate = fits.table.confirmed[:real], [fit.confirmed for fit in apart[:real]]
     return {
@@ -94,12 +94,26 @@ def power(cell, seed):
         "Each: family": family.mean(),
         "Each: Bonferroni": np.mean(separate),
         "Each: lead": family.mean() - np.mean(separate),
-        "Time, % of separate fits": ratio,
     }
 
 
+def seconds(cell, seed):
+    """CPU seconds for a family, and for its members in turn. `real` outcomes have a subgroup."""
+    outcomes, arms, real = cell
+    data, names, options = study(outcomes, arms, 0.3, "plain", 3_000, seed)
+    data[names[:real]] = data[names[:real]].add(0.35 * (data.arm == 1) * (data.age > 50), axis=0)
+    with warnings.catch_warnings(action="ignore", category=CRSWarning):
+        crs("y0 ~ age | arm", data[:300], treated=1, **options)  # The first fit loads libraries.
+        started = time.process_time()
+        crs(f"{' + '.join(names)} ~ {TERMS} | arm", data, **options)
+        between = time.process_time()
+        for name, arm in product(names, range(1, arms + 1)):
+            crs(f"{name} ~ {TERMS} | arm", data, treated=arm, **options)
+    return {"Family": between - started, "In turn": time.process_time() - between}
+
+
 def main():
-    parts = {"null": (null, NULLS), "power": (power, POWERS)}
+    parts = {"null": (null, NULLS), "power": (power, POWERS), "time": (seconds, TIMES)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--repeats", type=int, default=125)
@@ -112,11 +126,12 @@ def main():
         function, cells = parts[part]
         runs = {}
         for cell in cells:
-            runs[str(cell)] = 100.0 * pd.DataFrame(runtime.map(function, cell, seeds, part))
-            print(cell, runs[str(cell)].mean().round(1).to_dict(), flush=True)
+            found = pd.DataFrame(runtime.map(function, cell, seeds, part))
+            runs[str(cell)] = found if part == "time" else 100.0 * found
+            print(cell, runs[str(cell)].mean().round(2).to_dict(), flush=True)
         everything = pd.concat(runs)
         table = pd.DataFrame({"All": everything.mean(), "SE": everything.sem()}).T
-        print(f"\n{len(everything):,} runs\n\n{tabulate(table, 'keys', 'pipe', floatfmt='.1f')}")
+        print(f"\n{len(everything):,} runs\n\n{tabulate(table, 'keys', 'pipe', floatfmt='.2f')}")
 
 
 if __name__ == "__main__":

@@ -33,10 +33,11 @@ def _of_table(effects: pd.DataFrame, asked: Description) -> Verdict:
 
 def _in_family(findings: Findings) -> pd.DataFrame:
     """The fit's own effects, with a difference that allows for any family."""
+    if findings.joint is None or findings.joint.difference is None:
+        return findings.effects
     effects = findings.effects.copy()
-    if findings.joint is not None and findings.joint.difference is not None:
-        tested = ["p_value", "conf_low", "conf_high"]
-        effects.loc["difference", tested] = findings.joint.difference[tested]
+    for name in ("p_value", "conf_low", "conf_high"):
+        effects.at["difference", name] = findings.joint.difference[name]
     return effects
 
 

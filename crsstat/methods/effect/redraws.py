@@ -16,6 +16,8 @@ from crsstat.parallel import Runtime
 _BATCHES = 99, 300, 300, 300
 # The first batch is enough when the p-value is this many times alpha.
 _HOPELESS = 3
+# A verdict is clear when its p-value is this many simulation errors from alpha.
+_CLEAR = 2.5
 # More units would hardly change the best score's distribution.
 _MOST_UNITS_ROWS = 20_000
 BLOCK_CELLS = 2**21
@@ -100,14 +102,38 @@ def null_scores(
         del left[0]
     left = [k for k in left if np.isfinite(searches[k].costs).any()]
     if left:
-        shared = _parts([searches[k] for k in left], runtime), runtime
-        batches = [_batch(shared, 0)]
-        if np.mean(batches[0].max(axis=0) >= searches[left[0]].score) < _HOPELESS * alpha:
-            batches += runtime.map(_batch, shared, range(1, len(_BATCHES)), "Draws")
-        maxima, first = np.hstack(batches), 0
-        for place, k in enumerate(left):
-            rivals = NullScores(maxima[first:].max(axis=0), searches=len(left) - first)
-            found[k] = NullScores(maxima[place]), rivals
-            if first == place and rivals.p_value(searches[k].score) <= alpha:
-                first += 1
+        own = [searches[k] for k in left]
+        found |= dict(zip(left, _simulated(own, alpha, runtime), strict=True))
     return [found[k] for k in range(len(searches))]
+
+
+def _simulated(
+    searches: Sequence[Redrawable], alpha: float, runtime: Runtime
+) -> list[tuple[NullScores, NullScores]]:
+    """The same for searches in order of their scores, the highest first."""
+    shared, scores = (_parts(searches, runtime), runtime), [each.score for each in searches]
+    maxima = _batch(shared, 0)
+    if np.mean(maxima.max(axis=0) >= scores[0]) >= _HOPELESS * alpha:
+        return _stepped_down(maxima, scores, alpha)
+    batches = range(1, len(_BATCHES))
+    if len(searches) > 1:
+        # Every draw costs a family dearly, so it stops once no verdict is in doubt.
+        maxima, batches = np.hstack([maxima, _batch(shared, 1)]), batches[1:]
+        found = _stepped_down(maxima, scores, alpha)
+        p_values = np.array([null.p_value(s) for (_, null), s in zip(found, scores, strict=True)])
+        if np.abs(p_values - alpha).min() > _CLEAR * np.sqrt(alpha / maxima.shape[1]):
+            return found
+    maxima = np.hstack([maxima, *runtime.map(_batch, shared, batches, "Draws")])
+    return _stepped_down(maxima, scores, alpha)
+
+
+def _stepped_down(
+    maxima: np.ndarray, scores: Sequence[float], alpha: float
+) -> list[tuple[NullScores, NullScores]]:
+    found, first = [], 0
+    for place, score in enumerate(scores):
+        rivals = NullScores(maxima[first:].max(axis=0), searches=len(scores) - first)
+        found.append((NullScores(maxima[place]), rivals))
+        if first == place and rivals.p_value(score) <= alpha:
+            first += 1
+    return found
