@@ -488,7 +488,7 @@ class Result:
         the diagnostics when the fit has its rows, and bounds if outcomes were lost unevenly or
         from 5% of them. An existing file is replaced whole or not at all.
         A .tex brief needs booktabs, geometry and graphicx, and writes out its figures as
-        crs-figure-*.pdf when it is compiled.
+        ``crs-figure-*.pdf`` when it is compiled.
 
         Parameters
         ----------

@@ -82,6 +82,7 @@ def test_the_test_rows_have_no_say_in_it(fitted):
     assert_series_equal(again.certainty().variables, fit.certainty().variables)
 
 
+@pytest.mark.slow
 def test_probabilities_and_ranges_hold_over_studies():
     chances, inside, covered, wrong = [], [], [], 0
     for seed in range(30):
