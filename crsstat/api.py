@@ -23,7 +23,7 @@ from crsstat.results.family import Results, SubgroupTables
 from crsstat.results.frontier import Frontier, trace_frontier
 from crsstat.results.plan import Plan
 from crsstat.results.result import Result, announced
-from crsstat.results.subgroups import Subgroups, tabulate
+from crsstat.results.subgroups import Split, Subgroups, tabulate
 from crsstat.rules import RuleSet
 from crsstat.study.costs import check_terms, read_costs
 from crsstat.study.sample import Request
@@ -326,8 +326,8 @@ def subgroups(
     formula : str
     data : DataFrame or path
     groups : list of str, or dict of label to str, optional
-        Each subgroup's rule text. By default each covariate is split in turn: at its median,
-        or level by level.
+        Each subgroup's rule text, or a column's bare name, which splits it at its median or level
+        by level. By default each covariate is split in that way.
     method : options object, optional
         Nothing is searched, so only the learners that it holds are used.
     outcome_learner, propensity_learner, alpha, labels, seed, n_jobs, progress
@@ -355,7 +355,7 @@ def subgroups(
     if "rules" in options:
         raise CRSError("subgroups takes no rules=. Give the rule texts as groups=.")
     arguments.check_options("subgroups", options, "groups")
-    runtime, stated = Runtime(seed, n_jobs, progress), arguments.read_groups(groups)
+    runtime = Runtime(seed, n_jobs, progress)
     (labelled,) = arguments.read_methods([method])
     settings = arguments.read_settings(
         labelled,
@@ -370,11 +370,14 @@ def subgroups(
 
     opened = arguments.open_data(data)
     frame = opened.frames[0]
-    columns = [name for _, rules in stated for name in rules.columns]
+    stated = arguments.read_groups(groups, list(frame.columns))
+    written = [each[1] for each in stated if not isinstance(each, Split)]
+    columns = [name for rules in written for name in rules.columns]
+    columns += [each.column for each in stated if isinstance(each, Split)]
     questions = read_questions(requests, opened.frames, columns)
     if not stated and not questions[0].design.sample.formula.terms:
         raise CRSError("The formula has no covariates to split. Add some, or give groups=.")
-    stated = [(label, arguments.bound(rules, frame)) for label, rules in stated]
+    stated = [g if isinstance(g, Split) else (g[0], arguments.bound(g[1], frame)) for g in stated]
     members = []
     for question in questions:
         design, sample = question.design, question.design.sample
@@ -382,7 +385,7 @@ def subgroups(
             everyone = np.ones(len(sample), dtype=bool)
             study = plan_study(sample, design.absorbed, everyone, searched=False)
             own = arguments.with_data_details(settings, frame, sample, opened)
-            own = judge_given(origins_in(r for _, r in stated), 0, design, frame, own)[1]
+            own = judge_given(origins_in(written), 0, design, frame, own)[1]
         members.append(Member(question.key, study, design, own, question.whole, question.arm))
     with one_thread():
         analyses = analyse_all(members) if members[1:] else [pipeline.analyse(study, design, own)]

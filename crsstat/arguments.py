@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections import ChainMap, Counter
-from collections.abc import Iterable, Iterator, Mapping, ValuesView
+from collections.abc import Collection, Iterable, Iterator, Mapping, ValuesView
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -29,7 +29,7 @@ from crsstat.pipeline import Settings
 from crsstat.results.carrying import judge_given, origins_in, require_test_rows
 from crsstat.results.frontier import LabelledMethod
 from crsstat.results.result import Result
-from crsstat.results.subgroups import Group
+from crsstat.results.subgroups import Group, Split
 from crsstat.rules import Rule, RuleSet, export
 from crsstat.study import imputations
 from crsstat.study.sample import Request, Sample
@@ -187,8 +187,8 @@ def rows_for_rules(
     return judge_given(origins, test, design, data, settings)
 
 
-def read_groups(groups: Any) -> list[Group]:
-    """Read `groups=`: one subgroup, a list of them, or a dict from label to subgroup."""
+def read_groups(groups: Any, columns: Collection[str]) -> list[Group | Split]:
+    """Read `groups=`: one subgroup or column, a list of them, or a dict from label to either."""
     if groups is None:
         return []
     if isinstance(groups, (str, Rule, RuleSet)) or not isinstance(groups, Iterable):
@@ -198,8 +198,11 @@ def read_groups(groups: Any) -> list[Group]:
     wanted = """groups must hold rule texts, as in ["age > 45", 'region == "South"']"""
     if not pairs:
         raise CRSError(f"{wanted}; got none. Leave it out to split each covariate in turn.")
-    stated = []
+    stated: list[Group | Split] = []
     for label, text in pairs:
+        if isinstance(text, str) and (name := text.strip().strip("`")) in columns:
+            stated.append(Split(name, label))
+            continue
         if not isinstance(text, (str, Rule, RuleSet)):
             raise CRSError(f"{wanted}; got {type(text).__name__}.")
         if not (rules := given_rules(text)):

@@ -9,7 +9,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import FrameType, ModuleType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -96,7 +96,7 @@ class DuplicateRowsWarning(CRSWarning):
 
 
 class MissedSubgroupWarning(CRSWarning):
-    """A fit confirms no subgroup, but the same call with `test=0` does."""
+    """Never raised: such a fit has the verdict "varies". Programs may still filter it."""
 
 
 class NewDataWarning(CRSWarning):
@@ -235,3 +235,8 @@ def check_number(
     ]
     allowed = f"a number {' and '.join(bounds)}" if bounds else "a finite number"
     raise CRSError(f"{name} must be {allowed}; got {value!r}.")
+
+
+def joined(items: Sequence[str], word: str = "and") -> str:
+    """List items as a sentence does: 'a, b and c'."""
+    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else "".join(items)

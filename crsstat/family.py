@@ -18,7 +18,7 @@ from crsstat.errors import CRSError, prefixed
 from crsstat.finishing import Fit
 from crsstat.inference.estimates import Estimate, effect_table
 from crsstat.inference.stepdown import aligned, romano_wolf
-from crsstat.inference.verdict import as_concluded, headline_p_value
+from crsstat.inference.verdict import as_concluded, rules_p_value
 from crsstat.methods.bins import discretise
 from crsstat.methods.effect.method import Effect, Trial
 from crsstat.methods.effect.pool import Pool
@@ -178,7 +178,7 @@ def _search(common: _CommonPool | None, job: tuple[Member, Shared]) -> _Searched
     if not analysis.searches_all_rows:
         search = pipeline.find_rules(analysis, training)
         if search.retest is not None:
-            judged = analysis.pooled()
+            judged = analysis.pooled
             trial = search.retest(judged.training())
     elif study.covariates:
         assert isinstance(settings.method, Effect)
@@ -208,15 +208,15 @@ def fit_family(members: Sequence[Member]) -> list[Fit]:
     trials = {place: each.trial for place, each in enumerate(searched) if each.trial is not None}
     redrawn = [t.redrawable(_keys(members[k], searched[k], t, coins)) for k, t in trials.items()]
     alone, tested = {}, {}
-    for place, search, nulls in zip(
+    for place, search, null in zip(
         trials, redrawn, null_scores(redrawn, alpha, runtime), strict=True
     ):
-        alone[place] = nulls[0].p_value(search.score)
-        tested[place] = trials[place].against(nulls[1], alpha, runtime)
+        alone[place] = null.alone.p_value(search.score)
+        tested[place] = trials[place].against(null, alpha, runtime)
     fits = [
         finishing.run(each.analysis, tested.get(place))
         if each.search is None
-        else finishing.estimated(each.analysis, each.search, tested.get(place))
+        else finishing.finish(each.analysis, each.search, tested.get(place))
         for place, each in enumerate(searched)
     ]
     unsplit, finished = _WithoutSplit(tuple(members)), []
@@ -224,7 +224,7 @@ def fit_family(members: Sequence[Member]) -> list[Fit]:
         zip(fits, _adjusted_differences(members, fits), strict=True)
     ):
         fit = _placed(fit, len(members), row, alone.get(place, 1.0))
-        finished.append(finishing.with_pointer(replace(fit, refit=partial(unsplit.fit, place))))
+        finished.append(replace(fit, refit=partial(unsplit.fit, place)))
     return finished
 
 
@@ -272,8 +272,8 @@ def _placed(fit: Fit, size: int, difference: pd.Series | None, search_alone: flo
     """The fit as one of a family. `search_alone` is its search's p-value without the others."""
     joint = Joint(size, np.nan, np.nan, difference)
     findings = replace(fit.findings, joint=joint)
-    adjusted, own = headline_p_value(findings), findings.effects.at["difference", "p_value"]
+    adjusted, own = rules_p_value(findings), findings.effects.at["difference", "p_value"]
     if as_concluded(findings).search_test is not None:
-        own = min(search_alone, adjusted)
+        own = np.minimum(search_alone, adjusted)
     joint = replace(joint, p_value=float(own), p_adjusted=adjusted)
     return replace(fit, findings=replace(findings, joint=joint))

@@ -6,31 +6,28 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from crsstat import pipeline
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import effect_table
 from crsstat.inference.model import Model
 from crsstat.inference.selection import Allowance, NullScores
-from crsstat.inference.verdict import is_confirmed
+from crsstat.methods.effect.method import variation_without_search
 from crsstat.methods.protocol import Search, TestedSearch
 from crsstat.pipeline import Analysis, Tables
-from crsstat.records import PRE_SPECIFIED, AllRows, Findings, SearchTest
+from crsstat.records import PRE_SPECIFIED, AllRows, Findings, SearchTest, Variation
 from crsstat.rules import RuleSet, simplify
 from crsstat.study.study import plan_study
 
 _ADJUSTED = (
-    "All rows both chose the rules and estimate them. The estimates, intervals and p-values of "
-    "the subgroup, the rest and the difference allow for that search."
+    "All rows both chose the rules and estimate them. The figures of the subgroup, the rest and "
+    "the difference are corrected for that search."
 )
-# `test=0` fits its own models, so it can pass where a split's retest is this many times alpha.
-_NEAR_MISS = 2
 
 
 @dataclass(frozen=True)
 class Fit:
-    """All that a result prints, predicts and saves. `unsplit` is `test=0`'s, if that was needed.
+    """All that a result prints, predicts and saves. A saved `unsplit` is `test=0`'s.
 
     A member of a family gets that from `refit`, since its whole family must be fitted again.
     """
@@ -69,7 +66,11 @@ def run(analysis: Analysis, tested: TestedSearch | None = None) -> Fit:
     rules = tested.search.rules
     tables = _adjusted_tables(analysis, tested, rules)
     findings, model = pipeline.infer(analysis, tested.search, tables)
-    findings = replace(findings, search_test=_search_test(analysis, tested))
+    findings = replace(
+        findings,
+        search_test=_search_test(analysis, tested),
+        variation=tested.variation and tested.variation(rules),
+    )
     if rules:
         findings = replace(findings, notes=(_ADJUSTED, *findings.notes))
         if model.effects is not None:
@@ -79,34 +80,30 @@ def run(analysis: Analysis, tested: TestedSearch | None = None) -> Fit:
     return Fit(findings, model, search, analysis)
 
 
-def finish(analysis: Analysis, search: Search) -> Fit:
-    """Estimate a search's rules on the test rows, and judge the same rules on all rows."""
-    return with_pointer(estimated(analysis, search))
+def finish(analysis: Analysis, search: Search, tested: TestedSearch | None = None) -> Fit:
+    """Estimate a search's rules on the test rows, and judge the same rules on all rows.
 
-
-def estimated(analysis: Analysis, search: Search, tested: TestedSearch | None = None) -> Fit:
-    """The same, short of asking what `test=0` finds. All rows may already have `tested` it."""
+    All rows may already have `tested` the search.
+    """
     findings, model = pipeline.infer(analysis, search, pipeline.tables(analysis, search.rules))
     if analysis.study.train.any():
-        findings = replace(findings, all_rows=_on_all_rows(analysis, search, findings, tested))
+        tested = tested or _retested(analysis, search)
+        variation = tested and tested.variation and tested.variation(findings.rules)
+        if analysis.study.validation.any():
+            variation = variation_on_all_rows(analysis, findings.rules)
+        whole = _on_all_rows(analysis, findings, tested)
+        findings = replace(findings, all_rows=whole, variation=variation)
     search = pipeline.with_training_coefficients(analysis, _as_kept(search))
     return Fit(findings, model, search, analysis)
 
 
-def with_pointer(fit: Fit) -> Fit:
-    """The fit, knowing whether a search of all rows confirms a subgroup that it nearly did."""
-    findings, whole = fit.findings, fit.findings.all_rows
-    if whole is None or whole.test is None or is_confirmed(findings):
-        return fit
-    if whole.test.p_value > _NEAR_MISS * findings.description.alpha:
-        return fit
-    # The pointer to `all_rows` must never be contradicted, so it rests on that very fit.
-    unsplit = fit.without_split()
-    found, joint = unsplit.findings, findings.joint
-    whole = replace(whole, test=found.search_test, missed=is_confirmed(found))
-    if not findings.rules:
-        joint = found.joint
-    return replace(fit, findings=replace(findings, all_rows=whole, joint=joint), unsplit=unsplit)
+def variation_on_all_rows(analysis: Analysis, rules: RuleSet) -> Variation:
+    """The test of a constant effect, for a fit whose own search made none."""
+    if not analysis.study.covariates:
+        return Variation(np.nan)
+    settings, pooled = analysis.settings, analysis.pooled
+    members = pooled.selected(rules, pooled.nuisance.has_overlap).ravel() if rules else None
+    return variation_without_search(pooled.training(), members, settings.alpha, settings.runtime)
 
 
 def refusal(split: Analysis) -> str:
@@ -126,16 +123,19 @@ def _as_kept(search: Search) -> Search:
     return replace(search, certainty=None, retest=None)
 
 
-def _on_all_rows(
-    split: Analysis, search: Search, findings: Findings, tested: TestedSearch | None
-) -> AllRows:
-    """The overall effect and, where the method can allow for its search, the rules' effects."""
-    pooled, settings = split.pooled(), split.settings
-    if tested is None and settings.given is None and not refusal(split):
-        if search.retest is None:
-            tested = _simplified(pooled, _search_and_test(pooled))
-        else:
-            tested = search.retest(pooled.training()).tested(settings.alpha, settings.runtime)
+def _retested(split: Analysis, search: Search) -> TestedSearch | None:
+    """The search as all rows judge it, where its method can allow for having searched."""
+    pooled, settings = split.pooled, split.settings
+    if settings.given is not None or refusal(split):
+        return None
+    if search.retest is None:
+        return _simplified(pooled, _search_and_test(pooled))
+    return search.retest(pooled.training()).tested(settings.alpha, settings.runtime)
+
+
+def _on_all_rows(split: Analysis, findings: Findings, tested: TestedSearch | None) -> AllRows:
+    """The overall effect and, if the search was `tested`, the rules' effects."""
+    pooled = split.pooled
     judged = RuleSet() if tested is None else findings.rules
     tables = _adjusted_tables(pooled, tested, judged)
     of_test_rows = pipeline.cautions(split, findings.rules)
@@ -148,14 +148,15 @@ def _on_all_rows(
         test=None if tested is None else _search_test(pooled, tested),
         warnings=(*shared, *pipeline.cautions(pooled, judged)),
         breakdown=pipeline.breakdown(pooled, judged),
-        control_levels=pipeline.control_levels(pooled, judged, tables),
+        control_levels=tables.control_levels,
+        ratios=tables.ratios,
     )
 
 
 def _search_and_test(analysis: Analysis) -> TestedSearch:
     settings = analysis.settings
     if not analysis.study.covariates:
-        nothing = Search(RuleSet(), warnings=(pipeline.NO_COVARIATES,), p_value=1.0)
+        nothing = Search(RuleSet(), warnings=(pipeline.NO_COVARIATES,), p_value=np.nan)
         return TestedSearch(nothing, lambda _: Allowance(NullScores(), 0.0, np.inf), ())
     training = analysis.training()
     return settings.method.find_and_test(
@@ -173,16 +174,7 @@ def _adjusted_tables(analysis: Analysis, tested: TestedSearch | None, rules: Rul
     """The effects of rules on rows that helped to choose them, allowing for that."""
     if tested is None or not rules:
         return pipeline.tables(analysis, RuleSet())
-    alpha, sign = analysis.settings.alpha, analysis.study.sample.sign
-    groups, by_rule, reference = pipeline.group_estimates(analysis, rules)
-    allowance, gap = tested.allowance(rules), groups["difference"]
-    rows = [
-        allowance.table([groups["subgroup"], groups["rest"]], gap, sign, alpha, reference),
-        effect_table([groups["overall"]], alpha, reference),
-        allowance.difference_row(gap, sign, alpha, reference),
-    ]
-    rule_effects = allowance.table(by_rule, gap, sign, alpha, reference)
-    return Tables(pd.concat(rows).set_axis(list(groups)), rule_effects, reference)
+    return pipeline.tables(analysis, rules, tested.allowance(rules))
 
 
 def _search_test(analysis: Analysis, tested: TestedSearch) -> SearchTest:

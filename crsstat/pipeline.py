@@ -18,13 +18,15 @@ from crsstat.errors import CRSWarning, DataWarning, DesignWarning, joined_doubts
 from crsstat.inference import estimates, notes, rubin
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.gamma import training_mode
+from crsstat.inference.mean_ratios import as_ratios, log_ratio
 from crsstat.inference.model import Model
+from crsstat.inference.selection import Allowance
 from crsstat.methods.protocol import Limits, Method, Search, Training
 from crsstat.methods.registry import describe_options
 from crsstat.mistakes.attrition import across_rules, count_losses
 from crsstat.mistakes.review import find_mistakes
 from crsstat.mistakes.undecided import on_undecided
-from crsstat.nuisance.cross_fitting import Learners, Shared
+from crsstat.nuisance.cross_fitting import Learners, Shared, divisions_for
 from crsstat.parallel import Runtime
 from crsstat.records import (
     PRE_SPECIFIED,
@@ -98,7 +100,7 @@ class Analysis:
     def items(self) -> list[Analysis]:
         """The analysis of each item of an index, on the same split. It is fitted when needed."""
         if self.source is not None:
-            return [item.pooled() for item in self.source.items]
+            return [item.pooled for item in self.source.items]
         # The user's learner was chosen for the index, which is a number.
         designs = item_designs(self.design, as_events=self.settings.learners.outcome is None)
         stated = replace(self.settings, given=RuleSet())
@@ -119,10 +121,19 @@ class Analysis:
         rows = self.study.learning & self.nuisance.has_overlap
         return self.design.training(self.study, self.nuisance, rows)
 
+    @cached_property
     def pooled(self) -> Analysis:
-        """All rows as one sample. Each keeps its predictions, which were made without it."""
+        """All rows as one sample. Each keeps its predictions, which were made without it.
+
+        Where the units are so few that those would depend on the split, the models are refitted.
+        """
+        if self.study.test.all():
+            return self
         nobody = np.zeros(len(self.study.test), dtype=bool)
         study = replace(self.study, train=nobody, validation=nobody, test=~nobody)
+        if divisions_for(len(self.nuisance.matrix.names), study.sample.n_units) > 1:
+            nuisance = self.design.fit(study, self.settings.learners, self.settings.runtime)
+            return replace(self, study=study, nuisance=nuisance)
         nuisance = self.design.pooled(study, self.nuisance)
         return replace(self, study=study, nuisance=nuisance, source=self)
 
@@ -141,11 +152,16 @@ class Analysis:
 
 @dataclass(frozen=True)
 class Tables:
-    """The effects of one rule set and of each of its rules, and the distribution behind them."""
+    """The effects of one rule set and of each of its rules, and the distribution behind them.
+
+    `control_levels` has each group's outcome without treatment, and `ratios` its effect as a ratio.
+    """
 
     effects: pd.DataFrame
     rule_effects: pd.DataFrame
     reference: str
+    control_levels: dict[str, float]
+    ratios: pd.DataFrame | None
 
 
 def analyse(
@@ -206,12 +222,49 @@ def with_training_coefficients(analysis: Analysis, search: Search) -> Search:
     return replace(search, coefficients=coefficients)
 
 
-def tables(analysis: Analysis, rules: RuleSet) -> Tables:
-    """The tables of `group_estimates`, as they are if the test rows did not choose the rules."""
+def tables(analysis: Analysis, rules: RuleSet, allowance: Allowance | None = None) -> Tables:
+    """The tables of `group_estimates`. Rows that helped to choose the rules need an `allowance`."""
     groups, by_rule, reference = group_estimates(analysis, rules)
-    alpha = analysis.settings.alpha
-    effects = estimates.effect_table(list(groups.values()), alpha, reference).set_axis(list(groups))
-    return Tables(effects, estimates.effect_table(by_rule, alpha, reference), reference)
+    alpha, sign = analysis.settings.alpha, analysis.study.sample.sign
+
+    def table_of(effects: dict[Any, Estimate]) -> pd.DataFrame:
+        listed = list(effects.values())
+        plain = estimates.effect_table(listed, alpha, reference).set_axis(list(effects))
+        if allowance is None:
+            return plain
+        table = allowance.table(listed, groups["difference"], sign, alpha, reference)
+        table.index = plain.index
+        # The search does not flatter the overall effect.
+        return table.mask(pd.Series(table.index == "overall", table.index), plain, axis=0)
+
+    effects = table_of(groups)
+    if allowance is not None:
+        row = allowance.difference_row(groups["difference"], sign, alpha, reference)
+        effects.loc["difference"] = row.iloc[0]
+    untreated, ratios = _untreated_means(analysis, rules, groups), None
+    if analysis.design.is_non_negative:
+        logs = {name: log_ratio(groups[name], mean) for name, mean in untreated.items()}
+        if rules:
+            logs["difference"] = logs["subgroup"] - logs["rest"]
+        ratios = as_ratios(table_of(logs))
+    levels = {name: mean.value for name, mean in untreated.items()}
+    rule_effects = table_of(dict(enumerate(by_rule))).reset_index(drop=True)
+    return Tables(effects.astype({"n": int}), rule_effects, reference, levels, ratios)
+
+
+def _untreated_means(
+    analysis: Analysis, rules: RuleSet, effects: dict[str, Estimate]
+) -> dict[str, Estimate]:
+    """Each group's outcome without treatment, which is unknown where its effect is."""
+    selected = analysis.selected(rules, analysis.study.test)
+    groups = {"subgroup": selected, "rest": ~selected} if rules else {}
+    groups["overall"] = np.ones_like(selected)
+    return {
+        name: analysis.test.untreated_mean(rows)
+        if np.isfinite(effects[name].value)
+        else effects[name]
+        for name, rows in groups.items()
+    }
 
 
 def group_estimates(
@@ -240,8 +293,8 @@ def item_effects(analysis: Analysis, rules: RuleSet) -> ItemEffects | None:
     """Each item of an index in the subgroup on the test rows, or else overall on all rows."""
     if (items := analysis.study.sample.items) is None:
         return None
-    if not rules and not analysis.study.test.all():
-        analysis = analysis.pooled()
+    if not rules:
+        analysis = analysis.pooled
     settings, rows = analysis.settings, analysis.study.test
     estimators = {
         name: item.design.estimator(on_same_rows(item.nuisance, analysis.nuisance), rows)
@@ -267,18 +320,6 @@ def pooling(analysis: Analysis, rules: RuleSet) -> pd.DataFrame | None:
     return pd.DataFrame({**columns, "df": df}, index=list(groups))
 
 
-def control_levels(analysis: Analysis, rules: RuleSet, found: Tables) -> dict[str, float]:
-    """The outcome without treatment in each group whose effect is known."""
-    selected = analysis.selected(rules, analysis.study.test)
-    groups = {"subgroup": selected, "rest": ~selected} if rules else {}
-    groups["overall"] = np.ones_like(selected)
-    known = np.isfinite(found.effects["estimate"])
-    return {
-        name: analysis.test.control_level(rows) if known[name] else np.nan
-        for name, rows in groups.items()
-    }
-
-
 def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, Model]:
     """Gather the effects that were `found`, the γ regression and the remarks on the test rows."""
     study, alpha = analysis.study, analysis.settings.alpha
@@ -300,7 +341,9 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
         effect_reference=found.reference,
         gamma_model=model.regression.model,
         breakdown=breakdown(analysis, search.rules),
-        control_levels=control_levels(analysis, search.rules, found),
+        control_levels=found.control_levels,
+        ratios=found.ratios,
+        failed_check=analysis.design.failed_check(analysis.nuisance, search.rules),
         pooling=pooling(analysis, search.rules),
         items=item_effects(analysis, search.rules),
     )
@@ -342,7 +385,7 @@ def cautions(analysis: Analysis, rules: RuleSet) -> list[str]:
     can_pool = study.sample.strata is not None and not study.validation.any()
     can_pool &= analysis.settings.given is None and analysis.settings.method.tests_its_search
     found = list(notes.on_clusters(clusters, not study.test.all(), can_pool))
-    row = "row" if analysis.searches_all_rows or analysis.source else "test row"
+    row = "row" if study.test.all() else "test row"
     for name, rows in groups.items():
         found += [each.warning() for each in analysis.test.cautions(rows, name, row)]
     return list(dict.fromkeys(found))

@@ -18,6 +18,7 @@ CUT_LEVEL = 0.95
 BALANCED = 0.1
 # The "method" of given rules: stated beforehand, found on other rows, or found on these.
 PRE_SPECIFIED, CARRIED, REUSED = "pre-specified", "carried over", "found on these rows"
+GIVEN = PRE_SPECIFIED, CARRIED, REUSED
 # A member of a family: its outcome, its arm, or both.
 Key = Value | tuple[str, Value]
 
@@ -62,6 +63,8 @@ class Wording:
         that column. If it is blank, the page gives `caveat`.
     imputations : int
         How many imputations are pooled. 0 for one set of data.
+    assumes : str
+        What makes the effects causal, in a few words. Blank if the assignment is known.
     """
 
     estimand: str = "ATE"
@@ -81,6 +84,7 @@ class Wording:
     strata: Part | None = None
     imputations: int = 0
     panel: Part | None = None
+    assumes: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -200,6 +204,30 @@ class SearchTest:
 
 
 @dataclass(frozen=True)
+class Variation:
+    """Whether the effect varies with the covariates at all, on all rows.
+
+    Attributes
+    ----------
+    p_value : float
+        That of a constant effect, allowing for any family. NaN if no test could be tried.
+    spread, spread_low, spread_high : float
+        The standard deviation of the effect along the covariates' trends, and its interval.
+    covariates : tuple of str
+        Those with which the effect varies most clearly, if it does.
+    leftover_p : float
+        That of a constant effect inside the fit's rules and another outside.
+    """
+
+    p_value: float
+    spread: float = np.nan
+    spread_low: float = np.nan
+    spread_high: float = np.nan
+    covariates: tuple[str, ...] = ()
+    leftover_p: float = np.nan
+
+
+@dataclass(frozen=True)
 class CutRange:
     """A printed condition, and the values between which its cut could lie."""
 
@@ -240,7 +268,7 @@ class AllRows:
 
     `rules` are the fit's own, whose `effects` allow for the search. They are empty where only the
     test rows can judge them, and then only the overall effect is known. `warnings` take the place
-    of the fit's. `missed` says that `test=0` confirms a subgroup, and that this fit does not.
+    of the fit's.
     """
 
     rules: RuleSet
@@ -251,7 +279,7 @@ class AllRows:
     warnings: tuple[str, ...]
     breakdown: Breakdown | None = None
     control_levels: dict[str, float] = field(default_factory=dict)
-    missed: bool = False
+    ratios: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -328,6 +356,12 @@ class Findings:
         variance that lies `between` them, and its `df`.
     items : ItemEffects, optional
         For an index.
+    variation : Variation, optional
+        Where a constant effect was tested: by the default search, or for a frontier.
+    failed_check : str
+        Why the design's own check failed, as a clause. Usually blank.
+    ratios : DataFrame, optional
+        For an outcome that cannot be negative, each group's treated mean over its control mean.
     """
 
     description: Description
@@ -352,6 +386,9 @@ class Findings:
     joint: Joint | None = None
     items: ItemEffects | None = None
     pooling: pd.DataFrame | None = None
+    variation: Variation | None = None
+    failed_check: str = ""
+    ratios: pd.DataFrame | None = None
 
     @property
     def selection(self) -> RuleSet:
@@ -391,6 +428,20 @@ class DiagnosticFindings:
 
 
 @dataclass(frozen=True)
+class HeterogeneityFindings:
+    """Everything that `heterogeneity` prints. `share` has an estimate and its interval."""
+
+    fit: Findings
+    variation: Variation
+    groups: pd.DataFrame
+    profile: pd.DataFrame
+    slopes: pd.DataFrame
+    ranking: pd.DataFrame
+    share: pd.Series
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class StabilityFindings:
     """Everything that the stability check prints.
 
@@ -427,7 +478,10 @@ class SensitivityFindings:
 
 @dataclass(frozen=True)
 class FrontierFindings:
-    """Everything that a frontier prints. `rules` has an entry for each row of `table`."""
+    """Everything that a frontier prints. `rules` has an entry for each row of `table`.
+
+    `unpicked` is the fit without rules, which holds the verdict.
+    """
 
     description: Description
     counts: Counts
@@ -438,6 +492,7 @@ class FrontierFindings:
     overall: pd.Series
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    unpicked: Findings
 
 
 @dataclass(frozen=True)

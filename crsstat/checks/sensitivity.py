@@ -220,7 +220,7 @@ def _without(analysis: Analysis, names: Sequence[str]) -> Analysis:
     )
     settings = replace(analysis.settings, runtime=replace(analysis.settings.runtime, n_jobs=1))
     refitted = pipeline.analyse(shorter, design, settings)
-    refit = (refitted.pooled() if analysis.source else refitted).nuisance
+    refit = (refitted.pooled if analysis.source else refitted).nuisance
     nuisance = replace(
         refit,
         matrix=replace(full.matrix, values=full.matrix.values[:, :0], names=()),

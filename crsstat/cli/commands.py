@@ -111,6 +111,8 @@ def _checks(fit: Result, given: Given) -> dict[str, Any]:
     checks: dict[str, Any] = {}
     if "certainty" in given:
         checks["certainty"] = fit.certainty()
+    if "heterogeneity" in given or "on" in given:
+        checks["heterogeneity"] = fit.heterogeneity(on=given.get("on"))
     if "diagnostics" in given:
         checks["diagnostics"] = fit.diagnostics()
     if "stability" in given:

@@ -197,10 +197,11 @@ class Cohorts(Comparison):
         groups = dict(zip(GROUPS, zip(*columns, strict=True), strict=True))
         return tabulate_parts("Timing", headings, groups, " ".join(notes))
 
-    def control_level(self, selected: np.ndarray) -> float:
+    def untreated_mean(self, selected: np.ndarray) -> Estimate:
         after = self.levels @ windows(self.starts, self.levels.shape[1]).clip(0)
-        seen = np.average(after, weights=self._adopters * selected[:, None])
-        return float(seen - self.effect(selected).value)
+        weights = (self._adopters * selected[:, None]).sum(axis=1)
+        seen = self.variance.mean((after * self.member).sum(axis=1), weights)
+        return seen - self.effect(selected)
 
     def row_scores(self, selected: np.ndarray) -> np.ndarray:
         scores = np.full(len(self), np.nan)

@@ -156,8 +156,8 @@ class Comparison(Estimator):
         means = {".control_mean": arms.control_mean, ".treated_mean": arms.treated_mean}
         return {**means, ".score": self.row_scores(selected)}
 
-    def control_level(self, selected: np.ndarray) -> float:
-        return self.levelled(selected).control_estimate(selected).value
+    def untreated_mean(self, selected: np.ndarray) -> Estimate:
+        return self.levelled(selected).control_estimate(selected)
 
     def control_estimate(self, selected: np.ndarray) -> Estimate:
         """The mean outcome that the selected rows would have without treatment."""

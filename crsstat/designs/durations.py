@@ -132,8 +132,8 @@ class Survivors(Estimator):
     def reach(self, selected: np.ndarray) -> float:
         return self.arms.reach(selected)
 
-    def control_level(self, selected: np.ndarray) -> float:
-        return self.within(selected).control_level(selected)
+    def untreated_mean(self, selected: np.ndarray) -> Estimate:
+        return self.within(selected).untreated_mean(selected)
 
     def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Caution]:
         if self._falls_short(selected):

@@ -87,8 +87,8 @@ class Pooled(Estimator):
     def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
         return _averaged([own.row_values(rows) for own, rows in self._with(selected)])
 
-    def control_level(self, selected: np.ndarray) -> float:
-        return float(np.mean([own.control_level(rows) for own, rows in self._with(selected)]))
+    def untreated_mean(self, selected: np.ndarray) -> Estimate:
+        return rubin.pool([own.untreated_mean(rows) for own, rows in self._with(selected)])
 
     def weakness(self, selected: np.ndarray) -> str:
         return next(filter(None, (own.weakness(rows) for own, rows in self._with(selected))), "")
@@ -156,6 +156,10 @@ class Imputed(Design):
     @property
     def blocks(self) -> np.ndarray | None:
         return self.each[0].blocks
+
+    @property
+    def is_non_negative(self) -> bool:
+        return all(design.is_non_negative for design in self.each)
 
     def nests(self) -> list[np.ndarray]:
         return self.each[0].nests()

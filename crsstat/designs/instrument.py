@@ -13,7 +13,7 @@ from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Caution, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
 from crsstat.formula.parts import TAKE_UP
-from crsstat.inference.estimates import Estimate, critical_value
+from crsstat.inference.estimates import Estimate, critical_value, weighted_sum
 from crsstat.inference.gamma import Rows
 from crsstat.inference.ratios import Ratio, ratio
 from crsstat.inference.scores import STRONG_F
@@ -68,7 +68,7 @@ class Compliers(Estimator):
         )
         return float(inside / max(inside + outside, 1e-300))
 
-    def control_level(self, selected: np.ndarray) -> float:
+    def untreated_mean(self, selected: np.ndarray) -> Estimate:
         """Only compliers leave the untreated when offered, and they take their outcomes with them.
 
         So the level is the offer's effect on y × (1 − took), over its effect on 1 − took.
@@ -82,7 +82,7 @@ class Compliers(Estimator):
             treated_mean=(offer.treated_mean - effect * took.treated_mean)
             * (1 - took.treated_mean),
         )
-        return -ratio(untreated.effect(selected), took.effect(selected)).value
+        return weighted_sum([-1], [ratio(untreated.effect(selected), took.effect(selected))])
 
     def weakness(self, selected: np.ndarray) -> str:
         take_up = self._first_stage(selected)
@@ -254,6 +254,7 @@ class Instrument(TwoArms):
             references=("Imbens and Angrist (1994)", "Anderson and Rubin (1949)"),
             instrument=Part(offer, f"{sample.treated_name} vs {sample.control_name}"),
             blocks=plain.blocks,
+            assumes="a valid instrument",
             raw="Ratio of the raw differences in means",
         )
 

@@ -81,6 +81,7 @@ class OnTreated(TwoArms):
             return wording
         return replace(
             wording,
+            assumes="parallel trends",
             caveat=(
                 "As differences in differences, these are causal effects only if the treated would "
                 "otherwise have changed as similar controls did. A group with a trend of its own "

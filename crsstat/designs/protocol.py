@@ -129,9 +129,9 @@ class Estimator(ABC):
     def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
         """The columns from which the effects inside and outside the subgroup can be recomputed."""
 
-    def control_level(self, selected: np.ndarray) -> float:
-        """The mean outcome without treatment, in a group whose effect is known. NaN if it isn't."""
-        return np.nan
+    @abstractmethod
+    def untreated_mean(self, selected: np.ndarray) -> Estimate:
+        """The mean outcome without treatment, in a group whose effect is known."""
 
     def weakness(self, selected: np.ndarray) -> str:
         """Why a search must not choose these rows, whatever their effect. Blank when it may."""
@@ -224,6 +224,15 @@ class Design(ABC):
     ) -> Iterator[Doubts]:
         """What else could set the named groups' effects apart from the rest's, on all rows."""
         yield from ()
+
+    def failed_check(self, nuisance: Nuisance, rules: RuleSet) -> str:
+        """Why the design's own check forbids any finding, as a clause. Blank if it passes."""
+        return ""
+
+    @property
+    def is_non_negative(self) -> bool:
+        """Whether no outcome is below zero, so that ratios of its means make sense."""
+        return bool(self.sample.outcome.min() >= 0)
 
     @property
     def blocks(self) -> np.ndarray | None:

@@ -33,6 +33,9 @@ _MATERIAL_TIMING, _MATERIAL_GAPS = 0.25, 0.1
 # The main model's predicted change is one column among many, and is penalised this much less.
 _TRUST_IN_MODEL = 5
 
+DIVERGED = "the treated and their controls were already diverging before adoption"
+GROUPS_DIVERGED = "the subgroup and the rest already had different trends before adoption"
+
 
 @dataclass(frozen=True)
 class Staggered(OnTreated):
@@ -137,6 +140,10 @@ class Staggered(OnTreated):
         return True
 
     @property
+    def is_non_negative(self) -> bool:
+        return bool(self.panel.outcomes.min() >= 0)
+
+    @property
     def _controls(self) -> str:
         return "the not yet treated" if self.panel.later else "the never treated"
 
@@ -225,17 +232,30 @@ class Staggered(OnTreated):
             )
         yield from super().warnings(study, nuisance)
 
+    def failed_check(self, nuisance: Nuisance, rules: RuleSet) -> str:
+        everyone = np.ones(len(self.sample), dtype=bool)
+        whole = self.estimator(nuisance, everyone)
+        if whole.p_value(whole.earlier_trend(everyone)) < _TREND_LEVEL:
+            return DIVERGED
+        if rules and whole.p_value(_trend_gap(whole, self.members(rules))) < _TREND_LEVEL:
+            return GROUPS_DIVERGED
+        return ""
+
     def doubts(
         self, nuisance: Nuisance, groups: Mapping[str, RuleSet], alpha: float
     ) -> Iterator[Doubts]:
         whole = self.estimator(nuisance, np.ones(len(self.sample), dtype=bool))
         for name, rules in groups.items():
             selected = rules.mask(self.sample.frame)
-            trend = whole.earlier_trend(selected) - whole.earlier_trend(~selected)
+            trend = _trend_gap(whole, selected)
             if whole.p_value(trend) < _TREND_LEVEL:
                 yield _on_trend(name, trend)
             if len(self._starts) > 1:
                 yield from _on_timing(whole, selected, name, alpha)
+
+
+def _trend_gap(whole: Cohorts, selected: np.ndarray) -> Estimate:
+    return whole.earlier_trend(selected) - whole.earlier_trend(~selected)
 
 
 def _figure(estimate: Estimate) -> str:

@@ -20,7 +20,13 @@ from crsstat.inference.model import Model
 from crsstat.inference.scores import Scores
 from crsstat.inference.variance import renumbered
 from crsstat.methods.protocol import Method, Training
-from crsstat.nuisance.cross_fitting import PROPENSITY, Learners, cross_fit, learning_weights
+from crsstat.nuisance.cross_fitting import (
+    PROPENSITY,
+    Learners,
+    cross_fit,
+    divisions_for,
+    learning_weights,
+)
 from crsstat.nuisance.ensemble import Task
 from crsstat.nuisance.positivity import one_arm_groups
 from crsstat.parallel import Runtime
@@ -129,6 +135,7 @@ class TwoArms(Design):
         if learners.shared is not None and learners.shared.predictions is not None:
             return learners.shared.predictions
         sample, assignment = self.sample, self.assignment
+        divisions = divisions_for(len(matrix.names), sample.n_units)
         assigned = Task(
             target=1.0 * sample.arms,
             binary=True,
@@ -137,6 +144,9 @@ class TwoArms(Design):
             folds=assignment.folds(rows, runtime.folds()),
             blocks=assignment.blocks,
             shares=assignment.chance(np.ones(len(sample), dtype=bool)),
+            refolds=tuple(
+                assignment.folds(rows, runtime.folds(1 + k)) for k in range(1, divisions)
+            ),
         )
         tasks = {
             # A block's intercept has no finite log-odds when its outcomes are all alike.
@@ -363,7 +373,8 @@ class TwoArms(Design):
     def wording(self) -> Wording:
         within = "" if self.blocks is None else " within blocks"
         wording = two_arm_wording(self.sample.sources["propensity"], within)
-        return replace(wording, blocks=self.assignment.named_blocks())
+        assumes = self.assumes if self.sample.propensity is None else ""
+        return replace(wording, blocks=self.assignment.named_blocks(), assumes=assumes)
 
     @property
     def effects_are(self) -> str:

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from crsstat.display.document.formatting import Scale
+from crsstat.inference.verdict import is_confirmed
 from crsstat.records import (
-    CARRIED,
+    GIVEN,
     PRE_SPECIFIED,
-    REUSED,
     Description,
     Findings,
     Part,
@@ -89,13 +89,18 @@ def arms(findings: Findings) -> str:
     return "the treated and the untreated"
 
 
+def subgroup(findings: Findings) -> str:
+    """What the rules select: a subgroup, or only a candidate if a search left them unconfirmed."""
+    return "Subgroup" if is_given(findings) or is_confirmed(findings) else "Candidate"
+
+
 def numbered_rules(findings: Findings) -> list[str]:
     """Each rule for a figure, or none if they would crowd it out."""
     texts = [rule.text(findings.description.labels) for rule in findings.rules]
     if sum(len(text) + 40 for text in texts) > _LONGEST_RULES:
         return []
     if len(texts) == 1:
-        return [f"Subgroup: {texts[0]}"]
+        return [f"{subgroup(findings)}: {texts[0]}"]
     return [f"Rule {number}: {text}" for number, text in enumerate(texts, 1)]
 
 
@@ -106,7 +111,7 @@ def is_prespecified(findings: Findings) -> bool:
 
 def is_given(findings: Findings) -> bool:
     """Whether this fit ran no search: its rules were stated, or came from an earlier fit."""
-    return findings.description.method in (PRE_SPECIFIED, CARRIED, REUSED)
+    return findings.description.method in GIVEN
 
 
 def is_split(findings: Findings) -> bool:

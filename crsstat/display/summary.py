@@ -28,7 +28,7 @@ class Summary:
     facts : sequence of (str, str)
         Named values for above the tables.
     conclusion : str
-        A sentence for the very end.
+        A paragraph for between the facts and the tables.
 
     Examples
     --------
@@ -95,8 +95,8 @@ class Summary:
             *([Text("title", self.title)] if self.title else []),
             *([Text("body", self.lead)] if self.lead else []),
             *([Facts(self.facts)] if self.facts else []),
+            *([Text("lead", self.conclusion)] if self.conclusion else []),
             *self.tables,
             *(Text("note", note) for note in self.notes),
             *(Text("warning", warning) for warning in self.warnings),
-            *([Text("lead", self.conclusion)] if self.conclusion else []),
         ]

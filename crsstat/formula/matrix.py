@@ -52,12 +52,14 @@ class Matrix:
 
     `unseen` counts, for each variable, the rows with a level or a gap that the fitted rows
     lacked. `undefined` marks, for each variable, the rows where it is infinite or impossible.
+    `terms` names each column's term.
     """
 
     values: np.ndarray
     names: tuple[str, ...]
     unseen: dict[str, int]
     undefined: dict[str, np.ndarray] = field(default_factory=dict)
+    terms: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ class MatrixSpec:
         if not bases and all(len(term) == 1 for term in self.terms) and self._all_numbers():
             # Nothing to code or multiply, and formulaic would only copy the columns twice.
             values = np.array(list(data.values())).reshape(len(data), len(frame)).T
-            names = [encoding.expression.text for encoding in self.encodings]
+            coded = list(data)
         else:
             terms = ["1", *(":".join(f"v{position}" for position in term) for term in self.terms)]
             table = pd.DataFrame(data, index=pd.RangeIndex(len(frame)), copy=False)
@@ -119,12 +121,20 @@ class MatrixSpec:
                 table, context=bases, output="numpy", na_action="ignore"
             )
             values = np.asarray(built, dtype=float)[:, 1:]
-            names = [self._name(name) for name in built.model_spec.column_names[1:]]
+            coded = list(built.model_spec.column_names[1:])
+        names = [self._name(name) for name in coded]
+        owners = [self._term(name) for name in coded]
         if self.gaps:
             absent = [column_of(frame, name).isna().to_numpy() for name in self.gaps]
             values = np.column_stack([values, *absent])
             names += [f"{name}[missing]" for name in self.gaps]
-        return Matrix(values, tuple(names), unseen, undefined)
+        return Matrix(values, tuple(names), unseen, undefined, (*owners, *names[len(owners) :]))
+
+    def _term(self, coded: str) -> str:
+        """The term that a column belongs to. An interaction's column may omit a factor."""
+        held = {int(position) for position in re.findall(r"v(\d+)", coded)}
+        term = min((term for term in self.terms if held <= set(term)), key=len)
+        return ":".join(self.encodings[position].expression.text for position in term)
 
     def _all_numbers(self) -> bool:
         return all(encoding.levels is None for encoding in self.encodings)

@@ -121,6 +121,13 @@ def parse_formula(
     return replace(formula, terms=terms, adjust=adjusters, adjust_text=adjust_text, named=named)
 
 
+def read_terms(
+    given: str | Sequence[str], columns: Collection[str], dot: list[str]
+) -> tuple[Term, ...]:
+    """Read terms that are given as `adjust=` is: as one text, or as a list."""
+    return _terms(_adjust_text(given, columns) or "", columns, dot, {})
+
+
 def variable_columns(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> list[str]:
     """The columns that a formula reads for anything but its covariates."""
     texts = split_formula(text)[1]

@@ -117,9 +117,11 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
     verdicts = [
         np.sign(r.estimate) * (r.p_value < findings.description.alpha) for r in (gamma, gap)
     ]
-    if np.isfinite([*verdicts, gamma.p_value]).all() and verdicts[0] != verdicts[1]:
-        logit = "logit" in regression.model or (findings.description.event and not regression.model)
-        scale = "is in log-odds" if logit else "assumes linear terms"
+    is_logit = "logit" in regression.model or (findings.description.event and not regression.model)
+    if is_logit and findings.rules:
+        yield "γ2 compares odds ratios, not points. It can be zero when the Difference is not."
+    elif np.isfinite([*verdicts, gamma.p_value]).all() and verdicts[0] != verdicts[1]:
+        scale = "assumes linear terms"
         if findings.description.wording.panel:
             scale += " and compares within cohorts"
         yield f"γ2 and the difference disagree, as γ2 {scale}. Read the difference."

@@ -112,6 +112,26 @@ class Contrast:
         residual = demeaned(residual, self.blocks, self.balancing)
         return np.asarray(self.signed * demeaned(residual, 1 * self.treated, self.balancing))
 
+    @cached_property
+    def represented(self) -> np.ndarray:
+        """Each row's weight among those whose effect is estimated, such as the compliers."""
+        return np.asarray(self.population * self.uptake)
+
+    def response(self, effects: np.ndarray) -> np.ndarray:
+        """What each column of effects would add to the rows' gains."""
+        excess = effects - self.slopes @ effects / self.slopes.sum()
+        shown = demeaned((self.slopes / self.signed)[:, None] * excess, self.blocks, self.balancing)
+        return np.asarray(self.signed[:, None] * demeaned(shown, 1 * self.treated, self.balancing))
+
+    def levelled(self, members: np.ndarray) -> Contrast:
+        """The same without the difference between the members' effect and the rest's."""
+        excess = members - self.slopes @ members / self.slopes.sum()
+        response = float(excess @ self.response(excess[:, None])[:, 0])
+        difference = excess @ self.gain() / response if response else 0.0
+        return replace(
+            self, residual=self.residual - difference * self.slopes / self.signed * excess
+        )
+
     def turned(self, sign: int) -> Contrast:
         """The same with the effect's sign changed, where a lower outcome is the better one."""
         return replace(self, modelled=sign * self.modelled, residual=sign * self.residual)
@@ -140,6 +160,13 @@ class Scores:
     def slopes(self) -> np.ndarray:
         """The denominators, as rows by contrasts: what a unit more of effect adds to a gain."""
         return np.column_stack([contrast.slopes for contrast in self.contrasts])
+
+    def levelled(self, members: np.ndarray) -> Scores:
+        """The scores that are left once the members and the rest each have their own effect."""
+        if not self.imputations:
+            return replace(self, contrasts=tuple(c.levelled(members) for c in self.contrasts))
+        pairs = zip(self.imputations, np.split(members, len(self.imputations)), strict=True)
+        return stacked([scores.levelled(rows) for scores, rows in pairs])
 
 
 def stacked(each: Sequence[Scores]) -> Scores:

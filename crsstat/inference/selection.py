@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from crsstat.inference.estimates import Estimate, effect_table
 
@@ -56,12 +56,37 @@ class NullScores:
         return high
 
 
+def constant_effect_p_values(observed: np.ndarray, draws: np.ndarray) -> list[tuple[float, float]]:
+    """For each search, the p-value of a constant effect: alone, and allowing for the others.
+
+    `observed` has each search's best score M and its trends' Q, and `draws` has the same for each
+    redrawn study along a last axis. M sees a sharp subgroup, and Q many small slopes. Ranking the
+    real study among the draws gives p_M and p_Q, and the statistic is their product.
+    """
+    products = []
+    for (score, trend), (maxima, trends) in zip(observed, draws, strict=True):
+        of_scores = _share_as_high(np.append(score, maxima))
+        # The real search could also leave the pool, which the draws cannot.
+        of_scores[0] = NullScores(maxima).p_value(score)
+        products.append(of_scores * _share_as_high(np.append(trend, trends)))
+    real = np.array(products)[:, 0]
+    order = np.argsort(real, kind="stable")
+    least = np.minimum.accumulate(np.array(products)[order[::-1]])[::-1]
+    in_family = np.maximum.accumulate(np.mean(least <= real[order, None], axis=1))
+    alone = np.mean(np.array(products) <= real[:, None], axis=1)
+    return list(zip(alone.tolist(), in_family[np.argsort(order)].tolist(), strict=True))
+
+
+def _share_as_high(values: np.ndarray) -> np.ndarray:
+    return np.asarray(1 - np.searchsorted(np.sort(values), values) / len(values))
+
+
 @dataclass(frozen=True)
 class Allowance:
     """What the search costs one rule set.
 
     `evidence` is signed, `cost` is minus its log prior, and `optimism` is how many standard
-    errors of its difference are owed to having been chosen.
+    errors of its difference are owed to having beaten its rivals.
     """
 
     null: NullScores
@@ -79,6 +104,21 @@ class Allowance:
         z = np.sqrt(2 * max(self.null.threshold(alpha) + self.cost, 0))
         return float(np.clip(z, -ndtri(alpha / 2), 35))
 
+    def corrections(self, alpha: float) -> tuple[float, float]:
+        """How many standard errors the difference's estimate and near limit lie below the raw one.
+
+        Rules are reported because their z passed a threshold c, which flatters them too. So the
+        estimate also loses the inverse Mills ratio φ(z − c) / Φ(z − c). The limit is that of a
+        normal truncated at c, but never below z − c, which holds for all rule sets at once.
+        """
+        critical, z = self.critical(alpha), float(np.sqrt(2 * max(self.evidence, 0)))
+        lead = max(z - critical, 0.0)
+        mills = np.exp(-(lead**2) / 2) / np.sqrt(2 * np.pi) / ndtr(lead)
+        margins = np.linspace(-ndtri(alpha / 2), critical, 200)
+        is_rejected = log_ndtr(-margins) - log_ndtr(lead - margins) <= np.log(alpha / 2)
+        margin = min(margins[is_rejected].min(initial=np.inf) + self.optimism, critical)
+        return float(min(self.optimism + mills, margin, z)), float(margin)
+
     def table(
         self,
         estimates: list[Estimate],
@@ -87,17 +127,30 @@ class Allowance:
         alpha: float,
         reference: str,
     ) -> pd.DataFrame:
-        """Effects with adjusted intervals and p-values, less the part that selection added."""
-        table = effect_table(estimates, 2 * float(ndtr(-self.critical(alpha))), reference)
-        evidence = ndtri(table["p_value"].clip(lower=1e-300) / 2) ** 2 / 2
-        adjusted = [self.null.p_value(e - self.cost) if e >= 0 else np.nan for e in evidence]
-        table["p_value"] = np.maximum(adjusted, table["p_value"])
-        if difference.std_error > 0:
-            # Each effect was flattered as far as it moves with the difference.
-            moves = np.array([each.influence @ difference.influence for each in estimates])
-            flattery = sign * self.optimism * moves / difference.std_error
-            table["estimate"] -= flattery
-            table["statistic"] -= flattery / table["std_error"]
+        """Effects less the part that selection added, with intervals and p-values to match.
+
+        Each effect was flattered as far as it moves with the difference. Only the limit on that
+        side is moved, since selection makes the other one cautious.
+        """
+        table = effect_table(estimates, alpha, reference)
+        usual = float(-ndtri(alpha / 2))
+        luck, margin = self.corrections(alpha)
+        for row, estimate in enumerate(estimates):
+            if not estimate.std_error * difference.std_error > 0:
+                continue
+            moves = estimate.influence @ difference.influence / difference.std_error
+            moves *= sign / estimate.std_error
+            widened = np.sqrt(moves**2 * ((margin - luck) ** 2 - usual**2) + usual**2)
+            widened = max(abs(moves) * luck + widened, usual)
+            side = "conf_low" if moves > 0 else "conf_high"
+            wide = effect_table([estimate], 2 * float(ndtr(-widened)), reference)
+            table.at[row, side] = wide.at[0, side]
+            if moves * estimate.value > 0:
+                z = ndtri(wide.at[0, "p_value"] / 2)
+                table.at[row, "p_value"] = 2 * ndtr(z * usual / widened)
+            table.at[row, "estimate"] = estimate.value - moves * luck * estimate.std_error
+            table.at[row, "statistic"] = estimate.statistic - moves * luck
+        table["estimate"] = table["estimate"].clip(table["conf_low"], table["conf_high"])
         return table
 
     def difference_row(
@@ -110,5 +163,5 @@ class Allowance:
         inverted = abs(difference.value) * (1 - self.critical(alpha) / np.sqrt(2 * self.evidence))
         near = "conf_low" if sign > 0 else "conf_high"
         if (sign * row.at[0, near] > 0) != (self.p_value <= alpha):
-            row[near] = sign * inverted
+            row[near] = sign * min(inverted, sign * row.at[0, "estimate"])
         return row.assign(p_value=self.p_value)

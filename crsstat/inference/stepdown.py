@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.linalg import orth
+from scipy.special import chdtrc, ndtri
 
 from crsstat.inference.estimates import Estimate
 
@@ -15,23 +16,30 @@ _BATCHES, _BATCH_DRAWS = 20, 5_000
 
 
 def romano_wolf(
-    estimates: Sequence[Estimate], p_values: np.ndarray, rng: np.random.Generator
+    estimates: Sequence[Estimate | list[Estimate]], p_values: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Adjust two-sided p-values for the whole family. A missing one stays missing.
 
     Giving each independent unit's influence a normal multiplier draws the statistics with their
     correlation. Each is compared on the scale of its own p-value, which already allows for its
-    degrees of freedom.
+    degrees of freedom. A list of estimates stands for their joint test.
     """
     adjusted = np.full(len(p_values), np.nan)
     order = np.argsort(p_values, kind="stable")[: np.count_nonzero(~np.isnan(p_values))]
     if not len(order):
         return adjusted
     ranked = p_values[order]
-    root = _correlation_root([estimates[position] for position in order])
+    tests = [
+        each if isinstance(each, list) else [each] for each in map(estimates.__getitem__, order)
+    ]
+    root = _correlation_root([estimate for test in tests for estimate in test])
+    roots = np.split(root, np.cumsum([len(test) for test in tests[:-1]], dtype=int), axis=1)
+    # A joint test's Wald statistic is the squared length of the draw within its columns' span.
+    bases = [orth(own) if own.shape[1] > 1 else own for own in roots]
     observed, as_large = -ndtri(ranked / 2), np.zeros(len(order))
     for _ in range(_BATCHES):
-        drawn = np.abs(rng.standard_normal((_BATCH_DRAWS, len(order))) @ root)
+        normal = rng.standard_normal((_BATCH_DRAWS, len(root))) @ np.hstack(bases)
+        drawn = _as_single_z(normal, [basis.shape[1] for basis in bases])
         largest_remaining = np.maximum.accumulate(drawn[:, ::-1], axis=1)[:, ::-1]
         as_large += (largest_remaining >= observed).sum(axis=0)
     simulated = (as_large + 1) / (_BATCHES * _BATCH_DRAWS + 1)
@@ -39,6 +47,16 @@ def romano_wolf(
     holm = ranked * np.arange(len(order), 0, -1)
     adjusted[order] = np.maximum.accumulate(np.clip(simulated, ranked, holm))
     return adjusted
+
+
+def _as_single_z(normal: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    """For each test, of so many columns, the |z| that has the same p-value."""
+    starts, is_joint = np.cumsum([0, *sizes[:-1]]), np.array(sizes) > 1
+    z = np.abs(normal[:, starts])
+    if is_joint.any():
+        squares = np.add.reduceat(normal**2, starts, axis=1)[:, is_joint]
+        z[:, is_joint] = -ndtri(chdtrc(np.array(sizes)[is_joint], squares) / 2)
+    return np.asarray(z)
 
 
 def aligned(

@@ -16,7 +16,7 @@ from crsstat.inference.scores import Contrast, Scores
 from crsstat.inference.selection import Allowance
 from crsstat.inference.variance import Variance
 from crsstat.parallel import Runtime
-from crsstat.records import CertaintyFindings
+from crsstat.records import CertaintyFindings, Variation
 from crsstat.rules import RuleSet
 
 MAX_LENGTH = 8
@@ -140,6 +140,7 @@ class Search:
         Sentences for the summary. Warnings are also raised.
     p_value : float
         With `test=0`, the search-adjusted p-value of "the effect is the same for everyone".
+        NaN if the rows were too few for any rule to be tried.
     best : RuleSet
         With `test=0`, the best rule set, even if its evidence fell short.
     certainty : CertaintyFindings, optional
@@ -169,12 +170,14 @@ class TestedSearch:
     """A search of all rows, with what it takes to allow for it.
 
     `allowance` judges any rule set. `widest` are the simple, central splits in which the data
-    leave room for the largest difference.
+    leave room for the largest difference. `variation` tests a constant effect, and whether some
+    rules are enough.
     """
 
     search: Search
     allowance: Callable[[RuleSet], Allowance]
     widest: tuple[RuleSet, ...]
+    variation: Callable[[RuleSet], Variation] | None = None
 
 
 @dataclass(frozen=True)

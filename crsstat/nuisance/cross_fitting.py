@@ -16,6 +16,9 @@ from crsstat.nuisance.user_learners import check_learner, cross_predict_with
 from crsstat.parallel import Runtime
 
 FOLDS = 3
+# Each further so many columns for one independent unit earn another division into folds.
+_COLUMNS_PER_DIVISION = 0.025
+_MOST_DIVISIONS = 8
 # Above this many rows, one round of cross-fitting is accurate enough.
 _SECOND_ROUND_ROWS = 200_000
 # The task that predicts who is treated. Every other task predicts an outcome.
@@ -51,6 +54,15 @@ class Learners:
     def __post_init__(self) -> None:
         check_learner("outcome_learner", self.outcome)
         check_learner("propensity_learner", self.propensity)
+
+
+def divisions_for(columns: int, units: int) -> int:
+    """Over how many divisions into folds the predictions are averaged.
+
+    With many columns for few units, as in a trial of villages, a model depends on which units it
+    happened to see, and the effect would move with the folds.
+    """
+    return int(np.clip(columns / units / _COLUMNS_PER_DIVISION, 1, _MOST_DIVISIONS))
 
 
 def learning_weights(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:

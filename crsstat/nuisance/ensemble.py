@@ -26,7 +26,8 @@ class Task:
 
     With `arms`, which count from 0, the target is predicted under each. With `blocks`, each has an
     intercept of its own, which the predictions leave out, and has treated `shares` of its
-    units. `units` numbers the independent groups of rows.
+    units. `units` numbers the independent groups of rows. `refolds` are further divisions of the
+    same rows, over which the default learner's predictions are averaged.
     """
 
     target: np.ndarray
@@ -37,6 +38,7 @@ class Task:
     arms: np.ndarray | None = None
     blocks: np.ndarray | None = None
     shares: np.ndarray | None = None
+    refolds: tuple[np.ndarray, ...] = ()
 
     @property
     def n_arms(self) -> int:
@@ -66,16 +68,18 @@ class Ensemble:
 
         self.parts = np.zeros((3, len(learning), task.n_arms))
         self._has_trees_alone = False
-        self._cross_fit(task.folds, with_ridge=True)
+        for folds in (task.folds, *task.refolds):
+            self._cross_fit(folds, with_ridge=True)
 
     def add_trees_alone(self, folds: np.ndarray) -> None:
         """Fit the third part on these folds, unless another user of the model already has."""
         if not self._has_trees_alone:
-            self._cross_fit(folds, with_ridge=False)
+            for division in (folds, *self.task.refolds):
+                self._cross_fit(division, with_ridge=False)
         self._has_trees_alone = True
 
     def _cross_fit(self, folds: np.ndarray, with_ridge: bool) -> None:
-        """Fit the first two parts on these folds, or else the third."""
+        """Add one division's share of the first two parts, or else of the third."""
         folds = np.where(self.task.folds >= 0, folds, -1)
         task, learning, n_folds = self.task, folds >= 0, folds.max() + 1
         seed = self.runtime.child("nuisance").seed
@@ -94,7 +98,7 @@ class Ensemble:
         for fold in self.runtime.track(range(n_folds if self.features.width else 0), "Modelling"):
             own = folds == fold
             scored = own | ~learning
-            share = np.where(own[scored], 1.0, 1 / n_folds)[:, None]
+            share = np.where(own[scored], 1.0, 1 / n_folds)[:, None] / (1 + len(task.refolds))
             parts[:, scored] += share * fitter.predict(learning & ~own, own, scored)[-len(parts) :]
 
     def has_learned(self) -> bool:

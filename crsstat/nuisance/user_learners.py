@@ -15,15 +15,14 @@ from crsstat.nuisance.within import group_means
 from crsstat.parallel import Runtime
 
 
-def check_learner(argument: str, learner: Any) -> None:
+def check_learner(argument: str, learner: Any, example: str = "LogisticRegression()") -> None:
     """Refuse what is not an estimator."""
     # A stack gains its predict only when fitted, so ask its class too.
     predicts = any(hasattr(owner, "predict") for owner in (learner, type(learner)))
     suits = predicts and all(hasattr(learner, name) for name in ("fit", "get_params"))
     if learner is not None and (not suits or isinstance(learner, type)):
         raise CRSError(
-            f"{argument} must be a scikit-learn estimator, such as LogisticRegression(); "
-            f"got {learner!r}."
+            f"{argument} must be a scikit-learn estimator, such as {example}; got {learner!r}."
         )
 
 
@@ -53,7 +52,7 @@ def cross_predict_with(
                 # Classifiers refuse a single class, which a rare outcome can leave in a fold.
                 values = target[:1]
                 if np.ptp(target):
-                    model = _fitted(learner, matrix[rows], target, task.weights[rows], seed)
+                    model = fitted_copy(learner, matrix[rows], target, task.weights[rows], seed)
                     values = _expected_value(model, matrix[scored], target, task.binary)
             except (TypeError, ValueError, AttributeError) as error:
                 raise CRSError(
@@ -65,7 +64,7 @@ def cross_predict_with(
     return predictions
 
 
-def _fitted(
+def fitted_copy(
     learner: Any, matrix: np.ndarray, target: np.ndarray, weights: np.ndarray, seed: int
 ) -> Any:
     """A seeded copy of the learner, fitted with the weights."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
 from crsstat.checks.diagnostics import diagnose
+from crsstat.checks.heterogeneity import Heterogeneity, assess_heterogeneity
 from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
 from crsstat.checks.stability import Stability
 from crsstat.display import naming
@@ -16,6 +18,7 @@ from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Block
 from crsstat.display.pages.attrition import attrition_section, unbounded_section
 from crsstat.display.pages.diagnostics import diagnostics_section
+from crsstat.display.pages.heterogeneity import heterogeneity_section
 from crsstat.display.pages.sensitivity import sensitivity_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
@@ -38,17 +41,18 @@ def compose(
     stability: Stability | None = None,
     sensitivity: Sensitivity | bool | None = None,
     attrition: Attrition | bool | None = None,
+    heterogeneity: Heterogeneity | bool | None = None,
     title: str | None = None,
     unit: str,
 ) -> list[Block]:
     """The brief of a fit, with whatever further results were asked for."""
     findings, analysis, found = fit.findings, fit.analysis, fit.findings
     if rests_on_all_rows(findings):
-        analysis, found = analysis and analysis.pooled(), as_concluded(findings)
+        analysis, found = analysis and analysis.pooled, as_concluded(findings)
     voice = Voice(as_concluded(findings), unit)
     closing = frontier_sections(frontier, findings, voice)
     stated = _stated(fit, subgroups)
-    sections: list[Section] = []
+    sections = _variation(fit, heterogeneity, voice)
     if analysis is not None:
         sections.append(diagnostics_section(diagnose(analysis, found)._found, voice))
     if sensitivity is not None and sensitivity is not False:
@@ -59,6 +63,18 @@ def compose(
         sections.append(stability_part(stability._found, findings, voice))
     sections += survival.sections(analysis, found) + events.sections(analysis, found) + closing
     return brief(findings, sections, stated, title, unit)
+
+
+def _variation(fit: Fit, given: Heterogeneity | bool | None, voice: Voice) -> list[Section]:
+    """How the effect varies, if that was asked for or the fit searched."""
+    refuse_foreign("heterogeneity", given, Heterogeneity, fit.findings)
+    if given is True:
+        given = assess_heterogeneity(fit.rows("heterogeneity=True"), fit.findings)
+    elif given is None and fit.analysis is not None and not naming.is_given(fit.findings):
+        # A study that is too small to be sorted still gets its brief.
+        with suppress(CRSError):
+            given = assess_heterogeneity(fit.analysis, fit.findings)
+    return [heterogeneity_section(given._found, voice)] if given else []
 
 
 def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) -> list[Section]:
@@ -85,20 +101,20 @@ def _bounds_on_loss(analysis: Analysis, findings: Findings, voice: Voice) -> Sec
         return attrition_section(assess_attrition(rows, found)._found, voice)
 
     if rests_on_all_rows(findings):
-        return section(analysis.pooled(), as_concluded(findings))
+        return section(analysis.pooled, as_concluded(findings))
     found = assess_attrition(analysis, findings)._found
     own = attrition_section(found, voice)
     if findings.all_rows is None or is_confirmed(findings) or found.opposed:
         return with_rows_named(own, findings, findings)
     # Page one then speaks of the overall effect, which is from all rows.
-    overall = section(analysis.pooled(), as_concluded(replace(findings, rules=RuleSet())))
+    overall = section(analysis.pooled, as_concluded(replace(findings, rules=RuleSet())))
     return replace(overall, tables=[*own.tables, overall.tables[-1]], notes=own.notes)
 
 
 def all_subgroups(fit: Fit, purpose: str) -> Subgroups:
     """Each covariate split in turn, on all rows."""
     analysis = fit.rows(purpose)
-    return default_subgroups(analysis.pooled() if analysis.study.train.any() else analysis)
+    return default_subgroups(analysis.pooled)
 
 
 def _stated(fit: Fit, given: Subgroups | bool | None) -> SubgroupFindings | None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from crsstat.errors import CRSError, check_choice, listing
 from crsstat.inference.model import Model, select
-from crsstat.inference.verdict import as_concluded, headline_p_value, is_confirmed
+from crsstat.inference.verdict import as_concluded, headline_p_value, is_confirmed, quoted, verdict
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 from crsstat.study.imputations import agreed
@@ -30,6 +30,11 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
     whole = findings.all_rows
     if whole is not None or findings.counts.test == findings.counts.used:
         tables["all_rows"] = findings.effects if whole is None else whole.effects
+    if component == "all_rows" and whole is not None and whole.rules != findings.rules:
+        # Only the test rows can judge these rules.
+        tables["all_rows"] = whole.effects.loc[["overall"]]
+    if component == "ratios":
+        tables["ratios"] = _ratios(findings)
     if (parts := findings.breakdown) is not None:
         columns = {"estimate": parts.estimates.stack(), "std_error": parts.errors.stack()}
         tables["parts"] = pd.DataFrame(columns).rename_axis(["group", None]).reset_index("group")
@@ -47,13 +52,28 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
         )
     if findings.pooling is not None:
         tables["imputations"] = findings.pooling
-    check_choice("component", component, tables)
+    check_choice("component", component, {**tables, "ratios": None})
     return tables[component].rename_axis("term").reset_index()
+
+
+def _ratios(findings: Findings) -> pd.DataFrame:
+    if (ratios := as_concluded(findings).ratios) is None:
+        raise CRSError(
+            "Ratios need an outcome that is never negative, and a fit that was not saved before "
+            'format 5. Use tidy("effects"), or fit again.'
+        )
+    figures = quoted(findings).rename(index={"difference": "ratio_of_ratios"}).loc[ratios.index]
+    return ratios.assign(
+        treated_mean=figures["control_mean"] * ratios["estimate"],
+        control_mean=figures["control_mean"],
+        rows=figures["rows"],
+    )
 
 
 def glance(findings: Findings) -> pd.DataFrame:
     """One row that sums the fit up."""
     counts, effects, test = findings.counts, findings.effects, as_concluded(findings).search_test
+    figures = quoted(findings)
     row = {
         "method": findings.description.method,
         "family": findings.description.family,
@@ -75,6 +95,9 @@ def glance(findings: Findings) -> pd.DataFrame:
         "confirmed": is_confirmed(findings),
         "p_conclusion": headline_p_value(findings),
         "possible_gap": np.nan if findings.rules or test is None else test.ruled_out,
+        "verdict": verdict(findings),
+        "quoted_rows": figures.at["difference" if findings.rules else "overall", "rows"],
+        **{f"quoted_{group}": estimate for group, estimate in figures["estimate"].items()},
     }
     return pd.DataFrame([row])
 

@@ -11,6 +11,7 @@ from crsstat.display.figures.events import event_figure
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import effect_table
+from crsstat.inference.verdict import as_concluded, rests_on_all_rows
 from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
 
 
 def plot(analysis: Analysis, findings: Findings, ax: Axes | None) -> Axes:
-    """Draw the effects by exposure, on the rows that estimated the fit's own."""
+    """Draw the effects by exposure, on the rows that the conclusion rests on."""
+    if rests_on_all_rows(findings):
+        analysis, findings = analysis.pooled, as_concluded(findings)
     if not isinstance(test := analysis.test, Cohorts):
         raise CRSError('plot("event") needs long data. Give panel=, as in ("county", "year").')
     inside, tables = analysis.selected(findings.rules, analysis.study.test), {}

@@ -4,18 +4,27 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 
+from crsstat.checks.heterogeneity import GROUPS, Heterogeneity
 from crsstat.display.brief.family import family_brief
 from crsstat.display.brief.report import checked_unit, report_path, write_report
-from crsstat.display.pages.family import summarise_family, summarise_tables
+from crsstat.display.pages.family import summarise_family, summarise_sections, summarise_tables
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, suggestion
-from crsstat.inference.verdict import as_concluded, is_confirmed, rests_on_all_rows
+from crsstat.family import about
+from crsstat.inference.verdict import (
+    VARIES,
+    as_concluded,
+    headline_p_value,
+    is_confirmed,
+    rests_on_all_rows,
+    verdict,
+)
 from crsstat.records import Findings, Key
 from crsstat.results import briefing, saving
 from crsstat.results.result import Result
@@ -99,6 +108,7 @@ class Results(Family[Result]):
 
         `estimate`, `rest` and `overall` are the effects. `p_value` tests the `difference`, or
         without rules the search, as if the member stood alone. `p_adjusted` allows for the family.
+        So do the `verdict` and its own p-value, `p_conclusion`.
         """
         rows = []
         for fit in self._findings.values():
@@ -117,6 +127,8 @@ class Results(Family[Result]):
                     "p_adjusted": joint.p_adjusted,
                     "confirmed": is_confirmed(fit),
                     "nobs": fit.counts.used,
+                    "verdict": verdict(fit),
+                    "p_conclusion": headline_p_value(fit),
                 }
             )
         outcomes = {fit.description.outcome for fit in self._findings.values()}
@@ -137,6 +149,22 @@ class Results(Family[Result]):
         """
         return pd.DataFrame({key: member.predict(newdata, type) for key, member in self.items()})
 
+    def heterogeneity(
+        self, groups: int = GROUPS, on: str | Sequence[str] | None = None, learner: Any = None
+    ) -> Heterogeneities:
+        """Give each member's `Result.heterogeneity`. Each `p_value` allows for the family.
+
+        Examples
+        --------
+        >>> list(fits.heterogeneity())
+        ['saver', 'nettfa']
+        """
+        found = {}
+        for key, member in self.items():
+            with about(key):
+                found[key] = member.heterogeneity(groups, on, learner)
+        return Heterogeneities(found)
+
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the family as JSON that `load` opens. It holds no row of the data.
 
@@ -154,7 +182,7 @@ class Results(Family[Result]):
         title: str | None = None,
         unit: str | Mapping[str, str] | None = None,
     ) -> Path:
-        """Write a brief: a page on the whole family, and then each confirmed member's own.
+        """Write a brief: a page on the whole family, and then one for each effect that differs.
 
         Parameters
         ----------
@@ -178,7 +206,7 @@ class Results(Family[Result]):
         own = {
             key: briefing.compose(member._fit, unit=units[key])
             for key, member in self.items()
-            if member.confirmed
+            if member.confirmed or member.verdict == VARIES
         }
         losses = {key: briefing.lost_outcomes(fit._fit, units[key]) for key, fit in self.items()}
         return write_report(family_brief(self._findings, units, own, losses, title), target)
@@ -189,6 +217,22 @@ class Results(Family[Result]):
 
     def _summary(self) -> Summary:
         return summarise_family(self._findings)
+
+
+class Heterogeneities(Family[Heterogeneity]):
+    """How the effect varies for each outcome or arm.
+
+    Examples
+    --------
+    >>> bool(fits.heterogeneity()["saver"].p_value < 0.05)
+    True
+    """
+
+    __slots__ = ()
+
+    def _summary(self) -> Summary:
+        asked = [member._fit.description for member in self.values()]
+        return summarise_sections(asked, [member._section() for member in self.values()])
 
 
 class SubgroupTables(Family[Subgroups]):

@@ -350,4 +350,5 @@ class Frontier(FrontierTables):
             overall=estimates.effect_table([overall], alpha, reference).iloc[0],
             notes=(*study_notes, *notes),
             warnings=(*study_warnings, *warnings),
+            unpicked=finishing.finish(analysis, Search(RuleSet())).findings,
         )

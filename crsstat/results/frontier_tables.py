@@ -9,6 +9,7 @@ from crsstat.display.brief.voice import Voice
 from crsstat.display.pages.frontier import frontier_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
+from crsstat.inference.verdict import verdict
 from crsstat.records import Findings, FrontierFindings
 
 
@@ -25,6 +26,11 @@ class FrontierTables(Presentable):
         optimistic.
         """
         return self._findings.table.copy()
+
+    @property
+    def verdict(self) -> str:
+        """Whether the effect varies, as in `Result.verdict`. Only a pick can be a subgroup."""
+        return verdict(self._findings.unpicked)
 
     @property
     def area(self) -> pd.DataFrame:

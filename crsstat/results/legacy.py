@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from crsstat.designs.staggered import DIVERGED, GROUPS_DIVERGED
 from crsstat.designs.two_arm import two_arm_wording
-from crsstat.inference.verdict import is_confirmed
-from crsstat.records import AllRows, Description, Findings, Part, Wording
+from crsstat.records import AllRows, Description, Findings, Part, SearchTest, Wording
 from crsstat.rules import RuleSet
 
 _ON_GAMMA = ("γ", "The test rows show separation", "No finite coefficient", "No coefficient")
+_FAILED_CHECKS = {"Trends were not parallel": DIVERGED, "Earlier trends differ": GROUPS_DIVERGED}
 
 
 def upgraded(
@@ -43,6 +44,26 @@ def with_recoding(findings: Findings, stored: Mapping[str, Any]) -> Findings:
     said = f"{label} counts by its codes", "The outcome is 1 for"
     recoded = any(note.startswith(said) for note in findings.notes)
     return replace(findings, description=replace(asked, recoded=recoded))
+
+
+def with_grounds_for_verdict(findings: Findings) -> Findings:
+    """Up to format 4, a failed check was only a warning, and an empty search had a p-value of 1."""
+
+    def corrected(test: SearchTest | None) -> SearchTest | None:
+        return test if test is None or test.best else replace(test, p_value=np.nan)
+
+    whole = findings.all_rows
+    failed = [
+        reason
+        for opening, reason in _FAILED_CHECKS.items()
+        if any(warning.startswith(opening) for warning in findings.warnings)
+    ]
+    return replace(
+        findings,
+        failed_check=failed[0] if failed else "",
+        search_test=corrected(findings.search_test),
+        all_rows=whole and replace(whole, test=corrected(whole.test)),
+    )
 
 
 def _wording(asked: Description, facts: Mapping[str, str]) -> Wording:
@@ -82,5 +103,4 @@ def _of_own_rules(findings: Findings, whole: AllRows, unsplit: Findings | None) 
         warnings=findings.warnings,
         breakdown=None,
         control_levels=overall,
-        missed=bool(whole.rules) and not is_confirmed(replace(findings, all_rows=None)),
     )

@@ -19,20 +19,20 @@ from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
 from crsstat.checks.certainty import Certainty
 from crsstat.checks.diagnostics import Diagnostics, diagnose
+from crsstat.checks.heterogeneity import GROUPS, Heterogeneity, assess_heterogeneity
 from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
 from crsstat.checks.stability import Stability, assess_stability
 from crsstat.columns import as_frame
 from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.figures import plots
 from crsstat.display.figures.regions import subgroup_figure
-from crsstat.display.pages.conclusion import pointer
 from crsstat.display.pages.offer import undrawn
 from crsstat.display.pages.summary import summarise
 from crsstat.display.summary import Summary
-from crsstat.errors import CRSError, MissedSubgroupWarning, check_choice, check_number, warn
+from crsstat.errors import CRSError, check_choice, check_number, warn
 from crsstat.finishing import Fit
 from crsstat.inference.model import Model, select
-from crsstat.inference.verdict import is_confirmed
+from crsstat.inference.verdict import is_confirmed, quoted, verdict
 from crsstat.methods.protocol import Search
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
@@ -91,7 +91,7 @@ class Result:
         """Whether the data confirm that the effect differs as sought inside `rules`.
 
         The test rows can confirm it, and so can all rows, allowing for the search. In a family,
-        both allow for the other members.
+        both allow for the other members. Nothing is confirmed if the design's own check failed.
 
         Examples
         --------
@@ -99,6 +99,36 @@ class Result:
         True
         """
         return is_confirmed(self._findings)
+
+    @property
+    def verdict(self) -> str:
+        """The one answer, which every output repeats.
+
+        "subgroup" means that `rules` are confirmed. "varies" means that they are not, but that a
+        constant effect is rejected. "nothing found" means neither. "cannot tell" means that no test
+        could be tried, or that the design's own check failed. For stated rules and for other
+        methods, it speaks only of the subgroup that was tested.
+
+        Examples
+        --------
+        >>> fit.verdict
+        'subgroup'
+        """
+        return verdict(self._findings)
+
+    @property
+    def quoted(self) -> pd.DataFrame:
+        """The figures that the conclusion quotes, with the rows and columns of `effects`.
+
+        `rows` says whether each is from the "test" rows or from "all", and `control_mean` is the
+        group's outcome without treatment. Figures from all rows are corrected for any search.
+
+        Examples
+        --------
+        >>> fit.quoted.loc["difference", "rows"]
+        'all'
+        """
+        return quoted(self._findings)
 
     @property
     def ate(self) -> float:
@@ -222,10 +252,13 @@ class Result:
 
         Parameters
         ----------
-        component : {"coefficients", "effects", "all_rows", "rules", "parts", "joint",
+        component : {"coefficients", "effects", "all_rows", "ratios", "rules", "parts", "joint",
                 "imputations"}
+            "ratios" is each group's treated mean over its control mean, and the ratio of those
+            ratios, on the rows of `quoted`. The outcome must never be negative.
             "imputations" is each effect's fraction of missing information and degrees of freedom.
-            "all_rows" is the summary's effects of the same rules on all rows.
+            "all_rows" is the summary's effects of the same rules on all rows. It has only the
+            overall effect where the test rows alone can judge the rules.
             "parts" is an instrument's take-up and offer's effect, or a duration's two arms.
             For a panel it has the earlier trends, and the effects in the same cohorts.
             For an index it has each item's effects, and "joint" has their joint test.
@@ -242,6 +275,7 @@ class Result:
 
         `p_value` is the difference's in `effects`, and `p_conclusion` the conclusion's own.
         Where a search found no rules, `possible_gap` is the largest difference not ruled out.
+        `verdict` and the columns that start with `quoted_` are the conclusion's.
 
         Examples
         --------
@@ -408,6 +442,35 @@ class Result:
         analysis = self._analysis
         return Certainty(self._findings, analysis and analysis.study.sample.frame)
 
+    def heterogeneity(
+        self, groups: int = GROUPS, on: str | Sequence[str] | None = None, learner: Any = None
+    ) -> Heterogeneity:
+        """Say whether, how much and with what the effect varies, with or without a rule.
+
+        It gives the test of a constant effect, the effect's spread, groups sorted by predicted
+        effect, slopes, AUTOC and Qini, and whether the rules are enough. It changes no verdict.
+
+        Parameters
+        ----------
+        groups : int
+            How many groups of equal size to sort people into.
+        on : str or list of str, optional
+            The moderators, as terms of a formula: "age + C(region)". They must use columns of the
+            fit's formula or of `adjust`. By default they are the covariates.
+        learner : scikit-learn regressor, optional
+            Predicts the effect from the covariates' ranks and indicators. The default averages a
+            ridge regression and a forest.
+
+        Examples
+        --------
+        >>> varies = fit.heterogeneity(on="inc + age")
+        >>> list(varies.slopes.index)
+        ['age', 'inc']
+        """
+        analysis, data = self._rows("heterogeneity()")
+        known = [str(name) for name in data.columns]
+        return assess_heterogeneity(analysis, self._findings, groups, on, learner, known)
+
     def diagnostics(self) -> Diagnostics:
         """Check balance and overlap, describe the subgroup, and test each rule.
 
@@ -479,6 +542,7 @@ class Result:
         stability: Stability | bool | None = None,
         sensitivity: Sensitivity | bool | None = None,
         attrition: Attrition | bool | None = None,
+        heterogeneity: Heterogeneity | bool | None = None,
         title: str | None = None,
         unit: str | None = None,
     ) -> Path:
@@ -501,6 +565,8 @@ class Result:
             that confirms nothing gets that table unless this is False.
         stability, sensitivity, attrition : optional
             What this fit's methods of those names returned, or True to run them now.
+        heterogeneity : optional
+            The same. A search gets it unless this is False.
         title : str, optional
         unit : str, optional
             The outcome's unit: a plural such as "days", or a currency sign such as "$".
@@ -512,8 +578,6 @@ class Result:
         """
         target, unit = report_path(path), checked_unit(unit, self._findings.description)
         refuse_foreign("stability", stability, Stability, self._findings)
-        if sentence := pointer(self._findings):
-            warn(sentence, MissedSubgroupWarning)
         blocks = briefing.compose(
             self._fit,
             frontier=frontier,
@@ -521,6 +585,7 @@ class Result:
             stability=self.stability() if stability is True else stability or None,
             sensitivity=sensitivity,
             attrition=attrition,
+            heterogeneity=heterogeneity,
             title=title,
             unit=unit,
         )
@@ -546,7 +611,7 @@ class Result:
     @property
     def _caution(self) -> str:
         """What to know before acting on the rules. Usually blank."""
-        return undrawn(self._findings) or MissedSubgroupWarning.about(pointer(self._findings))
+        return undrawn(self._findings)
 
     def _chances(self, data: pd.DataFrame, is_new: bool) -> np.ndarray:
         found = certainty.findings_of(self._findings)

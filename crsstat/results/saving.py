@@ -43,6 +43,7 @@ from crsstat.records import (
     Part,
     PlanFindings,
     SearchTest,
+    Variation,
     WaldTest,
     Wording,
 )
@@ -51,7 +52,7 @@ from crsstat.rules import Condition, RuleSet
 from crsstat.study.long_form import Baseline
 
 FORMAT, PLAN_FORMAT, FAMILY_FORMAT = "crsstat fit", "crsstat plan", "crsstat family"
-VERSION = 4
+VERSION = 5
 
 # Every saved field is named here, so that changing a class cannot change the format unseen.
 # A field added later needs a default, which older files then take.
@@ -60,8 +61,9 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
         "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes "
-        "doubt certainty offer joint items pooling",
+        "doubt certainty offer joint items pooling variation failed_check ratios",
     ),
+    "variation": (Variation, "p_value spread spread_low spread_high covariates leftover_p"),
     "joint": (Joint, "members p_value p_adjusted difference"),
     "items": (ItemEffects, "table rows joint rough"),
     "wald": (WaldTest, "statistic df df_resid p_value"),
@@ -85,7 +87,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "wording": (
         Wording,
         "estimand scope measure estimator caveat assumptions references instrument event blocks "
-        "horizon raw plain_caveat strata imputations panel",
+        "horizon raw plain_caveat strata imputations panel assumes",
     ),
     "part": (Part, "column detail"),
     "breakdown": (Breakdown, "title headings estimates errors note shares"),
@@ -96,7 +98,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "search_test": (SearchTest, "p_value best ruled_out"),
     "all_rows": (
         AllRows,
-        "rules effects rule_effects effect_reference test warnings breakdown control_levels missed",
+        "rules effects rule_effects effect_reference test warnings breakdown control_levels ratios",
     ),
     "condition": (Condition, "column op value order dates stored"),
     "search": (Search, "rules trace pool objective coefficients notes warnings p_value best"),
@@ -224,6 +226,8 @@ def _restore(fit: Any, version: int) -> Fit:
     if version < 3:
         findings = legacy.upgraded(findings, fit[0]["findings"], _decode)
     findings = legacy.with_recoding(findings, fit[0]["findings"])
+    if version < 5:
+        findings = legacy.with_grounds_for_verdict(findings)
     summarise(findings).as_text()
     model.regression.table(findings.description.alpha)
     return Fit(findings, model, search)

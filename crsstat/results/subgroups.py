@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -32,6 +32,13 @@ from crsstat.study.study import Study, plan_study
 Group = tuple[str | None, RuleSet]
 
 _MOST_CAUTIONS = 3
+
+
+class Split(NamedTuple):
+    """A column to be split as the covariates are by default, and any label for it."""
+
+    column: str
+    label: str | None = None
 
 
 class Subgroups(Presentable):
@@ -88,7 +95,7 @@ def default_subgroups(analysis: Analysis) -> Subgroups:
     return tabulate([analysis], [])[0]
 
 
-def tabulate(analyses: Sequence[Analysis], stated: Sequence[Group]) -> list[Subgroups]:
+def tabulate(analyses: Sequence[Analysis], stated: Sequence[Group | Split]) -> list[Subgroups]:
     """Each analysis's table of the `stated` groups, or else of each covariate in turn.
 
     The adjusted p-values allow for all the tables together.
@@ -138,12 +145,26 @@ def _with_adjusted(
     )
 
 
-def _each_covariate(analysis: Analysis) -> tuple[list[Group], Sequence[str]]:
-    """Each covariate's splits, and notes on any that has none."""
-    study = analysis.study
-    covariates = study.rule_frame(study.learning)
-    splits, left_out = split_each(covariates[_as_written(study)], analysis.settings.labels)
-    return [(None, rules) for rules in _with_gaps(splits, covariates)], left_out
+def _expanded(
+    analysis: Analysis, given: Iterable[Group | Split]
+) -> tuple[list[Group], list[bool], list[str]]:
+    """The groups, whether each comes from splitting a column, and notes on splits left out."""
+    study, listed = analysis.study, list(given)
+    columns = [each for each in listed if isinstance(each, Split)]
+    labels = analysis.settings.labels | {c.column: c.label for c in columns if c.label}
+    names = list(dict.fromkeys(each.column for each in columns))
+    covariates = study.as_rules_see(study.sample.frame)[names]
+    splits, left_out = split_each(covariates, labels)
+    splits = list(_with_gaps(splits, covariates))
+    groups: list[Group] = []
+    are_splits: list[bool] = []
+    for each in listed:
+        own = [] if isinstance(each, Split) else [each]
+        if isinstance(each, Split):
+            own = [(r.text(labels), r) for r in splits if each.column in r.columns]
+        groups += own
+        are_splits += [isinstance(each, Split)] * len(own)
+    return groups, are_splits, left_out
 
 
 def _with_gaps(splits: list[RuleSet], covariates: pd.DataFrame) -> Iterator[RuleSet]:
@@ -166,22 +187,24 @@ def _as_written(study: Study) -> list[str]:
     return sorted(study.covariates, key=place)
 
 
-def _compare(analysis: Analysis, given: Sequence[Group]) -> _Compared:
+def _compare(analysis: Analysis, given: Sequence[Group | Split]) -> _Compared:
     """Estimate each group's effect and the rest's on all rows.
 
     A `given` group's rest is everyone else. A covariate's split compares those who have a value.
     """
     stated = bool(given)
-    groups, left_out = (given, ()) if stated else _each_covariate(analysis)
+    groups, are_splits, left_out = _expanded(
+        analysis, given or map(Split, _as_written(analysis.study))
+    )
     settings, frame = analysis.settings, analysis.study.sample.frame
     estimator = analysis.design.estimator(analysis.nuisance, np.ones(len(frame), dtype=bool))
     labels = [label or rules.text(settings.labels) for label, rules in groups]
     tables, differences, cautions = [], [], {}
     with one_thread():
         overall = estimator.overall()
-        for label, (_, rules) in zip(labels, groups, strict=True):
+        for label, (_, rules), is_split in zip(labels, groups, are_splits, strict=True):
             selected = analysis.design.members(rules)
-            others = ~selected if stated else ~selected & ~undecided(rules, frame)
+            others = ~selected & ~undecided(rules, frame) if is_split else ~selected
             inside, rest = estimator.effect(selected), estimator.effect(others)
             differences.append(inside - rest)
             parts = [inside, rest, differences[-1]]
@@ -201,8 +224,12 @@ def _compare(analysis: Analysis, given: Sequence[Group]) -> _Compared:
             ).reset_index(drop=True)
             for part in range(3)
         )
-        named = {quote(label): rules for label, (_, rules) in zip(labels, groups, strict=True)}
-        lacking = list(on_undecided(estimator, frame, named)) if stated else []
+        named = {
+            quote(label): rules
+            for label, (_, rules), is_split in zip(labels, groups, are_splits, strict=True)
+            if not is_split
+        }
+        lacking = list(on_undecided(estimator, frame, named))
     study_notes, study_warnings = pipeline.remarks_on_study(analysis)
     counts = pipeline.count_rows(analysis)
     findings = SubgroupFindings(
@@ -219,7 +246,7 @@ def _compare(analysis: Analysis, given: Sequence[Group]) -> _Compared:
             *study_warnings,
             *notes.on_clusters(counts.test_clusters, split=False),
         ),
-        table_notes=(*left_out, *_on_gaps(groups, frame, settings.labels, stated)),
+        table_notes=(*left_out, *_on_gaps(groups, are_splits, frame, settings.labels)),
         table_warnings=(
             *lacking,
             *map(PrecisionWarning.about, _shortened(cautions)),
@@ -231,13 +258,14 @@ def _compare(analysis: Analysis, given: Sequence[Group]) -> _Compared:
 
 
 def _on_gaps(
-    groups: Sequence[Group], frame: pd.DataFrame, labels: dict[str, str], stated: bool
+    groups: Sequence[Group], are_splits: Sequence[bool], frame: pd.DataFrame, labels: dict[str, str]
 ) -> Iterator[str]:
-    conditions = (condition for _, rules in groups for rule in rules for condition in rule)
-    read = dict.fromkeys(c.column for c in conditions if c.values)
-    if lacking := [name for name in read if frame[name].hasnans]:
-        side = "counts among the rest" if stated else "is on neither side of that covariate's split"
-        yield f"A row that lacks a value ({notes.labelled(lacking, labels, 5)}) {side}."
+    sides = {False: "counts among the rest", True: "is on neither side of that covariate's split"}
+    for of_splits, side in sides.items():
+        own = (rules for (_, rules), s in zip(groups, are_splits, strict=True) if s == of_splits)
+        read = dict.fromkeys(c.column for rules in own for rule in rules for c in rule if c.values)
+        if lacking := [name for name in read if frame[name].hasnans]:
+            yield f"A row that lacks a value ({notes.labelled(lacking, labels, 5)}) {side}."
 
 
 def _shortened(cautions: dict[str, str]) -> tuple[str, ...]:

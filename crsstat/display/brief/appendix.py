@@ -118,10 +118,7 @@ def _regression(found: Findings) -> Section:
     model = naming.gamma_model(found).lower()
     scale = "in log-odds" if "logit" in model else "from a simpler model"
     sentence += f" The coefficients are {scale}, so they need not agree with the effects above."
-    notes = list(found.gamma_notes)
-    if not (found.rules and found.search_test):
-        notes.append(formatting.star_legend())
-    return Section("The γ regression", sentence, [gamma_table(found)], notes)
+    return Section("The γ regression", sentence, [gamma_table(found)], found.gamma_notes)
 
 
 def provenance(voice: Voice) -> list[tuple[str, str]]:

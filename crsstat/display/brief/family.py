@@ -1,4 +1,4 @@
-"""A family as a brief: one page on all its members, and then each confirmed member's own brief."""
+"""A family as a brief: one page on all its members, and then some members' own briefs."""
 
 from __future__ import annotations
 
@@ -11,18 +11,33 @@ from crsstat.display.brief import finding
 from crsstat.display.brief.cautions import caveat, for_reader
 from crsstat.display.brief.front import warning_blocks
 from crsstat.display.brief.methods import methods_part
-from crsstat.display.brief.voice import Voice, joined
+from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Block, Facts, Text
 from crsstat.display.document.table import Table
-from crsstat.display.pages.conclusion import is_missed
+from crsstat.display.pages.conclusion import conclude
 from crsstat.display.pages.etable import attributed
 from crsstat.display.pages.family import member_names, summarise_family
 from crsstat.display.section import Section
-from crsstat.errors import count
-from crsstat.inference.verdict import as_concluded, is_confirmed
+from crsstat.errors import count, joined
+from crsstat.inference.verdict import (
+    CANNOT_TELL,
+    NOTHING_FOUND,
+    SUBGROUP,
+    VARIES,
+    as_concluded,
+    difference_left_open,
+    is_confirmed,
+    verdict,
+)
 from crsstat.records import Findings, Key
 
 _MOST_DESCRIBED = 3
+_ANSWERS = {
+    SUBGROUP: "Yes",
+    VARIES: "Yes, but no subgroup is confirmed",
+    NOTHING_FOUND: "Not shown",
+    CANNOT_TELL: "Cannot tell",
+}
 
 
 def family_brief(
@@ -32,7 +47,7 @@ def family_brief(
     losses: Mapping[Key, Sequence[Section]],
     title: str | None,
 ) -> list[Block]:
-    """The brief, before it is put in any format. `briefs` are those of the confirmed members."""
+    """The brief, before it is put in any format. `briefs` are of members whose effect varies."""
     voices = [Voice(as_concluded(fit), units[key]) for key, fit in members.items()]
     fits, first = list(members.values()), voices[0]
     bare = [replace(v.asked, labels={v.asked.outcome: v.label(v.asked.outcome)}) for v in voices]
@@ -53,7 +68,7 @@ def family_brief(
         Text("heading", "Every comparison"),
         Table(_header(first), list(map(_row, names, voices)), "lll"),
         Text("heading", "How sure we are"),
-        *(Text("item", point) for point in _certainty(names, fits)),
+        *(Text("item", point) for point in _certainty(fits)),
         *warning_blocks(warnings, 4),
     ]
     for name, key in zip(names, members, strict=True):
@@ -87,17 +102,16 @@ def _facts(voices: Sequence[Voice]) -> list[tuple[str, str]]:
 
 
 def _headline(names: Sequence[str], fits: Sequence[Findings], voice: Voice) -> str:
-    found = [voice.mention(n) for n, fit in zip(names, fits, strict=True) if is_confirmed(fit)]
-    side = voice.asked.direction
-    if not found:
-        return (
-            f"In none of the {len(fits)} comparisons do the data confirm a subgroup whose effect "
-            f"is {side} than the rest's. That does not show that everyone is affected alike."
-        )
-    return (
-        f"In {len(found)} of the {len(fits)} comparisons, the data confirm a subgroup whose effect "
-        f"is {side} than the rest's: {joined(found)}."
-    )
+    """Each finding once, with the comparisons for which it holds."""
+    members: dict[str, list[str]] = {}
+    for name, fit in sorted(zip(names, fits, strict=True), key=lambda p: not is_confirmed(p[1])):
+        members.setdefault(conclude(fit).finding, []).append(voice.mention(name))
+    said = [f"For {joined(named)}, {finding}." for finding, named in members.items()]
+    if len(members) == 1:
+        said = [f"In each of the {len(fits)} comparisons, {next(iter(members))}."]
+    if any(verdict(fit) == NOTHING_FOUND for fit in fits):
+        said.append("That does not show that everyone is affected alike.")
+    return " ".join(said)
 
 
 def _described(names: Sequence[str], voices: Sequence[Voice]) -> list[Block]:
@@ -126,24 +140,18 @@ def _row(name: str, voice: Voice) -> list[str]:
         overall = (
             f"{voice.words(row['estimate'])} ({voice.span(row['conf_low'], row['conf_high'])})"
         )
-    verdict = "Yes" if is_confirmed(found) else "Not shown"
-    if not is_confirmed(found) and math.isfinite(limit := finding.gap_left_open(voice, None)[0]):
-        verdict += f": gaps of up to {voice.words(limit)} remain possible"
-    return [name, overall, "Only in a fuller search" if is_missed(found) else verdict]
+    answer, limit = _ANSWERS[verdict(found)], difference_left_open(found)
+    if verdict(found) == NOTHING_FOUND and math.isfinite(limit):
+        answer += f": differences of up to {voice.words(limit)} remain possible"
+    return [name, overall, answer]
 
 
-def _certainty(names: Sequence[str], fits: Sequence[Findings]) -> list[str]:
+def _certainty(fits: Sequence[Findings]) -> list[str]:
     alpha = fits[0].description.alpha
     what = "tested" if naming.is_given(fits[0]) else "sought"
-    points = [
+    return [
         f"Subgroups were {what} in {len(fits)} comparisons, which gives luck {len(fits)} chances. "
-        "The test allows for that. If every effect were the same for everyone, it would confirm "
-        f"any subgroup at all in at most {100 * alpha:g} of 100 studies.",
+        "The test allows for that. If every effect were the same for everyone, it would report "
+        f"any difference at all in about {100 * alpha:g} of 100 studies.",
         "Each overall effect's interval holds for that comparison alone.",
     ]
-    if missed := [name for name, fit in zip(names, fits, strict=True) if is_missed(fit)]:
-        points.append(
-            "This analysis set some cases aside for testing. One that searches them all does "
-            f"confirm a subgroup for {joined(missed)}."
-        )
-    return points

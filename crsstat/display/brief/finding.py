@@ -8,55 +8,37 @@ from itertools import accumulate
 import pandas as pd
 
 from crsstat.display import naming
-from crsstat.display.brief.voice import Voice, joined
-from crsstat.display.pages import offer
-from crsstat.display.pages.conclusion import is_missed, p_is
-from crsstat.errors import count
-from crsstat.inference.verdict import Verdict, headline_p_value, verdict
+from crsstat.display.brief.voice import Voice
+from crsstat.display.pages.conclusion import conclude, p_is, sentences
+from crsstat.errors import count, joined
+from crsstat.inference.verdict import (
+    NOTHING_FOUND,
+    VARIES,
+    Standing,
+    headline_p_value,
+    is_confirmed,
+    standing,
+    tested_variation,
+    verdict,
+)
 from crsstat.records import REUSED, Findings, SubgroupFindings
 
 _MOST_LIMITS = 3
 # The most characters that the box spends on naming the subgroup.
 _LONGEST_NAMING = 320
-_MISSED = (
-    "This analysis set some cases aside for testing. One that searches them all does confirm a "
-    "subgroup, so this brief does not show that the effect is the same for everyone."
-)
 
 
-def headline(voice: Voice, stated: SubgroupFindings | None = None) -> str:
-    """The verdict, whom it is about, and then the sizes that it rests on."""
-    found, direction, whom = voice.fit, voice.asked.direction, voice.whom
-    kind = verdict(found)
-    overall = _first_change(voice, "overall", f"Overall, for those {whom}" if whom else "Overall")
-    closing = f"{overall} {_left_open(voice, stated)}".strip()
-    if found.offer is not None:
-        advice = offer.advice(found.offer).capitalize()
-        return f"{advice}. {overall} {offer.grounds(found, found.offer)}"
-    if kind is Verdict.NO_SUBGROUP:
-        if naming.is_given(found):
-            return f"No subgroup was tested. {overall}"
-        if voice.picked:
-            return f"No subgroup met the terms that were set. {overall}"
-        return (
-            f"No subgroup was found in which the effect is clearly {direction} than in the rest. "
-            f"{closing}"
-        )
-    group, people = "the subgroup below", ""
-    if is_featured(found):
-        group = "a subgroup chosen in advance" if naming.is_prespecified(found) else "one subgroup"
-        people = f" {_people(voice)}"
-    doubt = f"The data do not confirm that the effect is {direction} in {group} than in the rest"
-    if kind is Verdict.NOT_ESTIMABLE:
-        return f"{doubt}, because the difference cannot be estimated from them.{people} {overall}"
-    if voice.asked.method == REUSED:
-        return f"{doubt}, because the cases that chose it cannot also test it.{people} {overall}"
-    if kind is Verdict.NOT_CONFIRMED:
-        return f"{doubt}.{people} {closing}"
-    sizes = f" {subgroup_and_sizes(voice)}"
-    if kind is Verdict.OPPOSITE:
-        return f"{doubt}: they show the opposite.{sizes}"
-    return f"The data confirm that the effect is {_side(voice)} in {group} than in the rest.{sizes}"
+def headline(voice: Voice) -> str:
+    """The conclusion, with whom it is about and its sizes in a lay reader's words."""
+    found, said, whom = voice.fit, conclude(voice.fit, voice), voice.whom
+    sizes = _first_change(voice, "overall", f"Overall, for those {whom}" if whom else "Overall")
+    if found.failed_check:
+        sizes = ""
+    elif standing(found) in (Standing.CONFIRMED, Standing.OPPOSITE) and is_featured(found):
+        sizes = subgroup_and_sizes(voice)
+    elif is_featured(found):
+        sizes = f"{_people(voice)} {sizes}"
+    return sentences(said.headline, sizes, said.left_open, said.outlook)
 
 
 def subgroup_and_sizes(voice: Voice) -> str:
@@ -67,8 +49,8 @@ def subgroup_and_sizes(voice: Voice) -> str:
 
 def is_featured(found: Findings) -> bool:
     """Whether page one sets the subgroup against the rest. A search's unconfirmed find is not."""
-    differs = verdict(found) in (Verdict.CONFIRMED, Verdict.OPPOSITE)
-    return bool(found.rules) and (differs or naming.is_given(found))
+    is_opposite = standing(found) is Standing.OPPOSITE and tested_variation(found) is None
+    return bool(found.rules) and (is_confirmed(found) or is_opposite or naming.is_given(found))
 
 
 def _people(voice: Voice) -> str:
@@ -81,49 +63,6 @@ def _people(voice: Voice) -> str:
     if shown:
         return f"That subgroup includes {named}. It has other members too, as described below."
     return "That subgroup is described below."
-
-
-def _left_open(voice: Voice, stated: SubgroupFindings | None) -> str:
-    """The gaps that a result without a confirmed difference cannot exclude."""
-    found = voice.fit
-    if is_missed(found):
-        return "A fuller search of the same data does confirm a subgroup."
-    limit, between = gap_left_open(voice, stated)
-    if not math.isfinite(limit):
-        return ""
-    return f"Gaps in effect of up to {voice.amount(limit)} between {between} remain possible."
-
-
-def gap_left_open(voice: Voice, stated: SubgroupFindings | None) -> tuple[float, str]:
-    """The largest gap in effect that remains possible, and between whom."""
-    if voice.fit.rules:
-        ends = voice.fit.effects.loc["difference", ["conf_low", "conf_high"]]
-        return ends.abs().max(), "the subgroup and the rest"
-    return _widest_gap(voice, stated)[0], "large groups"
-
-
-def _widest_gap(voice: Voice, stated: SubgroupFindings | None) -> tuple[float, str]:
-    """The largest gap that fits the data, and the groups for which that holds."""
-    if (test := voice.fit.search_test) is not None:
-        return (
-            test.ruled_out,
-            "simply described groups that each hold at least a quarter of the cases",
-        )
-    if stated is None:
-        return math.nan, ""
-    large = stated.inside["support"].between(0.25, 0.75)
-    return (
-        stated.difference.loc[large, ["conf_low", "conf_high"]].abs().max(axis=1).max(),
-        "those of the compared groups that hold a quarter to three quarters of the cases",
-    )
-
-
-def _side(voice: Voice) -> str:
-    """A lay reader takes a greater fall to be a larger effect, although it is the lower one."""
-    inside, outside = voice.fit.effects.loc[["subgroup", "rest"], "estimate"]
-    if inside * outside > 0:
-        return "larger" if abs(inside) > abs(outside) else "smaller"
-    return "higher" if inside > outside else "lower"
 
 
 def _from_to(voice: Voice, group: str) -> str:
@@ -175,15 +114,10 @@ def interval(voice: Voice, group: str, sign: int = 1) -> str:
     return f"{voice.level} interval {voice.span(low, high)}"
 
 
-def certainty(voice: Voice, stated: SubgroupFindings | None) -> list[str]:
+def certainty(voice: Voice) -> list[str]:
     """The points under "How sure we are"."""
-    found = voice.fit
-    points = [_on_difference(voice), _on_overall(voice)] if found.rules else [_on_overall(voice)]
-    points += [_on_items(voice), _on_edges(voice)]
-    if is_missed(found):
-        points.append(_MISSED)
-    elif not found.rules:
-        points.append(_on_nothing_found(voice, stated))
+    points = [_on_variation(voice), _on_difference(voice) if voice.fit.rules else ""]
+    points += [_on_overall(voice), _on_items(voice), _on_edges(voice)]
     return [point for point in points if point]
 
 
@@ -234,7 +168,7 @@ def _on_overall(voice: Voice) -> str:
     if math.isinf(row["conf_high"]):
         return f"The {effect} could be of any size ({interval(voice, 'overall')})."
     opening = "Across all cases, the" if found.all_rows and naming.is_split(found) else "The"
-    differs = verdict(found) in (Verdict.CONFIRMED, Verdict.OPPOSITE)
+    differs = standing(found) in (Standing.CONFIRMED, Standing.OPPOSITE)
     levels = _from_to(voice, "overall") if differs else ""
     return (
         f"{opening} {effect} is "
@@ -252,17 +186,18 @@ def _by_chance(p: float) -> str:
 
 
 def _on_difference(voice: Voice) -> str:
-    found, row, kind = voice.fit, voice.fit.effects.loc["difference"], verdict(voice.fit)
-    if kind is Verdict.NOT_ESTIMABLE or voice.asked.method == REUSED:
+    found, row, kind = voice.fit, voice.fit.effects.loc["difference"], standing(voice.fit)
+    if kind in (Standing.NOT_ESTIMABLE, Standing.UNDERMINED) or voice.asked.method == REUSED:
         return "These results give no ground for targeting this subgroup."
-    if kind is Verdict.NOT_CONFIRMED and math.isinf(row["conf_high"]):
+    if kind is Standing.NOT_CONFIRMED and math.isinf(row["conf_high"]):
         return (
             f"The two effects could differ by any amount ({interval(voice, 'difference')}), so "
             "the data give no ground for targeting this subgroup."
         )
-    if kind is Verdict.NOT_CONFIRMED:
+    if kind is Standing.NOT_CONFIRMED:
         return (
-            f"The subgroup's effect minus the rest's is {voice.amount(row['estimate'])} "
+            f"The {naming.subgroup(found).lower()}'s effect minus the rest's is "
+            f"{voice.amount(row['estimate'])} "
             f"({interval(voice, 'difference')}), which could be chance ({p_is(row['p_value'])}). "
             "That is no firm ground for targeting this subgroup."
         )
@@ -279,7 +214,7 @@ def _on_difference(voice: Voice) -> str:
         voice.scale.rounded(voice.factor * found.effects.at[group, "estimate"])
         for group in ("subgroup", "rest", "difference")
     )
-    p = headline_p_value(found)
+    p = row["p_value"]
     opening = "The" if math.isclose(inside - outside, shown) else "Before rounding, the"
     return (
         f"{opening} two effects differ by {voice.amount(abs(row['estimate']))} "
@@ -289,22 +224,21 @@ def _on_difference(voice: Voice) -> str:
     ).strip()
 
 
-def _on_nothing_found(voice: Voice, stated: SubgroupFindings | None) -> str:
-    test, sentences = voice.fit.search_test, []
-    if test is not None and test.best:
-        sentences.append(
-            "If the effect were the same for everyone, chance would give a subgroup as striking "
-            f"as the best one here in {_by_chance(test.p_value)} ({p_is(test.p_value)})."
+def _on_variation(voice: Voice) -> str:
+    """The test of a constant effect, where the verdict rests on it."""
+    found = voice.fit
+    if tested_variation(found) is None or verdict(found) not in (VARIES, NOTHING_FOUND):
+        return ""
+    p = headline_p_value(found)
+    sentence = (
+        "If the effect were the same for everyone, chance would give differences as striking as "
+        f"those here in {_by_chance(p)} ({p_is(p)})."
+    )
+    if verdict(found) == NOTHING_FOUND and found.search_test is not None:
+        sentence += (
+            " A large group is a simply described one that holds a quarter of the cases or more."
         )
-    limit, groups = _widest_gap(voice, stated)
-    if math.isfinite(limit) and not (naming.is_given(voice.fit) or voice.picked):
-        sentences.append(
-            f"The limit of {voice.amount(limit)} is for {groups}. A small group could differ by "
-            "more."
-        )
-    elif not naming.is_given(voice.fit):
-        sentences.append("A difference between groups may exist, and be too small to detect here.")
-    return " ".join(sentences)
+    return sentence
 
 
 def on_stated(voice: Voice, stated: SubgroupFindings) -> str:
@@ -329,4 +263,4 @@ def on_stated(voice: Voice, stated: SubgroupFindings) -> str:
         return sentence
     if stated.stated:
         return f"{sentence} A group stated in advance needs less evidence than a search does."
-    return f"{sentence} The search did not confirm this, so it is only a lead for further study."
+    return f"{sentence} No group was stated in advance, so this is only a lead for further study."

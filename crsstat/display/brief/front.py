@@ -51,12 +51,12 @@ def front_page(
 ) -> list[Block]:
     """The fullest first page that fits."""
     found = voice.fit
-    box = [finding.headline(voice, stated), caveat(voice), for_reader(found.doubt, voice)]
+    box = [finding.headline(voice), caveat(voice), for_reader(found.doubt, voice)]
     opening: list[Block] = [Text("title", title), Facts(_facts(voice))]
     opening.append(Text("lead", " ".join(filter(None, box))))
     picture = _picture(voice)
     sure: list[Block] = [Text("heading", "How sure we are")]
-    sure += [Text("item", point) for point in finding.certainty(voice, stated)]
+    sure += [Text("item", point) for point in finding.certainty(voice)]
     sure += [Text("item", point) for point in _on_checks(checks)]
     plain = [check.failure for check in checks] + [for_reader(w, voice) for w in found.warnings]
     plain = [warning for warning in dict.fromkeys(plain) if warning and warning not in box]
@@ -152,9 +152,10 @@ def _members(voice: Voice, most: int) -> list[Block]:
         )
         if not most and sum(map(width_of, items)) > 200:
             items = ["The appendix gives the conditions."]
+    group = "subgroup" if naming.subgroup(found) == "Subgroup" else "candidate subgroup"
     return [
-        Text("heading", "Who is in the subgroup"),
-        Text("body", f"The subgroup is {share} of the {sample}. It is everyone who meets {which}."),
+        Text("heading", f"Who is in the {group}"),
+        Text("body", f"The {group} is {share} of the {sample}. It is everyone who meets {which}."),
         *(Text("item", item) for item in items),
     ]
 

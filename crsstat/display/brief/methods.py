@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from crsstat.display import naming
 from crsstat.display.brief.references import cited_in
-from crsstat.display.brief.voice import Voice, joined
+from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Block, Text
 from crsstat.display.pages.conclusion import p_is
 from crsstat.display.section import Section
-from crsstat.errors import count
+from crsstat.errors import count, joined
 from crsstat.records import CARRIED, PRE_SPECIFIED, REUSED, Findings
 
 _TWINS = "the Virtual Twins method of Foster, Taylor and Ruberg (2011), with a {} tree"

@@ -13,7 +13,7 @@ from crsstat.display.brief.cautions import caveat, for_reader
 from crsstat.display.brief.front import fits_page, warning_blocks
 from crsstat.display.brief.methods import assumptions
 from crsstat.display.brief.references import cited_in
-from crsstat.display.brief.voice import Voice, joined
+from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Block, Facts, Picture, Text
 from crsstat.display.document.formatting import percent
 from crsstat.display.document.table import Table
@@ -21,7 +21,7 @@ from crsstat.display.figures import style
 from crsstat.display.figures.budget import budget_figure
 from crsstat.display.pages import plan as page
 from crsstat.display.pages.units import with_unit
-from crsstat.errors import count
+from crsstat.errors import count, joined
 from crsstat.records import PlanFindings
 
 _METHOD = (

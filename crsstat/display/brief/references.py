@@ -21,6 +21,11 @@ REFERENCES = {
         "Robins, J. (2018). Double/debiased machine learning for treatment and structural "
         "parameters. The Econometrics Journal 21(1), C1–C68."
     ),
+    "Chernozhukov, Demirer, Duflo and Fernández-Val (2018)": (
+        "Chernozhukov, V., Demirer, M., Duflo, E. and Fernández-Val, I. (2018). Generic machine "
+        "learning inference on heterogeneous treatment effects in randomized experiments. NBER "
+        "Working Paper 24678."
+    ),
     "Cinelli and Hazlett (2020)": (
         "Cinelli, C. and Hazlett, C. (2020). Making sense of sensitivity: extending omitted "
         "variable bias. Journal of the Royal Statistical Society, Series B 82(1), 39–67."
@@ -79,6 +84,11 @@ REFERENCES = {
         "Sant'Anna, P. H. C. and Zhao, J. (2020). Doubly robust difference-in-differences "
         "estimators. Journal of Econometrics 219(1), 101–122."
     ),
+    "Semenova and Chernozhukov (2021)": (
+        "Semenova, V. and Chernozhukov, V. (2021). Debiased machine learning of conditional "
+        "average treatment effects and other causal functions. The Econometrics Journal 24(2), "
+        "264–289."
+    ),
     "VanderWeele and Ding (2017)": (
         "VanderWeele, T. J. and Ding, P. (2017). Sensitivity analysis in observational research: "
         "introducing the E-value. Annals of Internal Medicine 167(4), 268–274."
@@ -86,6 +96,11 @@ REFERENCES = {
     "Wang and Rudin (2022)": (
         "Wang, T. and Rudin, C. (2022). Causal rule sets for identifying subgroups with enhanced "
         "treatment effects. INFORMS Journal on Computing 34(3), 1626–1643."
+    ),
+    "Yadlowsky and others (2025)": (
+        "Yadlowsky, S., Fleming, S., Shah, N., Brunskill, E. and Wager, S. (2025). Evaluating "
+        "treatment prioritization rules via rank-weighted average treatment effects. Journal of "
+        "the American Statistical Association 120(549), 38–51."
     ),
 }
 

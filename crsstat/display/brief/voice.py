@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 from crsstat.display import naming
 from crsstat.display.document.formatting import Scale
 from crsstat.display.pages.units import Units, is_currency, with_unit
+from crsstat.errors import joined
 from crsstat.records import CutRange, Description, Findings
 from crsstat.rules import Condition, Rule, RuleSet
 from crsstat.rules.condition import COMPARISONS
@@ -54,10 +55,10 @@ class Voice(Units):
             )
         return with_unit(number, name, unit)
 
-    def amount(self, value: float) -> str:
+    def amount(self, value: float, unit: bool = True) -> str:
         """One effect for a sentence that does not itself name the outcome."""
-        if self.is_share or self.unit:
-            return self.words(value)
+        if self.is_share or self.unit or not unit:
+            return self.words(value, unit)
         return f"{self.words(value)} units of {self.quoted(self.asked.outcome)}"
 
     def span(self, low: float, high: float) -> str:
@@ -232,8 +233,3 @@ class Voice(Units):
             for code in (0, 1)
         )
         return "" if no == yes else "yes" if yes else "no"
-
-
-def joined(items: Sequence[str], word: str = "and") -> str:
-    """List items as a sentence does: 'a, b and c'."""
-    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else "".join(items)

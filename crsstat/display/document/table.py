@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
+from itertools import groupby, takewhile
 
 from crsstat.display.document.wrapping import printable, width_of
 from crsstat.errors import CRSError
@@ -34,6 +34,8 @@ class Table:
     sections : mapping, optional
         From a row's position to a heading that stands above it, across all the columns.
         A cell that starts with two spaces is indented in every format.
+    spans : sequence of str, optional
+        For each column, a heading above its own. Neighbours with the same one share it.
 
     Examples
     --------
@@ -47,6 +49,7 @@ class Table:
     title: str = ""
     breaks: Sequence[int] = ()
     sections: Mapping[int, str] = field(default_factory=dict)
+    spans: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         header = tuple(map(printable, self.header))
@@ -62,6 +65,7 @@ class Table:
             "rows": rows,
             "align": align,
             "title": printable(self.title),
+            "spans": tuple(map(printable, self.spans)),
         }
         tidied["sections"] = {row: printable(text) for row, text in self.sections.items()}
         for name, value in tidied.items():
@@ -84,8 +88,17 @@ class Table:
             header=[change(cell) for cell in self.header],
             rows=[[change(cell) for cell in row] for row in self.rows],
             title=change(self.title),
+            spans=[change(text) for text in self.spans],
             sections={row: change(text) for row, text in self.sections.items()},
         )
+
+    def spanned(self) -> Iterator[tuple[str, int, int]]:
+        """Each heading that is above others, with its first column and the one after its last."""
+        start = 0
+        for heading, columns in groupby(self.spans):
+            stop = start + len(list(columns))
+            yield heading, start, stop
+            start = stop
 
     def lines(self) -> Iterator[tuple[Sequence[str], bool, bool]]:
         """Each row or section's cells, whether it is a section, and whether a line is above it."""
@@ -98,9 +111,11 @@ class Table:
 
     def natural_widths(self) -> list[int]:
         """The characters that each column takes when nothing wraps."""
-        return [
-            max(1, *map(width_of, cells)) for cells in zip(self.header, *self.rows, strict=True)
-        ]
+        columns = zip(self.header, *self.rows, strict=True)
+        widths = [max(1, *map(width_of, cells)) for cells in columns]
+        for heading, start, stop in self.spanned():
+            widths[start] += max(width_of(heading) - sum(widths[start:stop]) - stop + start + 1, 0)
+        return widths
 
     def least_widths(self) -> list[int]:
         """The characters that each column takes when text and headings wrap."""
@@ -115,6 +130,8 @@ class Table:
                 continue
             if self.align[column] == "c":
                 cells = [word[:16] for cell in cells for word in cell.split()]
+            # A heading above this column alone must fit in it.
+            words += [width_of(h) for h, a, b in self.spanned() if (a, b) == (column, column + 1)]
             least.append(min(max([1, *words, *map(width_of, cells)]), _WIDEST_NUMBER))
         return least
 
@@ -133,9 +150,8 @@ class Table:
         least = self.least_widths()
         groups = [[0]]
         for column in range(1, len(least)):
-            # A column with no heading, such as stars, stays with the one before it.
             later = range(column + 1, len(least) if self.has_header else 0)
-            attached = takewhile(lambda c: not self.header[c], later)
+            attached = takewhile(self._stays_with_last, later)
             needed = sum(least[c] + gap for c in (*groups[-1], *attached)) + least[column]
             if needed > total and len(groups[-1]) > 1:
                 groups.append([0])
@@ -147,4 +163,10 @@ class Table:
                 rows=[[row[c] for c in columns] for row in self.rows],
                 align="".join(self.align[c] for c in columns),
                 title=self.title if columns is groups[0] else "",
+                spans=self.spans and [self.spans[c] for c in columns],
             )
+
+    def _stays_with_last(self, column: int) -> bool:
+        """Whether it has no heading, as stars have none, or shares one with the column before."""
+        shares = bool(self.spans) and self.spans[column] == self.spans[column - 1] != ""
+        return shares or not self.header[column]

@@ -13,7 +13,7 @@ from crsstat.display.document import formatting
 from crsstat.display.figures import style
 from crsstat.display.figures.outline import Outline
 from crsstat.display.figures.regions import subgroup_figure
-from crsstat.display.pages.offer import in_place_of_rules
+from crsstat.display.pages.conclusion import conclude
 from crsstat.display.panels import panels
 from crsstat.errors import count
 from crsstat.records import Findings
@@ -59,8 +59,6 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
         + f"\n{style.unit_words(factor, scale.exponent)}with {level} intervals",
         fontsize=9,
     )
-    if not findings.rules:
-        ax.set_title(in_place_of_rules(findings), fontsize=10)
     return outline.finish(ax, grid="x")
 
 
@@ -73,18 +71,20 @@ def _forest_rows(findings: Findings) -> tuple[Outline, list[tuple[str, pd.Series
     """The labels, under headings that name the rows used, and each line's kind and effect."""
     labels: list[tuple[str, str]] = []
     rows: list[tuple[str, pd.Series]] = []
+    names = {"subgroup": naming.subgroup(findings)}
     for panel in panels(findings):
         if "overall" in panel.effects.index:
             labels.append(("", f"Overall, {panel.rows}"))
             rows.append(("overall", panel.effects.loc["overall"]))
             break
-        lines = [(group, group.capitalize(), row) for group, row in panel.effects.iterrows()]
+        lines = [(g, names.get(g, g.capitalize()), row) for g, row in panel.effects.iterrows()]
         if not rows and len(findings.rules) > 1:
             each = enumerate(findings.rule_effects.iterrows(), 1)
             lines[:0] = [("rule", f"Rule {number}", row) for number, (_, row) in each]
         labels += [(panel.title.capitalize(), name) for _, name, _ in lines]
         rows += [(kind, row) for kind, _, row in lines]
-    return Outline(labels, gap=0.8, remarks=naming.numbered_rules(findings)), rows
+    remarks = [conclude(findings).headline, *naming.numbered_rules(findings)]
+    return Outline(labels, gap=0.8, remarks=remarks), rows
 
 
 def trace_figure(trace: pd.DataFrame, ax: Axes | None = None, rows: str = "training rows") -> Axes:

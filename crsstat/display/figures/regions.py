@@ -12,10 +12,11 @@ import pandas as pd
 from crsstat.display import naming
 from crsstat.display.figures import style
 from crsstat.display.figures.dimension import Dimension
+from crsstat.display.pages.conclusion import conclude
 from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.pages.units import Units
 from crsstat.errors import CRSError, suggestion
-from crsstat.inference.verdict import as_concluded, is_confirmed
+from crsstat.inference.verdict import as_concluded
 from crsstat.records import Findings
 from crsstat.rules import Rule
 
@@ -97,9 +98,10 @@ def _remarks(findings: Findings, rows: int, with_effects: bool) -> str:
     if findings.rules and with_effects:
         found = as_concluded(findings)
         allowing = ", allowing for the search" if found.search_test else ""
-        verdict = "confirmed" if is_confirmed(findings) else "not confirmed"
         lines.append(f"Effects on {naming.affected(found)}")
-        lines.append(f"From {naming.rows(found)}{allowing}. The gap is {verdict}.")
+        lines.append(f"From {naming.rows(found)}{allowing}")
+    if with_effects:
+        lines.insert(0, conclude(findings).headline)
     drawn = f"a random {_MOST_POINTS:,} of all" if rows > _MOST_POINTS else "all"
     return "\n".join(style.literal(x, 68) for x in [*lines, f"Points: {drawn} {rows:,} rows"])
 

@@ -1,18 +1,65 @@
-"""What to conclude from a fit, in a sentence."""
+"""What to conclude from a fit. Every output takes its words from `conclude`."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.pages import offer
-from crsstat.display.pages.units import Units, with_unit
-from crsstat.inference.verdict import Verdict, as_concluded, verdict
-from crsstat.records import REUSED, Findings
+from crsstat.display.pages.units import Units
+from crsstat.errors import joined
+from crsstat.inference.verdict import (
+    CANNOT_TELL,
+    SUBGROUP,
+    VARIES,
+    Standing,
+    as_concluded,
+    difference_left_open,
+    headline_p_value,
+    rests_on_all_rows,
+    standing,
+    tested_variation,
+    verdict,
+)
+from crsstat.records import REUSED, Findings, Variation
 
-# Longer rules are left to the table above the sentence.
+# Longer rules are left to the table below the conclusion.
 _LONGEST_RULES = 60
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """A verdict in words.
+
+    Attributes
+    ----------
+    finding : str
+        The verdict as a clause, which every output repeats.
+    evidence : str
+        Its rows and p-value, to follow that clause.
+    sizes : str
+        Sentences with the effects.
+    left_open : str
+        For a null, sentences on the differences that remain possible.
+    outlook : str
+        Further sentences on how far the finding reaches.
+    advice : str
+        A sentence that names the call to make next, for a reader who has the data.
+    """
+
+    finding: str
+    evidence: str = ""
+    sizes: str = ""
+    outlook: str = ""
+    advice: str = ""
+    left_open: str = ""
+
+    @property
+    def headline(self) -> str:
+        """The finding as a sentence."""
+        return f"{self.finding[0].upper()}{self.finding[1:]}."
 
 
 def p_is(p: float) -> str:
@@ -21,99 +68,223 @@ def p_is(p: float) -> str:
     return f"p {shown[0]} {shown[1:]}" if shown[0] in "<>" else f"p = {shown}"
 
 
-def is_missed(findings: Findings) -> bool:
-    """Whether only a search of all rows confirms a subgroup."""
-    return findings.all_rows is not None and findings.all_rows.missed
-
-
-def pointer(findings: Findings) -> str:
-    """The sentence that points to `all_rows`, where it has what this fit missed. Else blank."""
-    if not is_missed(findings):
-        return ""
-    own = "rules are not confirmed" if findings.rules else "training rows found nothing"
-    return (
-        f"This fit's {own}, but a search of all rows does confirm a subgroup: use fit.all_rows, "
-        "which is the same call with test=0."
-    )
-
-
-def _amount(findings: Findings, value: float, unit: bool = True) -> str:
-    units = Units(findings)
-    if units.factor == 100:
-        return units.words(value, unit)
-    return with_unit(units.number(value), units.unit, unit)
+def sentences(*parts: str) -> str:
+    """Those that are not blank, as one paragraph."""
+    return " ".join(filter(None, parts))
 
 
 def conclusion(fit: Findings) -> str:
-    """The foot of the summary."""
-    return " ".join(filter(None, [f"Conclusion: {_finding(fit)}.", fit.doubt, pointer(fit)]))
-
-
-def _finding(fit: Findings) -> str:
-    found, kind = as_concluded(fit), verdict(fit)
-    asked, effects, test = found.description, found.effects, found.search_test
-    effect = f"effect{asked.wording.scope}"
-    overall = f"the overall {effect} is {_amount(found, effects.at['overall', 'estimate'])}"
-    if math.isnan(effects.at["overall", "estimate"]):
-        overall = f"the overall {effect} cannot be estimated"
-    if fit.offer is not None:
-        reason = offer.grounds(fit, fit.offer).removesuffix(".")
-        return f"{offer.advice(fit.offer)}. On all rows, {overall}. {reason}"
-    if kind is Verdict.NO_SUBGROUP:
-        if is_missed(fit):
-            return overall
-        if test is None:
-            return f"{overall}, and there is no subgroup to compare with the rest"
-        return (
-            f"{overall}, and the data do not show that it differs between groups "
-            f"({p_is(test.p_value)}, allowing for the search{_and_family(fit)})"
-        )
-    text = found.rules.text(asked.labels)
-    is_short = 0 < sum(map(len, found.rules)) <= 3 and len(text) <= _LONGEST_RULES
-    # A label's own words would run into those of the sentence.
-    where = f"where {text}" if is_short and text == str(found.rules) else "in the subgroup"
-    if kind is Verdict.NOT_ESTIMABLE:
-        return f"{overall}, but these rows cannot tell whether it is different {where}"
-    if asked.method == REUSED:
-        return "none, because the rows that chose these rules cannot also test them"
-    evidence = _evidence(fit, found) + _and_family(fit)
-    if kind is Verdict.NOT_CONFIRMED:
-        return (
-            f"{overall}, and the data do not show that it is {asked.direction} {where} ({evidence})"
-        )
-    side = "higher" if effects.at["difference", "estimate"] > 0 else "lower"
-    inside = _amount(found, effects.at["subgroup", "estimate"], unit=False)
-    outside = _amount(found, effects.at["rest", "estimate"])
-    contrary = ", the opposite of what was sought" if kind is Verdict.OPPOSITE else ""
-    return (
-        f"the {effect} is {side} {where} than elsewhere{contrary}: {inside} against {outside} "
-        f"({evidence})"
+    """The paragraph that opens a summary."""
+    said, assumes = conclude(fit), fit.description.wording.assumes
+    return sentences(
+        f"Conclusion: {said.finding}{said.evidence}.",
+        said.sizes,
+        said.left_open,
+        said.outlook,
+        # A failed check is already the finding.
+        "" if fit.failed_check else fit.doubt,
+        f"This assumes {assumes}." if assumes and not fit.failed_check else "",
+        said.advice,
     )
 
 
-def _and_family(fit: Findings) -> str:
-    return "" if fit.joint is None else f", in a family of {fit.joint.members}"
+def conclude(fit: Findings, units: Units | None = None) -> Conclusion:
+    """Put the verdict into words. A brief gives its own `units`."""
+    units = units or Units(as_concluded(fit))
+    answer = verdict(fit)
+    if answer == CANNOT_TELL and (fit.failed_check or fit.offer is None):
+        return _cannot_tell(fit, units)
+    if fit.offer is not None:
+        grounds = offer.grounds(fit, fit.offer)
+        outlook = f"The effect does vary{_evidence(fit)}." if answer == VARIES else ""
+        return Conclusion(
+            offer.advice(fit.offer), "", _overall(fit, units), sentences(grounds, outlook)
+        )
+    if answer == SUBGROUP:
+        return _subgroup(fit, units)
+    if (variation := tested_variation(fit)) is None:
+        return _on_rules_alone(fit, units)
+    return _varies(fit, variation, units) if answer == VARIES else _nothing(fit, variation, units)
 
 
-def _evidence(fit: Findings, found: Findings) -> str:
-    """The p-value, and the rows that it comes from."""
-    own = p_is(found.effects.at["difference", "p_value"])
-    if found.search_test is None:
-        return f"{own} on the test rows" if naming.is_split(fit) else own
-    if naming.is_split(fit):
-        return f"adjusted {own} on all rows"
-    best = p_is(found.search_test.p_value)
-    if best == own:
-        return f"{best}, allowing for the search"
-    return f"{best} for the search, and {own} for these finer rules"
+def _cannot_tell(fit: Findings, units: Units) -> Conclusion:
+    if fit.failed_check:
+        return Conclusion(
+            f"this study cannot tell, because {fit.failed_check}",
+            outlook="The figures below need not be due to the treatment.",
+            advice="Adjust for what sets the groups apart, or find closer controls.",
+        )
+    outlook = ""
+    if fit.description.method == REUSED:
+        reason = "the rows that chose these rules cannot also test them"
+        advice = "Test them on other rows."
+    elif naming.is_given(fit) and not fit.rules:
+        reason = "no subgroup was given and none was sought"
+        advice = "Leave out rules= to search for one."
+    elif not fit.description.covariates and not fit.rules:
+        reason = "no covariate is left to tell groups apart"
+        advice = "Add some to the formula."
+    elif tested_variation(fit) is None:
+        reason = "the subgroup or the rest is too thin for its effect to be estimated"
+        advice = "Use more rows, or a less extreme subgroup."
+    else:
+        reason = "its data are too thin for any rule to be tried"
+        outlook = (
+            "A rule needs ten treated and ten control cases on each side, and a measurable effect."
+        )
+        advice = "A subgroup that is stated with rules= needs fewer."
+    finding = f"this study cannot tell whether the effect varies, because {reason}"
+    return Conclusion(finding, "", _overall(fit, units), outlook, advice)
 
 
-def ruled_out(findings: Findings) -> str:
-    """How large a difference a search that confirmed nothing leaves open. Blank if unknown."""
-    test = findings.search_test
-    if test is None or not math.isfinite(test.ruled_out):
+def _subgroup(fit: Findings, units: Units) -> Conclusion:
+    concluded, variation = as_concluded(fit), fit.variation
+    rows = "the test rows" if naming.is_split(concluded) else "all rows"
+    outlook = ""
+    if variation is not None and variation.leftover_p <= fit.description.alpha:
+        outlook = f"The effect also varies beyond these rules ({p_is(variation.leftover_p)})."
+    elif variation is not None and not math.isnan(variation.leftover_p):
+        outlook = "No variation beyond these rules is evident."
+    return Conclusion(
+        "a subgroup is confirmed",
+        f" on {rows}{_evidence(fit)}",
+        sentences(_two_effects(concluded, units), _on_test_rows(fit)),
+        outlook,
+    )
+
+
+def _on_test_rows(fit: Findings) -> str:
+    if not (naming.is_split(fit) and rests_on_all_rows(fit)):
         return ""
+    own, whole = (f.effects.at["difference", "estimate"] for f in (fit, as_concluded(fit)))
+    if own * whole > 0:
+        return "The test rows point the same way, but do not confirm it."
+    return "The test rows alone do not bear it out."
+
+
+def _varies(fit: Findings, variation: Variation, units: Units) -> Conclusion:
+    names = [units.mention(naming.label(fit, name)) for name in variation.covariates]
+    can_search = naming.is_split(fit) and not fit.counts.validation
+    return Conclusion(
+        "the effect varies, but no subgroup is confirmed",
+        _evidence(fit),
+        _overall(fit, units),
+        sentences(
+            f"It varies most clearly with {joined(names)}." if names else "",
+            on_spread(variation, units),
+            _on_candidate(fit),
+        ),
+        "heterogeneity() sorts people by their effect"
+        + (", and all_rows searches every row for rules." if can_search else "."),
+    )
+
+
+def _nothing(fit: Findings, variation: Variation, units: Units) -> Conclusion:
+    return Conclusion(
+        "no subgroup is confirmed, and the effect is not shown to vary",
+        _evidence(fit),
+        _overall(fit, units),
+        sentences(on_targeting(variation, units), _on_candidate(fit)),
+        left_open=_left_open(fit, units),
+    )
+
+
+def _on_rules_alone(fit: Findings, units: Units) -> Conclusion:
+    """Stated rules and other methods test one subgroup at most, and say nothing of others."""
+    concluded, asked = as_concluded(fit), fit.description
+    advice = "heterogeneity() tests whether the effect varies at all."
+    if not fit.rules:
+        outlook = "This method does not test whether the effect varies in other ways."
+        return Conclusion("no subgroup was found", "", _overall(fit, units), outlook, advice)
+    evidence = (" on the test rows" if naming.is_split(fit) else "") + _evidence(fit)
+    if standing(fit) is Standing.OPPOSITE:
+        finding = "the effect varies, but in the opposite way to what was sought"
+        return Conclusion(finding, evidence, _two_effects(concluded, units))
+    return Conclusion(
+        f"the subgroup is not shown to have a {asked.direction} effect",
+        evidence,
+        _overall(fit, units),
+        "No other subgroup was tested.",
+        left_open=_left_open(fit, units),
+    )
+
+
+def on_spread(variation: Variation, units: Units) -> str:
+    """The interval of the effect's standard deviation. Blank if it is unknown."""
+    if not math.isfinite(variation.spread_high):
+        return ""
+    low = units.amount(variation.spread_low, unit=False) if variation.spread_low else "0"
     return (
-        f"Gaps of up to {_amount(findings, test.ruled_out)} remain possible between large, "
-        "simply described groups."
+        f"Trends in the covariates give it a standard deviation of {low} to "
+        f"{units.amount(variation.spread_high)}."
+    )
+
+
+def on_targeting(variation: Variation, units: Units) -> str:
+    """The most that targeting could add. The mean excess over the average is at most half an SD."""
+    if not math.isfinite(variation.spread_high):
+        return ""
+    most = units.amount(variation.spread_high / 2)
+    return f"Targeting by the covariates' trends could add at most {most} on average."
+
+
+def _left_open(fit: Findings, units: Units) -> str:
+    """The differences that a null does not rule out, and whether that is most of them."""
+    limit = difference_left_open(fit)
+    if math.isnan(limit):
+        return ""
+    between = "the subgroup and the rest"
+    if (fit.all_rows and fit.all_rows.test) or fit.search_test:
+        between = "large groups, and by more for a small group"
+    size = "any amount" if math.isinf(limit) else f"up to {units.amount(limit)}"
+    sentence = f"Effects may still differ by {size} between {between}."
+    if limit > abs(as_concluded(fit).effects.at["overall", "estimate"]):
+        sentence += " That exceeds the overall effect, so the study is too small to rule much out."
+    return sentence
+
+
+def _on_candidate(fit: Findings) -> str:
+    return "The rules below are only a candidate." if fit.rules else ""
+
+
+def _evidence(fit: Findings) -> str:
+    """The p-value in parentheses, with what it allows for."""
+    allowed = []
+    if as_concluded(fit).search_test is not None and verdict(fit) == SUBGROUP:
+        allowed.append("the search")
+    if fit.joint is not None:
+        allowed.append(f"a family of {fit.joint.members}")
+    corrected = f", corrected for {joined(allowed)}" if allowed else ""
+    return f" ({p_is(headline_p_value(fit))}{corrected})"
+
+
+def _changes(fit: Findings, effect: float, units: Units) -> str:
+    """'raises the outcome by 17.4 points'."""
+    asked = fit.description
+    measure = (
+        naming.measure(asked) if asked.wording.measure else f"the outcome{asked.wording.scope}"
+    )
+    return f"{'lowers' if effect < 0 else 'raises'} {measure} by {units.amount(abs(effect))}"
+
+
+def _overall(fit: Findings, units: Units) -> str:
+    overall = as_concluded(fit).effects.loc["overall"]
+    effect = f"overall effect{fit.description.wording.scope}"
+    if math.isnan(overall["estimate"]):
+        return f"The {effect} cannot be estimated."
+    if overall["p_value"] <= fit.description.alpha:
+        return f"The treatment {_changes(fit, overall['estimate'], units)} overall."
+    return f"The {effect} is {units.amount(overall['estimate'])}, and could be zero."
+
+
+def _two_effects(concluded: Findings, units: Units) -> str:
+    inside, outside = concluded.effects.loc[["subgroup", "rest"], "estimate"]
+    rules, text = concluded.rules, concluded.rules.text(concluded.description.labels)
+    is_short = sum(map(len, rules)) <= 3 and len(text) <= _LONGEST_RULES
+    # A label's own words would run into those of the sentence.
+    where = f"where {text}" if is_short and text == str(rules) else "in the subgroup"
+    verb = "" if (inside < 0) == (outside < 0) else f"{'lowers' if outside < 0 else 'raises'} it "
+    return (
+        f"The treatment {_changes(concluded, inside, units)} {where}, and {verb}by "
+        f"{units.amount(abs(outside), unit=False)} in the rest."
     )

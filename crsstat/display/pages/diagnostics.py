@@ -16,6 +16,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.figures import style
 from crsstat.display.figures.outline import Outline
 from crsstat.display.pages.conclusion import p_is
+from crsstat.display.pages.summary import on_raw_effects
 from crsstat.display.pages.units import Units, pair
 from crsstat.display.section import Section
 from crsstat.records import BALANCED, POWER, DiagnosticFindings, Findings
@@ -33,7 +34,7 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
     tables, notes = [], []
     if len(balance := _worst(found.balance, _MOST_TABLED)):
         header = [f"Balance in {_place(fit)}", "Treated", "Control", "Before", "After"]
-        tables.append(Table(header, _comparison(fit, balance, ["before", "after"])))
+        tables.append(Table(header, compared_rows(fit, balance, ["before", "after"])))
         notes.append(
             f"Balance is on the {rows} with overlap. Before and After are the gaps between the "
             f"arms{naming.within(fit)} in standard deviations, without and with "
@@ -41,6 +42,7 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
         )
         notes.append(_joint_tests(found))
     tables.append(_overlap_table(found))
+    notes.append(on_raw_effects(fit, units))
     if imputations := fit.description.wording.imputations:
         notes.append(
             f"Means, gaps and counts are averages over {imputations} imputations. A joint test is "
@@ -54,7 +56,7 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
         notes[-1] += " It does not allow for clustering."
     if len(profile := _worst(found.profile, _MOST_TABLED)):
         header = ["Who is in the subgroup", "Subgroup", "Rest", "Std. gap"]
-        tables.append(Table(header, _comparison(fit, profile, ["before"])))
+        tables.append(Table(header, compared_rows(fit, profile, ["before"])))
         notes.append(f"The subgroup is described on all {rows}.{_left_out(profile, found.profile)}")
     if fit.rules and not fit.search_test:
         tables.append(_rules_table(found, units))
@@ -115,7 +117,7 @@ def _term(fit: Findings, row: pd.Series) -> str:
     return f"{name}: {row['level']}" if row["kind"] == "share" else name
 
 
-def _comparison(fit: Findings, table: pd.DataFrame, gaps: list[str]) -> list[list[str]]:
+def compared_rows(fit: Findings, table: pd.DataFrame, gaps: list[str]) -> list[list[str]]:
     def means(row: pd.Series) -> list[str]:
         values = row["first"], row["second"]
         if row["kind"] == "date":

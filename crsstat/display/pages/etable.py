@@ -13,18 +13,21 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, Scale
 from crsstat.display.document.table import Table
-from crsstat.display.pages.conclusion import is_missed, pointer
+from crsstat.display.pages.conclusion import conclude
 from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.pages.summary import all_warnings
 from crsstat.display.panels import error_fits_stars, panels
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, check_integer, check_number, count, suggestion
 from crsstat.inference.verdict import (
-    Verdict,
+    NOTHING_FOUND,
+    Standing,
     as_concluded,
     headline_p_value,
     is_confirmed,
     rests_on_all_rows,
+    standing,
+    tested_variation,
     verdict,
 )
 from crsstat.records import REUSED, Findings
@@ -84,13 +87,13 @@ def side_by_side(
     row_labels: dict[Term | str, str] = {term: _term_label(term, fits) for term in terms}
     row_labels |= {label: label for label in (_CONTROL, _RULED_OUT, _SUPPORT)}
     blocks = {block: _figure_rows(block, row_labels, columns) for block in _BLOCKS}
-    blocks["Verdict"] = _fact_rows([_verdict(fit) for fit in fits])
+    blocks["Conclusion"] = _fact_rows([_verdict(fit) for fit in fits])
     blocks["Study"] = _study_rows(fits)
 
     if notes is True:
         notes = attributed([fit.notes + fit.gamma_notes for fit in fits], headings)
     # A verdict must not be read without these, so `notes` does not replace them.
-    provisos = attributed([[fit.doubt, pointer(fit)] for fit in fits], headings)
+    provisos = attributed([[_headline(fit), fit.doubt] for fit in fits], headings)
     return Summary(
         "",
         [_stacked(blocks, headings), _rules(fits, headings)],
@@ -225,7 +228,8 @@ def _effects(fit: Findings, terms: Sequence[Term], digits: int, levels: Sequence
     if control := _control_mean(fit, digits):
         column[block, _CONTROL] = _Cell(control)
     test = as_concluded(fit).search_test
-    if test and math.isfinite(test.ruled_out) and not (fit.rules or fit.offer or is_missed(fit)):
+    is_open = verdict(fit) == NOTHING_FOUND and not (fit.rules or fit.offer)
+    if is_open and test and math.isfinite(test.ruled_out):
         column[block, _RULED_OUT] = _Cell(scale.number(test.ruled_out))
     return column
 
@@ -252,17 +256,22 @@ def _p_value(fit: Findings) -> str:
 
 def _verdict(fit: Findings) -> dict[str, str]:
     """The rows of the verdict's block, in order. One that is blank for every fit is left out."""
-    p, of_rules = _p_value(fit), formatting.p_value(fit.effects.at["difference", "p_value"])
-    answer = "no, opposite" if verdict(fit) is Verdict.OPPOSITE else "no"
-    test, joint = fit.search_test, fit.joint
-    are_finer = fit.rules and test and formatting.p_value(test.p_value) != of_rules
+    p = _p_value(fit)
+    answer = "no, opposite" if standing(fit) is Standing.OPPOSITE else "no"
+    rows = naming.rows(as_concluded(fit))
+    if not is_confirmed(fit) and tested_variation(fit):
+        rows = "all rows"
     return {
+        "Verdict": verdict(fit),
         "Confirmed": "yes" if is_confirmed(fit) else answer,
-        "Judged on": naming.rows(as_concluded(fit)) if p else "",
-        "Heterogeneity p-value": formatting.p_value(joint.p_value) if joint and p else p,
-        "Adjusted for the family": p if joint else "",
-        "p-value of these rules": of_rules if are_finer else "",
+        "Judged on": rows if p else "",
+        "Heterogeneity p-value": p,
     }
+
+
+def _headline(fit: Findings) -> str:
+    """The conclusion's own words, where the verdict's block would not be enough."""
+    return "" if is_confirmed(fit) else conclude(fit).headline
 
 
 def _study(fit: Findings) -> dict[str, str]:
@@ -342,17 +351,25 @@ def _legend(
         )
     if _RULED_OUT in shown:
         legend.append("The difference not ruled out is between large, simply described groups.")
-    if any(_p_value(fit) and as_concluded(fit).search_test for fit in fits):
-        legend.append("A heterogeneity p-value on all rows allows for any search.")
+    if any(_p_value(fit) and (tested_variation(fit) or fit.joint) for fit in fits):
+        legend.append(
+            "The heterogeneity p-value allows for any search and any family. Where a search "
+            "confirms no subgroup, it tests a constant effect."
+        )
     return legend
 
 
 def _rules(fits: Sequence[Findings], headings: Sequence[str]) -> Table:
     rows = [
-        [heading, fit.rules.text(fit.description.labels) or in_place_of_rules(fit)]
+        [heading, _rules_text(fit) or in_place_of_rules(fit)]
         for heading, fit in zip(headings, fits, strict=True)
     ]
     return Table(["Fit", "Subgroup"], rows, "ll")
+
+
+def _rules_text(fit: Findings) -> str:
+    text = fit.rules.text(fit.description.labels)
+    return text if not text or naming.subgroup(fit) == "Subgroup" else f"Candidate: {text}"
 
 
 def attributed(sentences: Sequence[Sequence[str]], headings: Sequence[str]) -> list[str]:

@@ -9,11 +9,12 @@ from dataclasses import replace
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.table import Table
-from crsstat.display.pages.conclusion import is_missed
+from crsstat.display.pages.conclusion import conclude, p_is, sentences
 from crsstat.display.pages.etable import attributed
 from crsstat.display.pages.subgroups import subgroups_section
+from crsstat.display.section import Section
 from crsstat.display.summary import Summary
-from crsstat.inference.verdict import as_concluded, is_confirmed
+from crsstat.inference.verdict import as_concluded, headline_p_value, is_confirmed, verdict
 from crsstat.records import Description, Findings, Key, SubgroupFindings
 
 
@@ -38,20 +39,20 @@ def summarise_family(members: Mapping[Key, Findings]) -> Summary:
     fits = list(members.values())
     names, first = member_names([fit.description for fit in fits]), fits[0]
     estimand = first.description.wording.estimand
-    header = ["", f"Overall {estimand}", "Subgroup", "Rest", "p", "Adjusted p", ""]
+    header = ["", f"Overall {estimand}", "Subgroup", "Rest", "p", "Adjusted p", "Verdict"]
     rules = [_rules_row(name, fit) for name, fit in zip(names, fits, strict=True) if fit.rules]
     tables = [Table(header, list(map(_row, names, fits)), "lrrrrrl")]
     if rules:
-        tables.append(Table(["", "Subgroup", "Support", "Rows", "Confirmed"], rules, "llrrr"))
+        tables.append(Table(["", "Rules", "Support", "Rows", "Confirmed"], rules, "llrrr"))
     legend = (
         "p tests the subgroup against the rest or, where there is none, the search for one. The "
-        f"adjusted p allows for the {len(fits)} fits and their correlation, and the stars follow "
-        "it. The overall effects are from all rows, and their standard errors are not adjusted."
+        f"adjusted p allows for the {len(fits)} fits and their correlation. The overall effects "
+        "are from all rows, and their standard errors are not adjusted."
     )
     return Summary(
         "Causal Rule Sets: a family",
         tables,
-        [legend, *_notes(names, fits), formatting.star_legend()],
+        [legend, *_notes(names, fits)],
         attributed([as_concluded(fit).warnings for fit in fits], names),
         facts=_facts(fits),
         conclusion=_conclusion(names, fits),
@@ -106,7 +107,7 @@ def _row(name: str, fit: Findings) -> list[str]:
         "" if math.isnan(p) else formatting.p_value(p) for p in (joint.p_value, joint.p_adjusted)
     ]
     overall = scale.estimate(*effects.loc["overall", ["estimate", "std_error"]])
-    return [name, overall, *sides, *tests, formatting.stars(joint.p_adjusted)]
+    return [name, overall, *sides, *tests, verdict(fit)]
 
 
 def _rules_row(name: str, fit: Findings) -> list[str]:
@@ -121,18 +122,14 @@ def _rules_row(name: str, fit: Findings) -> list[str]:
 
 
 def _conclusion(names: Sequence[str], fits: Sequence[Findings]) -> str:
-    named = list(zip(names, fits, strict=True))
-    confirmed = "; ".join(name for name, fit in named if is_confirmed(fit))
-    missed = "; ".join(name for name, fit in named if is_missed(fit))
-    side = fits[0].description.direction
-    finding = f"a subgroup with a {side} effect is confirmed for {confirmed}"
-    if not confirmed:
-        finding = f"no subgroup with a {side} effect is confirmed"
-    sentences = [f"Conclusion: allowing for the family of {len(fits)}, {finding}."]
-    if missed:
-        sentences.append(f"A search of all rows does confirm one for {missed}: use all_rows.")
-    doubts = attributed([[fit.doubt] if fit.doubt else [] for fit in fits], names)
-    return " ".join([*sentences, *doubts])
+    """Each member's own finding, with what a null leaves open."""
+    said = [f"Conclusion, allowing for the family of {len(fits)}."]
+    for name, fit in zip(names, fits, strict=True):
+        own, p = conclude(fit), headline_p_value(fit)
+        evidence = "" if math.isnan(p) else f" ({p_is(p)})"
+        said += [f"For {name}, {own.finding}{evidence}.", own.left_open]
+    doubts = attributed([["" if fit.failed_check else fit.doubt] for fit in fits], names)
+    return sentences(*said, *doubts)
 
 
 def summarise_tables(members: Mapping[Key, SubgroupFindings]) -> Summary:
@@ -149,4 +146,18 @@ def summarise_tables(members: Mapping[Key, SubgroupFindings]) -> Summary:
         attributed([section.notes for section in sections], names),
         attributed([section.warnings for section in sections], names),
         conclusion=" ".join(section.sentence for section in sections),
+    )
+
+
+def summarise_sections(members: Sequence[Description], sections: Sequence[Section]) -> Summary:
+    """Each member's sentence, and then its tables under its name."""
+    names, tables = member_names(members), []
+    for name, section in zip(names, sections, strict=True):
+        tables += [replace(section.tables[0], title=name), *section.tables[1:]]
+    return Summary(
+        sections[0].title,
+        tables,
+        attributed([section.notes for section in sections], names),
+        attributed([section.warnings for section in sections], names),
+        lead=" ".join(f"{name}: {s.sentence}" for name, s in zip(names, sections, strict=True)),
     )

@@ -12,6 +12,7 @@ from crsstat.display.document import formatting
 from crsstat.display.document.formatting import Scale, percent
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
+from crsstat.display.pages.conclusion import conclude, sentences
 from crsstat.display.pages.units import Units
 from crsstat.display.section import Section
 from crsstat.records import FrontierFindings
@@ -67,6 +68,9 @@ def frontier_section(found: FrontierFindings, units: Units | None = None) -> Sec
     )
     if table.empty:
         sentence = "No method found a rule set that the validation rows could judge."
+    said = conclude(found.unpicked)
+    if units is None:
+        sentence = sentences(f"{said.headline[:-1]}{said.evidence}.", said.outlook, sentence)
     notes = [
         f"Rows: {counts.train:,} train, {counts.validation:,} validation, {counts.test:,} test; "
         f"seed {found.description.seed}.",

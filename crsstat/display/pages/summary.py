@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from crsstat.display import naming
@@ -12,22 +13,23 @@ from crsstat.display.document.formatting import MISSING, Scale, percent
 from crsstat.display.document.table import Table
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
 from crsstat.display.pages.certainty import summary_notes
-from crsstat.display.pages.conclusion import conclusion, is_missed, p_is, ruled_out
+from crsstat.display.pages.conclusion import conclusion, p_is
+from crsstat.display.pages.effects import effects_notes, effects_table
 from crsstat.display.pages.items import item_notes, item_tables
 from crsstat.display.pages.offer import in_place_of_rules
-from crsstat.display.panels import error_fits_stars, panels
+from crsstat.display.pages.units import Units
 from crsstat.display.summary import Summary
 from crsstat.errors import count
-from crsstat.inference.verdict import as_concluded, is_confirmed
+from crsstat.inference.verdict import NOTHING_FOUND, VARIES, as_concluded, verdict
 from crsstat.records import Findings
 
 
 def summarise(findings: Findings) -> Summary:
-    """Lay out a fit: what was asked, the rules, the γ coefficients and the effects."""
-    parts = [*item_tables(findings), *breakdown_tables(findings)]
+    """Lay out a fit: what was asked, the conclusion, the rules, the effects and γ."""
+    parts = [*item_tables(findings), *breakdown_tables(findings, Units(findings))]
     return Summary(
         "Causal Rule Set",
-        [_rules_table(findings), _estimates_table(findings), *parts],
+        [_rules_table(findings), effects_table(findings), gamma_table(findings), *parts],
         _notes(findings),
         all_warnings(findings),
         facts=_facts(findings),
@@ -43,7 +45,7 @@ def all_warnings(findings: Findings) -> tuple[str, ...]:
 
 def _facts(findings: Findings) -> list[tuple[str, str]]:
     asked, counts = findings.description, findings.counts
-    parts = {"train": counts.train, "validation": counts.validation, "test": counts.test}
+    parts = {"training": counts.train, "validation": counts.validation, "test": counts.test}
     rows = ", ".join(f"{number:,} {name}" for name, number in parts.items() if number)
     facts = [
         ("Outcome", naming.outcome(findings)),
@@ -64,121 +66,95 @@ def _facts(findings: Findings) -> list[tuple[str, str]]:
 
 
 def _rules_table(findings: Findings) -> Table:
-    asked, scale = findings.description, naming.effect_scale(findings)
+    asked, units = findings.description, Units(findings)
+    effect = ("Test " if naming.is_split(findings) else "") + asked.wording.estimand
+
+    def row(text: str, support: float, figures: pd.Series) -> list[str]:
+        if findings.rules and findings.search_test:
+            return [text, percent(support), units.number(figures["estimate"])]
+        return [text, percent(support), units.estimate(figures["estimate"], figures["std_error"])]
+
+    overall = findings.effects.loc["overall"]
     if findings.offer is not None:
-        effect = findings.effects.loc["overall"]
-        cells = [percent(findings.offer.chance), scale.estimate(effect.estimate, effect.std_error)]
-        header = ["Offer", "Share", f"Test {asked.wording.estimand}"]
-        return Table(header, [[in_place_of_rules(findings), *cells]])
+        offer = row(in_place_of_rules(findings), findings.offer.chance, overall)
+        return Table(["Offer", "Share", effect], [offer])
     if not findings.rules:
-        return Table(["Subgroup"], [[line] for line in _shortfall(findings)])
-    heading = f"Subgroup ({'confirmed' if is_confirmed(findings) else 'not confirmed'})"
-    if not naming.is_given(findings):
-        heading += f", found on {naming.searched_rows(findings)}"
+        return Table(["Rule", "Support", effect], [row("None: everyone", 1.0, overall)])
     texts = [rule.text(asked.labels) for rule in findings.rules]
     if len(texts) > 1:
         texts = [f"   {texts[0]}", *(f"or {text}" for text in texts[1:])]
     rows = [
-        [text, percent(effect.support), scale.estimate(effect.estimate, effect.std_error)]
-        for text, effect in zip(texts, findings.rule_effects.itertuples(), strict=True)
+        row(text, figures["support"], figures)
+        for text, (_, figures) in zip(texts, findings.rule_effects.iterrows(), strict=True)
     ]
     breaks = []
     if len(rows) > 1:
         whole, breaks = findings.effects.loc["subgroup"], [len(rows)]
-        rows.append(
-            ["Any of them", percent(whole.support), scale.estimate(whole.estimate, whole.std_error)]
-        )
-    estimand = asked.wording.estimand
-    header = [heading, "Support", f"Test {estimand}" if naming.is_split(findings) else estimand]
-    return Table(header, rows, breaks=breaks)
-
-
-def _shortfall(findings: Findings) -> list[str]:
-    """What a search says although it reports no rules."""
-    lines, test = ["No subgroup found"], findings.search_test
-    if is_missed(findings):
-        return ["No subgroup found on the training rows"]
-    if test is not None and test.best:
-        closest = test.best.text(findings.description.labels)
-        lines.append(f"Closest candidate, unconfirmed ({p_is(test.p_value)}): {closest}")
-    return [line for line in (*lines, ruled_out(as_concluded(findings))) if line]
-
-
-def _estimates_table(findings: Findings) -> Table:
-    """The γ coefficients and then the effects, under headings that name their rows."""
-    estimand, scale = findings.description.wording.estimand, naming.effect_scale(findings)
-    rows = [[f"  {label}", *cells] for label, *cells in _gamma_rows(findings)]
-    sections, shown = {0: _gamma_heading(findings)}, panels(findings)
-    for panel in shown:
-        if "overall" in panel.effects.index:
-            cells = _inference(panel.effects.loc["overall"], scale)
-            rows.append([f"Overall {estimand}, {panel.rows}", *cells])
-            continue
-        sections[len(rows)] = f"{estimand}, {panel.title}"
-        for group, row in panel.effects.iterrows():
-            rows.append([f"  {group.capitalize()}", *_inference(row, scale, panel.adjusted)])
-    references = {findings.reference, *(panel.reference for panel in shown)}
-    header = _inference_header("t" if "t" in references else "z", findings)
-    return Table(["", "coef", *header], rows, "lrrrrrl", sections=sections)
+        rows.append(row("Any of them", whole["support"], whole))
+    heading = "Rule" if naming.subgroup(findings) == "Subgroup" else "Candidate rule, not confirmed"
+    return Table([heading, "Support", effect], rows, breaks=breaks)
 
 
 def gamma_table(findings: Findings) -> Table:
     """The γ coefficients with their inference."""
-    name, rows = _gamma_heading(findings), _gamma_rows(findings)
-    if findings.search_test and findings.rules:
-        return Table([name, "coef"], [row[:2] for row in rows])
-    header = [name, "coef", *_inference_header(findings.reference, findings)]
-    return Table(header, rows, "lrrrrrl")
-
-
-def _gamma_heading(findings: Findings) -> str:
-    return f"{naming.gamma_model(findings)}, {naming.rows(findings)}"
-
-
-def _gamma_rows(findings: Findings) -> list[list[str]]:
-    gammas = naming.shown_gammas(findings)
+    model, gammas = naming.gamma_model(findings), naming.shown_gammas(findings)
+    heading = f"{model} on {naming.rows(findings)}{', log-odds' * ('logit' in model.lower())}"
     scale = Scale.of(gammas["estimate"], gammas["std_error"])
-    return [[naming.GAMMAS[term], *_inference(row, scale)] for term, row in gammas.iterrows()]
+    rows = [[naming.GAMMAS[term], *_inference(row, scale)] for term, row in gammas.iterrows()]
+    if findings.search_test and findings.rules:
+        return Table([heading, "coef"], [row[:2] for row in rows])
+    level, reference = formatting.confidence(findings.description.alpha), findings.reference
+    return Table([heading, "coef", "std err", reference, f"P>|{reference}|", f"[{level} CI]"], rows)
 
 
-def _inference_header(reference: str, findings: Findings) -> list[str]:
-    level = formatting.confidence(findings.description.alpha)
-    return ["std err", reference, f"P>|{reference}|", f"[{level} CI]", ""]
-
-
-def _inference(row: pd.Series, scale: Scale, adjusted: bool = False) -> list[str]:
+def _inference(row: pd.Series, scale: Scale) -> list[str]:
     if math.isnan(row["estimate"]) or math.isnan(row["std_error"]):
-        return [scale.number(row["estimate"]), "", "", "", "", ""]
-    # A standard error or a z would invite reading off a p-value that ignores the search.
+        return [scale.number(row["estimate"]), "", "", "", ""]
     return [
         scale.number(row["estimate"]),
-        scale.number(row["std_error"]) if error_fits_stars(row) and not adjusted else "",
-        "" if adjusted else formatting.statistic(row["statistic"]),
+        scale.number(row["std_error"]),
+        formatting.statistic(row["statistic"]),
         formatting.p_value(row["p_value"]),
         scale.interval(row["conf_low"], row["conf_high"]),
-        formatting.stars(row["p_value"]),
     ]
 
 
 def _notes(findings: Findings) -> list[str]:
-    shown, scale = panels(findings), naming.effect_scale(findings)
-    effects = findings.effects if findings.rules else shown[0].effects
-    raw = effects["raw_difference"].drop("difference", errors="ignore")
-    means = ", ".join(f"{group} {scale.number(value)}" for group, value in raw.items())
     notes = [
+        " ".join(findings.gamma_notes),
+        *effects_notes(findings),
+        _on_no_rules(findings),
         *summary_notes(findings),
-        f"{findings.description.wording.raw}, {shown[0].rows}: {means}.",
         *item_notes(findings),
         *breakdown_notes(findings),
         *findings.notes,
     ]
+    effects = naming.shown_effects(findings)
+    if np.allclose(effects["estimate"], effects["raw_difference"], rtol=1e-6, atol=0):
+        notes.append(on_raw_effects(findings, Units(findings)))
     if (joint := findings.joint) is not None:
-        own = "" if joint.difference is None else f" The table's {naming.rows(findings)} do not."
-        notes.append(
-            f"The conclusion and any allowance for the search also allow for the other "
-            f"{count(joint.members - 1, 'fit')} of this family.{own}"
-        )
-    parts = [*(panel.effects for panel in shown), naming.shown_gammas(findings)]
-    if any(part["estimate"].isna().any() for part in (*parts, findings.rule_effects)):
+        others = count(joint.members - 1, "fit")
+        notes.append(f"The tests of a difference allow for the other {others} of this family.")
+    parts = [effects, naming.shown_gammas(findings), findings.rule_effects]
+    if any(part["estimate"].isna().any() for part in parts):
         notes.append(f"{MISSING}: cannot be estimated from these rows.")
-    return [*notes, " ".join([*findings.gamma_notes, formatting.star_legend()])]
+    return [note for note in notes if note]
+
+
+def _on_no_rules(findings: Findings) -> str:
+    if findings.rules:
+        return ""
+    note, test = "γ1 and γ2 need a subgroup.", as_concluded(findings).search_test
+    if test is not None and verdict(findings) == NOTHING_FOUND:
+        note += " A large group holds 25% to 75% of the people."
+    if findings.search_test and test and test.best and verdict(findings) in (NOTHING_FOUND, VARIES):
+        closest = test.best.text(findings.description.labels)
+        note += f" Closest candidate, unconfirmed ({p_is(test.p_value)}): {closest}."
+    return note
+
+
+def on_raw_effects(findings: Findings, units: Units) -> str:
+    """Each group's effect before any adjustment."""
+    raw = naming.shown_effects(findings)["raw_difference"].drop("difference", errors="ignore")
+    means = ", ".join(f"{group} {units.number(value)}" for group, value in raw.items())
+    return f"{findings.description.wording.raw}, {naming.rows(findings)}: {means}."

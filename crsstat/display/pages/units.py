@@ -62,6 +62,10 @@ class Units:
         name = "percentage points" if self.factor == 100 else self.unit
         return with_unit(self.scale.words(self.factor * value), name, unit)
 
+    def amount(self, value: float, unit: bool = True) -> str:
+        """The same for a conclusion, with the digits of the table below it."""
+        return with_unit(self.number(value), "points" if self.factor == 100 else self.unit, unit)
+
 
 def _own_unit(fit: Findings) -> str:
     """The unit in the outcome's label, unless the outcome counts as an event or by its codes."""

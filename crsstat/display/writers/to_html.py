@@ -98,8 +98,18 @@ def _table(table: Table, classes: str) -> str:
     )
     if table.sections:
         written = _with_sections(written, table)
+    if table.spans:
+        written = written.replace("<thead>", f"<thead>\n<tr>{_spans(table)}</tr>", 1)
     title = f'<p class="crs-caption">{escape(table.title)}</p>' if table.title else ""
     return f'{title}<div class="{classes}">{written}</div>'
+
+
+def _spans(table: Table) -> str:
+    cells = []
+    for heading, start, stop in table.spanned():
+        kind = "crs-span" if heading and stop > start + 1 else "crs-above"
+        cells.append(f'<th class="{kind}" colspan="{stop - start}">{escape(heading)}</th>')
+    return "".join(cells)
 
 
 def _with_sections(written: str, table: Table) -> str:

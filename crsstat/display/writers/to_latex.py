@@ -73,21 +73,34 @@ def _tabulars(table: Table, line: int, ruled: bool = True) -> Iterator[str]:
         yield f"\\smallskip\\textbf{{{escape(table.title)}}}\\par\\nopagebreak"
     for rows in pages:
         body = tabulate(
-            rows, head, _style(table.align, ruled), colalign=table.sides, disable_numparse=True
+            rows, head, _style(table, ruled), colalign=table.sides, disable_numparse=True
         )
         yield f"\\smallskip{{\\small\\tabcolsep2pt\n{body}\\par}}\\smallskip"
 
 
-def _style(align: str, ruled: bool) -> TableFormat:
+def _style(table: Table, ruled: bool) -> TableFormat:
     """tabulate's booktabs format, but as wide as the line and for cells that are escaped."""
+    align = table.align
     top, bottom = rf"\begin{{tabular}}{{@{{}}{align}@{{}}}}", r"\end{tabular}"
     if ruled:
         columns = rf"@{{\extracolsep{{\fill}}}}{align}@{{}}"
-        top = f"\\begin{{tabular*}}{{\\linewidth}}{{{columns}}}\n\\toprule"
+        top = f"\\begin{{tabular*}}{{\\linewidth}}{{{columns}}}\n\\toprule{_spans(table)}"
         bottom = "\\bottomrule\n\\end{tabular*}"
     above, middle, below = (Line(text, "", "", "") for text in (top, r"\midrule", bottom))
     row = DataRow("", " & ", r" \\")
     return TableFormat(above, middle, None, below, row, row, 0, None)
+
+
+def _spans(table: Table) -> str:
+    """The row of headings above several columns, with a rule under each."""
+    cells, rules = [], ""
+    for heading, start, stop in table.spanned():
+        is_shared = heading and stop > start + 1
+        cells.append(
+            rf"\multicolumn{{{stop - start}}}{{{'c' if is_shared else 'r'}}}{{{escape(heading)}}}"
+        )
+        rules += rf"\cmidrule(l){{{start + 1}-{stop}}}" if is_shared else ""
+    return f"\n{' & '.join(cells)} \\\\ {rules}" if cells else ""
 
 
 def _cells(

@@ -55,5 +55,10 @@ def _table(table: Table) -> str:
         [f"**{first.strip()}**" if is_section else re.sub("^  +", "&emsp;", first), *others]
         for (first, *others), is_section, _ in table.lines()
     ] or [[""] * len(table.align)]
-    written = tabulate(rows, table.header, "pipe", colalign=table.sides, disable_numparse=True)
+    # Markdown has one row of headings, so each takes in the one above it.
+    header = list(table.header)
+    for heading, start, stop in table.spanned():
+        for column in range(start, stop if heading else start):
+            header[column] = f"{heading}{':' * (stop > start + 1)} {header[column]}"
+    written = tabulate(rows, header, "pipe", colalign=table.sides, disable_numparse=True)
     return f"**{table.title.strip()}**\n\n{written}" if table.title else written

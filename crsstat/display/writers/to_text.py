@@ -30,10 +30,12 @@ def write(blocks: Iterable[Block], encoding: str | None = None) -> str:
     framed = False
     for block in blocks:
         if isinstance(block, Text):
+            # A conclusion stands within the frame.
+            stays = framed and block.role == "lead"
             if framed:
-                lines.append("=" * WIDTH)
+                lines.append(("-" if stays else "=") * WIDTH)
             lines += _paragraph(block.role, encodable(block.text))
-            framed = False
+            framed = stays
         elif isinstance(block, (Facts, Table)):
             table = (block.as_table() if isinstance(block, Facts) else block).map(encodable)
             for panel in table.panels(WIDTH, gap=1):
@@ -83,7 +85,25 @@ def _table(table: Table) -> list[str]:
     spare = max(0, WIDTH - sum(widths) - gap * joints) // len(stretching)
     widths = [width + spare * (column in stretching) for column, width in enumerate(widths)]
     title = wrap(table.title, WIDTH) if table.title else []
-    return title + _lines(_hang_stars(table, widths), widths, gap, stretching)
+    return (
+        title
+        + _spans(table, widths, gap)
+        + _lines(_hang_stars(table, widths), widths, gap, stretching)
+    )
+
+
+def _spans(table: Table, widths: Sequence[int], gap: int) -> list[str]:
+    """The headings above several columns, each centred between dashes."""
+    columns = []
+    for heading, start, stop in table.spanned():
+        room = sum(widths[start:stop]) + gap * (stop - start - 1)
+        if heading and stop > start + 1 and width_of(heading) + 4 <= room:
+            columns.append([f" {heading} ".center(room, "-")])
+        else:
+            columns.append([line.rjust(room) for line in wrap(heading, room)] or [" " * room])
+    depth = max(map(len, columns), default=0)
+    padded = ([" " * len(lines[0])] * (depth - len(lines)) + lines for lines in columns)
+    return [(" " * gap).join(cells) for cells in zip(*padded, strict=True)]
 
 
 def _hang_stars(table: Table, widths: Sequence[int]) -> Table:

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from crsstat.methods.effect.posterior import Posterior, pattern_of
+from crsstat.methods.effect.posterior import pattern_of
 from crsstat.methods.effect.refine import Drawing
 from crsstat.methods.effect.residuals import Residuals
 from crsstat.methods.effect.space import CodedCondition, CodedRules, has_cut, variables_in
 from crsstat.records import CUT_LEVEL, CertaintyFindings, CutRange
 
-_DRAWS, _MOST_RIVALS = 200, 10
+_MOST_RIVALS = 10
 # A rival or a near copy with a smaller chance than this is not worth a mention.
 _MENTIONED = 0.01
 # A step's cut was fitted to the noise, so a slope with this much less evidence is as likely.
@@ -31,12 +31,12 @@ def certainty_of(
     names = [variable.name for variable in space.variables]
     conditions = list(dict.fromkeys(condition for rule in rules for condition in rule))
     rivals = [each for each in posterior.patterns[:_MOST_RIVALS] if each.chance >= _MENTIONED]
-    drawn = _draws(posterior)
+    drawn = posterior.draws
     used = list(dict.fromkeys(c for each in drawn for rule in each for c in rule))
     position = {condition: place for place, condition in enumerate(used)}
-    named = variables_in(rules)
+    named, inclusion = variables_in(rules), posterior.inclusion()
     return CertaintyFindings(
-        variables=pd.Series(drawing.inclusion, index=names),
+        variables=pd.Series(inclusion, index=names),
         cuts=tuple(_cut_range(c, drawings, scores) for c in conditions if has_cut(c)),
         rivals=tuple(
             space.rule_set(
@@ -49,7 +49,7 @@ def certainty_of(
             (names[variable], names[copy])
             for variable in sorted(named)
             for copy in space.near_copies(variable)
-            if copy not in named and drawing.inclusion[copy] >= _MENTIONED
+            if copy not in named and inclusion[copy] >= _MENTIONED
         ),
         conditions=tuple(map(space.condition, used)),
         draws=tuple(tuple(tuple(map(position.__getitem__, r)) for r in each) for each in drawn),
@@ -74,21 +74,3 @@ def _cut_range(
     reach = int(variable.is_binned)
     low, high = np.clip([min(cuts) - reach, max(cuts) + reach], 0, variable.size - 2)
     return CutRange(space.condition(condition), variable.values[low], variable.values[high])
-
-
-def _draws(posterior: Posterior) -> list[CodedRules]:
-    """Equally likely rule sets. They are evenly spaced, so that no seed has a say."""
-    rng, drawn = np.random.default_rng(0), []
-    places = np.searchsorted(posterior.chances.cumsum()[:-1], (np.arange(_DRAWS) + 0.5) / _DRAWS)
-    for place, copies in zip(*np.unique(places, return_counts=True), strict=True):
-        shape, cuts = posterior.shapes[place], {}
-        for condition in filter(has_cut, (c for rule in shape.rules for c in rule)):
-            quantiles = (rng.permutation(copies) + 0.5) / copies
-            found = np.searchsorted(shape.edges[condition].cumsum()[:-1], quantiles)
-            variable, kind, _ = condition
-            cuts[condition] = [CodedCondition(variable, kind, (cut,)) for cut in found.tolist()]
-        drawn += [
-            tuple(tuple(cuts[c][k] if c in cuts else c for c in rule) for rule in shape.rules)
-            for k in range(copies)
-        ]
-    return drawn

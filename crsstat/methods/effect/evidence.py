@@ -18,6 +18,9 @@ from crsstat.inference.rubin import between
 from crsstat.inference.scores import STRONG_F, Scores
 from crsstat.inference.variance import Variance
 
+# The cells of the largest matrix of masks that is built at once.
+BLOCK_CELLS = 2**21
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -67,19 +70,30 @@ class Evidence:
         return np.asarray((1 - 2 * share) * sums[2] + share**2 * self.noise.sum()).clip(1e-30)
 
     def contrasts(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each unit's part of each mask's gain, as a column, and the masks' least variances."""
+        """Each unit's part of each mask's gain, as a column, and the masks' least variances.
+
+        A mask may also be a trend, which gives each row any number.
+        """
+        are_groups = masks.dtype == bool
         masks = masks.astype(np.float32)
         sums = self.summed.astype(np.float32) @ masks
         masks -= sums[1] / np.float32(self.slope.sum())
+        least = self.least_variance(sums.astype(float)) if are_groups else self.noise @ masks**2
         masks *= self.gain.astype(np.float32)[:, None]
         parts = masks if self.n_units == len(self.units) else self._membership @ masks
-        return parts, self.least_variance(sums.astype(float))
+        return parts, least
 
     def z(self, masks: np.ndarray) -> np.ndarray:
         """Each group's z, by the larger of its robust and its least variance."""
         parts, least = self.contrasts(masks)
         robust = np.einsum("ij,ij->j", parts, parts, dtype=float)
         return np.asarray(parts.sum(axis=0, dtype=float) / np.sqrt(np.maximum(robust, least)))
+
+    def z_in_blocks(self, masks: np.ndarray) -> np.ndarray:
+        """The same for any number of masks, a few at a time."""
+        step = max(BLOCK_CELLS // len(masks), 1)
+        blocks = (masks[:, start : start + step] for start in range(0, masks.shape[1], step))
+        return np.concatenate([np.empty(0), *map(self.z, blocks)])
 
     def of_z(self, z: np.ndarray) -> np.ndarray:
         """Signed z²/2, in the form of a t test's likelihood ratio, as few units hold z down."""

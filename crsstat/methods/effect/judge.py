@@ -2,31 +2,21 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from crsstat.inference.selection import Allowance, NullScores
-from crsstat.methods.effect.evidence import evidence_of
+from crsstat.methods.effect.evidence import BLOCK_CELLS, Evidence, evidence_of
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.redraws import BLOCK_CELLS, Redrawable
-from crsstat.methods.effect.space import CodedRules, has_cut
+from crsstat.methods.effect.redraws import Redrawable
+from crsstat.methods.effect.space import CodedRules
+from crsstat.methods.effect.trends import Trends, trends_of
 from crsstat.methods.protocol import Training
-from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
-
-# The leading rules among which the choice of the best is replayed, and how often.
-_LEADERS = 200
-# A cut that the data placed adds this much to z²: the log-likelihood on either side of a change
-# point is a drifting random walk, and the higher of their two peaks averages 1.5.
-_CUT_OPTIMISM = 3.0
-
-
-def _cuts(rules: CodedRules) -> int:
-    return sum(has_cut(condition) for rule in rules for condition in rule)
 
 
 class Candidate(NamedTuple):
@@ -34,8 +24,6 @@ class Candidate(NamedTuple):
 
     rows: np.ndarray
     cost: float
-    is_pooled: bool
-    cuts: int
 
 
 class Judge:
@@ -47,10 +35,16 @@ class Judge:
     def __init__(self, pool: Pool, searched: Training, judged: Training) -> None:
         self.searched, self.covariates = searched.covariates, judged.covariates
         self.pool = pool if judged is searched else pool.applied_to(judged.covariates)
+        self._judged, self.scores = judged, judged.scores
         self.evidence = evidence_of(judged.scores)
         self.sums = self.pool.sums(self.evidence.summed)
         self.costs = np.where(self.evidence.is_informative(self.sums), pool.costs, np.inf)
         self.null = NullScores()
+
+    @cached_property
+    def trends(self) -> Trends:
+        """The judged rows' covariates as trends."""
+        return trends_of(self._judged)
 
     @cached_property
     def _z_bounds(self) -> np.ndarray:
@@ -95,17 +89,12 @@ class Judge:
             named = rules if isinstance(rules, RuleSet) else space.rule_set(rules)
             rows = named.mask(self.covariates)
         if not coded or not self.evidence.is_informative((self.evidence.summed @ rows)[:, None])[0]:
-            return Candidate(rows, np.inf, is_pooled=False, cuts=0)
-        pooled = self.pool.cost_within(searched)
-        cost = min(pooled, self.pool.cost_outside(coded))
-        return Candidate(rows, cost, is_pooled=bool(np.isfinite(pooled)), cuts=_cuts(coded))
+            return Candidate(rows, np.inf)
+        return Candidate(rows, min(self.pool.cost_within(searched), self.pool.cost_outside(coded)))
 
     def judged(self, rules: CodedRules | RuleSet) -> Allowance:
         """A rule set's evidence and cost."""
-        return self._weighed(self.candidate(rules))
-
-    def _weighed(self, candidate: Candidate) -> Allowance:
-        rows, cost = candidate.rows, candidate.cost
+        rows, cost = self.candidate(rules)
         if np.isinf(cost):
             return Allowance(self.null, 0.0, np.inf)
         evidence = float(self.evidence.of_z(self.evidence.z(rows[:, None]))[0])
@@ -121,42 +110,49 @@ class Judge:
         candidates = dict.fromkeys([self.best_in_pool(), *held])
         return max(candidates, key=lambda rules: self.score(rules, strength))
 
-    def allowance(self, rules: RuleSet, alpha: float, runtime: Runtime) -> Allowance:
-        """What the search costs a rule set, with the optimism that it owes to being chosen."""
-        candidate = self.candidate(rules)
-        judged = self._weighed(candidate)
-        if np.isinf(judged.cost):
-            return judged
-        if candidate.is_pooled:
-            optimism = self._optimism(judged.evidence - judged.cost, alpha, runtime)
-        else:
-            optimism = _CUT_OPTIMISM * candidate.cuts / np.sqrt(2 * max(judged.evidence, 1))
-        return replace(judged, optimism=optimism)
+    def optimism(self, rules: CodedRules, likely: Iterable[CodedRules]) -> float:
+        """By how many standard errors these searched rows overstate the rules' difference.
 
-    def redrawable(self, score: float, keys: np.ndarray | None = None) -> Redrawable:
-        """What it takes to redraw this search. Alone, its units need no `keys`."""
-        keys = np.arange(self.evidence.n_units) if keys is None else keys
-        return Redrawable(self.pool, self.evidence.redrawable, self.costs, score, keys)
-
-    def _optimism(self, score: float, alpha: float, runtime: Runtime) -> float:
-        """By how many standard errors the pool's choice overstates its own difference.
-
-        Noise is added to the leading rules, and the choice is replayed.
+        If a rival B among the equally `likely` rule sets is the true subgroup, the rules' true
+        difference is B's times the slope of B's membership on theirs. The mean of that over the
+        rivals is the rules' posterior difference, and the rest of their estimate is luck.
         """
-        which = self._ranking[0][: min(_LEADERS, max(16 * BLOCK_CELLS // len(self.covariates), 8))]
-        parts, least = self.evidence.contrasts(self.pool.masks(which))
-        covariance = (parts.T @ parts).astype(float)
-        errors = np.sqrt(np.maximum(covariance.diagonal(), least))
-        sizes, directions = np.linalg.eigh(covariance / np.outer(errors, errors))
-        root = (directions * np.sqrt(sizes.clip(0))) @ directions.T
-        noise = root @ runtime.rng("optimism").standard_normal((len(which), 5 * _LEADERS))
-        # Opposite noises cancel exactly where the choice is beyond doubt.
-        noise = np.hstack([noise, -noise])
-        signed = self.evidence.of_z((parts.sum(axis=0) / errors)[:, None] + noise)
-        scores = np.vstack([signed, -signed]) - self.costs[:, which].reshape(-1, 1)
-        added = np.vstack([noise, -noise])[scores.argmax(axis=0), np.arange(noise.shape[1])]
-        passed = scores.max(axis=0) >= min(self.null.threshold(alpha), score)
-        return max(float(added[passed].mean()), 0.0) if passed.any() else 0.0
+        space, gain, slope = self.pool.space, self.evidence.gain, self.evidence.slope
+
+        def centred(rule_set: CodedRules) -> np.ndarray:
+            rows = space.covered(rule_set)
+            return np.asarray(rows - slope @ rows / slope.sum())
+
+        printed, rivals, expected = centred(rules), Counter(likely), 0.0
+        for rival, copies in rivals.items():
+            members = centred(rival)
+            if (size := slope @ members**2) > 0:
+                expected += copies * (gain @ members) * (slope @ (members * printed)) / size
+        z = float(np.sqrt(2 * max(self.judged(rules).evidence, 0)))
+        return z and z * float(np.clip(1 - expected / rivals.total() / (gain @ printed), 0, 1))
+
+    def redrawable(
+        self,
+        score: float,
+        best_score: float,
+        keys: np.ndarray | None = None,
+        evidence: Evidence | None = None,
+    ) -> Redrawable:
+        """What it takes to redraw this search, or its pool on other `evidence`.
+
+        Alone, its units need no `keys`.
+        """
+        evidence = evidence or self.evidence
+        return Redrawable(
+            pool=self.pool,
+            evidence=evidence.redrawable,
+            costs=self.costs,
+            score=score,
+            keys=np.arange(evidence.n_units) if keys is None else keys,
+            best_score=best_score,
+            trends=self.trends,
+            trend_statistic=float(self.trends.statistic(evidence.z_in_blocks(self.trends.columns))),
+        )
 
     def widest(self, count: int = 5) -> list[RuleSet]:
         """The pool's central splits whose difference could be the largest."""

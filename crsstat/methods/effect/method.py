@@ -4,27 +4,28 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from crsstat.errors import check_integer, check_number
-from crsstat.inference.selection import Allowance, NullScores
+from crsstat.inference.selection import Allowance
 from crsstat.methods.effect.certainty import certainty_of
 from crsstat.methods.effect.judge import Judge
 from crsstat.methods.effect.pool import pool_for
-from crsstat.methods.effect.redraws import Redrawable, null_scores
+from crsstat.methods.effect.redraws import Null, Redrawable, null_scores
 from crsstat.methods.effect.refine import ALLOWANCE, refine_rules
 from crsstat.methods.effect.residuals import contrast, residuals_of
 from crsstat.methods.effect.search import SEARCH_SHARE, Searcher
 from crsstat.methods.effect.space import CodedRules, variables_in
 from crsstat.methods.effect.sweep import sweep_thresholds
+from crsstat.methods.effect.variation import variation_of
 from crsstat.methods.protocol import Limits, Method, Search, Sweep, TestedSearch, Training
 from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
-from crsstat.records import CertaintyFindings
+from crsstat.records import CertaintyFindings, Variation
+from crsstat.rules import RuleSet
 
 # Training rows put a rule set forward above this score, which up to a fifth of null ones reach.
 _PROMISING = -1.2
@@ -174,6 +175,7 @@ class _Selection:
     strength: float
     rules: CodedRules = ()
     certainty: CertaintyFindings | None = None
+    optimism: float = 0.0
 
     def drawn(self, gate: _Gate) -> _Selection:
         """The search with its rules drawn well, if its best passes the gate."""
@@ -188,7 +190,8 @@ class _Selection:
         options = [drawing.rules] if clear else _by_caution(searcher, drawing.rules)
         rules = next((each for each in options if gate.admits(judge.judged(each))), best)
         certainty = certainty_of(rules, drawing, drawings, searcher.scores)
-        return replace(self, rules=rules, certainty=certainty)
+        optimism = judge.optimism(rules, drawing.posterior.draws)
+        return replace(self, rules=rules, certainty=certainty, optimism=optimism)
 
     def record(self) -> Search:
         searcher, space, visited = self.searcher, self.searcher.space, self.searcher.visited
@@ -226,23 +229,43 @@ class Trial:
 
     def redrawable(self, keys: np.ndarray | None = None) -> Redrawable:
         """What is redrawn, with the score that is to be tested."""
-        return self.judge.redrawable(self.judge.score(self.selection.rules or self.best), keys)
+        score = self.judge.score(self.selection.rules or self.best)
+        return self.judge.redrawable(score, max(score, self.judge.score(self.best)), keys)
 
     def tested(self, alpha: float, runtime: Runtime) -> TestedSearch:
         """The search with its test, when it is the only one."""
-        ((alone, _),) = null_scores([self.redrawable()], alpha, runtime)
-        return self.against(alone, alpha, runtime)
+        (null,) = null_scores([self.redrawable()], alpha, runtime)
+        return self.against(null, alpha, runtime)
 
-    def against(self, null: NullScores, alpha: float, runtime: Runtime) -> TestedSearch:
+    def against(self, null: Null, alpha: float, runtime: Runtime) -> TestedSearch:
         """The search, tested against these best scores of redrawn studies."""
         judge, selection = self.judge, self.selection
-        judge.null = null
+        judge.null = null.rivals
         if not self.is_drawn:
             selection = selection.drawn(_Significant(alpha))
         search = replace(
             selection.record(),
-            p_value=judge.judged(self.best).p_value,
+            p_value=np.nan if np.isnan(null.p_constant) else judge.judged(self.best).p_value,
             best=selection.searcher.space.rule_set(selection.rules or self.best),
         )
-        allowance = partial(judge.allowance, alpha=alpha, runtime=runtime)
-        return TestedSearch(search, allowance, tuple(judge.widest()))
+        # Luck on the searched rows weighs less among more rows.
+        optimism = selection.optimism * np.sqrt(len(selection.training) / len(judge.covariates))
+
+        def allowance(rules: RuleSet) -> Allowance:
+            return replace(judge.judged(rules), optimism=float(optimism))
+
+        def variation(rules: RuleSet) -> Variation:
+            members = rules.mask(judge.covariates) if rules else None
+            return variation_of(judge, null, members, alpha, runtime)
+
+        return TestedSearch(search, allowance, tuple(judge.widest()), variation)
+
+
+def variation_without_search(
+    training: Training, members: np.ndarray | None, alpha: float, runtime: Runtime
+) -> Variation:
+    """The test of a constant effect on the pool alone, for `members` that were chosen elsewhere."""
+    judge = Judge(pool_for(training, Effect.default_limits, Effect.pool_size), training, training)
+    score = judge.score(judge.best_in_pool())
+    (null,) = null_scores([judge.redrawable(score, score)], alpha, runtime)
+    return variation_of(judge, null, members, alpha, runtime)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import starmap
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ from crsstat.methods.effect.space import (
 _WORTH_WEIGHING, _MOST_WEIGHED = 0.03, 8
 # A neighbour this far below the likeliest shape, in log weight, is left out.
 _NEGLIGIBLE = 7.0
+_DRAWS = 200
 
 # A covariate is printed when it is at least this likely to belong.
 SURE = 0.8
@@ -222,6 +224,23 @@ class Posterior:
     def inclusion(self) -> np.ndarray:
         """Each variable's probability of being named."""
         return np.minimum([rival.chance for rival in self.patterns] @ self._names, 1.0)
+
+    @cached_property
+    def draws(self) -> list[CodedRules]:
+        """Equally likely rule sets. They are evenly spaced, so that no seed has a say."""
+        rng, drawn = np.random.default_rng(0), []
+        chosen = np.searchsorted(self.chances.cumsum()[:-1], (np.arange(_DRAWS) + 0.5) / _DRAWS)
+        for place, copies in zip(*np.unique(chosen, return_counts=True), strict=True):
+            shape, cuts = self.shapes[place], {}
+            for condition in filter(has_cut, (c for rule in shape.rules for c in rule)):
+                quantiles = (rng.permutation(copies) + 0.5) / copies
+                found = np.searchsorted(shape.edges[condition].cumsum()[:-1], quantiles)
+                cuts[condition] = [condition._replace(codes=(cut,)) for cut in found.tolist()]
+            drawn += [
+                tuple(tuple(cuts[c][k] if c in cuts else c for c in rule) for rule in shape.rules)
+                for k in range(copies)
+            ]
+        return drawn
 
     def choice(self) -> CodedRules:
         """The likeliest pattern that names only sure variables, with round and central cuts."""

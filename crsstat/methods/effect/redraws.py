@@ -1,15 +1,17 @@
-"""The best score that chance gives a search, or any of several searches of the same people."""
+"""What chance gives a search, or any of several searches of the same people."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from crsstat.inference.selection import OVERWHELMING, NullScores
-from crsstat.methods.effect.evidence import Evidence
+from crsstat.inference.selection import OVERWHELMING, NullScores, constant_effect_p_values
+from crsstat.methods.effect.evidence import BLOCK_CELLS, Evidence
 from crsstat.methods.effect.pool import Pool
+from crsstat.methods.effect.trends import Trends
 from crsstat.parallel import Runtime
 
 # The first batch settles most studies. Together they are 999 draws.
@@ -20,18 +22,35 @@ _HOPELESS = 3
 _CLEAR = 2.5
 # More units would hardly change the best score's distribution.
 _MOST_UNITS_ROWS = 20_000
-BLOCK_CELLS = 2**21
 
 
 @dataclass(frozen=True)
 class Redrawable:
-    """A search whose rules have this `score`. Units with the same key share their luck."""
+    """A search whose rules have this `score`. Units with the same key share their luck.
+
+    `best_score` is the highest of any rule set, and `trend_statistic` is the `trends`' Q.
+    """
 
     pool: Pool
     evidence: Evidence
     costs: np.ndarray
     score: float
     keys: np.ndarray
+    best_score: float
+    trends: Trends
+    trend_statistic: float
+
+
+class Null(NamedTuple):
+    """What chance gives a search `alone`, and the best that it gives any of its `rivals`.
+
+    The p-values test a constant effect. They are NaN if the search had nothing to try.
+    """
+
+    alone: NullScores
+    rivals: NullScores
+    p_constant: float
+    p_constant_in_family: float
 
 
 @dataclass(frozen=True)
@@ -43,29 +62,34 @@ class _Part:
     rows: np.ndarray
     places: np.ndarray
 
-    def best_scores(self, uniform: np.ndarray) -> np.ndarray:
-        """The pool's best score in each redrawn study."""
+    def statistics(self, uniform: np.ndarray) -> np.ndarray:
+        """The pool's best score in each redrawn study, and in a second row the trends' Q."""
         evidence, costs, factors = self.evidence, self.search.costs, self.evidence.redrawn(uniform)
         squares, best = factors**2, np.full(factors.shape[1], -np.inf)
-        usable, step = np.flatnonzero(np.isfinite(costs[0])), max(BLOCK_CELLS // len(self.rows), 64)
-        for which in (usable[start : start + step] for start in range(0, len(usable), step)):
-            parts, least = evidence.contrasts(self.search.pool.masks(which, self.rows))
+
+        def redrawn_z(masks: np.ndarray) -> np.ndarray:
+            parts, least = evidence.contrasts(masks)
             totals = parts.T @ factors
             variances = np.maximum(
                 np.square(parts, out=parts).T @ squares, least[:, None].astype(np.float32)
             )
-            signed = evidence.of_z(totals / np.sqrt(variances))
+            return np.asarray(totals / np.sqrt(variances))
+
+        usable, step = np.flatnonzero(np.isfinite(costs[0])), max(BLOCK_CELLS // len(self.rows), 64)
+        for which in (usable[start : start + step] for start in range(0, len(usable), step)):
+            signed = evidence.of_z(redrawn_z(self.search.pool.masks(which, self.rows)))
             for side, cost in zip((1, -1), costs[:, which, None].astype(np.float32), strict=True):
                 best = np.maximum(best, (side * signed - cost).max(axis=0))
-        return best
+        trends = self.search.trends
+        return np.array([best, trends.statistic(redrawn_z(trends.columns[self.rows]))])
 
 
 def _batch(shared: tuple[list[_Part], Runtime], batch: int) -> np.ndarray:
-    """Each search's best scores in a batch of draws, as a row."""
+    """A batch of draws, as searches by statistics by draws."""
     parts, runtime = shared
     size = max(int(part.places.max()) for part in parts) + 1
     uniform = runtime.rng("draws", batch).random((size, _BATCHES[batch]), np.float32)
-    return np.array([part.best_scores(uniform[part.places]) for part in parts])
+    return np.array([part.statistics(uniform[part.places]) for part in parts])
 
 
 def _parts(searches: Sequence[Redrawable], runtime: Runtime) -> list[_Part]:
@@ -85,20 +109,18 @@ def _parts(searches: Sequence[Redrawable], runtime: Runtime) -> list[_Part]:
     return parts
 
 
-def null_scores(
-    searches: Sequence[Redrawable], alpha: float, runtime: Runtime
-) -> list[tuple[NullScores, NullScores]]:
-    """For each search, what chance gives it alone, and the best that it gives any of its rivals.
+def null_scores(searches: Sequence[Redrawable], alpha: float, runtime: Runtime) -> list[Null]:
+    """What chance gives each search.
 
     A search that passes is no rival to those with lower scores (Westfall and Young's stepdown).
     The studies are redrawn only as often as it takes to tell which pass.
     """
     left = sorted(range(len(searches)), key=lambda k: -searches[k].score)
-    found = {k: (NullScores(), NullScores(searches=len(left))) for k in left}
+    found = {k: _bounded(searches[k], len(left)) for k in left}
     while left and NullScores(searches=len(left)).p_value(searches[left[0]].score) < min(
         OVERWHELMING, alpha
     ):
-        found[left[0]] = NullScores(), NullScores(searches=len(left))
+        found[left[0]] = _bounded(searches[left[0]], len(left))
         del left[0]
     left = [k for k in left if np.isfinite(searches[k].costs).any()]
     if left:
@@ -107,33 +129,42 @@ def null_scores(
     return [found[k] for k in range(len(searches))]
 
 
-def _simulated(
-    searches: Sequence[Redrawable], alpha: float, runtime: Runtime
-) -> list[tuple[NullScores, NullScores]]:
+def _bounded(search: Redrawable, rivals: int) -> Null:
+    """Bonferroni's bound, which needs no draws."""
+    nulls = NullScores(), NullScores(searches=rivals)
+    if np.isinf(search.best_score):
+        return Null(*nulls, np.nan, np.nan)
+    return Null(*nulls, *(null.p_value(search.best_score) for null in nulls))
+
+
+def _simulated(searches: Sequence[Redrawable], alpha: float, runtime: Runtime) -> list[Null]:
     """The same for searches in order of their scores, the highest first."""
-    shared, scores = (_parts(searches, runtime), runtime), [each.score for each in searches]
-    maxima = _batch(shared, 0)
-    if np.mean(maxima.max(axis=0) >= scores[0]) >= _HOPELESS * alpha:
-        return _stepped_down(maxima, scores, alpha)
+    shared = _parts(searches, runtime), runtime
+    draws = _batch(shared, 0)
+    found = _stepped_down(draws, searches, alpha)
+    is_hopeless = np.mean(draws[:, 0].max(axis=0) >= searches[0].score) >= _HOPELESS * alpha
+    if is_hopeless and min(null.p_constant_in_family for null in found) >= _HOPELESS * alpha:
+        return found
     batches = range(1, len(_BATCHES))
     if len(searches) > 1:
         # Every draw costs a family dearly, so it stops once no verdict is in doubt.
-        maxima, batches = np.hstack([maxima, _batch(shared, 1)]), batches[1:]
-        found = _stepped_down(maxima, scores, alpha)
-        p_values = np.array([null.p_value(s) for (_, null), s in zip(found, scores, strict=True)])
-        if np.abs(p_values - alpha).min() > _CLEAR * np.sqrt(alpha / maxima.shape[1]):
+        draws, batches = np.dstack([draws, _batch(shared, 1)]), batches[1:]
+        found = _stepped_down(draws, searches, alpha)
+        p_values = [null.rivals.p_value(s.score) for null, s in zip(found, searches, strict=True)]
+        p_values += [null.p_constant_in_family for null in found]
+        if np.abs(np.array(p_values) - alpha).min() > _CLEAR * np.sqrt(alpha / draws.shape[2]):
             return found
-    maxima = np.hstack([maxima, *runtime.map(_batch, shared, batches, "Draws")])
-    return _stepped_down(maxima, scores, alpha)
+    draws = np.dstack([draws, *runtime.map(_batch, shared, batches, "Draws")])
+    return _stepped_down(draws, searches, alpha)
 
 
-def _stepped_down(
-    maxima: np.ndarray, scores: Sequence[float], alpha: float
-) -> list[tuple[NullScores, NullScores]]:
-    found, first = [], 0
-    for place, score in enumerate(scores):
-        rivals = NullScores(maxima[first:].max(axis=0), searches=len(scores) - first)
-        found.append((NullScores(maxima[place]), rivals))
-        if first == place and rivals.p_value(score) <= alpha:
+def _stepped_down(draws: np.ndarray, searches: Sequence[Redrawable], alpha: float) -> list[Null]:
+    observed = np.array([(search.best_score, search.trend_statistic) for search in searches])
+    constant = constant_effect_p_values(observed, draws)
+    maxima, found, first = draws[:, 0], [], 0
+    for place, search in enumerate(searches):
+        rivals = NullScores(maxima[first:].max(axis=0), searches=len(searches) - first)
+        found.append(Null(NullScores(maxima[place]), rivals, *constant[place]))
+        if first == place and rivals.p_value(search.score) <= alpha:
             first += 1
     return found

@@ -13,13 +13,13 @@ from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.residuals import Residuals, residuals_of
 from crsstat.methods.effect.space import CodedRules
 from crsstat.methods.protocol import Training
+from crsstat.nuisance.effect_learner import forest_effect
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
 SHARES = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)
 # The forest's weight in the smooth model.
 _FOREST = 0.4
-_FOREST_ROWS = 20_000
 
 
 def sweep_thresholds(
@@ -40,23 +40,10 @@ def sweep_thresholds(
 
 def _smooth_effect(training: Training, scores: Residuals, seed: int) -> np.ndarray:
     """Each row's effect less the average, by the outcome model and by a forest on the scores."""
-    from sklearn.ensemble import ExtraTreesRegressor
-
-    rows, columns = min(len(training), _FOREST_ROWS), training.matrix.shape[1]
-    arms = training.scores.contrasts[0]
+    arms, matrix = training.scores.contrasts[0], training.matrix
     effect = (1 - _FOREST) * arms.modelled / arms.uptake
-    if columns:
-        forest = ExtraTreesRegressor(
-            n_estimators=50,
-            min_samples_leaf=max(10, int(rows**0.5 / 2.5)),
-            max_features=min(-(-columns // 3), 40),
-            bootstrap=True,
-            max_samples=rows,
-            random_state=seed,
-        )
-        # Trees stop splitting below a fixed impurity, so the outcome's unit must not show.
-        unit = scores.residual.std() or 1.0
-        weights = scores.information / scores.information.mean()
-        forest.fit(training.matrix, scores.residual / scores.assigned / unit, weights)
-        effect = effect + _FOREST * unit * forest.predict(training.matrix)
+    if matrix.shape[1]:
+        target, weights = scores.residual / scores.assigned, scores.information
+        forest = forest_effect(matrix, target, weights / weights.mean(), matrix, seed)
+        effect = effect + _FOREST * forest
     return np.asarray(effect - np.average(effect, weights=scores.information))

@@ -1,0 +1,210 @@
+"""How the effect varies: as a sentence, tables and a figure."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from crsstat.display import naming
+from crsstat.display.document import formatting
+from crsstat.display.document.formatting import MISSING, Scale
+from crsstat.display.document.table import Table
+from crsstat.display.figures import style
+from crsstat.display.pages.conclusion import conclude, on_spread, p_is, sentences
+from crsstat.display.pages.diagnostics import compared_rows
+from crsstat.display.pages.units import Units
+from crsstat.display.section import Section
+from crsstat.errors import count
+from crsstat.inference.verdict import VARIES, as_concluded, verdict
+from crsstat.records import HeterogeneityFindings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PROFILED, _MOST_SLOPES = 6, 12
+_METHOD = (
+    "The test of a constant effect combines the best simple subgroup with the trends in all the "
+    "covariates, and compares both with redrawn assignments. Groups are sorted by predicted effect "
+    "as in Chernozhukov, Demirer, Duflo and Fernández-Val (2018), each fold by a model of the "
+    "earlier folds. Slopes are the best "
+    "linear projection of Semenova and Chernozhukov (2021), adjusted as in Romano and Wolf "
+    "(2005). AUTOC and Qini are from Yadlowsky and others (2025)."
+)
+
+
+def heterogeneity_section(found: HeterogeneityFindings, units: Units | None = None) -> Section:
+    """The test, the sorted groups and who is in them, the slopes and the ranking."""
+    fit, units = found.fit, units or Units(as_concluded(found.fit))
+    tables = [_groups_table(found, units), _profile_table(found), _slopes_table(found, units)]
+    notes = [
+        f"Effects are in {units.name}. A fifth of the rows only teach the model, and each further "
+        "fifth is sorted by a model of those before it. The groups differ in their covariates "
+        "even if the effect does not vary.",
+        "AUTOC and Qini measure how far those ranked first gain more than the average. Both are "
+        "zero if the ranking is worthless.",
+        _on_slopes(found),
+        _on_rules(found),
+    ]
+    is_clear = found.groups.at["difference", "p_value"] <= fit.description.alpha
+    return Section(
+        "How the effect varies",
+        _sentence(found, units),
+        [table for table in tables if table.rows],
+        [note for note in notes if note],
+        partial(groups_figure, found, units),
+        warnings=found.warnings,
+        passed=_ends(found, units) if is_clear and verdict(fit) == VARIES else "",
+        method=_METHOD,
+    )
+
+
+def _sentence(found: HeterogeneityFindings, units: Units) -> str:
+    fit, variation, difference = found.fit, found.variation, found.groups.loc["difference"]
+    test = "The rows are too few for a test of a constant effect."
+    if not math.isnan(variation.p_value):
+        answer = "rejects" if variation.p_value <= fit.description.alpha else "does not reject"
+        family = "" if fit.joint is None else f", in a family of {fit.joint.members}"
+        # Stated rules, and those of another method, were tested apart from this.
+        kind = "A separate test" if fit.rules and fit.variation is None else "A test"
+        test = f"{kind} of all the covariates {answer} a constant effect"
+        test += f" ({p_is(variation.p_value)}{family})."
+    ends = ""
+    if not math.isnan(difference["estimate"]):
+        ends = f"Sorted by prediction, {_ends(found, units)} ({p_is(difference['p_value'])})."
+    doubt = conclude(fit).outlook if fit.failed_check else fit.doubt
+    return sentences(conclude(fit).headline, test, on_spread(variation, units), ends, doubt)
+
+
+def _ends(found: HeterogeneityFindings, units: Units) -> str:
+    bottom, *_, top = found.groups["estimate"].drop("difference")
+    return (
+        f"the effect is {units.amount(bottom)} in the bottom of {len(found.groups) - 1} groups, "
+        f"and {units.amount(top, unit=False)} in the top one"
+    )
+
+
+def _inference(row: pd.Series, scale: Scale, factor: int) -> list[str]:
+    if math.isnan(row["estimate"]):
+        return [MISSING, "", ""]
+    return [
+        scale.number(factor * row["estimate"]),
+        scale.number(factor * row["std_error"]),
+        scale.interval(factor * row["conf_low"], factor * row["conf_high"]),
+    ]
+
+
+def _interval_heading(found: HeterogeneityFindings) -> str:
+    return f"[{formatting.confidence(found.fit.description.alpha)} CI]"
+
+
+def _groups_table(found: HeterogeneityFindings, units: Units) -> Table:
+    def cells(row: pd.Series) -> list[str]:
+        return _inference(row, units.scale, units.factor)
+
+    groups, tests = found.groups.drop("difference"), found.groups.loc[["difference"]]
+    ends = {1: " (bottom)", len(groups): " (top)"}
+    rows = [
+        [f"Group {number}{ends.get(number, '')}", f"{row['n']:,.0f}", *cells(row), ""]
+        for number, (_, row) in enumerate(groups.iterrows(), 1)
+    ]
+    tests = pd.concat([tests.set_axis(["Top less bottom"]), found.ranking])
+    rows += [[str(n), "", *cells(r), formatting.p_value(r["p_value"])] for n, r in tests.iterrows()]
+    estimand = found.fit.description.wording.estimand
+    header = ["By predicted effect", "Rows", estimand, "std err", _interval_heading(found), "p"]
+    return Table(header, rows, breaks=[len(groups)])
+
+
+def _profile_table(found: HeterogeneityFindings) -> Table:
+    profile = found.profile.dropna(subset="std_difference")
+    order = np.argsort(-profile["std_difference"].abs().to_numpy(), kind="stable")
+    shown = profile.iloc[order[:_MOST_PROFILED]].rename(
+        columns={"bottom": "first", "top": "second"}
+    )
+    header = ["Who is in them", "Bottom", "Top", "Std. difference"]
+    return Table(header, compared_rows(found.fit, shown, ["std_difference"]))
+
+
+def _shown_slopes(found: HeterogeneityFindings) -> pd.DataFrame:
+    """All the terms in their order or, if they are many, the clearest."""
+    slopes = found.slopes
+    return slopes[slopes["p_value"].fillna(1).rank(method="first") <= _MOST_SLOPES]
+
+
+def _slopes_table(found: HeterogeneityFindings, units: Units) -> Table:
+    rows = []
+    for term, row in _shown_slopes(found).iterrows():
+        name = naming.label(found.fit, str(term))
+        if level := row["column"].removeprefix(str(term)).removeprefix("[T.").removesuffix("]"):
+            name = f"{name}: {level}" if row["column"].startswith(f"{term}[") else row["column"]
+        # Each covariate has its own units, and so its own rounding.
+        scale = Scale.of([units.factor * row["estimate"]], [units.factor * row["std_error"]], 2)
+        cells = _inference(row, scale, units.factor)
+        if math.isnan(row["estimate"]) and row["df"] > 0:
+            cells = ["", "", f"joint, {row['df']:.0f} df"]
+        tests = (
+            "" if math.isnan(p) else formatting.p_value(p) for p in row[["p_value", "p_adjusted"]]
+        )
+        rows.append([name, *cells, *tests])
+    return Table(["Moderator", "Slope", "std err", _interval_heading(found), "p", "Adj. p"], rows)
+
+
+def _on_slopes(found: HeterogeneityFindings) -> str:
+    if found.slopes.empty:
+        return ""
+    note = (
+        "A slope is the change in the effect for one more unit, with the other moderators held "
+        "fixed. It does not show that the moderator causes the change. The adjusted p allows for "
+        f"the {count(len(found.slopes), 'term')}."
+    )
+    if len(found.slopes) > _MOST_SLOPES:
+        note += f" The clearest {_MOST_SLOPES} are shown."
+    if found.slopes["p_value"].isna().any():
+        note += " A term without a p-value repeats the others, or has too few rows."
+    return note
+
+
+def _on_rules(found: HeterogeneityFindings) -> str:
+    """Whether the rules are enough."""
+    p, share, note = found.variation.leftover_p, found.share, ""
+    if not math.isnan(p):
+        answer = "still varies" if p <= found.fit.description.alpha else "is not shown to vary"
+        note = f"Once the rules are known, the effect {answer} ({p_is(p)})."
+    if not math.isnan(share["estimate"]):
+        estimate, low, high = (f"{value:z.0%}" for value in share)
+        span = f"{low} to {high}" if math.isfinite(share["conf_high"]) else "unbounded"
+        note += f" The rules capture {estimate} ({span}) of what a flexible model gains."
+    return note.strip()
+
+
+def groups_figure(found: HeterogeneityFindings, units: Units, ax: Axes) -> Axes:
+    """Draw each sorted group's effect with its interval, against the overall effect."""
+    fit, groups = found.fit, found.groups.drop("difference")
+    factor = units.factor / 10.0**units.scale.exponent
+    overall = (
+        factor * as_concluded(fit).effects.loc["overall", ["estimate", "conf_low", "conf_high"]]
+    )
+    places, level = np.arange(1, len(groups) + 1), formatting.confidence(fit.description.alpha)
+    if np.isfinite(overall).all():
+        ax.axhspan(overall["conf_low"], overall["conf_high"], color=style.PALE, linewidth=0)
+    line = ax.axhline(overall["estimate"], color=style.GREY, linestyle="--", label="Everyone")
+    ax.axhline(0, color=style.INK, linewidth=0.8)
+    ax.vlines(places, factor * groups["conf_low"], factor * groups["conf_high"], style.BLUE)
+    style.unbounded(ax.axvline, places, groups["conf_high"], style.BLUE)
+    points = ax.plot(places, factor * groups["estimate"], "o", color=style.BLUE, label="Group")
+    ticks = places if len(places) <= 12 else places[[0, -1]]
+    ends = {1: "\nlowest", len(groups): "\nhighest"}
+    ax.set_xticks(ticks, [f"{tick}{ends.get(tick, '')}" for tick in ticks])
+    ax.set_xlim(0.5, len(groups) + 0.5)
+    ax.set_xlabel("Groups of equal size, by predicted effect", fontsize=9)
+    ax.set_ylabel(
+        style.literal(f"Effect on {naming.affected(fit)}", 44)
+        + f"\n{style.unit_words(units.factor, units.scale.exponent)}with {level} intervals",
+        fontsize=9,
+    )
+    ax.yaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
+    style.legend(ax, [*points, line], title=style.literal(conclude(fit).headline, 80))
+    return style.finish(ax)

@@ -1,0 +1,168 @@
+"""The effect's best linear projection on some columns, and what follows from it.
+
+All of it is computed from a design's scores, so it speaks of the design's own effect.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, chndtr, chndtrinc
+
+from crsstat.inference import rubin
+from crsstat.inference.estimates import Estimate, weighted_sum
+from crsstat.inference.scores import Scores
+
+# A combination of standardised columns with less variance than this repeats the others.
+_ALIASED = 1e-7
+# A unit that fixes its own fitted value shows no residual, and must not be divided by zero.
+_MOST_LEVERAGE = 0.9
+
+
+class Spread(NamedTuple):
+    """The standard deviation of the effect, with its interval."""
+
+    estimate: float = np.nan
+    conf_low: float = np.nan
+    conf_high: float = np.nan
+
+
+@dataclass(frozen=True)
+class _Projection:
+    """One imputation's slopes, each row's loading on them and its residual, and units' leverage."""
+
+    scores: Scores
+    slopes: np.ndarray
+    loadings: np.ndarray
+    residual: np.ndarray
+    leverage: np.ndarray
+
+    def influence(self, column: int, power: int) -> np.ndarray:
+        """Each unit's influence on a slope. A `power` of 1 gives HC2, and one of 2 gives HC3."""
+        hidden = 1 - (1 - self.leverage) ** power
+        return self.scores.variance.influence(self.loadings[:, column] * self.residual, hidden)
+
+    def estimate(self, column: int) -> Estimate:
+        """One slope, with HC3 errors or their clustered form."""
+        loadings = self.loadings[:, column] * self.scores.contrasts[0].signed
+        peers = max(len(self.leverage) - len(self.slopes), 2)
+        noise = self.scores.variance.noise(loadings, self.scores.contrasts[0].residual, peers)
+        return Estimate(float(self.slopes[column]), self.influence(column, power=2), noise)
+
+
+def _project(scores: Scores, columns: np.ndarray) -> _Projection:
+    """Solve B′(g − Rβ) = 0, where R is how the gains g respond to an effect of each column B.
+
+    Between two plain arms R is B, and this is least squares of the doubly robust scores on B. In a
+    pair, a row's gain also holds its partner's effect. With an instrument, R is B × compliance.
+    """
+    contrast, gain = scores.contrasts[0], scores.gains[:, 0]
+    weights = contrast.represented / contrast.represented.sum()
+    centred = columns - weights @ columns
+    response = contrast.response(centred)
+    loadings = centred @ np.linalg.pinv(centred.T @ response, _ALIASED).T
+    slopes = gain @ loadings
+    # The leverage of a unit's mean row. Controls count, although they may stand for nobody.
+    share = contrast.balancing / contrast.balancing.sum()
+    inverse = np.linalg.pinv((centred.T * share) @ centred, _ALIASED)
+    sizes = scores.variance.totals(share)
+    sums = np.column_stack([scores.variance.totals(share * column) for column in centred.T])
+    leverage = sizes + np.einsum("ij,ij->i", sums @ inverse, sums) / sizes.clip(1e-300)
+    residual = gain - response @ slopes
+    return _Projection(scores, slopes, loadings, residual, leverage.clip(max=_MOST_LEVERAGE))
+
+
+def _projections(scores: Scores, columns: np.ndarray) -> Iterator[_Projection]:
+    """One for each imputation, whose rows stand one below the other."""
+    imputations = scores.imputations or (scores,)
+    return map(_project, imputations, np.split(columns, len(imputations)))
+
+
+def slopes_on(scores: Scores, columns: np.ndarray) -> list[Estimate]:
+    """The change in the effect for one more unit of each column, holding the others fixed.
+
+    This is the best linear projection of Semenova and Chernozhukov (2021). The `columns` must have
+    full rank beside an intercept.
+    """
+    units = columns.std(axis=0)
+    fitted = list(_projections(scores, columns / units))
+    slopes = []
+    for column, unit in enumerate(units):
+        by_imputation = [projection.estimate(column) for projection in fitted]
+        slope = rubin.pool(by_imputation) if scores.imputations else by_imputation[0]
+        slopes.append(weighted_sum([1 / unit], [slope]))
+    return slopes
+
+
+def spread_along(scores: Scores, columns: np.ndarray, alpha: float) -> Spread:
+    """The standard deviation of the effect's projection on the columns.
+
+    With b the slopes on an orthonormal basis, C their covariance and t its trace, the estimate is
+    √(b′b − t). The limits invert k b′b / t as a noncentral χ² on k = t² / ΣC² degrees of freedom.
+    A value below that distribution's null median still gets the median's upper limit.
+    """
+    represented = scores.contrasts[0].represented
+    covariance = np.cov(columns, rowvar=False, aweights=represented, ddof=0)
+    variances, axes = np.linalg.eigh(np.atleast_2d(covariance))
+    kept = variances > _ALIASED * variances.max()
+    slopes, within = [], []
+    for fitted in _projections(scores, columns @ (axes[:, kept] / np.sqrt(variances[kept]))):
+        if 2 * kept.sum() > len(fitted.leverage) * (1 + (scores.variance.units is not None)):
+            return Spread()
+        influence = np.array([fitted.influence(k, power=1) for k in range(kept.sum())])
+        slopes.append(fitted.slopes)
+        within.append(influence @ influence.T)
+    errors = np.mean(within, axis=0)
+    if scores.imputations:
+        gaps = rubin.between(np.array(slopes))
+        errors += gaps.T @ gaps
+    squares, noise = float(np.sum(np.mean(slopes, axis=0) ** 2)), float(np.trace(errors))
+    if not noise > 1e-12 * squares:
+        return Spread(*[float(np.sqrt(squares))] * 3)
+    df = noise**2 / float(np.sum(errors**2))
+    statistic = df * squares / noise
+    low = _noncentrality(statistic, df, 1 - alpha / 2)
+    high = _noncentrality(max(statistic, float(chdtri(df, 0.5))), df, alpha / 2)
+    return Spread(*np.sqrt([max(squares - noise, 0), low * noise / df, high * noise / df]).tolist())
+
+
+def _noncentrality(statistic: float, df: float, below: float) -> float:
+    """That of the χ² which has this chance of lying below the statistic. 0 if none has."""
+    if chndtr(statistic, df, 0) <= below:
+        return 0.0
+    # scipy's search gives up on a huge statistic, for which the interval is all but a point.
+    return float(chndtrinc(statistic, df, below)) if statistic < 1e4 else statistic - df
+
+
+def priority_weights(priority: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """Each row's multiplier in AUTOC and in Qini (Yadlowsky and others 2025).
+
+    TOC(j) is the mean effect of the first j in order of falling `priority`, less everyone's. AUTOC
+    is its mean, and Qini the mean of TOC(j) times the share j / n. Both are therefore weighted
+    means of multiplier × effect. Tied rows share their multipliers.
+    """
+    order = np.argsort(-priority, kind="stable")
+    share = weights[order] / weights.sum()
+    reached = share.cumsum()
+    ties = np.unique(priority[order], return_inverse=True)[1]
+    multipliers = {}
+    for name, steps in (("AUTOC", share / reached.clip(1e-300)), ("Qini", share)):
+        tail = steps[::-1].cumsum()[::-1]
+        tail = (np.bincount(ties, share * tail) / np.bincount(ties, share).clip(1e-300))[ties]
+        multipliers[name] = (tail - share @ tail)[np.argsort(order)]
+    return multipliers
+
+
+def weighted_effect(scores: Scores, multiplier: np.ndarray, rows: np.ndarray) -> Estimate:
+    """The marked rows' mean of multiplier × effect, for a multiplier that averages zero.
+
+    That is the effect's slope on the multiplier, times the multiplier's variance.
+    """
+    if not np.ptp(multiplier * rows) > 1e-9:
+        return Estimate.unknown(1)
+    (slope,) = slopes_on(scores, (multiplier * rows)[:, None])
+    variance = np.average(multiplier**2, weights=scores.contrasts[0].represented * rows)
+    return weighted_sum([variance], [slope])

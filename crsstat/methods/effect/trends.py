@@ -1,0 +1,67 @@
+"""The covariates as plain trends, along which an effect can vary without any subgroup."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from crsstat.columns import is_levels, numbers
+from crsstat.methods.effect.space import MIN_ARM_ROWS
+from crsstat.methods.protocol import Training
+
+# A factor with many rare levels would otherwise bring a column of noise for each.
+_LEAST_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Trends:
+    """`columns` has each number's ranks, and an indicator of each level and of missing values.
+
+    Each column belongs to one of the `covariates`, whose `weights` add up to 1.
+    """
+
+    columns: np.ndarray
+    covariates: np.ndarray
+    weights: np.ndarray
+
+    def statistic(self, z: np.ndarray) -> np.ndarray:
+        """Q, the weighted sum of the columns' z². `z` may have a column for each of many draws."""
+        return np.asarray(self.weights @ z**2)
+
+
+def trends_of(training: Training) -> Trends:
+    """The trends that have enough rows of both arms on either side."""
+    columns, covariates, weights = [], [], []
+    for name, covariate in training.covariates.items():
+        usable = [c for c in _columns(covariate) if varies_enough(c, training)]
+        variances = np.array([column.var() for column in usable])
+        columns += usable
+        covariates += [str(name)] * len(usable)
+        weights += (variances / variances.sum()).tolist()
+    matrix = np.array(columns, dtype=np.float32).reshape(len(columns), len(training)).T
+    return Trends(matrix, np.array(covariates), np.array(weights))
+
+
+def _columns(covariate: pd.Series) -> Iterator[np.ndarray]:
+    absent = covariate.isna().to_numpy()
+    if absent.any():
+        yield absent.astype(np.float32)
+    if is_levels(covariate) and not covariate.cat.ordered:
+        codes = covariate.cat.codes.to_numpy()
+        for code in np.flatnonzero(np.bincount(codes[~absent]) >= _LEAST_SHARE * len(codes)):
+            yield (codes == code).astype(np.float32)
+        return
+    values = covariate.cat.codes.mask(absent) if is_levels(covariate) else numbers(covariate)
+    ranks = values.rank(pct=True)
+    # Scaled to weigh as much as an even split does. A missing value lies in the middle.
+    yield np.sqrt(3) * (ranks - ranks.mean()).fillna(0).to_numpy(np.float32)
+
+
+def varies_enough(column: np.ndarray, training: Training) -> bool:
+    """Whether enough rows of each arm differ from the column's median."""
+    differs = column != np.quantile(column, 0.5, method="lower")
+    fewer = min((differs & training.treated).sum(), (differs & ~training.treated).sum())
+    return bool(fewer >= MIN_ARM_ROWS * (len(training.scores.imputations) or 1))
