@@ -27,7 +27,7 @@ VARIANTS = {
     "No leaning on one arm": [(residuals.Residuals, "tilted", lambda given, _: given)],
     "Noisy rows count like others": [(residuals, "_noise_at", lambda _, r: np.ones(len(r)))],
     "A split's rules need a score above 0": [(method, "_PROMISING", 0.0)],
-    "No middle level": [(refine, "harm_apart", lambda *_: None)],
+    "No middle level": [(refine, "likeliest_levels", lambda _, rules: refine.Levels(rules))],
     "No graded step": [(refine, "graded", lambda *_: None)],
     "Graded rules name any covariate": [(refine, "SURE", 0.0)],
     "Graded rules need no support": [(refine, "_support", lambda *_: np.inf)],
@@ -79,7 +79,7 @@ def one_data_set(variants, job):
     def drawn_once(searches, alpha, runtime):
         """The draws take most of the time, and no variant changes the pool that they use."""
         key = len(searches[0].pool.space)
-        if key not in nulls or not len(nulls[key][0][0].maxima):
+        if key not in nulls or not len(nulls[key][0].alone.maxima):
             nulls[key] = null_scores(searches, alpha, runtime)
         return nulls[key]
 

@@ -108,3 +108,26 @@ def truth(kind, n, seed):
     if kind == "confounded":
         return _plain(("one cut", "two conditions")[seed % 2], n, seed, confounded=True)
     return _plain(kind, n, seed)
+
+
+def helped_and_harmed(n, seed, confounded=False):
+    """Some gain, some lose, and those between are untouched. The truth is those who gain.
+
+    Odd seeds have a yes/no outcome. Every third has the harm on another covariate.
+    """
+    rng = np.random.default_rng([seed, 29])
+    data = covariates(n, rng)
+    first, second = rng.permutation(["age", "income", "score", "distance"])[:2]
+    ranks, (helped, harmed) = data[[first, second]].rank(pct=True), rng.uniform(0.15, 0.3, 2)
+    text = f"{first} > {data[first].quantile(1 - helped):.3f}"
+    gains = RuleSet(text).mask(data)
+    loses = ~gains & (ranks[first if seed % 3 else second] <= harmed).to_numpy()
+    chance = np.where(ranks[first] > 0.5, 0.75, 0.25) if confounded else 0.5
+    data["treat"] = 1 * (rng.random(n) < chance)
+    if seed % 2:
+        effect = rng.uniform(0.35, 0.5) * (1.0 * gains - loses)
+        data["y"] = 1 * (rng.random(n) < np.where(loses, 0.7, 0.2) + data.treat * effect)
+    else:
+        effect = rng.uniform(0.8, 1.2) * (1.0 * gains - loses)
+        data["y"] = 0.4 * data.score + data.treat * effect + rng.normal(size=n)
+    return _by_rules(data, effect, text)

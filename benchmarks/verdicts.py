@@ -1,8 +1,8 @@
 """How often the verdict claims a difference, and whether `heterogeneity` holds its level.
 
-    python benchmarks/verdicts.py null [--repeats 400] [--test 0] [--cells ...] [--jobs 2]
-    python benchmarks/verdicts.py power [--repeats 100]
-    python benchmarks/verdicts.py coverage [--repeats 100]
+python benchmarks/verdicts.py null [--repeats 400] [--test 0] [--cells ...] [--jobs 2]
+python benchmarks/verdicts.py power [--repeats 100]
+python benchmarks/verdicts.py coverage [--repeats 100]
 """
 
 import argparse
@@ -68,7 +68,7 @@ def small_modifiers(seed, rows=3_000, modifiers=10, covariates=15):
     rng = np.random.default_rng([seed, 19])
     data = pd.DataFrame(rng.normal(size=(rows, covariates))).add_prefix("x")
     data.iloc[:, ::3] = np.sign(data.iloc[:, ::3])
-    effect = 0.2 + 0.178 * data.iloc[:, :modifiers].sum(axis=1) / np.sqrt(modifiers)
+    effect = 0.2 + 0.173 * data.iloc[:, :modifiers].sum(axis=1) / np.sqrt(modifiers)
     data["treat"] = rng.integers(2, size=rows)
     data["y"] = 0.4 * data.x0 + 0.4 * data.x14 + data.treat * effect + rng.normal(size=rows)
     return data

@@ -88,7 +88,7 @@ def finish(analysis: Analysis, search: Search, tested: TestedSearch | None = Non
     findings, model = pipeline.infer(analysis, search, pipeline.tables(analysis, search.rules))
     if analysis.study.train.any():
         tested = tested or _retested(analysis, search)
-        variation = tested and tested.variation and tested.variation(findings.rules)
+        variation = tested.variation(findings.rules) if tested and tested.variation else None
         if analysis.study.validation.any():
             variation = variation_on_all_rows(analysis, findings.rules)
         whole = _on_all_rows(analysis, findings, tested)

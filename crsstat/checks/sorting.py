@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.checks import balance
+from crsstat.designs.protocol import Caution
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import Estimate, effect_table, weighted_sum
 from crsstat.inference.projection import priority_weights, weighted_effect
@@ -131,7 +132,8 @@ def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFr
     quantiles = ranking.quantiles()
     quantiles = quantiles if analysis.study.sample.sign > 0 else 1 - quantiles
     members = [np.floor(count * quantiles) == group for group in range(count)]
-    effects, cautions = [], []
+    effects: list[Estimate] = []
+    cautions: list[Caution] = []
     for number, rows in enumerate(members, 1):
         support = float(np.average(rows, weights=ranking.weights * ranking.is_ranked))
         effects.append(replace(estimator.effect(ranking.in_sample(rows)), support=support))

@@ -18,6 +18,8 @@ from crsstat.inference.estimates import Estimate, effect_table
 POOL_SHARE = 0.97
 # Below this, Bonferroni's bound on every rule set is the p-value, and nothing is drawn.
 OVERWHELMING = 0.001
+# The share of alpha for the test of a constant effect. Confirming rules uses up the remainder.
+_CONSTANT_SHARE = 0.8
 # No single rule set is likelier than this beforehand, inside the pool or out of it.
 _LEAST_COST = -np.log([POOL_SHARE / 2, (1 - POOL_SHARE) / 4])
 
@@ -56,12 +58,13 @@ class NullScores:
         return high
 
 
-def constant_effect_p_values(observed: np.ndarray, draws: np.ndarray) -> list[tuple[float, float]]:
+def constant_effect_p_values(observed: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """For each search, the p-value of a constant effect: alone, and allowing for the others.
 
     `observed` has each search's best score M and its trends' Q, and `draws` has the same for each
     redrawn study along a last axis. M sees a sharp subgroup, and Q many small slopes. Ranking the
-    real study among the draws gives p_M and p_Q, and the statistic is their product.
+    real study among the draws gives p_M and p_Q, and the statistic is their product. Its
+    rank is the p-value, which is raised as in Šidák's correction to leave room for the rules' test.
     """
     products = []
     for (score, trend), (maxima, trends) in zip(observed, draws, strict=True):
@@ -74,7 +77,8 @@ def constant_effect_p_values(observed: np.ndarray, draws: np.ndarray) -> list[tu
     least = np.minimum.accumulate(np.array(products)[order[::-1]])[::-1]
     in_family = np.maximum.accumulate(np.mean(least <= real[order, None], axis=1))
     alone = np.mean(np.array(products) <= real[:, None], axis=1)
-    return list(zip(alone.tolist(), in_family[np.argsort(order)].tolist(), strict=True))
+    p_values = np.column_stack([alone, in_family[np.argsort(order)]])
+    return np.asarray(1 - (1 - p_values) ** (1 / _CONSTANT_SHARE))
 
 
 def _share_as_high(values: np.ndarray) -> np.ndarray:

@@ -86,7 +86,7 @@ def tested_variation(findings: Findings) -> Variation | None:
     if findings.variation is not None:
         return findings.variation
     test = findings.all_rows.test if findings.all_rows else findings.search_test
-    return test and Variation(test.p_value, covariates=tuple(test.best.columns))
+    return None if test is None else Variation(test.p_value, covariates=tuple(test.best.columns))
 
 
 def verdict_on_variation(variation: Variation, alpha: float) -> str:

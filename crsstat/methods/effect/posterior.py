@@ -195,11 +195,14 @@ class Posterior:
 
     Each of the `accounts` is a searcher with the rules from which to start. All are equally likely
     beforehand. `log_odds` weighs them against there being no subgroup. Unless it `grows`, no
-    shape has more conditions than the starts.
+    shape has more conditions than the starts. `odds` has further log odds for naming each variable.
     """
 
     def __init__(
-        self, accounts: Sequence[tuple[Searcher, Sequence[CodedRules]]], grows: bool = True
+        self,
+        accounts: Sequence[tuple[Searcher, Sequence[CodedRules]]],
+        grows: bool = True,
+        odds: np.ndarray | None = None,
     ) -> None:
         self.space = accounts[0][0].space
         peaks = [max(map(searcher.value, starts)) for searcher, starts in accounts]
@@ -211,6 +214,8 @@ class Posterior:
         self.shapes = [shape for survey in surveys for shape in survey.values()]
         self._patterns = [pattern for survey in surveys for pattern in survey]
         weights = np.array([shape.weight for shape in self.shapes])
+        if odds is not None:
+            weights += [odds[list(variables_in(shape.rules))].sum() for shape in self.shapes]
         self.chances = np.exp(weights - _log_sum(weights))
         self.log_odds = float(_log_sum(weights) - np.log(len(accounts)))
         totals: dict[Pattern, float] = defaultdict(float)

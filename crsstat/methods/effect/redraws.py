@@ -164,7 +164,7 @@ def _stepped_down(draws: np.ndarray, searches: Sequence[Redrawable], alpha: floa
     maxima, found, first = draws[:, 0], [], 0
     for place, search in enumerate(searches):
         rivals = NullScores(maxima[first:].max(axis=0), searches=len(searches) - first)
-        found.append(Null(NullScores(maxima[place]), rivals, *constant[place]))
+        found.append(Null(NullScores(maxima[place]), rivals, *constant[place].tolist()))
         if first == place and rivals.p_value(search.score) <= alpha:
             first += 1
     return found

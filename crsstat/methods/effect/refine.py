@@ -1,15 +1,16 @@
 """Drawing a subgroup well, once there is evidence of one: where its edges lie, and who belongs.
 
-The posterior first takes the effect to have two levels. Two steps then ask whether it has more.
+The effect is taken to have two levels or three. A last step asks whether it is graded instead.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from crsstat.methods.effect.gain import gain_searcher
 from crsstat.methods.effect.posterior import SURE, Posterior
@@ -27,15 +28,27 @@ _WEIGHING = 1.3
 _TERM_COST = 2.0
 # The z at which a group is clearly harmed, or clearly above average.
 _CLEARLY = 2.5
+_MOST_SURE = 0.999
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """The rules to print, the posterior behind them, and each variable's probability."""
+    """The rules to print, and the posterior behind them."""
 
     rules: CodedRules
     posterior: Posterior
-    inclusion: np.ndarray
+
+
+class Levels(NamedTuple):
+    """The rules of the `top` level, and those that a `middle` level adds to them."""
+
+    top: CodedRules
+    middle: CodedRules = ()
+
+    @property
+    def upper(self) -> CodedRules:
+        """Everyone above the lowest level."""
+        return self.top + self.middle
 
 
 def refine_rules(
@@ -47,14 +60,18 @@ def refine_rules(
     outcome model's effect.
     """
     drawing, chooser = two_levels(searcher, starts), searcher
-    spared: CodedRules = ()
-    if apart := harm_apart(searcher, drawing.rules):
-        levelled, core, spared = apart
-        if _holds_untouched(searcher, drawing.rules, core):
-            drawing, chooser = two_levels(levelled, [core]), levelled
+    levels = likeliest_levels(searcher, drawing.rules)
+    if levels.middle:
+        covered = searcher.space.covered
+        upper = covered(levels.upper)
+        middle = upper & ~covered(levels.top)
+        # A middle level joins only if it is clearly above average.
+        if not _support(even, 1.0 * middle, _threshold(even, upper)) > _CLEARLY:
+            chooser = _without_step(searcher, upper, middle)
+            drawing = two_levels(chooser, [chooser.settled(levels.top) or levels.top])
     # What the rules pay for having been chosen, with every cut and rival counted in their favour.
     price = chooser.fit(drawing.rules) - drawing.posterior.log_odds
-    wider = graded(searcher, even, drawing, spared, modelled, price)
+    wider = graded(searcher, even, drawing, levels, modelled, price)
     return [wider, drawing] if wider else [drawing]
 
 
@@ -75,87 +92,95 @@ def two_levels(searcher: Searcher, starts: Sequence[CodedRules]) -> Drawing:
         if found and searcher.value(found) >= searcher.value(best) - ALLOWANCE:
             accounts.append((leaning, [*starts, found]))
     posterior = Posterior([(each.rescored(each.scores, _WEIGHING), s) for each, s in accounts])
-    return Drawing(posterior.choice(), posterior, posterior.inclusion())
+    return Drawing(posterior.choice(), posterior)
 
 
-def harm_apart(
-    searcher: Searcher, rules: CodedRules
-) -> tuple[Searcher, CodedRules, CodedRules] | None:
-    """Where the rest are harmed: a search without the harm, the helped, and those who are spared.
+def likeliest_levels(searcher: Searcher, rules: CodedRules) -> Levels:
+    """Three levels, if the rest are harmed and a further step pays its prior. Otherwise two.
 
-    People who merely escape a harm would otherwise look as if they gained. None unless the data
-    show such a middle level.
+    People who merely escape a harm would look as if they gained. So the `rules` may be the top
+    level, or may hold a middle one too, and the top is then what stands out without the harm.
     """
     scores, space = searcher.scores, searcher.space
     rest = ~space.covered(rules)
     harm = scores.excess(rest) + scores.average
     if not harm * np.sqrt(scores.information @ rest) < -_CLEARLY:
-        return None
-    levelled = searcher.rescored(scores.less(harm * rest))
-    core = levelled.completed()
-    remaining = scores.among(~space.covered(core))
-    if not core or not remaining.information.any():
-        return None
-    others = searcher.rescored(remaining)
-    spared = others.extended((), ())
-    if spared is None or others.value((spared,)) <= 0:
-        return None
-    lowest = ~space.covered((*core, spared))
-    harm = scores.excess(lowest) + scores.average
-    # The first rules were fitted to noise as well, and the spared give a cleaner edge to the harm.
-    levelled = searcher.rescored(scores.less(harm * lowest))
-    return levelled, levelled.settled(core) or core, (spared,)
+        return Levels(rules)
+
+    def merit(levels: Levels) -> float:
+        fit = scores.fitted(space.covered(levels.top), space.covered(levels.upper))[1]
+        return fit - searcher.strength * (space.cost(levels.top) + space.cost(levels.middle))
+
+    tops = dict.fromkeys([rules, searcher.rescored(scores.less(harm * rest)).completed()])
+    options = [Levels(top, _step_among(searcher, ~space.covered(top))) for top in tops if top]
+    return max((levels for levels in options if levels.middle), key=merit, default=Levels(rules))
 
 
-def _holds_untouched(searcher: Searcher, rules: CodedRules, core: CodedRules) -> bool:
-    """Whether those whom the rules add to the core gain less than half of what it does."""
-    scores, inside = searcher.scores, searcher.space.covered(core)
-    added = searcher.space.covered(rules) & ~inside
-    return _support(scores, 1.0 * added, (scores.excess(inside) - scores.average) / 2) < 0
+def _step_among(searcher: Searcher, rows: np.ndarray) -> CodedRules:
+    """The one rule that best parts these rows, if it pays its prior."""
+    if not searcher.scores.information @ rows > 0:
+        return ()
+    within = searcher.rescored(searcher.scores.among(rows))
+    start = within.extended((), ())
+    step = (within.polished((), start),) if start else ()
+    return step if step and within.value(step) > 0 else ()
+
+
+def _without_step(searcher: Searcher, upper: np.ndarray, middle: np.ndarray) -> Searcher:
+    """A search for the top level, in scores from which the step up to the middle one is gone."""
+    scores = searcher.scores
+    return searcher.rescored(scores.less((scores.excess(middle) - scores.excess(~upper)) * upper))
+
+
+def _threshold(scores: Residuals, upper: np.ndarray) -> float:
+    """How far above average an effect must be. Beside the harmed, the untouched are above it."""
+    helps = scores.excess(upper) + scores.average > 0
+    return max(-scores.average, 0.0) if helps else 0.0
 
 
 def graded(
     searcher: Searcher,
     scores: Residuals,
     drawing: Drawing,
-    spared: CodedRules,
+    levels: Levels,
     modelled: np.ndarray,
     price: float,
 ) -> Drawing | None:
     """Everyone above average, if a middle level or the outcome model's effects add to the rules."""
     space, rules = searcher.space, drawing.rules
-    levels = [space.covered(each) for each in dict.fromkeys([rules, rules + spared])]
-    (steps, stepped), (both, fit_both) = scores.fitted(*levels), scores.fitted(*levels, modelled)
+    shapes = list(dict.fromkeys([rules, levels.upper, levels.top])) if levels.middle else [rules]
+    masks = [space.covered(each) for each in shapes]
+    (steps, stepped), (both, fit_both) = scores.fitted(*masks), scores.fitted(*masks, modelled)
     parts, fit_alone = scores.fitted(modelled)
+    # The outcome model has seen the same noise, so it pays double to add to the steps.
+    adds = both[:, -1] @ modelled > 0 and fit_both > stepped + 2 * _TERM_COST
     smooth = parts[:, 0] @ modelled > 0 and fit_alone > max(stepped + _TERM_COST, fit_both) - price
+    # A flexible model can mimic three steps, so beside them it must add something.
+    smooth &= adds or not levels.middle
     if not smooth:
-        # The outcome model has seen the same noise, so it pays double to add to the rules.
-        adds = both[:, -1] @ modelled > 0 and fit_both > stepped + 2 * _TERM_COST
-        if not adds and not spared:
+        if not adds and not levels.middle:
             return None
         parts = both if adds else steps
     effect = parts.sum(axis=1)
-    # Beside a harmed group, people whom the treatment does not touch are above average too.
-    helps = scores.excess(effect > 0) + scores.average > 0
-    threshold = max(-scores.average, 0.0) if helps else 0.0
+    threshold = _threshold(scores, effect > 0)
 
     gainer = gain_searcher(searcher.pool, scores, effect, threshold, searcher.strength)
-    starts = dict.fromkeys([rules, rules + spared])
-    found = gainer.best_of(gainer.completed(gainer.settled(start)) for start in starts)
+    found = gainer.best_of(gainer.completed(gainer.settled(start)) for start in shapes[:2])
     # This search pays little for a condition, so each covariate must earn its place by itself.
-    inclusion = _with_parts_in_effect(searcher, found, drawing.inclusion)
+    inclusion = _with_parts_in_effect(searcher, found, drawing.posterior.inclusion())
     barred = frozenset(np.flatnonzero(inclusion < SURE).tolist())
     gainer = Searcher(gainer.pool, gainer.scores, gainer.objective, gainer.strength, barred)
     if barred & variables_in(found):
         found = gainer.completed(gainer.settled(found))
     # The rows in dispute need only not object, as the first rules were fitted to their noise. Those
-    # of a middle level lie at the threshold, where noise picks them, so they must pay for the pick.
-    added = searcher.strength * max(space.cost(found) - space.cost(rules + spared), 0)
-    needed = np.sqrt(_CLEARLY**2 + 2 * added) if spared and not smooth else -_CLEARLY
-    agreed = _support(scores, 1.0 * space.covered(found) - levels[0], threshold) > needed
+    # of a middle level lie at the threshold, where noise picks them, so they must be clearly above.
+    needed = _CLEARLY if levels.middle and not smooth else -_CLEARLY
+    agreed = _support(scores, 1.0 * space.covered(found) - masks[0], threshold) > needed
     if not agreed or not gainer.value(found) > 0 or gainer.fit(found) <= gainer.fit(rules):
         return None
-    return Drawing(gainer.centred(found), Posterior([(gainer, [found])], grows=False), inclusion)
+    # What a covariate has shown of its part in the effect counts for the rule sets that name it.
+    odds = logit(inclusion.clip(0.5, _MOST_SURE))
+    return Drawing(gainer.centred(found), Posterior([(gainer, [found])], grows=False, odds=odds))
 
 
 def _with_parts_in_effect(
