@@ -93,7 +93,7 @@ def one_repeat(cell, seed):
         fit = crs(formula, data, seed=seed, **options)
     return {
         "confirmed": fit.confirmed,
-        "points to all rows": fit._findings.all_rows.missed,
+        "varies": fit.verdict == "varies",
         "unconfirmed rule": bool(fit.rules) and not fit.confirmed,
     }
 

@@ -48,7 +48,7 @@ def one_repeat(cell, seed):
     found = {
         "The default": fit.confirmed,
         "By its test rows": gap.estimate > 0 and gap.p_value <= 0.05,
-        "Points to all rows": whole.missed,
+        "Or varies": fit.verdict in ("subgroup", "varies"),
         "test=0": unsplit.confirmed,
         "Bonferroni": least * columns.shape[1] <= 0.05,
         "Stated beforehand": interaction_p(data, adjusters, data.eval(rules)) <= 0.05,

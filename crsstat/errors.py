@@ -96,7 +96,7 @@ class DuplicateRowsWarning(CRSWarning):
 
 
 class MissedSubgroupWarning(CRSWarning):
-    """Never raised: such a fit has the verdict "varies". Programs may still filter it."""
+    """The effect varies, but the rules that are being used are not confirmed."""
 
 
 class NewDataWarning(CRSWarning):

@@ -82,7 +82,7 @@ class Settings:
 class Analysis:
     """A study with its nuisance predictions: everything that has a value for each row.
 
-    `source` is the split whose predictions it reuses, if it fitted none of its own.
+    `source` is the split whose rows it pools, if it is one's `pooled`.
     """
 
     study: Study
@@ -133,8 +133,8 @@ class Analysis:
         study = replace(self.study, train=nobody, validation=nobody, test=~nobody)
         if divisions_for(len(self.nuisance.matrix.names), study.sample.n_units) > 1:
             nuisance = self.design.fit(study, self.settings.learners, self.settings.runtime)
-            return replace(self, study=study, nuisance=nuisance)
-        nuisance = self.design.pooled(study, self.nuisance)
+        else:
+            nuisance = self.design.pooled(study, self.nuisance)
         return replace(self, study=study, nuisance=nuisance, source=self)
 
     def imputations(self) -> list[Analysis]:
@@ -385,7 +385,7 @@ def cautions(analysis: Analysis, rules: RuleSet) -> list[str]:
     can_pool = study.sample.strata is not None and not study.validation.any()
     can_pool &= analysis.settings.given is None and analysis.settings.method.tests_its_search
     found = list(notes.on_clusters(clusters, not study.test.all(), can_pool))
-    row = "row" if study.test.all() else "test row"
+    row = "row" if analysis.searches_all_rows or analysis.source else "test row"
     for name, rows in groups.items():
         found += [each.warning() for each in analysis.test.cautions(rows, name, row)]
     return list(dict.fromkeys(found))

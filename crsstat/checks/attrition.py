@@ -18,7 +18,7 @@ from crsstat.display.pages.attrition import attrition_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
 from crsstat.formula.terms import ordered_terms
-from crsstat.inference.estimates import GROUPS, critical_value
+from crsstat.inference.estimates import GROUPS, Estimate, critical_value
 from crsstat.inference.trimming import FIGURES, Resampler, Trimmed, critical_for_bounds
 from crsstat.nuisance.cross_fitting import Shared
 from crsstat.nuisance.posterior import logistic_mode
@@ -280,7 +280,7 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
     return AttritionFindings(
         fit=fit,
         losses=pd.concat([counts, losses], axis=1),
-        bounds=_bounds(found, df, fit, opposed),
+        bounds=_bounds(found, estimates, fit, opposed),
         counted_rows="test rows" if by_marks else "all rows",
         without_overlap=int((~nuisance.has_overlap).sum()),
         is_weighted=bool(np.ptp(weighting.arms.balancing[counted & sample.treated]) > 1e-9),
@@ -308,8 +308,9 @@ def _losses(found: dict[str, np.ndarray], df: np.ndarray, alpha: float) -> pd.Da
 
 
 def _bounds(
-    found: dict[str, np.ndarray], df: np.ndarray, fit: Findings, opposed: bool
+    found: dict[str, np.ndarray], estimates: dict[str, Estimate], fit: Findings, opposed: bool
 ) -> pd.DataFrame:
+    df = [estimates[name].df for name in GROUPS]
     low = _with_difference(found["low"], found["high"])
     high = _with_difference(found["high"], found["low"])
     if opposed:
@@ -323,9 +324,11 @@ def _bounds(
         [critical_for_bounds(*each, alpha) for each in zip(widths, larger, df, strict=True)]
     )
     if fit.search_test is not None and fit.rules:
-        # These rows chose the rules, so the groups take the critical value of their effects.
-        searched = (effects["conf_high"] - effects["conf_low"]) / (2 * effects["std_error"])
-        critical[[0, 1, 3]] = [*searched[:2], searched[:2].max()]
+        # These rows chose the rules, so each group takes its effect's longer margin.
+        raw = np.array([estimates[name].value for name in GROUPS])
+        margins = np.maximum(raw - effects["conf_low"], effects["conf_high"] - raw)
+        searched = (margins / effects["std_error"]).mask(effects.index == "overall")
+        critical = np.fmax(critical, searched.to_numpy())
     table = pd.DataFrame(
         {
             "low": low[:, 0],

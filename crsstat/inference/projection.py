@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, chndtr, chndtrinc
+from scipy.special import chdtri, chndtr, chndtrinc, ndtri
 
 from crsstat.inference import rubin
 from crsstat.inference.estimates import Estimate, weighted_sum
@@ -131,10 +131,12 @@ def spread_along(scores: Scores, columns: np.ndarray, alpha: float) -> Spread:
 
 def _noncentrality(statistic: float, df: float, below: float) -> float:
     """That of the χ² which has this chance of lying below the statistic. 0 if none has."""
+    if statistic > 1e4:
+        # scipy's search gives up here, where the statistic's root is as good as normal.
+        return float((np.sqrt(statistic - df) - ndtri(below)) ** 2)
     if chndtr(statistic, df, 0) <= below:
         return 0.0
-    # scipy's search gives up on a huge statistic, for which the interval is all but a point.
-    return float(chndtrinc(statistic, df, below)) if statistic < 1e4 else statistic - df
+    return float(chndtrinc(statistic, df, below))
 
 
 def priority_weights(priority: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:

@@ -26,6 +26,7 @@ from crsstat.columns import as_frame
 from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.figures import plots
 from crsstat.display.figures.regions import subgroup_figure
+from crsstat.display.pages.conclusion import before_use
 from crsstat.display.pages.offer import undrawn
 from crsstat.display.pages.summary import summarise
 from crsstat.display.summary import Summary
@@ -611,7 +612,7 @@ class Result:
     @property
     def _caution(self) -> str:
         """What to know before acting on the rules. Usually blank."""
-        return undrawn(self._findings)
+        return undrawn(self._findings) or before_use(self._findings)
 
     def _chances(self, data: pd.DataFrame, is_new: bool) -> np.ndarray:
         found = certainty.findings_of(self._findings)

@@ -86,7 +86,7 @@ def test_it_has_no_test_rows_and_gamma_claims_no_errors():
     fit = crs(FORMULA, trial(0, gain=1), test=0, **QUICK)
     assert not fit.test_rows.any() and not fit.augment()[".test"].any()
     assert fit.params.notna().all() and fit.bse.isna().all()
-    assert "Linear, all rows" in text_of(fit) and fit.all_rows is fit
+    assert "Linear on all rows" in text_of(fit) and fit.all_rows is fit
     assert fit.diagnostics().rules.p_value.isna().all()
 
 
@@ -107,10 +107,11 @@ def test_a_clear_subgroup_of_many_conditions_has_finite_intervals():
     assert effects.conf_low.difference < 3 < effects.conf_high.difference < 4.5
 
 
-def test_the_headline_p_value_is_the_searchs():
+def test_the_conclusion_has_one_p_value_which_is_that_of_the_printed_rules():
     findings = crs(FORMULA, trial(0, gain=1), test=0, **QUICK)._findings
     findings.effects.loc["difference", "p_value"] = 0.026
-    assert "(p < 0.001 for the search, and p = 0.026 for these finer" in conclusion(findings)
+    assert "(p = 0.026, corrected for the search)" in conclusion(findings)
+    assert "0.001" not in conclusion(findings)
 
 
 def test_a_null_result_says_what_it_rules_out():
@@ -136,30 +137,21 @@ def test_all_rows_is_the_call_with_test_0_whatever_the_workers(tmp_path):
     assert str(loaded) == str(fit)
 
 
-def test_a_subgroup_that_only_all_rows_find_is_pointed_to_and_never_named(tmp_path):
+def test_a_subgroup_that_only_all_rows_find_gives_varies_and_is_never_named(tmp_path):
     data = trial(0, gain=1)
     fit = crs(FORMULA, data, test=(data.a > 0) | (data.index % 2 == 0), **QUICK)
     assert not fit.confirmed and fit.all_rows.confirmed
     for same in (fit, load(fit.save(tmp_path / "fit.json"))):
-        assert "use fit.all_rows" in text_of(same) and str(fit.all_rows.rules) not in text_of(same)
+        assert same.verdict == "varies" and str(fit.all_rows.rules) not in text_of(same)
+        assert "most clearly with a." in text_of(same) and "all_rows searches" in text_of(same)
         uses = [same.rules.to_sql, same.rules.to_r, same.rules.to_stata]
         uses += [partial(same.predict, data), partial(same.augment, data)]
-        for use in (*uses, partial(same.report, tmp_path / "brief.md", subgroups=False)):
-            with pytest.warns(MissedSubgroupWarning, match="use fit.all_rows"):
+        for use in uses:
+            with pytest.warns(MissedSubgroupWarning, match="do not say who gains most"):
                 use()
-        brief = (tmp_path / "brief.md").read_text(encoding="utf-8")
-        assert "does confirm a subgroup" in brief and "a: above" not in brief
-        assert "remain possible" not in brief + text_of(same) or same.rules
-
-
-def test_the_pointer_is_never_contradicted():
-    pointed = 0
-    for seed in range(12):
-        fit = crs(FORMULA, trial(seed, gain=0.45), test=0.8, **QUICK)
-        if "all_rows" in str(fit):
-            pointed += 1
-            assert fit.all_rows.confirmed and not fit.confirmed
-    assert pointed
+        brief = same.report(tmp_path / "brief.md", subgroups=False).read_text(encoding="utf-8")
+        assert "The effect varies, but no subgroup" in brief and "a: above" not in brief
+        assert "may still differ" not in brief + text_of(same)
 
 
 def test_the_training_rows_choice_is_in_the_pool_that_judges_it():

@@ -13,11 +13,11 @@ import pytest
 from block_cases import blocked
 from design_cases import DESIGNS, people
 from pandas.testing import assert_frame_equal
-from scipy.stats import norm
 from sklearn.linear_model import Ridge
 
 from crsstat import Effect, crs, datasets, etable, load
 from crsstat.cli import main
+from crsstat.display.pages.conclusion import conclude
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 PLAIN = "y ~ x + z | t"
@@ -66,11 +66,17 @@ def test_every_output_describes_the_fits_rules(design, gap, test, tmp_path, one_
         for text in (summary, html, etable([same]), labels, brief.replace("&lt;", "<")):
             if rules or test:
                 assert set(CONDITION.findall(squeezed(text))) == conditions
-        assert ("(confirmed)" in str(summary)) == ("The data confirm" in brief) == fit.confirmed
+        finding = conclude(fit._findings).finding[1:]
+        assert all(finding in squeezed(text) for text in (summary, brief, labels))
+        assert (" a subgroup is confirmed" in summary.conclusion) == fit.confirmed
+        assert (same.verdict == "subgroup") == fit.confirmed
+        assert f"Finding {fit.verdict}" in squeezed(etable([same]))
+        assert_frame_equal(same.quoted, fit.quoted, check_dtype=False)
         assert ("Confirmed yes" in squeezed(etable([same]))) == fit.confirmed
         row = same.glance().iloc[0]
-        assert (row.confirmed, row.n_rules) == (fit.confirmed, len(rules))
-        assert not fit.confirmed or row.p_conclusion <= 0.05
+        assert (row.confirmed, row.n_rules, row.verdict) == (fit.confirmed, len(rules), fit.verdict)
+        assert row.quoted_overall == fit.quoted.estimate.overall
+        assert (row.p_conclusion <= 0.05) == (fit.verdict in ("subgroup", "varies"))
 
     with closing(sqlite3.connect(":memory:")) as database:
         data.to_sql("people", database, index=False)
@@ -81,19 +87,23 @@ def test_every_output_describes_the_fits_rules(design, gap, test, tmp_path, one_
     assert main(["predict", *paths[:2], "--output", paths[2]]) == 0
     assert (pd.read_csv(paths[2])[".subgroup"] == selected).all()
 
-    for line in str(fit).splitlines():
-        if found := re.search(r"(-?[\d.]+) +([\d.]+) +-?[\d.]+ +\S+ +\[.*\] *(\**)$", line):
-            p = 2 * norm.sf(abs(float(found[1]) / float(found[2])))
-            assert p < 0.08 if found[3] else p > 0.01, line
-
 
 def test_the_demo_is_one_confirmed_rule_in_one_short_table():
     fit = crs("saver ~ inc + age + fsize + marr + male | e401k", datasets.load("k401"))
     summary = fit.summary(show=False)
     assert fit.confirmed and len(fit.rules) == 1
-    assert len(summary.as_text().splitlines()) <= 30
-    (estimates,) = (table for table in summary.as_html().split("<table>") if "γ0" in table)
-    assert all(name in estimates for name in ("ATE, test rows", "Difference", "Overall ATE"))
+    text = summary.as_text()
+    assert len(text.splitlines()) <= 35 and "*" not in text
+    parts = ["Conclusion", "Support", "All rows (quote these)", "Everyone", "γ0", "odds ratios"]
+    assert sorted(parts, key=text.index) == parts
+    subgroup = fit.quoted.loc["subgroup"]
+    assert (
+        f"Subgroup {100 * subgroup.control_mean:.1f} {100 * subgroup.estimate:.1f} ["
+        in squeezed(text)
+    )
+    assert 'colspan="3">All rows (quote these)' in summary.as_html()
+    assert r"\multicolumn{3}{c}{Test rows}" in summary.as_latex()
+    assert "Test rows: std err" in summary.as_markdown()
 
 
 @pytest.mark.parametrize("in_method", [False, True])

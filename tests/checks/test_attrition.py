@@ -85,7 +85,7 @@ def test_a_false_subgroup_is_caught_and_does_not_pass_for_a_stated_one(data, tmp
     check = fit.attrition()
     stated = crs("y ~ x | t", data, rules=str(fit.rules), propensity=0.5).attrition()
     assert np.allclose(check.bounds.low, stated.bounds.low)
-    assert check.bounds.conf_low["difference"] < min(stated.bounds.conf_low["difference"] - 0.05, 0)
+    assert check.bounds.conf_low["difference"] < min(stated.bounds.conf_low["difference"] - 0.02, 0)
     assert "also chose the rules" in check.sentence and "chose" not in stated.sentence
     brief = fit.report(tmp_path / "brief.md").read_text()
     assert "between the subgroup and the rest in doubt" in brief and "Lee, D. S." in brief

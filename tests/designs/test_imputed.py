@@ -108,7 +108,7 @@ def test_the_searchs_test_has_the_variance_between_imputations():
 def test_one_split_by_person_finds_one_rule_set(found):
     assert found.confirmed and found.rules.columns == found.all_rows.rules.columns == ("x",)
     assert found.test_rows.equals(crs(FORMULA, FRAMES[1], **QUICK).test_rows)
-    assert "420 train, 180 test" in repr(found) and "missing information" in repr(found)
+    assert "420 training, 180 test" in repr(found) and "missing information" in repr(found)
     again = crs("v ~ x + z | t", FRAMES[::-1], rules=found, **QUICK)
     assert again.test_rows.equals(found.test_rows)
 

@@ -45,20 +45,20 @@ def bare(fit):
 @pytest.mark.parametrize(
     ("fit", "said"),
     [
-        (USUAL, "confirm .* larger .* “Has savings” by 19.2 percentage .* 31.0% to 50.2%"),
-        (CASES["lower"], "data confirm .* is lower .* lower .* by 20.0 .* is a rise of 6.1"),
-        (findings(inside=-0.3, outside=-0.1, direction="lower"), "is larger .* a fall of 10.0"),
-        (CASES["dollars"], "is smaller .* lower the average of “saver” by 300,000"),
-        (CASES["given"], "The data confirm .* chosen in advance"),
+        (USUAL, "is confirmed.* “Has savings” by 19.2 percentage .* 31.0% to 50.2%"),
+        (CASES["lower"], "is confirmed.* lower .* by 20.0 .* is a rise of 6.1"),
+        (findings(inside=-0.3, outside=-0.1, direction="lower"), "by 30.0 .* a fall of 10.0"),
+        (CASES["dollars"], "is confirmed.* lower the average of “saver” by 300,000"),
+        (CASES["given"], "is confirmed.* chosen in advance"),
         (findings(outside=0.01), "a rise of 1.0 .*, and the true effect could be zero"),
-        (findings(inside=0.1), r"do not confirm .* rest\. Overall, .* by 7.7"),
+        (findings(inside=0.1), r"do not confirm .* subgroup\. Overall, .* by 7.7"),
         (findings(inside=0.14, alpha=0.01), "do not confirm"),
-        (findings(inside=-0.2), "do not confirm .* the opposite"),
-        (findings(direction="lower"), "do not confirm .* the opposite"),
-        (CASES["inestimable"], "do not confirm .* cannot be estimated"),
-        (CASES["empty"], "No subgroup was found .* by 6.1 percentage .* from 26.0% to 32.1%"),
+        (findings(inside=-0.2), "varies, but in the opposite way"),
+        (findings(direction="lower"), "varies, but in the opposite way"),
+        (CASES["inestimable"], "cannot tell .* too thin"),
+        (CASES["empty"], "No subgroup was found.* by 6.1 percentage .* from 26.0% to 32.1%"),
         (findings("", outside=0.02), "no clear effect"),
-        (findings("", train=0, method="pre-specified"), "No subgroup was tested"),
+        (findings("", train=0, method="pre-specified"), "cannot tell .* no subgroup was given"),
         (findings(event="Labour"), "the rate of “saver: Labour”"),
         (findings(event="0"), "the rate of “saver: no”"),
         (CASES["huge"], "by 3.00 billion"),
@@ -72,7 +72,7 @@ def test_the_finding_follows_the_evidence(fit, said):
 def test_a_frontier_that_gave_no_pick_is_not_called_a_null():
     empty = bare(CASES["empty"])
     text = prose(brief(replace(empty, counts=replace(empty.counts, validation=900))))
-    assert "met the terms that were set" in text and "No subgroup was found" not in text
+    assert "No subgroup is picked" in text and "No subgroup was found" not in text
 
 
 def test_an_unbounded_effect_is_given_no_size():
@@ -140,7 +140,7 @@ def test_the_box_does_not_pass_off_some_rules_as_all():
 def test_a_searchs_unconfirmed_subgroup_is_not_pictured():
     first = page_one(brief(findings(inside=0.1)))
     (picture,) = (block for block in first if isinstance(block, Picture))
-    assert picture.description.startswith("Everyone: ") and "remain possible" in prose(first)
+    assert picture.description.startswith("Everyone: ") and "may still differ" in prose(first)
 
 
 def test_a_warning_keeps_its_plain_sentence_wherever_it_goes():

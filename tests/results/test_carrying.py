@@ -101,7 +101,8 @@ def test_test_rows_serve_with_a_repeated_index(data):
 def test_rows_that_chose_the_rules_never_confirm_them(data, fit, tmp_path):
     with pytest.warns(ReusedRowsWarning, match="were found .for maths. on"):
         reused = crs(SECOND, data, rules=fit, test=data.pupil < 600, **ARMS)
-    assert "do not confirm" in reused.report(tmp_path / "a.md").read_text(encoding="utf-8")
+    assert reused.verdict == "cannot tell"
+    assert "cannot also test them" in reused.report(tmp_path / "a.md").read_text(encoding="utf-8")
     with pytest.warns(ReusedRowsWarning):
         subgroups(SECOND, data, [fit.rules], **ARMS)
     with pytest.raises(CRSError, match="none can judge them"):

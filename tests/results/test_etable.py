@@ -12,7 +12,7 @@ from display_cases import AWKWARD, CASES, findings
 from crsstat import crs, etable
 from crsstat.display.document.formatting import p_value
 from crsstat.display.pages.etable import side_by_side
-from crsstat.records import REUSED, SearchTest
+from crsstat.records import REUSED, Variation
 
 FORMULA = "y ~ a + b + c + d | t"
 TEST, ALL = "Effects, test rows", "Effects, all rows"
@@ -88,21 +88,21 @@ def test_a_verdict_of_all_rows_comes_with_their_figures(fits):
 def test_a_null_result_says_what_is_not_ruled_out(fits, name):
     summary, table = " ".join(str(fits[name]).split()), etable(fits[name])
     found = blocks(table)
-    assert f"Gaps of up to {found[ALL]['Largest difference not ruled out']} " in summary
-    assert re.search(rf"p [=>] {found['Verdict']['Heterogeneity p-value'].lstrip('>')},", summary)
+    assert f"differ by up to {found[ALL]['Largest difference not ruled out']} " in summary
+    assert re.search(rf"p [=>] {found['Verdict']['Heterogeneity p-value'].lstrip('>')}\)", summary)
     assert not any(label in table.as_text() for label in ("ATE, subgroup", "γ2", "Support"))
 
 
-def test_a_null_search_gives_its_p_value():
+def test_a_null_search_gives_the_p_value_of_a_constant_effect():
     fit = crs(FORMULA, trial(0.15), test=0)
-    assert not fit.rules and f"{fit.search.p_value:.3f}" in etable([fit]).as_text()
+    assert not fit.rules and f"{fit.heterogeneity().p_value:.3f}" in etable([fit]).as_text()
 
 
-def test_a_subgroup_that_only_a_fuller_search_finds_is_pointed_to(fits):
+def test_an_effect_that_varies_is_not_given_as_a_null(fits):
     held = fits["null"]._findings
-    missed = replace(held, all_rows=replace(held.all_rows, missed=True), doubt="Beware.")
-    text = side_by_side([missed], notes=False).as_text()
-    assert "fit.all_rows" in text and "Beware." in text and "not ruled out" not in text
+    varies = replace(held, variation=Variation(0.01), doubt="Beware.")
+    text = side_by_side([varies], notes=False).as_text()
+    assert "The effect varies" in text and "Beware." in text and "not ruled out" not in text
 
 
 @pytest.mark.parametrize("name", ["null", "clear", "unsplit", "stated"])
@@ -122,11 +122,10 @@ def test_a_control_mean_that_is_absent_or_impossible_is_not_printed(fits):
 def test_a_small_p_value_that_confirms_nothing_is_explained():
     opposite, reused = findings(inside=-0.2), findings(method=REUSED, train=0)
     assert blocks(side_by_side([opposite]))["Verdict"]["Confirmed"] == "no, opposite"
-    assert blocks(side_by_side([reused]))["Verdict"] == {"Confirmed": "no"}
-    finer = findings(inside=0.1, train=0)
-    finer = replace(finer, search_test=SearchTest(0.01, finer.rules, 0.2))
-    said = blocks(side_by_side([finer]))["Verdict"]
-    assert (said["Heterogeneity p-value"], said["p-value of these rules"]) == ("0.010", "0.268")
+    assert blocks(side_by_side([reused]))["Verdict"] == {
+        "Finding": "cannot tell",
+        "Confirmed": "no",
+    }
 
 
 def test_any_mapping_heads_the_columns_with_its_keys(fits):

@@ -106,7 +106,7 @@ def test_what_alone_is_confirmed_may_not_be_in_a_family(data, tmp_path, one_quic
     assert crs("noise ~ 1 | arm", data, **options).confirmed
     for fit in (member, load(member.save(tmp_path / "member.json"))):
         assert not fit.confirmed and not fit.glance().confirmed[0]
-        assert "do not show" in fit.summary(show=False).conclusion
+        assert "do not confirm" in fit.summary(show=False).conclusion
         assert "do not confirm" in fit.report(tmp_path / "brief.md").read_text("utf-8")
 
 
@@ -173,7 +173,7 @@ def test_a_released_family_opens(tmp_path):
 def test_the_brief_opens_with_the_whole_family(fits, tmp_path, one_quick_figure):
     text = fits.report(tmp_path / "brief.md", unit={"y": "days"}).read_text("utf-8")
     front, _, rest = text.replace("\\", "").partition("In detail")
-    assert "In 1 of the 4 comparisons" in front and "whose “age” is above" in front
+    assert front.count("”, a subgroup is confirmed") == 1 and "whose “age” is above" in front
     assert " days" in front and "family of 4" in rest
 
 

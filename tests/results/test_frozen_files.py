@@ -31,3 +31,11 @@ def test_a_released_file_gives_its_numbers(path, tmp_path, one_quick_figure):
             assert now["numbers"] == pytest.approx(then["numbers"], rel=1e-9)
     assert str(again) == str(fit) and "Overall" in str(etable([fit])).title()
     assert "Methods" in fit.report(tmp_path / "brief.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "verdict"), [("blocks", "subgroup"), ("missed", "varies"), ("null", "nothing found")]
+)
+def test_a_released_file_has_the_verdict_that_its_contents_support(name, verdict, tmp_path):
+    for path in SAVED.glob(f"*/{name}.json.gz"):
+        assert opened(path, tmp_path).verdict == verdict, path

@@ -115,14 +115,14 @@ def on_all_rows():
 def test_the_whole_brief_is_from_the_rows_of_the_conclusion(on_all_rows, tmp_path):
     first, later = written(on_all_rows, tmp_path, sensitivity=on_all_rows.sensitivity(["z"]))
     effects = on_all_rows._findings.all_rows.effects.estimate
-    assert "member: yes" in first and "The data confirm" in first
+    assert "member: yes" in first and "A subgroup is confirmed" in first
     size, before, after = map(
         float, re.search(r"by (\S+), taking it from (\S+) to (\S+)\. ", first).groups()
     )
     assert size == pytest.approx(effects.subgroup, abs=0.006)
     assert after - before == pytest.approx(size) and before == pytest.approx(10, abs=0.2)
     assert f"overall effect is {effects.overall:.2f}" in first
-    assert "The test rows alone did not confirm" in later and "Linear, test rows" in later
+    assert "The test rows alone did not confirm" in later and "Linear on test rows" in later
     robustness = on_all_rows.all_rows.sensitivity([]).table.robustness_value.subgroup
     shown = re.search(r"Effect, all rows.*?Subgroup +\| +\S+ +\| +([\d.]+)%", later, re.DOTALL)
     assert float(shown[1]) == pytest.approx(100 * robustness, abs=1)
@@ -152,7 +152,7 @@ def test_a_null_gives_the_overall_effect_and_the_gaps_that_remain_possible(tmp_p
     first, later = written(fit, tmp_path, unit="days")
     assert "No subgroup was found" in first and "Who is in" not in first
     assert f"overall effect is {fit._findings.all_rows.effects.estimate.overall:.2f} days" in first
-    assert re.search(r"up to 0\.\d\d days between large groups remain possible", first)
+    assert re.search(r"may still differ by up to 0\.\d\d days between large groups", first)
     assert "x: above" not in first and "| x: above" in later and "Romano, J. P." in later
     assert "x: above" not in written(fit, tmp_path, subgroups=False)[1]
     stated = subgroups("y ~ x + z | t", data, {"The keen": "z > 1"})
@@ -171,7 +171,7 @@ def test_a_null_gives_the_overall_effect_and_the_gaps_that_remain_possible(tmp_p
 )
 def test_each_designs_first_page_is_in_a_readers_words(formula, data, options, caveat, tmp_path):
     first, _ = written(crs(formula, data, rules="x > 0", **options), tmp_path)
-    (box,) = (line for line in first.splitlines() if line.startswith("The data "))
+    (box,) = (line for line in first.splitlines() if line.startswith(("The data ", "A subgroup")))
     assert "whose “x” is above 0" in box and caveat in box
     jargon = r"\b(rows?|arms?|instrument|compliers|covariates?|weighting|blocks?|horizon|try)\b"
     assert not re.findall(jargon, first, re.IGNORECASE)

@@ -58,11 +58,12 @@ def _people(voice: Voice) -> str:
     each = [voice.members(rule) for rule in voice.fit.rules]
     shown = sum(length <= _LONGEST_NAMING for length in accumulate(map(len, each)))
     named = ", and also ".join(each[:shown])
+    group = "That subgroup" + ", chosen in advance," * naming.is_prespecified(voice.fit)
     if shown == len(each):
-        return f"That subgroup is {named}."
+        return f"{group} is {named}."
     if shown:
-        return f"That subgroup includes {named}. It has other members too, as described below."
-    return "That subgroup is described below."
+        return f"{group} includes {named}. It has other members too, as described below."
+    return f"{group} is described below."
 
 
 def _from_to(voice: Voice, group: str) -> str:

@@ -47,7 +47,10 @@ _CUTS = (
 
 
 def front_page(
-    voice: Voice, title: str, checks: Sequence[Section], stated: SubgroupFindings | None
+    voice: Voice,
+    title: str,
+    checks: Sequence[Section],
+    stated: SubgroupFindings | None,
 ) -> list[Block]:
     """The fullest first page that fits."""
     found = voice.fit

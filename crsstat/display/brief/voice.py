@@ -30,10 +30,8 @@ class Voice(Units):
     """A fit's numbers in the user's unit and to the digits that they deserve, and its words."""
 
     def __init__(self, fit: Findings, unit: str = "", picked: bool = False) -> None:
-        super().__init__(fit, unit)
+        super().__init__(fit, unit, picked)
         self.fit, self.asked = fit, fit.description
-        # A frontier's pick seeks the greatest gain, and not a difference from the rest.
-        self.picked = picked
         self.is_share = self.factor == 100
         effects = self.factor * naming.shown_effects(fit)[["estimate", "std_error"]]
         self.scale = Scale.by_error(effects["estimate"], effects["std_error"])

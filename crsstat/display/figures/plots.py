@@ -14,6 +14,7 @@ from crsstat.display.figures import style
 from crsstat.display.figures.outline import Outline
 from crsstat.display.figures.regions import subgroup_figure
 from crsstat.display.pages.conclusion import conclude
+from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.panels import panels
 from crsstat.errors import count
 from crsstat.records import Findings
@@ -59,6 +60,8 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
         + f"\n{style.unit_words(factor, scale.exponent)}with {level} intervals",
         fontsize=9,
     )
+    if findings.offer is not None:
+        ax.set_title(in_place_of_rules(findings), fontsize=10)
     return outline.finish(ax, grid="x")
 
 

@@ -9,7 +9,7 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.pages import offer
 from crsstat.display.pages.units import Units
-from crsstat.errors import joined
+from crsstat.errors import MissedSubgroupWarning, joined
 from crsstat.inference.verdict import (
     CANNOT_TELL,
     SUBGROUP,
@@ -166,7 +166,7 @@ def _varies(fit: Findings, variation: Variation, units: Units) -> Conclusion:
     names = [units.mention(naming.label(fit, name)) for name in variation.covariates]
     can_search = naming.is_split(fit) and not fit.counts.validation
     return Conclusion(
-        "the effect varies, but no subgroup is confirmed",
+        f"the effect varies, but {_no_subgroup(fit, units)}",
         _evidence(fit),
         _overall(fit, units),
         sentences(
@@ -181,7 +181,7 @@ def _varies(fit: Findings, variation: Variation, units: Units) -> Conclusion:
 
 def _nothing(fit: Findings, variation: Variation, units: Units) -> Conclusion:
     return Conclusion(
-        "no subgroup is confirmed, and the effect is not shown to vary",
+        f"{_no_subgroup(fit, units)}, and the data do not show that the effect varies",
         _evidence(fit),
         _overall(fit, units),
         sentences(on_targeting(variation, units), _on_candidate(fit)),
@@ -195,17 +195,26 @@ def _on_rules_alone(fit: Findings, units: Units) -> Conclusion:
     advice = "heterogeneity() tests whether the effect varies at all."
     if not fit.rules:
         outlook = "This method does not test whether the effect varies in other ways."
-        return Conclusion("no subgroup was found", "", _overall(fit, units), outlook, advice)
+        return Conclusion(_no_subgroup(fit, units), "", _overall(fit, units), outlook, advice)
     evidence = (" on the test rows" if naming.is_split(fit) else "") + _evidence(fit)
     if standing(fit) is Standing.OPPOSITE:
         finding = "the effect varies, but in the opposite way to what was sought"
         return Conclusion(finding, evidence, _two_effects(concluded, units))
     return Conclusion(
-        f"the subgroup is not shown to have a {asked.direction} effect",
+        f"the data do not confirm that the effect is {asked.direction} in the subgroup",
         evidence,
         _overall(fit, units),
         "No other subgroup was tested.",
         left_open=_left_open(fit, units),
+    )
+
+
+def before_use(fit: Findings) -> str:
+    """A warning for whoever acts on a search's rules although the effect varies in other ways."""
+    if verdict(fit) != VARIES or tested_variation(fit) is None or fit.counts.validation:
+        return ""
+    return MissedSubgroupWarning.about(
+        f"{conclude(fit).headline} So these rules do not say who gains most. {conclude(fit).advice}"
     )
 
 
@@ -241,6 +250,13 @@ def _left_open(fit: Findings, units: Units) -> str:
     if limit > abs(as_concluded(fit).effects.at["overall", "estimate"]):
         sentence += " That exceeds the overall effect, so the study is too small to rule much out."
     return sentence
+
+
+def _no_subgroup(fit: Findings, units: Units) -> str:
+    is_pick = units.picked or fit.counts.validation
+    if fit.rules:
+        return "no subgroup is confirmed"
+    return "no subgroup is picked" if is_pick else "no subgroup was found"
 
 
 def _on_candidate(fit: Findings) -> str:

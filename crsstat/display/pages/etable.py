@@ -87,7 +87,7 @@ def side_by_side(
     row_labels: dict[Term | str, str] = {term: _term_label(term, fits) for term in terms}
     row_labels |= {label: label for label in (_CONTROL, _RULED_OUT, _SUPPORT)}
     blocks = {block: _figure_rows(block, row_labels, columns) for block in _BLOCKS}
-    blocks["Conclusion"] = _fact_rows([_verdict(fit) for fit in fits])
+    blocks["Verdict"] = _fact_rows([_verdict(fit) for fit in fits])
     blocks["Study"] = _study_rows(fits)
 
     if notes is True:
@@ -258,14 +258,15 @@ def _verdict(fit: Findings) -> dict[str, str]:
     """The rows of the verdict's block, in order. One that is blank for every fit is left out."""
     p = _p_value(fit)
     answer = "no, opposite" if standing(fit) is Standing.OPPOSITE else "no"
-    rows = naming.rows(as_concluded(fit))
+    rows, joint, is_of_rules = naming.rows(as_concluded(fit)), fit.joint, bool(p)
     if not is_confirmed(fit) and tested_variation(fit):
-        rows = "all rows"
+        rows, is_of_rules = "all rows", False
     return {
-        "Verdict": verdict(fit),
+        "Finding": verdict(fit),
         "Confirmed": "yes" if is_confirmed(fit) else answer,
         "Judged on": rows if p else "",
         "Heterogeneity p-value": p,
+        "Without the family": formatting.p_value(joint.p_value) if joint and is_of_rules else "",
     }
 
 

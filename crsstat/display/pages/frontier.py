@@ -68,8 +68,8 @@ def frontier_section(found: FrontierFindings, units: Units | None = None) -> Sec
     )
     if table.empty:
         sentence = "No method found a rule set that the validation rows could judge."
-    said = conclude(found.unpicked)
     if units is None:
+        said = conclude(found.unpicked)
         sentence = sentences(f"{said.headline[:-1]}{said.evidence}.", said.outlook, sentence)
     notes = [
         f"Rows: {counts.train:,} train, {counts.validation:,} validation, {counts.test:,} test; "

@@ -24,7 +24,9 @@ THOUSANDS = "1,000s"
 class Units:
     """A fit's effects as a report words them: a binary outcome's in percentage points."""
 
-    def __init__(self, fit: Findings, unit: str = "") -> None:
+    def __init__(self, fit: Findings, unit: str = "", picked: bool = False) -> None:
+        # A frontier's pick seeks the greatest gain, and not a difference from the rest.
+        self.picked = picked
         self.unit = unit or _own_unit(fit)
         self.factor, self.scale = naming.reader_units(fit)
         self.level = formatting.confidence(fit.description.alpha)
