@@ -94,6 +94,12 @@ def subgroup(findings: Findings) -> str:
     return "Subgroup" if is_given(findings) or is_confirmed(findings) else "Candidate"
 
 
+def rules_text(findings: Findings) -> str:
+    """The rules for a table's cell, marked if they are only a candidate."""
+    text = findings.rules.text(findings.description.labels)
+    return text if not text or subgroup(findings) == "Subgroup" else f"Candidate: {text}"
+
+
 def numbered_rules(findings: Findings) -> list[str]:
     """Each rule for a figure, or none if they would crowd it out."""
     texts = [rule.text(findings.description.labels) for rule in findings.rules]

@@ -175,6 +175,12 @@ def difference_left_open(findings: Findings) -> float:
     return float(limits.abs().max()) if findings.rules else math.nan
 
 
+def rules_out_little(findings: Findings) -> bool:
+    """Whether a difference larger than the overall effect remains possible."""
+    overall = as_concluded(findings).effects.at["overall", "estimate"]
+    return bool(difference_left_open(findings) > abs(overall))
+
+
 def rules_p_value(findings: Findings) -> float:
     """The p-value of a tested search, or else that of the difference."""
     found = as_concluded(findings)

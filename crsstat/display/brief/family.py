@@ -14,11 +14,10 @@ from crsstat.display.brief.methods import methods_part
 from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Block, Facts, Text
 from crsstat.display.document.table import Table
-from crsstat.display.pages.conclusion import conclude
 from crsstat.display.pages.etable import attributed
-from crsstat.display.pages.family import member_names, summarise_family
+from crsstat.display.pages.family import family_findings, member_names, summarise_family
 from crsstat.display.section import Section
-from crsstat.errors import count, joined
+from crsstat.errors import count
 from crsstat.inference.verdict import (
     CANNOT_TELL,
     NOTHING_FOUND,
@@ -102,13 +101,7 @@ def _facts(voices: Sequence[Voice]) -> list[tuple[str, str]]:
 
 
 def _headline(names: Sequence[str], fits: Sequence[Findings], voice: Voice) -> str:
-    """Each finding once, with the comparisons for which it holds."""
-    members: dict[str, list[str]] = {}
-    for name, fit in sorted(zip(names, fits, strict=True), key=lambda p: not is_confirmed(p[1])):
-        members.setdefault(conclude(fit).finding, []).append(voice.mention(name))
-    said = [f"For {joined(named)}, {finding}." for finding, named in members.items()]
-    if len(members) == 1:
-        said = [f"In each of the {len(fits)} comparisons, {next(iter(members))}."]
+    said = [family_findings([voice.mention(name) for name in names], fits)]
     if any(verdict(fit) == NOTHING_FOUND for fit in fits):
         said.append("That does not show that everyone is affected alike.")
     return " ".join(said)

@@ -19,6 +19,7 @@ from crsstat.inference.verdict import (
     difference_left_open,
     headline_p_value,
     rests_on_all_rows,
+    rules_out_little,
     standing,
     tested_variation,
     verdict,
@@ -234,7 +235,7 @@ def on_targeting(variation: Variation, units: Units) -> str:
     if not math.isfinite(variation.spread_high):
         return ""
     most = units.amount(variation.spread_high / 2)
-    return f"Targeting by the covariates' trends could add at most {most} on average."
+    return f"Going by simple trends, targeting could add at most {most} on average."
 
 
 def _left_open(fit: Findings, units: Units) -> str:
@@ -247,7 +248,7 @@ def _left_open(fit: Findings, units: Units) -> str:
         between = "large groups, and by more for a small group"
     size = "any amount" if math.isinf(limit) else f"up to {units.amount(limit)}"
     sentence = f"Effects may still differ by {size} between {between}."
-    if limit > abs(as_concluded(fit).effects.at["overall", "estimate"]):
+    if rules_out_little(fit):
         sentence += " That exceeds the overall effect, so the study is too small to rule much out."
     return sentence
 

@@ -362,15 +362,10 @@ def _legend(
 
 def _rules(fits: Sequence[Findings], headings: Sequence[str]) -> Table:
     rows = [
-        [heading, _rules_text(fit) or in_place_of_rules(fit)]
+        [heading, naming.rules_text(fit) or in_place_of_rules(fit)]
         for heading, fit in zip(headings, fits, strict=True)
     ]
     return Table(["Fit", "Subgroup"], rows, "ll")
-
-
-def _rules_text(fit: Findings) -> str:
-    text = fit.rules.text(fit.description.labels)
-    return text if not text or naming.subgroup(fit) == "Subgroup" else f"Candidate: {text}"
 
 
 def attributed(sentences: Sequence[Sequence[str]], headings: Sequence[str]) -> list[str]:

@@ -9,12 +9,22 @@ from dataclasses import replace
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.table import Table
-from crsstat.display.pages.conclusion import conclude, p_is, sentences
+from crsstat.display.pages.conclusion import conclude, sentences
 from crsstat.display.pages.etable import attributed
 from crsstat.display.pages.subgroups import subgroups_section
+from crsstat.display.pages.units import Units
 from crsstat.display.section import Section
 from crsstat.display.summary import Summary
-from crsstat.inference.verdict import as_concluded, headline_p_value, is_confirmed, verdict
+from crsstat.errors import joined
+from crsstat.inference.verdict import (
+    NOTHING_FOUND,
+    as_concluded,
+    difference_left_open,
+    headline_p_value,
+    is_confirmed,
+    rules_out_little,
+    verdict,
+)
 from crsstat.records import Description, Findings, Key, SubgroupFindings
 
 
@@ -39,16 +49,18 @@ def summarise_family(members: Mapping[Key, Findings]) -> Summary:
     fits = list(members.values())
     names, first = member_names([fit.description for fit in fits]), fits[0]
     estimand = first.description.wording.estimand
-    header = ["", f"Overall {estimand}", "Subgroup", "Rest", "p", "Adjusted p", "Verdict"]
-    rules = [_rules_row(name, fit) for name, fit in zip(names, fits, strict=True) if fit.rules]
-    tables = [Table(header, list(map(_row, names, fits)), "lrrrrrl")]
-    if rules:
-        tables.append(Table(["", "Rules", "Support", "Rows", "Confirmed"], rules, "llrrr"))
+    header = ["", f"Overall {estimand}", "Verdict", "Adjusted p", "Not ruled out"]
+    rows = list(map(_row, names, fits))
+    shown = len(header) - (not any(row[-1] for row in rows))
+    tables = [Table(header[:shown], [row[:shown] for row in rows], "lrlrr"[:shown])]
+    if rules := [_rules_row(name, fit) for name, fit in zip(names, fits, strict=True) if fit.rules]:
+        tables.append(Table(["", "Rules", "Support", "Inside", "Rest", "Rows"], rules, "llrrrr"))
     legend = (
-        "p tests the subgroup against the rest or, where there is none, the search for one. The "
-        f"adjusted p allows for the {len(fits)} fits and their correlation. The overall effects "
-        "are from all rows, and their standard errors are not adjusted."
+        f"Each p-value is its verdict's, and allows for the {len(fits)} fits and their "
+        "correlation. The overall effects are from all rows, and are not adjusted."
     )
+    if any(fit.description.family == "binomial" for fit in fits):
+        legend += " Effects on a yes/no outcome are in percentage points."
     return Summary(
         "Causal Rule Sets: a family",
         tables,
@@ -97,37 +109,45 @@ def _facts(fits: Sequence[Findings]) -> list[tuple[str, str]]:
 
 
 def _row(name: str, fit: Findings) -> list[str]:
-    effects, scale, joint = as_concluded(fit).effects, naming.effect_scale(fit), fit.joint
-    assert joint is not None
-    sides = [
-        scale.number(effects.at[side, "estimate"]) if fit.rules else ""
-        for side in ("subgroup", "rest")
+    overall, units = as_concluded(fit).effects.loc["overall"], Units(fit)
+    p, limit = headline_p_value(fit), difference_left_open(fit)
+    return [
+        name,
+        units.estimate(overall["estimate"], overall["std_error"]),
+        verdict(fit),
+        "" if math.isnan(p) else formatting.p_value(p),
+        units.number(limit) if verdict(fit) == NOTHING_FOUND else "",
     ]
-    tests = [
-        "" if math.isnan(p) else formatting.p_value(p) for p in (joint.p_value, joint.p_adjusted)
-    ]
-    overall = scale.estimate(*effects.loc["overall", ["estimate", "std_error"]])
-    return [name, overall, *sides, *tests, verdict(fit)]
 
 
 def _rules_row(name: str, fit: Findings) -> list[str]:
     found = as_concluded(fit)
     return [
         name,
-        fit.rules.text(fit.description.labels),
+        naming.rules_text(fit),
         formatting.percent(found.effects.at["subgroup", "support"]),
+        *map(Units(fit).number, found.effects.loc[["subgroup", "rest"], "estimate"]),
         "test" if naming.is_split(found) else "all",
-        "yes" if is_confirmed(fit) else "no",
     ]
 
 
+def family_findings(names: Sequence[str], fits: Sequence[Findings]) -> str:
+    """Each finding once, with the members for which it holds. Confirmed ones come first."""
+    members: dict[str, list[str]] = {}
+    for name, fit in sorted(zip(names, fits, strict=True), key=lambda p: not is_confirmed(p[1])):
+        members.setdefault(conclude(fit).finding, []).append(name)
+    if len(members) == 1:
+        return f"In each of the {len(fits)} comparisons, {next(iter(members))}."
+    return " ".join(f"For {joined(named)}, {finding}." for finding, named in members.items())
+
+
 def _conclusion(names: Sequence[str], fits: Sequence[Findings]) -> str:
-    """Each member's own finding, with what a null leaves open."""
-    said = [f"Conclusion, allowing for the family of {len(fits)}."]
-    for name, fit in zip(names, fits, strict=True):
-        own, p = conclude(fit), headline_p_value(fit)
-        evidence = "" if math.isnan(p) else f" ({p_is(p)})"
-        said += [f"For {name}, {own.finding}{evidence}.", own.left_open]
+    said = [f"Conclusion, allowing for the family of {len(fits)}.", family_findings(names, fits)]
+    nulls = {n: fit for n, fit in zip(names, fits, strict=True) if verdict(fit) == NOTHING_FOUND}
+    if nulls:
+        said.append("The table gives the differences that remain possible where nothing is found.")
+    if weak := [name for name, fit in nulls.items() if rules_out_little(fit)]:
+        said.append(f"For {joined(weak)}, they exceed the overall effect, so little is ruled out.")
     doubts = attributed([["" if fit.failed_check else fit.doubt] for fit in fits], names)
     return sentences(*said, *doubts)
 

@@ -75,6 +75,8 @@ def _sentence(found: HeterogeneityFindings, units: Units) -> str:
     ends = ""
     if not math.isnan(difference["estimate"]):
         ends = f"Sorted by prediction, {_ends(found, units)} ({p_is(difference['p_value'])})."
+    if difference["p_value"] <= fit.description.alpha < variation.p_value:
+        ends += " As the first test does not reject, that is only a lead for further study."
     doubt = conclude(fit).outlook if fit.failed_check else fit.doubt
     return sentences(conclude(fit).headline, test, on_spread(variation, units), ends, doubt)
 
