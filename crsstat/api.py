@@ -13,6 +13,7 @@ from crsstat.designs.registry import read_design
 from crsstat.designs.several_arms import SeveralArms
 from crsstat.errors import CRSError, check_number
 from crsstat.family import Member, about, analyse_all, check_family_method, fit_family, raise_once
+from crsstat.formula.terms import caller_scope
 from crsstat.inference.familiar import remember
 from crsstat.methods.protocol import Method
 from crsstat.parallel import Runtime, one_thread
@@ -172,7 +173,7 @@ def crs(
         target=target,
         horizon=horizon,
         panel=panel,
-        scope=arguments.caller_scope(),
+        scope=caller_scope(),
     )
     runtime, given = Runtime(seed, n_jobs, progress), arguments.given_rules(rules)
     limits = {"max_length": max_length, "max_rules": max_rules, "min_support": min_support}
@@ -285,7 +286,7 @@ def frontier(
         outcome_learner=outcome_learner,
         propensity_learner=propensity_learner,
     )
-    request = Request(formula, test=test, scope=arguments.caller_scope(), **options)
+    request = Request(formula, test=test, scope=caller_scope(), **options)
 
     opened = arguments.open_data(data)
     frame = opened.frames[0]
@@ -366,7 +367,7 @@ def subgroups(
         outcome_learner=outcome_learner,
         propensity_learner=propensity_learner,
     )
-    requests = requests_for(formula, scope=arguments.caller_scope(), **options)
+    requests = requests_for(formula, scope=caller_scope(), **options)
 
     opened = arguments.open_data(data)
     frame = opened.frames[0]
@@ -475,7 +476,7 @@ def policy(
         outcome_learner=outcome_learner,
         propensity_learner=propensity_learner,
     )
-    scope = arguments.caller_scope()
+    scope = caller_scope()
     request = Request(formula, control=control, test=test, scope=scope, apart=True, **options)
     arguments.refuse_for_plans(request)
 

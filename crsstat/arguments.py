@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections import ChainMap, Counter
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, ValuesView
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -16,7 +16,7 @@ from pandas.core.groupby import DataFrameGroupBy
 
 from crsstat.columns import as_frame, column_of
 from crsstat.designs.protocol import Design
-from crsstat.errors import CRSError, caller_frame, check_number, count, suggestion
+from crsstat.errors import CRSError, check_number, count, suggestion
 from crsstat.files import read, suspicious_codes
 from crsstat.files.remarks import remarks_on, sentences
 from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
@@ -91,12 +91,6 @@ def _open_frame(data: Any) -> pd.DataFrame:
     frame = read(data) if _is_path(data) else as_frame(data)
     copies_on_write = int(pd.__version__.split(".")[0]) >= 3
     return frame.copy(deep=not copies_on_write)
-
-
-def caller_scope() -> Mapping[str, Any]:
-    """The names visible where the package was called, for a formula's constants and functions."""
-    frame = caller_frame()[0]
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def check_options(function: str, options: Iterable[str], *own: str) -> None:

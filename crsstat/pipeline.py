@@ -131,7 +131,7 @@ class Analysis:
             return self
         nobody = np.zeros(len(self.study.test), dtype=bool)
         study = replace(self.study, train=nobody, validation=nobody, test=~nobody)
-        if divisions_for(len(self.nuisance.matrix.names), study.sample.n_units) > 1:
+        if divisions_for(self.nuisance.matrix.values, study.sample.clusters) > 1:
             nuisance = self.design.fit(study, self.settings.learners, self.settings.runtime)
         else:
             nuisance = self.design.pooled(study, self.nuisance)
@@ -242,12 +242,12 @@ def tables(analysis: Analysis, rules: RuleSet, allowance: Allowance | None = Non
         row = allowance.difference_row(groups["difference"], sign, alpha, reference)
         effects.loc["difference"] = row.iloc[0]
     untreated, ratios = _untreated_means(analysis, rules, groups), None
+    levels = {name: mean.value for name, mean in untreated.items()}
     if analysis.design.is_non_negative:
         logs = {name: log_ratio(groups[name], mean) for name, mean in untreated.items()}
         if rules:
             logs["difference"] = logs["subgroup"] - logs["rest"]
-        ratios = as_ratios(table_of(logs))
-    levels = {name: mean.value for name, mean in untreated.items()}
+        ratios = as_ratios(table_of(logs), effects["estimate"], levels)
     rule_effects = table_of(dict(enumerate(by_rule))).reset_index(drop=True)
     return Tables(effects.astype({"n": int}), rule_effects, reference, levels, ratios)
 
@@ -343,7 +343,11 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
         breakdown=breakdown(analysis, search.rules),
         control_levels=found.control_levels,
         ratios=found.ratios,
-        failed_check=analysis.design.failed_check(analysis.nuisance, search.rules),
+        failed_check=analysis.design.failed_check(analysis.nuisance, RuleSet()),
+        failed_for_rules=analysis.design.failed_check(analysis.nuisance, search.rules)
+        if search.rules
+        else "",
+        outcome_sd=float(study.sample.outcome.std()),
         pooling=pooling(analysis, search.rules),
         items=item_effects(analysis, search.rules),
     )

@@ -358,8 +358,10 @@ class Findings:
         For an index.
     variation : Variation, optional
         Where a constant effect was tested: by the default search, or for a frontier.
-    failed_check : str
-        Why the design's own check failed, as a clause. Usually blank.
+    failed_check, failed_for_rules : str
+        Why the design's own check failed, overall and across the rules, as clauses. Usually blank.
+    outcome_sd : float
+        The outcome's standard deviation.
     ratios : DataFrame, optional
         For an outcome that cannot be negative, each group's treated mean over its control mean.
     """
@@ -388,6 +390,8 @@ class Findings:
     pooling: pd.DataFrame | None = None
     variation: Variation | None = None
     failed_check: str = ""
+    failed_for_rules: str = ""
+    outcome_sd: float = np.nan
     ratios: pd.DataFrame | None = None
 
     @property
@@ -429,7 +433,10 @@ class DiagnosticFindings:
 
 @dataclass(frozen=True)
 class HeterogeneityFindings:
-    """Everything that `heterogeneity` prints. `share` has an estimate and its interval."""
+    """Everything that `heterogeneity` prints.
+
+    `share` has an estimate and its interval. `left_out` names the columns that only adjust.
+    """
 
     fit: Findings
     variation: Variation
@@ -439,6 +446,7 @@ class HeterogeneityFindings:
     ranking: pd.DataFrame
     share: pd.Series
     warnings: tuple[str, ...]
+    left_out: tuple[str, ...]
 
 
 @dataclass(frozen=True)

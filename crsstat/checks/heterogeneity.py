@@ -15,13 +15,14 @@ from crsstat.checks.base import Check
 from crsstat.display.pages.heterogeneity import heterogeneity_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError, check_integer
+from crsstat.formula.terms import columns_in
 from crsstat.inference.verdict import headline_p_value, is_confirmed
 from crsstat.nuisance.user_learners import check_learner
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import REUSED, Findings, HeterogeneityFindings, Variation
 
-GROUPS = 4
+DEFAULT_GROUPS = 4
 
 
 class Heterogeneity(Check):
@@ -42,7 +43,10 @@ class Heterogeneity(Check):
 
     @property
     def p_value(self) -> float:
-        """The p-value of "the effect is the same at all covariates". It allows for any family."""
+        """The p-value of "the effect is the same at all covariates". It allows for any family.
+
+        For a search's confirmed rules, it is the smaller of their p-value and the broad test's.
+        """
         return self._found.variation.p_value
 
     @property
@@ -73,7 +77,7 @@ class Heterogeneity(Check):
         """The effect's best linear projection, with a row for each term of `on=`.
 
         A term of one `column` has a slope. A factor or a spline has a joint test on `df` degrees of
-        freedom instead. `p_adjusted` allows for all the terms.
+        freedom instead. Missing values get a row of their own. `p_adjusted` allows for all rows.
         """
         return self._found.slopes.copy()
 
@@ -105,7 +109,7 @@ class Heterogeneity(Check):
 def assess_heterogeneity(
     analysis: Analysis,
     fit: Findings,
-    groups: int = GROUPS,
+    groups: int = DEFAULT_GROUPS,
     on: Any = None,
     learner: Any = None,
     known: Sequence[str] = (),
@@ -118,6 +122,11 @@ def assess_heterogeneity(
     with one_thread():
         pooled = analysis.pooled
         terms = moderators.moderator_terms(pooled, on, known)
+        if weakness := pooled.test.weakness(np.ones(len(pooled.test), dtype=bool)):
+            raise CRSError(
+                f"How the effect varies cannot be told, as {weakness}. Study the effect of the "
+                "assignment itself instead."
+            )
         sorting.check_groups(pooled, groups)
         ranking = sorting.rank(pooled, sorting.dealt_folds(pooled), learner)
         effects, profile, cautions = sorting.sorted_groups(ranking, groups)
@@ -129,21 +138,29 @@ def assess_heterogeneity(
             share = sorting.rules_share(rival, fit)
         found = HeterogeneityFindings(
             fit=fit,
-            variation=_variation(analysis, fit),
+            variation=_test_of_variation(analysis, fit),
             groups=effects,
             profile=profile,
             slopes=moderators.moderator_slopes(pooled, ranking.rows, terms),
             ranking=sorting.ranking_worth(ranking),
             share=share,
             warnings=tuple(dict.fromkeys(cautions)),
+            left_out=_left_out(pooled),
         )
     return Heterogeneity(found)
 
 
-def _variation(analysis: Analysis, fit: Findings) -> Variation:
+def _left_out(analysis: Analysis) -> tuple[str, ...]:
+    """The columns that the estimates adjust for, but that neither the test nor the sorting sees."""
+    formula = analysis.study.sample.formula
+    adjusted = columns_in(formula.terms + formula.adjust)
+    return tuple(name for name in adjusted if name not in analysis.study.covariates)
+
+
+def _test_of_variation(analysis: Analysis, fit: Findings) -> Variation:
     """The fit's own test, or else a new one, which has Bonferroni's correction in a family."""
-    if fit.variation is not None and is_confirmed(fit):
-        # The rules' test and the broad one share the verdict's 5%, so either rejects.
+    if fit.variation is not None and is_confirmed(fit) and not fit.counts.validation:
+        # The broad test leaves part of alpha for the search's rules, so either can reject.
         p_value = np.fmin(fit.variation.p_value, headline_p_value(fit))
         return replace(fit.variation, p_value=float(p_value))
     if fit.variation is not None:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 
 from crsstat.designs.items import joint_test
 from crsstat.errors import CRSError, listing
-from crsstat.formula.matrix import Matrix, learn_matrix_spec
+from crsstat.formula.matrix import NO_LEVEL, Matrix, learn_matrix_spec
 from crsstat.formula.terms import Term, columns_in, read_terms
 from crsstat.inference.estimates import Estimate, effect_table, weighted_sum
 from crsstat.inference.projection import slopes_on
@@ -30,7 +31,9 @@ def moderator_terms(analysis: Analysis, on: Any, known: Sequence[str]) -> tuple[
     """Read `on=` against the data's `known` columns. By default, the terms that rules may use."""
     study = analysis.study
     if on is None:
-        terms = (term for term in study.sample.formula.terms if term in study.terms)
+        terms = (
+            term for term in study.sample.formula.terms if term in study.terms + study.absorbed
+        )
         return tuple(term for term in terms if set(columns_in([term])) <= set(study.covariates))
     parts = list(on) if isinstance(on, (list, tuple)) else [on]
     if not parts or not all(isinstance(part, str) and part.strip() for part in parts):
@@ -56,32 +59,59 @@ def moderator_slopes(analysis: Analysis, rows: Training, terms: Sequence[Term]) 
     few for, has no figures.
     """
     names = [":".join(factor.text for factor in term) for term in terms]
-    table = pd.DataFrame(np.nan, pd.Index(names, name="term"), COLUMNS).assign(column="")
-    if not terms:
+    slopes = _slopes_by_term(analysis, rows, terms) if terms else {}
+    index = pd.Index(list(dict.fromkeys([*names, *slopes])), name="term")
+    table = pd.DataFrame(np.nan, index, COLUMNS).assign(column="")
+    if not slopes:
         return table
+    tests = [list(by_column.values()) for by_column in slopes.values()]
+    reference = analysis.test.reference([slope for test in tests for slope in test])
+    for (name, by_column), test in zip(slopes.items(), tests, strict=True):
+        table.at[name, "df"] = len(test)
+        if len(test) == 1:
+            row = effect_table(test, analysis.settings.alpha, reference).iloc[0]
+            table.loc[name, COLUMNS[:6]] = row[COLUMNS[:6]]
+            table.at[name, "column"] = next(iter(by_column))
+        else:
+            df = _joint_df(test)
+            joint = joint_test([replace(slope, counted_df=df) for slope in test], "t")
+            table.loc[name, ["statistic", "p_value"]] = joint.statistic, joint.p_value
+    p_values = table.loc[list(slopes), "p_value"].to_numpy()
+    rng = analysis.settings.runtime.folds()
+    table.loc[list(slopes), "p_adjusted"] = romano_wolf(tests, p_values, rng)
+    return table
+
+
+def _slopes_by_term(
+    analysis: Analysis, rows: Training, terms: Sequence[Term]
+) -> dict[str, dict[str, Estimate]]:
+    """Each term's slopes, by the names of its columns."""
     matrix = _matrix(analysis, terms)
     usable = _usable(matrix, rows)
     if not usable or 2 * len(usable) > len(analysis.test.overall().influence):
-        return table
+        return {}
     sign = analysis.study.sample.sign
-    tested: dict[str, list[Estimate]] = {}
+    slopes: dict[str, dict[str, Estimate]] = {}
     for column, slope in zip(usable, slopes_on(rows.scores, matrix.values[:, usable]), strict=True):
-        if (name := matrix.terms[column]) in names:
-            tested.setdefault(name, []).append(weighted_sum([sign], [slope]))
-            table.at[name, "column"] = matrix.names[column]
-    reference = analysis.test.reference([slope for own in tested.values() for slope in own])
-    for name, slopes in tested.items():
-        if len(slopes) == 1:
-            row = effect_table(slopes, analysis.settings.alpha, reference).iloc[0]
-            table.loc[name, COLUMNS[:6]] = row[COLUMNS[:6]]
-        else:
-            joint = joint_test(slopes, reference)
-            table.loc[name, ["statistic", "p_value"]] = joint.statistic, joint.p_value
-            table.at[name, "column"] = ""
-        table.at[name, "df"] = len(slopes)
-    p_values, rng = table.loc[list(tested), "p_value"].to_numpy(), analysis.settings.runtime.folds()
-    table.loc[list(tested), "p_adjusted"] = romano_wolf(list(tested.values()), p_values, rng)
-    return table
+        term, name = matrix.terms[column], matrix.names[column]
+        # A factor must not seem to matter merely because those who lack it differ.
+        if name == f"{term}[T.{NO_LEVEL}]":
+            term = name = f"{term}[missing]"
+        slopes.setdefault(term, {})[name] = weighted_sum([sign], [slope])
+    return slopes
+
+
+def _joint_df(slopes: Sequence[Estimate]) -> float:
+    """The degrees of freedom of the covariance of k slopes: k(k + 2) / Σh².
+
+    h is each unit's leverage among the influences. This matches the total variance of a Wishart
+    matrix, so the test is Hotelling's T². Levels that rest on different units each add to it.
+    """
+    basis = orth(np.array([slope.influence / slope.std_error for slope in slopes]).T)
+    leverage = (basis**2).sum(axis=1).reshape(-1, slopes[0].noise.imputations or 1).sum(axis=1)
+    size = basis.shape[1]
+    matched = size * (size + 2) / float(leverage @ leverage)
+    return max(min(matched, np.count_nonzero(leverage) - 1.0), min(slope.df for slope in slopes))
 
 
 def _matrix(analysis: Analysis, terms: Sequence[Term]) -> Matrix:
@@ -98,7 +128,7 @@ def _matrix(analysis: Analysis, terms: Sequence[Term]) -> Matrix:
 
 
 def _usable(matrix: Matrix, rows: Training) -> list[int]:
-    """The columns that have enough rows of both arms, and that repeat no earlier ones."""
+    """The columns that have enough rows of both arms, and that repeat no others."""
     values = matrix.values
     usable = [k for k, column in enumerate(values.T) if varies_enough(column, rows)]
     for term in dict.fromkeys(matrix.terms):
@@ -109,9 +139,11 @@ def _usable(matrix: Matrix, rows: Training) -> list[int]:
             usable.remove(max(levels, key=lambda k: values[:, k].sum()))
     if not usable:
         return usable
+    # What a wider term determines has no slope of its own, as a region has none beside its towns.
+    usable.sort(key=lambda column: -matrix.terms.count(matrix.terms[column]))
     left, kept = np.atleast_2d(np.corrcoef(values[:, usable], rowvar=False)), []
     for place, column in enumerate(usable):
         if left[place, place] > _ALIASED:
             kept.append(column)
             left = left - np.outer(left[:, place], left[place]) / left[place, place]
-    return kept
+    return sorted(kept)

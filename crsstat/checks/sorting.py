@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.checks import balance
+from crsstat.columns import is_levels
 from crsstat.designs.protocol import Caution
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import Estimate, effect_table, weighted_sum
@@ -48,8 +49,8 @@ class Ranking:
 
     @property
     def weights(self) -> np.ndarray:
-        """The rows' sampling weights."""
-        return self.rows.scores.contrasts[0].weights
+        """Each row's weight among the people whose effect is estimated."""
+        return self.rows.scores.contrasts[0].represented
 
     def quantiles(self) -> np.ndarray:
         """Each row's place in its fold, from 0 to 1. Ties are broken at random."""
@@ -59,8 +60,8 @@ class Ranking:
         for fold in range(1, self.folds.max() + 1):
             rows = np.flatnonzero(self.folds == fold)
             rows = rows[np.lexsort([luck[rows], self.priority[rows]])]
-            shares = self.weights[rows] / self.weights[rows].sum()
-            quantiles[rows] = shares.cumsum() - shares / 2
+            shares = self.weights[rows] / (self.weights[rows].sum() or 1)
+            quantiles[rows] = np.clip(shares.cumsum() - shares / 2, 1e-9, 1 - 1e-9)
         return quantiles
 
     def in_sample(self, marked: np.ndarray) -> np.ndarray:
@@ -139,14 +140,25 @@ def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFr
         effects.append(replace(estimator.effect(ranking.in_sample(rows)), support=support))
         cautions += estimator.cautions(ranking.in_sample(rows), f"group {number}", "row")
     effects.append(ranking.difference(members[-1], members[0]))
+    if np.isnan(effects[-1].value):
+        reason = cautions[0].on_effect if cautions else "Their effects cannot be estimated."
+        raise CRSError(f"groups={count} is too many. {reason} Use fewer groups, or subgroups().")
     table = effect_table(effects, analysis.settings.alpha, estimator.reference(effects))
-    profile = balance.compare(ranking.rows.covariates, members[-1], members[0], ranking.weights)
+    covariates = ranking.rows.covariates.apply(_with_missing_level)
+    profile = balance.compare(covariates, members[-1], members[0], ranking.weights)
     names = {"first": "top", "second": "bottom", "before": "std_difference"}
     return (
         table.set_axis([*range(1, count + 1), "difference"]),
         profile.drop(columns="after").rename(columns=names),
         [caution.on_effect for caution in cautions],
     )
+
+
+def _with_missing_level(covariate: pd.Series) -> pd.Series:
+    """A factor whose shares are of a whole group, which may be sorted by its missing values."""
+    if not (is_levels(covariate) and covariate.hasnans) or "missing" in covariate.cat.categories:
+        return covariate
+    return covariate.cat.add_categories("missing").fillna("missing")
 
 
 def ranking_worth(ranking: Ranking) -> pd.DataFrame:

@@ -145,7 +145,7 @@ _CURRENCY = {"currency": _flag("WORDS", "the cost's unit in the brief, such as '
 _CHECKS = {
     "certainty": _switch("how sure each covariate and cut of the rules is"),
     "heterogeneity": _switch("whether and how the effect varies: sorted groups and slopes"),
-    "on": _flag("TERMS", "the moderators for --heterogeneity, such as 'age + C(region)'"),
+    "on": _flag("TERMS", "a moderator for --heterogeneity; repeatable", many=True),
     "diagnostics": _switch("balance, overlap and each rule's test"),
     "stability": _flag("REPEATS", "repeat the fit on this many fresh splits", int),
     "sensitivity": _switch("how strong a hidden confounder would have to be"),

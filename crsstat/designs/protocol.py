@@ -226,7 +226,10 @@ class Design(ABC):
         yield from ()
 
     def failed_check(self, nuisance: Nuisance, rules: RuleSet) -> str:
-        """Why the design's own check forbids any finding, as a clause. Blank if it passes."""
+        """Why the design's own check fails across the rules or, without any, overall.
+
+        It is a clause, and is blank if the check passes.
+        """
         return ""
 
     @property

@@ -235,11 +235,11 @@ class Staggered(OnTreated):
     def failed_check(self, nuisance: Nuisance, rules: RuleSet) -> str:
         everyone = np.ones(len(self.sample), dtype=bool)
         whole = self.estimator(nuisance, everyone)
-        if whole.p_value(whole.earlier_trend(everyone)) < _TREND_LEVEL:
-            return DIVERGED
-        if rules and whole.p_value(_trend_gap(whole, self.members(rules))) < _TREND_LEVEL:
-            return GROUPS_DIVERGED
-        return ""
+        if rules:
+            trend, reason = _trend_gap(whole, self.members(rules)), GROUPS_DIVERGED
+        else:
+            trend, reason = whole.earlier_trend(everyone), DIVERGED
+        return reason if whole.p_value(trend) < _TREND_LEVEL else ""
 
     def doubts(
         self, nuisance: Nuisance, groups: Mapping[str, RuleSet], alpha: float

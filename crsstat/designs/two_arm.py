@@ -135,7 +135,7 @@ class TwoArms(Design):
         if learners.shared is not None and learners.shared.predictions is not None:
             return learners.shared.predictions
         sample, assignment = self.sample, self.assignment
-        divisions = divisions_for(len(matrix.names), sample.n_units)
+        divisions = divisions_for(matrix.values, sample.clusters)
         assigned = Task(
             target=1.0 * sample.arms,
             binary=True,

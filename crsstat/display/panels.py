@@ -1,4 +1,4 @@
-"""A fit's effects, grouped by the rows that they come from, for the summary and the plot."""
+"""A fit's effects, grouped by the rows that they come from, for `etable` and the plot."""
 
 from __future__ import annotations
 
@@ -22,7 +22,6 @@ class Panel:
 
     rows: str
     effects: pd.DataFrame
-    reference: str
     adjusted: bool = False
 
     @property
@@ -36,13 +35,13 @@ def panels(findings: Findings) -> list[Panel]:
     rows, whole, found = naming.rows(findings), findings.all_rows, []
     if findings.rules:
         adjusted = findings.search_test is not None
-        found.append(Panel(rows, findings.effects.loc[_SIDES], findings.effect_reference, adjusted))
+        found.append(Panel(rows, findings.effects.loc[_SIDES], adjusted))
     if whole is None:
-        return [*found, Panel(rows, findings.effects.loc[["overall"]], findings.effect_reference)]
+        return [*found, Panel(rows, findings.effects.loc[["overall"]])]
     # Beside the test rows' confirmation, a cautious test that falls short says nothing more.
     if whole.rules and (all_rows_confirm(findings) or not is_confirmed(findings)):
-        found.append(Panel("all rows", whole.effects.loc[_SIDES], whole.effect_reference, True))
-    return [*found, Panel("all rows", whole.effects.loc[["overall"]], whole.effect_reference)]
+        found.append(Panel("all rows", whole.effects.loc[_SIDES], True))
+    return [*found, Panel("all rows", whole.effects.loc[["overall"]])]
 
 
 def error_fits_stars(row: pd.Series) -> bool:

@@ -22,7 +22,7 @@ MAX_COLUMNS = 3_000
 MAX_CELLS = 1_000_000_000
 # Measured copies of the matrix at a fit's peak. Without a split, γ is fitted to every row.
 _COPIES, _COPIES_UNSPLIT = 5, 14
-_MISSING = "(missing)"
+NO_LEVEL = "(missing)"
 _BASIS, _FEW_ROWS = re.compile(rf"({'|'.join(BASES)})\("), 2_000
 
 
@@ -199,9 +199,9 @@ def _learn(expression: Expression, frame: pd.DataFrame) -> tuple[Encoding, bool]
     if isinstance(value, pd.Series) and is_levels(value):
         tally = np.bincount(value.cat.codes.to_numpy().astype(int) + 1)
         seen = [code for code in (*range(1, len(tally)), 0) if tally[code]]
-        if tally[0] and _MISSING in value.cat.categories:
-            seen = [code for code in seen if not code or value.cat.categories[code - 1] != _MISSING]
-        levels = tuple(value.cat.categories[code - 1] if code else _MISSING for code in seen)
+        if tally[0] and NO_LEVEL in value.cat.categories:
+            seen = [code for code in seen if not code or value.cat.categories[code - 1] != NO_LEVEL]
+        levels = tuple(value.cat.categories[code - 1] if code else NO_LEVEL for code in seen)
         return Encoding(expression, levels, (int(np.argmax(tally[seen])),), state=state), False
     table = _as_numbers(value)
     known = np.isfinite(table)
@@ -235,11 +235,11 @@ def _level_codes(value: pd.Series, encoding: Encoding) -> tuple[pd.Categorical, 
     levels = encoding.levels or ()
     value = as_levels(value).cat.remove_unused_categories()
     held = list(value.cat.categories)
-    if held and levels[0] != _MISSING and isinstance(held[0], str) != isinstance(levels[0], str):
+    if held and levels[0] != NO_LEVEL and isinstance(held[0], str) != isinstance(levels[0], str):
         kinds = ("numbers", "text") if isinstance(held[0], str) else ("text", "numbers")
         raise _changed_kind(encoding, *kinds)
     position = {level: code for code, level in enumerate(levels)}
-    codes = np.array([position.get(level, -1) for level in (*held, _MISSING)])
+    codes = np.array([position.get(level, -1) for level in (*held, NO_LEVEL)])
     codes = codes[value.cat.codes.to_numpy()]
     known = np.where(codes < 0, int(encoding.fill[0]), codes)
     return pd.Categorical.from_codes(known, range(len(levels))), int((codes < 0).sum())

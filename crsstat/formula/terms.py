@@ -9,11 +9,12 @@ from __future__ import annotations
 import ast
 import math
 import re
+from collections import ChainMap
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from crsstat.errors import CRSError, listing
+from crsstat.errors import CRSError, caller_frame, listing
 from crsstat.formula.expression import Expression, column_expression
 from crsstat.formula.parts import (
     CHANGE,
@@ -125,7 +126,13 @@ def read_terms(
     given: str | Sequence[str], columns: Collection[str], dot: list[str]
 ) -> tuple[Term, ...]:
     """Read terms that are given as `adjust=` is: as one text, or as a list."""
-    return _terms(_adjust_text(given, columns) or "", columns, dot, {})
+    return _terms(_adjust_text(given, columns) or "", columns, dot, caller_scope())
+
+
+def caller_scope() -> Mapping[str, Any]:
+    """The names visible where the package was called, for a formula's constants and functions."""
+    frame = caller_frame()[0]
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def variable_columns(text: str, columns: Collection[str], scope: Mapping[str, Any]) -> list[str]:

@@ -147,13 +147,15 @@ def priority_weights(priority: np.ndarray, weights: np.ndarray) -> dict[str, np.
     means of multiplier × effect. Tied rows share their multipliers.
     """
     order = np.argsort(-priority, kind="stable")
-    share = weights[order] / weights.sum()
+    # A row that stands for nobody, as a control may, still needs its place's multiplier.
+    share = weights[order] + 1e-12 * (weights.mean() or 1)
+    share /= share.sum()
     reached = share.cumsum()
     ties = np.unique(priority[order], return_inverse=True)[1]
     multipliers = {}
-    for name, steps in (("AUTOC", share / reached.clip(1e-300)), ("Qini", share)):
+    for name, steps in (("AUTOC", share / reached), ("Qini", share)):
         tail = steps[::-1].cumsum()[::-1]
-        tail = (np.bincount(ties, share * tail) / np.bincount(ties, share).clip(1e-300))[ties]
+        tail = (np.bincount(ties, share * tail) / np.bincount(ties, share))[ties]
         multipliers[name] = (tail - share @ tail)[np.argsort(order)]
     return multipliers
 

@@ -19,7 +19,7 @@ POOL_SHARE = 0.97
 # Below this, Bonferroni's bound on every rule set is the p-value, and nothing is drawn.
 OVERWHELMING = 0.001
 # The share of alpha for the test of a constant effect. Confirming rules uses up the remainder.
-_CONSTANT_SHARE = 0.8
+_BROAD_TEST_SHARE = 0.8
 # No single rule set is likelier than this beforehand, inside the pool or out of it.
 _LEAST_COST = -np.log([POOL_SHARE / 2, (1 - POOL_SHARE) / 4])
 
@@ -78,7 +78,7 @@ def constant_effect_p_values(observed: np.ndarray, draws: np.ndarray) -> np.ndar
     in_family = np.maximum.accumulate(np.mean(least <= real[order, None], axis=1))
     alone = np.mean(np.array(products) <= real[:, None], axis=1)
     p_values = np.column_stack([alone, in_family[np.argsort(order)]])
-    return np.asarray(1 - (1 - p_values) ** (1 / _CONSTANT_SHARE))
+    return np.asarray(1 - (1 - p_values) ** (1 / _BROAD_TEST_SHARE))
 
 
 def _share_as_high(values: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from enum import Enum, auto
 
+import numpy as np
 import pandas as pd
 
 from crsstat.records import GIVEN, REUSED, Description, Findings, Variation
@@ -14,6 +15,8 @@ SUBGROUP = "subgroup"
 VARIES = "varies"
 NOTHING_FOUND = "nothing found"
 CANNOT_TELL = "cannot tell"
+# A difference of so many of the outcome's standard deviations is slight.
+_SLIGHT = 0.1
 
 
 class Standing(Enum):
@@ -65,15 +68,28 @@ def rests_on_all_rows(findings: Findings) -> bool:
     return not is_settled and all_rows_confirm(findings)
 
 
-def standing(findings: Findings) -> Standing:
-    """The test rows' word on the rules or, where they settle nothing, all rows' confirmation."""
+def _before_checks(findings: Findings) -> Standing:
     if not findings.rules:
         return Standing.NO_SUBGROUP
-    if findings.failed_check:
-        return Standing.UNDERMINED
     if rests_on_all_rows(findings):
         return Standing.CONFIRMED
     return _of_table(effects_in_family(findings), findings.description)
+
+
+def failed_check(findings: Findings) -> str:
+    """Why the design's own check forbids any finding. Blank if it does not.
+
+    A mere candidate's check does not count, since the luck that made it one can also fail it.
+    """
+    counts = findings.description.method in GIVEN or _before_checks(findings) is Standing.CONFIRMED
+    return findings.failed_check or (findings.failed_for_rules if counts else "")
+
+
+def standing(findings: Findings) -> Standing:
+    """The test rows' word on the rules or, where they settle nothing, all rows' confirmation."""
+    if findings.rules and failed_check(findings):
+        return Standing.UNDERMINED
+    return _before_checks(findings)
 
 
 def is_confirmed(findings: Findings) -> bool:
@@ -99,7 +115,7 @@ def verdict_on_variation(variation: Variation, alpha: float) -> str:
 def verdict(findings: Findings) -> str:
     """The one answer. Without a test of a constant effect, it speaks only of the rules."""
     rules, variation = standing(findings), tested_variation(findings)
-    if findings.failed_check:
+    if failed_check(findings):
         return CANNOT_TELL
     if rules is Standing.CONFIRMED:
         return SUBGROUP
@@ -176,9 +192,11 @@ def difference_left_open(findings: Findings) -> float:
 
 
 def rules_out_little(findings: Findings) -> bool:
-    """Whether a difference larger than the overall effect remains possible."""
+    """Whether a difference remains possible that is neither slight nor below the overall effect."""
     overall = as_concluded(findings).effects.at["overall", "estimate"]
-    return bool(difference_left_open(findings) > abs(overall))
+    return bool(
+        difference_left_open(findings) > np.fmax(abs(overall), _SLIGHT * findings.outcome_sd)
+    )
 
 
 def rules_p_value(findings: Findings) -> float:

@@ -13,6 +13,7 @@ from scipy.special import logit, softmax
 from crsstat.nuisance.ensemble import Ensemble, Task
 from crsstat.nuisance.learners import Features, make_features
 from crsstat.nuisance.user_learners import check_learner, cross_predict_with
+from crsstat.nuisance.within import group_means
 from crsstat.parallel import Runtime
 
 FOLDS = 3
@@ -56,12 +57,18 @@ class Learners:
         check_learner("propensity_learner", self.propensity)
 
 
-def divisions_for(columns: int, units: int) -> int:
+def divisions_for(matrix: np.ndarray, clusters: np.ndarray | None) -> int:
     """Over how many divisions into folds the predictions are averaged.
 
     With many columns for few units, as in a trial of villages, a model depends on which units it
-    happened to see, and the effect would move with the folds.
+    happened to see, and the effect would move with the folds. A column counts by the share of its
+    variance that lies between clusters.
     """
+    columns, units = float(matrix.shape[1]), len(matrix)
+    if clusters is not None:
+        between = group_means(matrix, clusters, np.ones(len(matrix))).var(axis=0)
+        columns = float((between / matrix.var(axis=0).clip(1e-300)).clip(max=1).sum())
+        units = int(clusters.max()) + 1
     return int(np.clip(columns / units / _COLUMNS_PER_DIVISION, 1, _MOST_DIVISIONS))
 
 

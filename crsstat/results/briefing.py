@@ -52,7 +52,7 @@ def compose(
     voice = Voice(as_concluded(findings), unit)
     closing = frontier_sections(frontier, findings, voice)
     stated = _stated(fit, subgroups)
-    sections = _variation(fit, heterogeneity, voice)
+    sections = _heterogeneity(fit, heterogeneity, voice)
     if analysis is not None:
         sections.append(diagnostics_section(diagnose(analysis, found)._found, voice))
     if sensitivity is not None and sensitivity is not False:
@@ -65,7 +65,7 @@ def compose(
     return brief(findings, sections, stated, title, unit)
 
 
-def _variation(fit: Fit, given: Heterogeneity | bool | None, voice: Voice) -> list[Section]:
+def _heterogeneity(fit: Fit, given: Heterogeneity | bool | None, voice: Voice) -> list[Section]:
     """How the effect varies, if that was asked for or the fit searched."""
     refuse_foreign("heterogeneity", given, Heterogeneity, fit.findings)
     if given is True:

@@ -64,7 +64,7 @@ def _ratios(findings: Findings) -> pd.DataFrame:
         )
     figures = quoted(findings).rename(index={"difference": "ratio_of_ratios"}).loc[ratios.index]
     return ratios.assign(
-        treated_mean=figures["control_mean"] * ratios["estimate"],
+        treated_mean=figures["control_mean"] + figures["estimate"],
         control_mean=figures["control_mean"],
         rows=figures["rows"],
     )

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from crsstat.checks.heterogeneity import GROUPS, Heterogeneity
+from crsstat.checks.heterogeneity import DEFAULT_GROUPS, Heterogeneity
 from crsstat.display.brief.family import family_brief
 from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.pages.family import summarise_family, summarise_sections, summarise_tables
@@ -150,7 +150,10 @@ class Results(Family[Result]):
         return pd.DataFrame({key: member.predict(newdata, type) for key, member in self.items()})
 
     def heterogeneity(
-        self, groups: int = GROUPS, on: str | Sequence[str] | None = None, learner: Any = None
+        self,
+        groups: int = DEFAULT_GROUPS,
+        on: str | Sequence[str] | None = None,
+        learner: Any = None,
     ) -> Heterogeneities:
         """Give each member's `Result.heterogeneity`. Each `p_value` allows for the family.
 

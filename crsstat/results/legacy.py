@@ -14,7 +14,6 @@ from crsstat.records import AllRows, Description, Findings, Part, SearchTest, Wo
 from crsstat.rules import RuleSet
 
 _ON_GAMMA = ("γ", "The test rows show separation", "No finite coefficient", "No coefficient")
-_FAILED_CHECKS = {"Trends were not parallel": DIVERGED, "Earlier trends differ": GROUPS_DIVERGED}
 
 
 def upgraded(
@@ -52,15 +51,14 @@ def with_grounds_for_verdict(findings: Findings) -> Findings:
     def corrected(test: SearchTest | None) -> SearchTest | None:
         return test if test is None or test.best else replace(test, p_value=np.nan)
 
+    def warns(opening: str) -> bool:
+        return any(warning.startswith(opening) for warning in findings.warnings)
+
     whole = findings.all_rows
-    failed = [
-        reason
-        for opening, reason in _FAILED_CHECKS.items()
-        if any(warning.startswith(opening) for warning in findings.warnings)
-    ]
     return replace(
         findings,
-        failed_check=failed[0] if failed else "",
+        failed_check=DIVERGED if warns("Trends were not parallel") else "",
+        failed_for_rules=GROUPS_DIVERGED if warns("Earlier trends differ") else "",
         search_test=corrected(findings.search_test),
         all_rows=whole and replace(whole, test=corrected(whole.test)),
     )

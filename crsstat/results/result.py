@@ -19,7 +19,7 @@ from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
 from crsstat.checks.certainty import Certainty
 from crsstat.checks.diagnostics import Diagnostics, diagnose
-from crsstat.checks.heterogeneity import GROUPS, Heterogeneity, assess_heterogeneity
+from crsstat.checks.heterogeneity import DEFAULT_GROUPS, Heterogeneity, assess_heterogeneity
 from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
 from crsstat.checks.stability import Stability, assess_stability
 from crsstat.columns import as_frame
@@ -444,7 +444,10 @@ class Result:
         return Certainty(self._findings, analysis and analysis.study.sample.frame)
 
     def heterogeneity(
-        self, groups: int = GROUPS, on: str | Sequence[str] | None = None, learner: Any = None
+        self,
+        groups: int = DEFAULT_GROUPS,
+        on: str | Sequence[str] | None = None,
+        learner: Any = None,
     ) -> Heterogeneity:
         """Say whether, how much and with what the effect varies, with or without a rule.
 

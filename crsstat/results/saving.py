@@ -61,7 +61,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Findings,
         "description counts rules effects rule_effects coefficients reference effect_reference "
         "notes warnings gamma_model breakdown search_test all_rows control_levels gamma_notes "
-        "doubt certainty offer joint items pooling variation failed_check ratios",
+        "doubt certainty offer joint items pooling variation failed_check ratios "
+        "failed_for_rules outcome_sd",
     ),
     "variation": (Variation, "p_value spread spread_low spread_high covariates leftover_p"),
     "joint": (Joint, "members p_value p_adjusted difference"),

@@ -130,11 +130,6 @@ class Sample:
         return len(self.outcome)
 
     @property
-    def n_units(self) -> int:
-        """How many clusters there are, or else rows."""
-        return len(self) if self.clusters is None else int(self.clusters.max()) + 1
-
-    @property
     def given(self) -> int:
         """How many rows there were before any was dropped."""
         return len(self) + sum(self.dropped.values())

@@ -11,7 +11,9 @@ from sklearn.dummy import DummyRegressor
 from statsmodels.stats.contingency_tables import Table2x2
 
 from crsstat import CRSError, crs, etable, frontier, load, pipeline, subgroups
+from crsstat.display.pages.conclusion import conclusion
 from crsstat.inference.selection import Allowance, NullScores, constant_effect_p_values
+from crsstat.inference.verdict import verdict
 from crsstat.results import legacy
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
@@ -59,6 +61,8 @@ def test_a_null_says_what_it_rules_out_and_when_that_is_little():
     data = sloped(1, 0, rows=600).assign(y=lambda d: d.y + 2 * d.t)
     large = crs("y ~ x0 + x1 | t", data, **QUICK)
     assert "may still differ by up to" in said(large) and "too small" not in said(large)
+    precise = replace(small._findings, outcome_sd=50.0)
+    assert "too small" not in conclusion(precise)
 
 
 def test_the_test_of_a_constant_effect_holds_its_level_alone_and_in_a_family():
@@ -89,8 +93,16 @@ def test_a_failed_placebo_comes_before_any_finding(tmp_path, one_quick_figure):
     brief = fit.report(tmp_path / "brief.md").read_text(encoding="utf-8")
     assert "This study cannot tell" in brief and "is confirmed" not in brief + str(etable(fit))
     # A file of format 4 holds only the warning.
-    older = legacy.with_grounds_for_verdict(replace(fit._findings, failed_check=""))
-    assert older.failed_check == fit._findings.failed_check
+    older = replace(fit._findings, failed_check="", failed_for_rules="")
+    assert legacy.with_grounds_for_verdict(older).failed_check == fit._findings.failed_check != ""
+
+
+def test_a_candidates_own_placebo_does_not_decide_the_verdict():
+    data = sloped(0, 1.0, rows=900, covariates=2)
+    confirmed = replace(crs("y ~ x0 | t", data, **QUICK)._findings, failed_for_rules="it failed")
+    assert verdict(confirmed) == "cannot tell"
+    candidate = replace(confirmed, all_rows=None, effects=confirmed.effects.assign(p_value=0.5))
+    assert verdict(candidate) == "varies"
 
 
 def test_stated_rules_and_other_methods_say_only_what_was_tested():
@@ -107,7 +119,8 @@ def test_stated_rules_and_other_methods_say_only_what_was_tested():
     ]
     assert "No other subgroup was tested" in said(stated["z == 1"])
     assert (
-        "separate test of all the covariates rejects" in stated["z == 1"].heterogeneity().sentence
+        "all the covariates, a constant effect is rejected"
+        in stated["z == 1"].heterogeneity().sentence
     )
     tree = crs("y ~ x0 + x1 | t", data, method="vtr", **QUICK)
     assert tree.verdict == "subgroup" and "beyond these rules" not in said(tree)
@@ -121,7 +134,7 @@ def test_a_frontier_and_a_family_repeat_the_verdict():
     data["noise"] = np.random.default_rng(1).normal(size=len(data))
     fits = crs("y + noise ~ x0 + x1 | t", data, **QUICK)
     assert fits.table.verdict.tolist() == ["subgroup", "nothing found"]
-    assert "For noise, no subgroup" in said(fits) and "may still differ by up to" in said(fits)
+    assert "For noise, no subgroup" in said(fits) and "remain possible" in said(fits)
     alone = crs("noise ~ x0 + x1 | t", data, **QUICK).heterogeneity().p_value
     assert alone <= fits.heterogeneity()["noise"].p_value == fits.table.p_conclusion["noise"]
 
@@ -138,6 +151,9 @@ def test_quoted_figures_are_those_of_the_rows_that_confirm():
     assert late.quoted.estimate.tolist() == late.tidy("all_rows").estimate.tolist()
     assert list(late.quoted) == [*late.effects, "rows", "control_mean"]
     assert np.allclose(late.quoted.control_mean[:3], 3, atol=0.15)
+    shifted = crs("I(y + 3) ~ x + z | t", data, test=0, **QUICK)
+    ratios = shifted.tidy("ratios").iloc[:3]
+    assert np.allclose(ratios.treated_mean - ratios.control_mean, shifted.quoted.estimate.iloc[:3])
 
 
 def test_ratios_are_risk_ratios():

@@ -53,6 +53,12 @@ def test_grfs_figures_for_the_welfare_experiment(studies):
     slopes = slopes_on(given(data.score), data[["partyid", "polviews", "educ"]].to_numpy(float))
     assert [s.value for s in slopes] == pytest.approx([0.00627, 0.04312, -0.00375], abs=1e-5)
     assert [s.std_error for s in slopes] == pytest.approx([0.01101, 0.01494, 0.00599], abs=1e-5)
+    formula = "y ~ age + educ + polviews + partyid + C(race) + sex + income + C(marital) | welfare"
+    fit = crs(formula, data, rules="", propensity=0.5)
+    spread = spread_along(given(data.score), trends_of(fit._analysis.training()).columns, 0.05)
+    assert (spread.estimate, spread.conf_high) == pytest.approx((0.075, 0.115), abs=0.006)
+    assert 0 < spread.conf_low < spread.estimate
+    assert fit.heterogeneity().p_value < 0.01
 
 
 def test_autoc_and_qini_are_their_definitions_also_with_ties():
@@ -169,13 +175,35 @@ def test_every_design_is_on_the_scale_of_its_own_effect(design):
     assert found.p_value < 0.01 < found.leftover_p and (found.ranking.conf_low > 0).all()
 
 
+def test_the_treated_are_ranked_among_themselves():
+    rng, data = people(0, 4_000)
+    data["t"] = 1 * (rng.random(len(data)) < 1 / (1 + np.exp(1 - data.x)))
+    data["y"] = rng.normal(data.t * data.x, 0.3)
+    found = crs(PLAIN, data, rules="", target="treated").heterogeneity(learner=LinearRegression())
+    effects = np.sort(data.x[data.t == 1])[::-1]
+    toc = effects.cumsum() / np.arange(1, len(effects) + 1) - effects.mean()
+    assert pytest.approx(toc.mean(), abs=0.05) == found.ranking.estimate.AUTOC
+    quarters = [part.mean() for part in np.array_split(effects[::-1], 4)]
+    assert np.allclose(found.groups.estimate.iloc[:4], quarters, atol=0.1)
+
+
+def test_a_weak_instrument_and_four_clusters_are_refused():
+    weak = crs("y ~ x + z | took ~ t", offered(0, 500, strength=0))
+    assert weak.verdict == "cannot tell" and "of any size" in weak.summary(show=False).conclusion
+    with pytest.raises(CRSError, match="moves too few people"):
+        weak.heterogeneity()
+    data = trial(0, 400).assign(site=lambda d: d.index % 4, t=lambda d: d.index % 2)
+    with pytest.raises(CRSError, match="too many.*clusters"):
+        crs(PLAIN, data, rules="", cluster="site").heterogeneity()
+
+
 def test_a_duration_varies_in_its_own_units():
     fit = crs("Surv(time, died) ~ x + z | t", timed(0, gap=1), horizon=1, rules="x > 0")
     step = fit.heterogeneity(on="I(1 * (x > 0))").slopes.iloc[0]
     assert step.estimate == pytest.approx(fit.effects.estimate.difference, abs=step.std_error / 2)
 
 
-def test_units_seeds_and_thin_columns_change_nothing():
+def test_units_and_thin_columns_change_nothing():
     data = trial(0, 900).assign(rare=lambda d: 1 * (d.index < 5))
     first = crs("y ~ x + z + rare | t", data, rules="").heterogeneity()
     scaled = data.assign(y=1e6 * data.y + 7, x=data.x / 100)
@@ -231,3 +259,43 @@ def test_it_is_in_the_figure_the_brief_and_the_command_line(fit, tmp_path, capsy
     assert "Top less bottom" in capsys.readouterr().out
     with pytest.raises(CRSError, match="saved fit"):
         load(fit.save(tmp_path / "fit.json")).heterogeneity()
+
+
+def towns(seed, spread):
+    rng, data = people(seed, 3_000)
+    town = rng.integers(30, size=len(data))
+    effect = spread * np.resize([1, -1], 30)[town]
+    return data.assign(town=town.astype(str), north=1 * (town < 9), y=rng.normal(data.t * effect))
+
+
+def test_a_factor_of_many_levels_is_tested_as_an_analysis_of_variance_would():
+    data = towns(0, 0.3)
+    noise = {f"n{k}": np.random.default_rng(k + 1).normal(size=len(data)) for k in range(8)}
+    data = data.assign(**noise)
+    fit = crs(f"y ~ north + town + {' + '.join(noise)} | t", data, rules="", propensity=0.5)
+    found = fit.heterogeneity()
+    tests = sm.stats.anova_lm(sm.OLS.from_formula("y ~ t * town", data).fit())
+    assert found.slopes.statistic.town == pytest.approx(tests.F["t:town"], rel=0.2)
+    assert found.p_value < 0.05 and np.isnan(found.slopes.p_value.north)
+
+
+def test_missing_values_are_told_apart_from_their_factor():
+    data = trial(0, slope=0)
+    lacks = data.index % 3 == 0
+    data = data.assign(y=data.y + data.t * lacks, region=data.region.mask(lacks))
+    found = crs("y ~ x + region | t", data.assign(x=data.x.mask(data.w == 3))).heterogeneity()
+    slopes = found.slopes
+    assert slopes.df.region == 3 and slopes.p_value.region > 0.05 < slopes.p_value["x[missing]"]
+    assert slopes.conf_low["region[missing]"] < 1 < slopes.conf_high["region[missing]"]
+    shares = found.profile.filter(like="region", axis=0)
+    assert shares.top.sum() == pytest.approx(1) and shares.top["region[missing]"] > 0.9
+
+
+def test_moderators_see_the_callers_names_and_controls_are_named():
+    def doubled(values):
+        return 2 * values
+
+    fit = crs("y ~ x | t", trial(0, 900), adjust="z", rules="")
+    plain, twice = fit.heterogeneity(on="x"), fit.heterogeneity(on="doubled(x)")
+    assert twice.slopes.estimate.item() == pytest.approx(plain.slopes.estimate.item() / 2)
+    assert "make no use of 'z'" in " ".join(str(plain).split())

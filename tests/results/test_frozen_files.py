@@ -37,5 +37,5 @@ def test_a_released_file_gives_its_numbers(path, tmp_path, one_quick_figure):
     ("name", "verdict"), [("blocks", "subgroup"), ("missed", "varies"), ("null", "nothing found")]
 )
 def test_a_released_file_has_the_verdict_that_its_contents_support(name, verdict, tmp_path):
-    for path in SAVED.glob(f"*/{name}.json.gz"):
-        assert opened(path, tmp_path).verdict == verdict, path
+    verdicts = [opened(path, tmp_path).verdict for path in SAVED.glob(f"*/{name}.json.gz")]
+    assert len(verdicts) >= 3 and set(verdicts) == {verdict}

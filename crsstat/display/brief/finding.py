@@ -15,6 +15,7 @@ from crsstat.inference.verdict import (
     NOTHING_FOUND,
     VARIES,
     Standing,
+    failed_check,
     headline_p_value,
     is_confirmed,
     standing,
@@ -32,7 +33,7 @@ def headline(voice: Voice) -> str:
     """The conclusion, with whom it is about and its sizes in a lay reader's words."""
     found, said, whom = voice.fit, conclude(voice.fit, voice), voice.whom
     sizes = _first_change(voice, "overall", f"Overall, for those {whom}" if whom else "Overall")
-    if found.failed_check:
+    if failed_check(found):
         sizes = ""
     elif standing(found) in (Standing.CONFIRMED, Standing.OPPOSITE) and is_featured(found):
         sizes = subgroup_and_sizes(voice)
@@ -190,6 +191,10 @@ def _on_difference(voice: Voice) -> str:
     found, row, kind = voice.fit, voice.fit.effects.loc["difference"], standing(voice.fit)
     if kind in (Standing.NOT_ESTIMABLE, Standing.UNDERMINED) or voice.asked.method == REUSED:
         return "These results give no ground for targeting this subgroup."
+    if kind is Standing.OPPOSITE and not is_featured(found):
+        return (
+            "Testing went against the candidate subgroup, so there is no ground for targeting it."
+        )
     if kind is Standing.NOT_CONFIRMED and math.isinf(row["conf_high"]):
         return (
             f"The two effects could differ by any amount ({interval(voice, 'difference')}), so "
@@ -206,9 +211,8 @@ def _on_difference(voice: Voice) -> str:
     if found.search_test:
         basis = "Many subgroups were tried, so the figures have been made more cautious."
     if naming.is_split(found):
-        basis = (
-            f"The test used {found.counts.test:,} cases that had no part in choosing the subgroup."
-        )
+        cases = found.counts.test - found.counts.test_without_overlap
+        basis = f"The test used {cases:,} cases that had no part in choosing the subgroup."
     if found.joint is not None:
         basis += f" It allows for having looked at {found.joint.members} comparisons."
     inside, outside, shown = (

@@ -17,6 +17,7 @@ from crsstat.inference.verdict import (
     Standing,
     as_concluded,
     difference_left_open,
+    failed_check,
     headline_p_value,
     rests_on_all_rows,
     rules_out_little,
@@ -83,8 +84,8 @@ def conclusion(fit: Findings) -> str:
         said.left_open,
         said.outlook,
         # A failed check is already the finding.
-        "" if fit.failed_check else fit.doubt,
-        f"This assumes {assumes}." if assumes and not fit.failed_check else "",
+        "" if failed_check(fit) else fit.doubt,
+        f"This assumes {assumes}." if assumes and not failed_check(fit) else "",
         said.advice,
     )
 
@@ -93,7 +94,7 @@ def conclude(fit: Findings, units: Units | None = None) -> Conclusion:
     """Put the verdict into words. A brief gives its own `units`."""
     units = units or Units(as_concluded(fit))
     answer = verdict(fit)
-    if answer == CANNOT_TELL and (fit.failed_check or fit.offer is None):
+    if answer == CANNOT_TELL and (failed_check(fit) or fit.offer is None):
         return _cannot_tell(fit, units)
     if fit.offer is not None:
         grounds = offer.grounds(fit, fit.offer)
@@ -109,9 +110,9 @@ def conclude(fit: Findings, units: Units | None = None) -> Conclusion:
 
 
 def _cannot_tell(fit: Findings, units: Units) -> Conclusion:
-    if fit.failed_check:
+    if failed_check(fit):
         return Conclusion(
-            f"this study cannot tell, because {fit.failed_check}",
+            f"this study cannot tell, because {failed_check(fit)}",
             outlook="The figures below need not be due to the treatment.",
             advice="Adjust for what sets the groups apart, or find closer controls.",
         )
@@ -125,14 +126,15 @@ def _cannot_tell(fit: Findings, units: Units) -> Conclusion:
     elif not fit.description.covariates and not fit.rules:
         reason = "no covariate is left to tell groups apart"
         advice = "Add some to the formula."
+    elif math.isinf(as_concluded(fit).effects.at["overall", "conf_high"]):
+        reason = "even the overall effect could be of any size"
+        advice = "Study the effect of the assignment itself instead."
     elif tested_variation(fit) is None:
         reason = "the subgroup or the rest is too thin for its effect to be estimated"
         advice = "Use more rows, or a less extreme subgroup."
     else:
         reason = "its data are too thin for any rule to be tried"
-        outlook = (
-            "A rule needs ten treated and ten control cases on each side, and a measurable effect."
-        )
+        outlook = "A rule needs ten treated and ten control cases on each side."
         advice = "A subgroup that is stated with rules= needs fewer."
     finding = f"this study cannot tell whether the effect varies, because {reason}"
     return Conclusion(finding, "", _overall(fit, units), outlook, advice)
@@ -261,6 +263,8 @@ def _no_subgroup(fit: Findings, units: Units) -> str:
 
 
 def _on_candidate(fit: Findings) -> str:
+    if standing(fit) is Standing.OPPOSITE:
+        return "The rules below were only a candidate, and the test rows go against them."
     return "The rules below are only a candidate." if fit.rules else ""
 
 

@@ -228,7 +228,7 @@ def _effects(fit: Findings, terms: Sequence[Term], digits: int, levels: Sequence
     if control := _control_mean(fit, digits):
         column[block, _CONTROL] = _Cell(control)
     test = as_concluded(fit).search_test
-    is_open = verdict(fit) == NOTHING_FOUND and not (fit.rules or fit.offer)
+    is_open = verdict(fit) == NOTHING_FOUND and not fit.offer
     if is_open and test and math.isfinite(test.ruled_out):
         column[block, _RULED_OUT] = _Cell(scale.number(test.ruled_out))
     return column
@@ -351,11 +351,12 @@ def _legend(
             "is and for the same people. It can differ from the control group's raw mean."
         )
     if _RULED_OUT in shown:
-        legend.append("The difference not ruled out is between large, simply described groups.")
+        legend.append("The difference not ruled out is between large groups of one or two cuts.")
     if any(_p_value(fit) and (tested_variation(fit) or fit.joint) for fit in fits):
         legend.append(
             "The heterogeneity p-value allows for any search and any family. Where a search "
-            "confirms no subgroup, it tests a constant effect."
+            "confirms no subgroup, it tests a constant effect. Otherwise it tests the subgroup "
+            "against the rest."
         )
     return legend
 

@@ -20,6 +20,7 @@ from crsstat.inference.verdict import (
     NOTHING_FOUND,
     as_concluded,
     difference_left_open,
+    failed_check,
     headline_p_value,
     is_confirmed,
     rules_out_little,
@@ -148,7 +149,7 @@ def _conclusion(names: Sequence[str], fits: Sequence[Findings]) -> str:
         said.append("The table gives the differences that remain possible where nothing is found.")
     if weak := [name for name, fit in nulls.items() if rules_out_little(fit)]:
         said.append(f"For {joined(weak)}, they exceed the overall effect, so little is ruled out.")
-    doubts = attributed([["" if fit.failed_check else fit.doubt] for fit in fits], names)
+    doubts = attributed([["" if failed_check(fit) else fit.doubt] for fit in fits], names)
     return sentences(*said, *doubts)
 
 

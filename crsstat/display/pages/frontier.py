@@ -58,13 +58,14 @@ def frontier_section(found: FrontierFindings, units: Units | None = None) -> Sec
     everyone = scale.words(overall.estimate)
     if found.description.family == "binomial":
         everyone += (
-            f", or {naming.in_points(scale).words(100 * overall.estimate)} percentage points"
+            f", or {naming.in_points(scale).words(100 * overall.estimate)} percentage points,"
         )
     if units is not None:
-        everyone = f"{units.words(overall.estimate)} on the frontier's test rows"
+        everyone = units.words(overall.estimate)
     sentence = (
         "Each rule set is the best of its size on the validation rows. "
-        f"The effect{found.description.wording.scope or ' for everyone'} is {everyone}."
+        f"The effect{found.description.wording.scope or ' for everyone'} is {everyone} on the "
+        "frontier's test rows."
     )
     if table.empty:
         sentence = "No method found a rule set that the validation rows could judge."

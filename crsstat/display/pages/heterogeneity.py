@@ -18,8 +18,8 @@ from crsstat.display.pages.conclusion import conclude, on_spread, p_is, sentence
 from crsstat.display.pages.diagnostics import compared_rows
 from crsstat.display.pages.units import Units
 from crsstat.display.section import Section
-from crsstat.errors import count
-from crsstat.inference.verdict import VARIES, as_concluded, verdict
+from crsstat.errors import count, listing
+from crsstat.inference.verdict import CANNOT_TELL, VARIES, as_concluded, failed_check, verdict
 from crsstat.records import HeterogeneityFindings
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ def heterogeneity_section(found: HeterogeneityFindings, units: Units | None = No
         "even if the effect does not vary.",
         "AUTOC and Qini measure how far those ranked first gain more than the average. Both are "
         "zero if the ranking is worthless.",
+        _on_what_is_left_out(found),
         _on_slopes(found),
         _on_rules(found),
     ]
@@ -66,19 +67,28 @@ def _sentence(found: HeterogeneityFindings, units: Units) -> str:
     fit, variation, difference = found.fit, found.variation, found.groups.loc["difference"]
     test = "The rows are too few for a test of a constant effect."
     if not math.isnan(variation.p_value):
-        answer = "rejects" if variation.p_value <= fit.description.alpha else "does not reject"
+        answer = "rejected" if variation.p_value <= fit.description.alpha else "not rejected"
         family = "" if fit.joint is None else f", in a family of {fit.joint.members}"
-        # Stated rules, and those of another method, were tested apart from this.
-        kind = "A separate test" if fit.rules and fit.variation is None else "A test"
-        test = f"{kind} of all the covariates {answer} a constant effect"
-        test += f" ({p_is(variation.p_value)}{family})."
+        # Rules that the default search did not find were tested apart from this.
+        is_apart = fit.rules and (fit.variation is None or fit.counts.validation)
+        opening = "In a separate test of all the covariates, a" if is_apart else "A"
+        test = f"{opening} constant effect is {answer} ({p_is(variation.p_value)}{family})."
     ends = ""
     if not math.isnan(difference["estimate"]):
         ends = f"Sorted by prediction, {_ends(found, units)} ({p_is(difference['p_value'])})."
-    if difference["p_value"] <= fit.description.alpha < variation.p_value:
-        ends += " As the first test does not reject, that is only a lead for further study."
-    doubt = conclude(fit).outlook if fit.failed_check else fit.doubt
-    return sentences(conclude(fit).headline, test, on_spread(variation, units), ends, doubt)
+    clearest = np.fmin(difference["p_value"], found.slopes["p_adjusted"].min())
+    is_suggested = clearest <= fit.description.alpha or variation.spread_low > 0
+    if is_suggested and variation.p_value > fit.description.alpha:
+        ends += " As the first test does not reject, any clearer figure here is only a lead."
+    doubt = conclude(fit).outlook if failed_check(fit) else fit.doubt
+    return sentences(_headline(found), test, on_spread(variation, units), ends, doubt)
+
+
+def _headline(found: HeterogeneityFindings) -> str:
+    """The fit's own, unless it could not tell merely because it made no such test."""
+    fit = found.fit
+    is_untested = verdict(fit) == CANNOT_TELL and not failed_check(fit) and fit.variation is None
+    return "" if is_untested else conclude(fit).headline
 
 
 def _ends(found: HeterogeneityFindings, units: Units) -> str:
@@ -143,8 +153,8 @@ def _slopes_table(found: HeterogeneityFindings, units: Units) -> Table:
         if level := row["column"].removeprefix(str(term)).removeprefix("[T.").removesuffix("]"):
             name = f"{name}: {level}" if row["column"].startswith(f"{term}[") else row["column"]
         # Each covariate has its own units, and so its own rounding.
-        scale = Scale.of([units.factor * row["estimate"]], [units.factor * row["std_error"]], 2)
-        cells = _inference(row, scale, units.factor)
+        scale = Scale.by_error([units.factor * row["estimate"]], [units.factor * row["std_error"]])
+        cells = _inference(row, scale.finer(), units.factor)
         if math.isnan(row["estimate"]) and row["df"] > 0:
             cells = ["", "", f"joint, {row['df']:.0f} df"]
         tests = (
@@ -154,14 +164,24 @@ def _slopes_table(found: HeterogeneityFindings, units: Units) -> Table:
     return Table(["Moderator", "Slope", "std err", _interval_heading(found), "p", "Adj. p"], rows)
 
 
+def _on_what_is_left_out(found: HeterogeneityFindings) -> str:
+    note = ""
+    if rows := found.fit.counts.without_overlap:
+        note = f"These figures leave out {count(rows, 'row')} without overlap."
+    if found.left_out:
+        note += f" The test and the groups make no use of {listing(found.left_out)}."
+    return note.strip()
+
+
 def _on_slopes(found: HeterogeneityFindings) -> str:
     if found.slopes.empty:
         return ""
     note = (
         "A slope is the change in the effect for one more unit, with the other moderators held "
-        "fixed. It does not show that the moderator causes the change. The adjusted p allows for "
-        f"the {count(len(found.slopes), 'term')}."
+        "fixed. It does not show that the moderator causes the change."
     )
+    if len(found.slopes) > 1:
+        note += f" The adjusted p allows for the {len(found.slopes)} terms."
     if len(found.slopes) > _MOST_SLOPES:
         note += f" The clearest {_MOST_SLOPES} are shown."
     if found.slopes["p_value"].isna().any():
@@ -208,5 +228,5 @@ def groups_figure(found: HeterogeneityFindings, units: Units, ax: Axes) -> Axes:
         fontsize=9,
     )
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
-    style.legend(ax, [*points, line], title=style.literal(conclude(fit).headline, 80))
+    style.legend(ax, [*points, line], title=style.literal(_headline(found), 80))
     return style.finish(ax)

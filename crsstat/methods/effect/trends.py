@@ -20,7 +20,8 @@ _LEAST_SHARE = 0.01
 class Trends:
     """`columns` has each number's ranks, and an indicator of each level and of missing values.
 
-    Each column belongs to one of the `covariates`, whose `weights` add up to 1.
+    Each column belongs to one of the `covariates`. The `weights` make every covariate's part of Q
+    equally variable under a constant effect, however many columns it has.
     """
 
     columns: np.ndarray
@@ -37,12 +38,19 @@ def trends_of(training: Training) -> Trends:
     columns, covariates, weights = [], [], []
     for name, covariate in training.covariates.items():
         usable = [c for c in _columns(covariate) if varies_enough(c, training)]
-        variances = np.array([column.var() for column in usable])
         columns += usable
         covariates += [str(name)] * len(usable)
-        weights += (variances / variances.sum()).tolist()
+        weights += _weights(usable)
     matrix = np.array(columns, dtype=np.float32).reshape(len(columns), len(training)).T
     return Trends(matrix, np.array(covariates), np.array(weights))
+
+
+def _weights(columns: list[np.ndarray]) -> list[float]:
+    """Weights w in proportion to the variances, with Σ wᵢwⱼrᵢⱼ² = 1 for the correlations r."""
+    if not columns:
+        return []
+    covariance = np.atleast_2d(np.cov(columns))
+    return list(np.diag(covariance) / np.linalg.norm(covariance))
 
 
 def _columns(covariate: pd.Series) -> Iterator[np.ndarray]:
