@@ -89,12 +89,12 @@ def simulated(name, seed, rivals):
         yield name, method, seed, 100 * wrong, 100 * gain
 
 
-def acic_gain(number):
+def acic_gain(number, rivals):
     data, truth = acic(number)
     data["y"] = np.where(data.treat, truth.y1, truth.y0)
     fit = crs("y ~ . | treat", data)
     held = fit.test_rows.to_numpy()
-    for method, mask in subgroups_found("acic", number, fit, data, rivals=True).items():
+    for method, mask in subgroups_found("acic", number, fit, data, rivals).items():
         yield "ACIC", method, 100 * gain_share((truth.mu1 - truth.mu0)[held], mask[held])
 
 
@@ -174,7 +174,8 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=["simulated", "acic", "real"])
     parser.add_argument("--scenarios", nargs="+", choices=list(SCENARIOS), default=list(SCENARIOS))
     parser.add_argument("--studies", nargs="+", choices=list(REAL), default=list(REAL))
-    parser.add_argument("--rivals-in", nargs="*", choices=list(SCENARIOS), default=list(SCENARIOS))
+    with_truths = [*SCENARIOS, "acic"]
+    parser.add_argument("--rivals-in", nargs="*", choices=with_truths, default=with_truths)
     chosen = parser.parse_args()
     seeds = range(chosen.first_seed, chosen.first_seed + chosen.seeds)
     warnings.simplefilter("ignore", CRSWarning)
@@ -199,7 +200,8 @@ def main():
         if results["gain"].notna().any():
             show("Gain, % of the most possible (SE)", results.dropna(), "gain")
     if "acic" in (chosen.parts or ["acic"]):
-        rows = [row for k in range(1, 11) if k not in CONSTANT_ACIC for row in acic_gain(k)]
+        varying = [k for k in range(1, 11) if k not in CONSTANT_ACIC]
+        rows = [row for k in varying for row in acic_gain(k, "acic" in chosen.rivals_in)]
         show(
             "Gain, % of the most possible (SE)",
             pd.DataFrame(rows, columns=["study", "method", "gain"]),

@@ -101,10 +101,12 @@ def test_a_saved_plan_is_the_same_plan(plan, data, tmp_path, one_quick_figure):
         loaded.predict()
 
 
-def test_a_released_plan_opens(tmp_path):
-    folder = REFERENCE / "saved_plans"
-    (tmp_path / "plan.json").write_bytes(gzip.decompress((folder / "v4.json.gz").read_bytes()))
-    plan, then = load(tmp_path / "plan.json"), json.loads((folder / "v4.json").read_text())
+@pytest.mark.parametrize("version", ["v4", "v5"])
+def test_a_released_plan_opens(version, tmp_path):
+    expected = REFERENCE / "saved_plans" / f"{version}.json"
+    frozen = expected.with_suffix(".json.gz").read_bytes()
+    (tmp_path / "plan.json").write_bytes(gzip.decompress(frozen))
+    plan, then = load(tmp_path / "plan.json"), json.loads(expected.read_text())
     assert plan.predict(trial()[:40]).tolist() == then["arms"]
     assert plan.values.to_numpy().ravel().tolist() == pytest.approx(then["values"])
 

@@ -162,10 +162,11 @@ def test_a_saved_family_is_the_same_family(fits, data, tmp_path):
     assert loaded.predict(data).equals(fits.predict())
 
 
-def test_a_released_family_opens(tmp_path):
-    frozen = (REFERENCE / "saved_families" / "v4.json.gz").read_bytes()
+@pytest.mark.parametrize("version", ["v4", "v5"])
+def test_a_released_family_opens(version, tmp_path):
+    frozen = (REFERENCE / "saved_families" / f"{version}.json.gz").read_bytes()
     (tmp_path / "fits.json").write_bytes(gzip.decompress(frozen))
-    then = pd.read_csv(REFERENCE / "saved_families" / "v4.csv", index_col=[0, 1])
+    then = pd.read_csv(REFERENCE / "saved_families" / f"{version}.csv", index_col=[0, 1])
     now = load(tmp_path / "fits.json").table
     pd.testing.assert_frame_equal(now[then.columns], then, check_index_type=False)
 
