@@ -185,6 +185,10 @@ class Instrument(TwoArms):
             both.take_up, outcome=outcome, control_mean=control_mean, treated_mean=treated_mean
         )
 
+    def taken_out(self, nuisance: Nuisance, rows: np.ndarray) -> float:
+        both = self.estimator(nuisance, rows)
+        return float(both.sign * np.nan_to_num(both.offer.overall().value))
+
     def slopes(self, nuisance: Nuisance, rows: np.ndarray) -> np.ndarray:
         """Each row's weighted part of the first stage."""
         both = self.estimator(nuisance, rows)

@@ -272,12 +272,17 @@ class TwoArms(Design):
         """How much of each marked row's effect the arms' difference shows, relative to the mean."""
         return 1.0
 
+    def taken_out(self, nuisance: Nuisance, rows: np.ndarray) -> float:
+        """The mean difference between the arms that the searched outcome no longer shows."""
+        return 0.0
+
     def scores(self, nuisance: Nuisance, rows: np.ndarray) -> Scores:
         contrast = replace(
             self.searched(nuisance, rows).contrast.turned(self.sample.sign),
             weights=learning_weights(self.sample.weights, rows)[rows],
             slopes=self.slopes(nuisance, rows),
             uptake=self.uptake(nuisance, rows),
+            taken_out=self.sample.sign * self.taken_out(nuisance, rows),
         )
         return Scores((contrast,), self.assignment.variance(rows))
 

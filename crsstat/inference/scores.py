@@ -48,6 +48,8 @@ class Contrast:
         The groups whose own mean is still to be taken out of the residuals.
     uptake : ndarray or float
         The predicted share of compliers, relative to its mean: how much of the row's effect shows.
+    taken_out : float
+        The overall effect, where the outcome is given without it.
     """
 
     modelled: np.ndarray
@@ -61,6 +63,7 @@ class Contrast:
     binary: bool
     blocks: np.ndarray | None = None
     uptake: np.ndarray | float = 1.0
+    taken_out: float = 0.0
 
     def effect(self, members: np.ndarray, variance: Variance) -> Estimate:
         """The members' mean modelled effect, plus each arm's mean residual.

@@ -10,10 +10,11 @@ from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
 from statsmodels.stats.contingency_tables import Table2x2
 
-from crsstat import CRSError, crs, etable, frontier, load, pipeline, subgroups
+from crsstat import CRSError, crs, datasets, etable, frontier, load, pipeline, subgroups
 from crsstat.display.pages.conclusion import conclusion
 from crsstat.inference.selection import Allowance, NullScores, constant_effect_p_values
 from crsstat.inference.verdict import verdict
+from crsstat.methods.effect.residuals import residuals_of
 from crsstat.results import legacy
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
@@ -242,6 +243,28 @@ def test_the_untouched_stay_out_of_the_helped(seed):
     fit = crs("y ~ age + z | t", data.assign(y=1 * (rng.random(len(data)) < risk)))
     assert np.mean(fit.predict() != (data.age > 68)) < 0.05
     assert "also varies beyond these rules" in said(fit)
+
+
+@pytest.mark.parametrize("direction", ["higher", "lower"])
+@pytest.mark.parametrize("offer", ["offer", "I(1 - offer)"])
+def test_harm_is_judged_from_zero_with_an_instrument_too(direction, offer):
+    """Its search takes the overall effect out, so a lesser gain could pass for a harm."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=2_000), "offer": rng.integers(2, size=2_000)})
+    data["took"] = data.offer * (rng.random(2_000) < 0.6)
+    data["y"] = rng.normal(5 * data.took, 0.5)
+    fit = crs(f"y ~ x | took ~ {offer}", data, direction=direction, propensity=0.5)
+    average = residuals_of(fit._analysis.training().scores).average
+    assert average == pytest.approx(0.6 * (5 if direction == "higher" else -5), abs=0.3)
+
+
+@pytest.mark.parametrize("shift", [0, -10])
+def test_a_small_group_that_gains_most_is_not_taken_for_a_middle_level(shift):
+    """The old gain most, then the rich. With the shift, the rest are harmed."""
+    data = datasets.load("k401")
+    data["y"] = data.nettfa.clip(*data.nettfa.quantile([0.01, 0.99])) + shift * data.p401k
+    fit = crs("y ~ inc + age + fsize + marr + male | p401k ~ e401k", data)
+    assert fit.effects.estimate.difference > 0 and fit.predict()[data.inc > 60].mean() > 0.9
 
 
 def test_a_graded_effects_certainty_adds_up():

@@ -59,7 +59,7 @@ class _WorthTesting(_Gate):
         return judge.score(best, self.strength) > _PROMISING
 
     def admits(self, judged: Allowance) -> bool:
-        return True
+        return judged.evidence >= 0
 
     def is_clear(self, judged: Allowance) -> bool:
         return judged.evidence > _CLEAR_EVIDENCE

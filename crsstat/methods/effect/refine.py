@@ -111,9 +111,14 @@ def likeliest_levels(searcher: Searcher, rules: CodedRules) -> Levels:
         fit = scores.fitted(space.covered(levels.top), space.covered(levels.upper))[1]
         return fit - searcher.strength * (space.cost(levels.top) + space.cost(levels.middle))
 
+    def descends(levels: Levels) -> bool:
+        top = space.covered(levels.top)
+        middle = space.covered(levels.middle) & ~top
+        return bool(levels.middle) and scores.excess(middle) < scores.excess(top)
+
     tops = dict.fromkeys([rules, searcher.rescored(scores.less(harm * rest)).completed()])
     options = [Levels(top, _step_among(searcher, ~space.covered(top))) for top in tops if top]
-    return max((levels for levels in options if levels.middle), key=merit, default=Levels(rules))
+    return max(filter(descends, options), key=merit, default=Levels(rules))
 
 
 def _step_among(searcher: Searcher, rows: np.ndarray) -> CodedRules:

@@ -113,7 +113,8 @@ def residuals_of(scores: Scores, which: int = 0, level: np.ndarray | None = None
     t = arms.treated - arms.propensity
     r = demeaned(arms.residual + t * arms.modelled, arms.blocks, arms.weights)
     found = standardised(t * arms.uptake, r, arms.weights, arms.binary, scores.variance, level)
-    return replace(found, propensity=arms.propensity, uptake=arms.uptake)
+    average = found.average + arms.taken_out
+    return replace(found, average=average, propensity=arms.propensity, uptake=arms.uptake)
 
 
 def _averaged(each: list[Residuals], scores: Scores) -> Residuals:
