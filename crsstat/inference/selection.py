@@ -6,6 +6,7 @@ pool of simple rules, whose best score is simulated. The rest is covered by Bonf
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,20 +59,23 @@ class NullScores:
         return high
 
 
-def constant_effect_p_values(observed: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def constant_effect_p_values(
+    observed: np.ndarray, draws: np.ndarray, caps: Sequence[float]
+) -> np.ndarray:
     """For each search, the p-value of a constant effect: alone, and allowing for the others.
 
     `observed` has each search's best score M and its trends' Q, and `draws` has the same for each
     redrawn study along a last axis. M sees a sharp subgroup, and Q many small slopes. Ranking the
-    real study among the draws gives p_M and p_Q, and the statistic is their product. Its
+    real study among the draws gives p_M and p_Q, and the statistic is min(p_M, cap) × p_Q. Its
     rank is the p-value, which is raised as in Šidák's correction to leave room for the rules' test.
+    A low cap keeps an ordinary M from hiding a clear Q.
     """
     products = []
-    for (score, trend), (maxima, trends) in zip(observed, draws, strict=True):
+    for (score, trend), (maxima, trends), cap in zip(observed, draws, caps, strict=True):
         of_scores = _share_as_high(np.append(score, maxima))
         # The real search could also leave the pool, which the draws cannot.
         of_scores[0] = NullScores(maxima).p_value(score)
-        products.append(of_scores * _share_as_high(np.append(trend, trends)))
+        products.append(of_scores.clip(max=cap) * _share_as_high(np.append(trend, trends)))
     real = np.array(products)[:, 0]
     order = np.argsort(real, kind="stable")
     least = np.minimum.accumulate(np.array(products)[order[::-1]])[::-1]

@@ -66,12 +66,13 @@ def test_a_null_says_what_it_rules_out_and_when_that_is_little():
     assert "too small" not in conclusion(precise)
 
 
-def test_the_test_of_a_constant_effect_holds_its_level_alone_and_in_a_family():
+@pytest.mark.parametrize("cap", [1, 0.05])
+def test_the_test_of_a_constant_effect_holds_its_level_alone_and_in_a_family(cap):
     rng, p_values = np.random.default_rng(0), []
     for _ in range(1_500):
         shared = rng.normal(size=(3, 1, 200))
         statistics = (shared + rng.normal(size=(3, 2, 200))) / 2 - 1
-        found = constant_effect_p_values(statistics[:, :, 0], statistics[:, :, 1:])
+        found = constant_effect_p_values(statistics[:, :, 0], statistics[:, :, 1:], [cap] * 3)
         assert (found[:, 0] <= found[:, 1]).all()
         p_values.append([found[0, 0], found[:, 1].min()])
     rejected = np.mean(np.array(p_values) <= 0.05, axis=0)

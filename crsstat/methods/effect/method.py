@@ -29,6 +29,8 @@ from crsstat.rules import RuleSet
 
 # Training rows put a rule set forward above this score, which up to a fifth of null ones reach.
 _PROMISING = -1.2
+# Rules from a split are seldom confirmed by chance, which leaves the trends more room to speak.
+_P_CAP_AFTER_SPLIT = 0.05
 # With this much evidence on the training rows, a z above 6, the test rows can confirm any rules.
 _CLEAR_EVIDENCE = 20.0
 
@@ -230,7 +232,8 @@ class Trial:
     def redrawable(self, keys: np.ndarray | None = None) -> Redrawable:
         """What is redrawn, with the score that is to be tested."""
         score = self.judge.score(self.selection.rules or self.best)
-        return self.judge.redrawable(score, max(score, self.judge.score(self.best)), keys)
+        search = self.judge.redrawable(score, max(score, self.judge.score(self.best)), keys)
+        return replace(search, p_cap=_P_CAP_AFTER_SPLIT) if self.is_drawn else search
 
     def tested(self, alpha: float, runtime: Runtime) -> TestedSearch:
         """The search with its test, when it is the only one."""

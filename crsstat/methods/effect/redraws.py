@@ -28,7 +28,8 @@ _MOST_UNITS_ROWS = 20_000
 class Redrawable:
     """A search whose rules have this `score`. Units with the same key share their luck.
 
-    `best_score` is the highest of any rule set, and `trend_statistic` is the `trends`' Q.
+    `best_score` is the highest of any rule set, and `trend_statistic` is the `trends`' Q. In the
+    test of a constant effect, the best score's p-value counts only below `p_cap`.
     """
 
     pool: Pool
@@ -39,6 +40,7 @@ class Redrawable:
     best_score: float
     trends: Trends
     trend_statistic: float
+    p_cap: float = 1.0
 
 
 class Null(NamedTuple):
@@ -160,7 +162,7 @@ def _simulated(searches: Sequence[Redrawable], alpha: float, runtime: Runtime) -
 
 def _stepped_down(draws: np.ndarray, searches: Sequence[Redrawable], alpha: float) -> list[Null]:
     observed = np.array([(search.best_score, search.trend_statistic) for search in searches])
-    constant = constant_effect_p_values(observed, draws)
+    constant = constant_effect_p_values(observed, draws, [search.p_cap for search in searches])
     maxima, found, first = draws[:, 0], [], 0
     for place, search in enumerate(searches):
         rivals = NullScores(maxima[first:].max(axis=0), searches=len(searches) - first)
