@@ -166,6 +166,8 @@ _SCORES = {
     "probability": _switch("also add each row's chance of belonging, or of each arm"),
     "effect": _switch("also add .effect, each row's modelled effect; it can need all covariates"),
     "seed": _flag("N", "for a plan's lottery; by default the plan's own", int),
+    "id": _flag("COLUMN", "what identifies a person, which fixes their draw in a plan's lottery")
+    | {"default": None},
     "verbatim": _switch("put no apostrophe before text that looks like a formula"),
 }
 _POSITIONAL = {
