@@ -49,7 +49,7 @@ def crs(
     control: Any = None,
     event: Any = None,
     family: str = "auto",
-    direction: str = "higher",
+    direction: str | Mapping[str, str] = "higher",
     adjust: str | Sequence[str] | None = None,
     weights: Any = None,
     cluster: Any = None,
@@ -92,11 +92,13 @@ def crs(
     treated, control, event : optional
         The levels (one, or a list) that are the two arms and the event, where they cannot be
         inferred. Rows in other arms are dropped and counted. With three or more arms, `control`
-        alone fits each other arm against it, with one correction for them all.
+        alone fits each other arm against it, with one correction for them all. With several
+        outcomes, `event` may be a dict from outcome to its level.
     family : {"auto", "binomial", "gaussian"}
         The kind of outcome. "gaussian" scores ordered answers 1 to k.
-    direction : {"higher", "lower"}
-        Which effect to seek. Signs are always treated minus control.
+    direction : {"higher", "lower"} or dict
+        Which effect to seek. Signs are always treated minus control. A dict such as
+        `{"arrests": "lower"}` gives outcomes their own, and leaves the others at "higher".
     adjust : str or list of str, optional
         Further terms that control for confounding and never appear in rules.
     weights, cluster : str or array, optional

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +13,9 @@ import pandas as pd
 from crsstat.designs.imputed import Imputed
 from crsstat.designs.protocol import Design
 from crsstat.designs.registry import read_design
-from crsstat.errors import CRSError
+from crsstat.errors import CRSError, suggestion
 from crsstat.family import about
-from crsstat.formula.parts import one_for_each_outcome
+from crsstat.formula.parts import check_form, one_for_each_outcome, unticked
 from crsstat.parallel import Runtime
 from crsstat.records import Key
 from crsstat.study.coding import SeveralArmsError
@@ -35,10 +35,26 @@ class Question:
 
 def requests_for(formula: str, **options: Any) -> dict[str, Request]:
     """A request for each outcome, by its name. A lone outcome's name is blank."""
-    if not (formulas := one_for_each_outcome(formula)):
-        return {"": Request(formula, **options)}
-    siblings = tuple(formulas.values())
-    return {name: Request(text, siblings=siblings, **options) for name, text in formulas.items()}
+    formulas = one_for_each_outcome(formula)
+    for text in formulas.values():
+        check_form(text)
+    own: dict[str, dict[str, Any]] = {name: {} for name in formulas}
+    for argument in ("direction", "event"):
+        if isinstance(options.get(argument), Mapping):
+            for key, value in options.pop(argument).items():
+                own[_outcome_named(argument, key, formulas)][argument] = value
+    siblings = tuple(formulas.values()) if len(formulas) > 1 else ()
+    return {
+        name if siblings else "": Request(text, siblings=siblings, **options, **own[name])
+        for name, text in formulas.items()
+    }
+
+
+def _outcome_named(argument: str, key: Any, outcomes: Collection[str]) -> str:
+    if (name := key if key in outcomes else unticked(key)) not in outcomes:
+        close = suggestion(name, outcomes, "outcomes")
+        raise CRSError(f"{argument}= names {key!r}, which is no outcome of the formula. {close}")
+    return str(name)
 
 
 def design_for(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 from crsstat.errors import CRSError
 from crsstat.formula.spelling import STRING, TICKED
@@ -40,16 +41,23 @@ def check_form(text: str) -> None:
 
 
 def one_for_each_outcome(text: str) -> dict[str, str]:
-    """A formula for each of the outcomes in `y1 + y2 ~ x | treat`. Empty if there is only one."""
+    """A formula for each of the outcomes in `y1 + y2 ~ x | treat`, by the outcome's name."""
     if not isinstance(text, str) or "~" not in outline_of(text):
-        return {}
+        return {"": text}
     cut = outline_of(text).index("~")
     outcomes = _split(text[:cut], "+")
     if len(outcomes) < 2:
-        return {}
-    if not all(outcomes) or len(set(outcomes)) < len(outcomes):
+        return {unticked(outcomes[0]): text}
+    if not all(outcomes) or len(set(map(unticked, outcomes))) < len(outcomes):
         raise CRSError(f"The formula {text!r} has a blank or repeated outcome. Give each once.")
-    return {outcome: f"{outcome} {text[cut:]}" for outcome in outcomes}
+    return {unticked(outcome): f"{outcome} {text[cut:]}" for outcome in outcomes}
+
+
+def unticked(name: Any) -> Any:
+    """A column's name without the back-ticks of a formula. Anything else stays as it is."""
+    if isinstance(name, str) and re.fullmatch(TICKED, name):
+        return name[1:-1].replace("``", "`")
+    return name
 
 
 def outline_of(text: str) -> str:

@@ -17,6 +17,7 @@ from crsstat.display.pages.family import summarise_family, summarise_sections, s
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, suggestion
 from crsstat.family import about
+from crsstat.formula.parts import unticked
 from crsstat.inference.verdict import (
     VARIES,
     as_concluded,
@@ -33,15 +34,22 @@ from crsstat.results.subgroups import Subgroups
 Member = TypeVar("Member")
 
 
+def _plain_key(key: Key) -> Key:
+    """An outcome goes by its column's name. Formulas and older files put back-ticks round some."""
+    plain: Key = (unticked(key[0]), *key[1:]) if isinstance(key, tuple) and key else unticked(key)
+    return plain
+
+
 class Family(Mapping[Key, Member]):
     """A read-only mapping from each outcome, arm or (outcome, arm) pair to its result."""
 
     __slots__ = ("_members",)
 
     def __init__(self, members: Mapping[Key, Member]) -> None:
-        self._members = dict(members)
+        self._members = {_plain_key(key): member for key, member in members.items()}
 
     def __getitem__(self, key: Key) -> Member:
+        key = _plain_key(key)
         if key not in self._members:
             raise KeyError(f"{key!r} is no member. {suggestion(key, self._members, 'members')}")
         return self._members[key]
@@ -108,7 +116,8 @@ class Results(Family[Result]):
 
         `estimate`, `rest` and `overall` are the effects. `p_value` tests the `difference`, or
         without rules the search, as if the member stood alone. `p_adjusted` allows for the family.
-        So do the `verdict` and its own p-value, `p_conclusion`.
+        So do the `verdict` and its own p-value, `p_conclusion`. `direction` is the effect that was
+        sought, and `event` the level that a yes/no outcome counts.
         """
         rows = []
         for fit in self._findings.values():
@@ -129,6 +138,8 @@ class Results(Family[Result]):
                     "nobs": fit.counts.used,
                     "verdict": verdict(fit),
                     "p_conclusion": headline_p_value(fit),
+                    "direction": fit.description.direction,
+                    "event": fit.description.event,
                 }
             )
         outcomes = {fit.description.outcome for fit in self._findings.values()}

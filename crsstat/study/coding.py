@@ -261,9 +261,12 @@ def _named(argument: str, given: Any, levels: list[Value], name: str) -> list[Va
         value = plain(value)
         matches = [level for level in levels if level == value or str(level) == str(value)]
         if not matches:
+            remedy = suggestion(value, levels, "levels") if isinstance(value, str) else ""
+            if argument == "event":
+                remedy += " Several outcomes take a dict from outcome to event."
             raise CRSError(
                 f"{argument}={value!r} is not a level of `{name}`, which has {listing(levels)}. "
-                + (suggestion(value, levels, "levels") if isinstance(value, str) else "")
+                + remedy.strip()
             )
         found.append(matches[0])
     return [level for level in levels if level in found]

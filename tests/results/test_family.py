@@ -206,3 +206,38 @@ def test_the_command_line_fits_and_scores_a_family(fits, data, tmp_path, monkeyp
 def test_bad_input_names_the_member_and_the_remedy(data, call, formula, options, words):
     with pytest.raises(CRSError, match=words):
         call(formula, data, **options)
+
+
+def test_each_outcome_has_its_own_direction_and_event(data, tmp_path):
+    data = data.assign(harm=-data.near, status=np.where(data.y > data.y.median(), "in", "out"))
+    formula = f"y + harm + status ~ {TERMS} | arm"
+    own = {"direction": {"harm": "lower"}, "event": {"status": "in"}, **PAIR}
+    fits = crs(formula, data, **own)
+    turned = crs(f"y + near + I(status == 'in') ~ {TERMS} | arm", data, **PAIR)
+    assert fits.table.confirmed[:2].all()
+    assert np.allclose(fits.table.difference * [1, -1, 1], turned.table.difference, equal_nan=True)
+    assert np.allclose(fits.table.p_adjusted, turned.table.p_adjusted, atol=0.001)
+    again = load(fits.save(tmp_path / "fits.json"))
+    assert again.table.direction.tolist() == ["higher", "lower", "higher"]
+    for text in (str(again), again.report(tmp_path / "brief.md").read_text("utf-8")):
+        text = " ".join(text.split())
+        assert "lowest effect on harm; the highest on y and status" in text
+        assert "status (in)" in text
+    alone = subgroups(f"status ~ {TERMS} | arm", data, "age > 45", event="in", **PAIR)
+    tables = subgroups(formula, data, "age > 45", **own)
+    assert tables["status"].table.difference[0] == pytest.approx(alone.table.difference[0])
+    with pytest.raises(CRSError, match="direction= names 'ham'.*Did you mean 'harm'"):
+        crs(formula, data, direction={"ham": "lower"})
+    with pytest.raises(CRSError, match="For y: .*a dict from outcome to event"):
+        crs(formula, data, event="in", **PAIR)
+
+
+def test_keys_are_the_columns_names_and_back_ticks_still_find_them(data):
+    data, formula = data.rename(columns={"near": "test score"}), "`test score` + y ~ 1 | arm"
+    fits = crs(formula, data, rules="age > 45", direction={"`test score`": "lower"}, **PAIR)
+    assert list(fits) == list(fits.table.index) == ["test score", "y"]
+    assert fits["`test score`"] is fits["test score"]
+    assert fits.table.direction.tolist() == ["lower", "higher"]
+    as_once_saved = Results({("`test score`", "visit"): fits["test score"]})
+    assert list(as_once_saved) == [("test score", "visit")]
+    assert ("`test score`", "visit") in as_once_saved

@@ -15,7 +15,12 @@ from crsstat.display.brief.voice import Voice
 from crsstat.display.document.blocks import Block, Facts, Text
 from crsstat.display.document.table import Table
 from crsstat.display.pages.etable import attributed
-from crsstat.display.pages.family import family_findings, member_names, summarise_family
+from crsstat.display.pages.family import (
+    family_findings,
+    member_names,
+    outcome_facts,
+    summarise_family,
+)
 from crsstat.display.section import Section
 from crsstat.errors import count
 from crsstat.inference.verdict import (
@@ -75,7 +80,9 @@ def family_brief(
             blocks += [Text("part", f"In detail: {name}"), *briefs[key][1:]]
     if not briefs:
         methods = methods_part(fits[0], first, next(filter(None, losses.values()), ()))
-        blocks += [methods[0], Text("body", f"Each comparison was made like that for {names[0]}.")]
+        own_way = ", in its own direction" * (len({v.asked.direction for v in voices}) > 1)
+        alike = f"Each comparison was made like that for {names[0]}{own_way}."
+        blocks += [methods[0], Text("body", alike)]
         blocks += methods[1:]
     for name, key in zip(names, members, strict=True):
         for section in () if key in briefs else losses[key]:
@@ -97,6 +104,7 @@ def _facts(voices: Sequence[Voice]) -> list[tuple[str, str]]:
         ("Treatment", treatment),
         ("Outcome", outcomes[0]) if len(outcomes) == 1 else ("Outcomes", str(len(outcomes))),
         ("Data", f"{largest if same else f'Up to {largest}'} in each comparison"),
+        *(fact for fact in outcome_facts([voice.asked for voice in voices]).items() if fact[1]),
     ]
 
 

@@ -27,6 +27,7 @@ from crsstat.inference.verdict import (
     verdict,
 )
 from crsstat.records import Description, Findings, Key, SubgroupFindings
+from crsstat.study.coding import YES
 
 
 def member_names(members: Sequence[Description]) -> list[str]:
@@ -98,7 +99,7 @@ def _facts(fits: Sequence[Findings]) -> list[tuple[str, str]]:
     if len({fit.description.outcome for fit in fits}) == 1:
         facts = {"Outcome": naming.outcome(first), **facts}
     facts["Method"] = f"{asked.method}, seed {asked.seed}"
-    facts["Seeking"] = "the lowest effect" if asked.direction == "lower" else ""
+    facts |= outcome_facts([fit.description for fit in fits])
     facts["Weights"] = naming.label(first, asked.weights or "")
     facts["Clusters"] = naming.label(first, asked.cluster or "")
     shared = [
@@ -107,6 +108,22 @@ def _facts(fits: Sequence[Findings]) -> list[tuple[str, str]]:
         if all(p in naming.design_facts(f.description) for f in fits)
     ]
     return [*((name, text) for name, text in facts.items() if text), *shared]
+
+
+def outcome_facts(members: Sequence[Description]) -> dict[str, str]:
+    """Where the lowest effect is sought, and the events that do not go without saying."""
+    outcomes = {each.labels.get(each.outcome) or each.outcome: each for each in members}
+    lower = [name for name, each in outcomes.items() if each.direction == "lower"]
+    higher = [name for name in outcomes if name not in lower]
+    seeking = "the lowest effect" if lower else ""
+    if lower and higher:
+        seeking += f" on {joined(lower)}; the highest on {joined(higher)}"
+    events = [
+        f"{name} ({each.event})"
+        for name, each in outcomes.items()
+        if each.event is not None and each.event.casefold() not in YES and len(outcomes) > 1
+    ]
+    return {"Seeking": seeking, "Events": ", ".join(events)}
 
 
 def _row(name: str, fit: Findings) -> list[str]:
