@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import softmax
 
 from crsstat.designs.comparison import Comparison
@@ -29,10 +30,12 @@ from crsstat.study.study import Study
 class Assignment:
     """What is independent, what stays together, and where the propensity comes from.
 
-    Every design has one, so a new kind of assignment serves them all.
+    Every design has one, so a new kind of assignment serves them all. For an index's item with
+    gaps, only the rows that are `measured` can be compared. That column has the item's name.
     """
 
     sample: Sample
+    measured: pd.Series | None = field(default=None, kw_only=True)
 
     @property
     def blocks(self) -> np.ndarray | None:
@@ -84,7 +87,7 @@ class Assignment:
 
     def comparable(self, study: Study, rows: np.ndarray) -> np.ndarray:
         """Those of the marked rows that the assignment lets be compared."""
-        return rows
+        return rows if self.measured is None else rows & self.measured.to_numpy()
 
     def chance(self, rows: np.ndarray) -> np.ndarray:
         """Each marked row's chance of treatment, before any covariate is looked at."""

@@ -163,6 +163,7 @@ class Blocks(Assignment):
 
     def comparable(self, study: Study, rows: np.ndarray) -> np.ndarray:
         parts = self._parts(study)
+        rows = super().comparable(study, rows)
         return np.asarray(
             rows & (counts_by_arm(parts, self.sample.arms, rows).min(axis=1) > 0)[parts]
         )

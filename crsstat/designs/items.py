@@ -14,7 +14,7 @@ from crsstat.designs.protocol import Design, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
 from crsstat.inference.estimates import Estimate, effect_table
 from crsstat.inference.ratios import Ratio
-from crsstat.inference.stepdown import romano_wolf
+from crsstat.inference.stepdown import aligned, romano_wolf
 from crsstat.records import ItemEffects, WaldTest
 
 # A combination of the statistics with less variance than this repeats the others.
@@ -35,17 +35,23 @@ def item_designs(design: Design, as_events: bool) -> Iterator[Design]:
 def _with_item(design: Design, name: str, as_events: bool) -> TwoArms:
     assert isinstance(design, TwoArms) and design.sample.items is not None
     item = design.sample.items.values[name]
-    family = "binomial" if as_events and item.isin((0, 1)).all() else "gaussian"
-    sample = replace(design.sample, outcome=item.to_numpy(), family=family, items=None)
-    return replace(design, sample=sample, assignment=replace(design.assignment, sample=sample))
+    # Rows without the item keep their place, so that all items' influences line up. No model
+    # learns from them and no effect compares them, so any of its values can fill the gaps.
+    filled = item.fillna(item.quantile(0.5, interpolation="lower"))
+    family = "binomial" if as_events and filled.isin((0, 1)).all() else "gaussian"
+    sample = replace(design.sample, outcome=filled.to_numpy(), family=family, items=None)
+    measured = item.notna() if item.hasnans else None
+    assignment = replace(design.assignment, sample=sample, measured=measured)
+    return replace(design, sample=sample, assignment=assignment)
 
 
 def on_same_rows(own: Nuisance, index: Nuisance) -> Nuisance:
-    """An item's predictions for the rows that the index compares, whose overlap may differ."""
+    """An item's predictions for the rows that the index compares, of those that have the item."""
+    compared = index.has_overlap & (own.learned or own).has_overlap
     shared = own.has_overlap & index.has_overlap
     propensity = np.where(shared, own.propensity, index.propensity)
     each = tuple(map(on_same_rows, own.imputations, index.imputations))
-    return replace(own, has_overlap=index.has_overlap, propensity=propensity, imputations=each)
+    return replace(own, has_overlap=compared, propensity=propensity, imputations=each)
 
 
 def tabulate_items(
@@ -82,11 +88,17 @@ def tabulate_items(
         return ItemEffects(table, rows, None, tuple(rough))
     # A ratio's test is of its numerator, so the numerators' correlation is the one that counts.
     signed = [_as_tested(each) for each in family]
+    layouts = [(np.arange(len(each)), each.units) for each in estimators.values()]
+    # A gap can leave a small block too few rows to show its own noise, in that item alone.
+    same_units = len({None if units is None else units.tobytes() for _, units in layouts}) == 1
+    signed = signed if same_units else aligned(signed, layouts)
     marked = table["group"] == tested
     p_values = table.loc[marked, "p_value"].to_numpy()
     table.loc[marked, "p_adjusted"] = romano_wolf(signed, p_values, rng)
     known = [each for each, p in zip(signed, p_values, strict=True) if not np.isnan(p)]
-    return ItemEffects(table, rows, joint_test(known, reference), tuple(rough))
+    return ItemEffects(
+        table, rows, joint_test(known if same_units else [], reference), tuple(rough)
+    )
 
 
 def _as_tested(estimate: Estimate) -> Estimate:

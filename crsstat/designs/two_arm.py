@@ -225,6 +225,11 @@ class TwoArms(Design):
         arms = [self.sample.arms == arm for arm in range(self.sample.arms.max() + 1)]
         for rows, least in ((study.train, MIN_TRAINING_ROWS), (study.test, MIN_HELD_OUT_ROWS)):
             if rows.any() and min((rows & has_overlap & arm).sum() for arm in arms) < least:
+                if (measured := self.assignment.measured) is not None:
+                    raise CRSError(
+                        f"Too few rows of one arm have the index's item `{measured.name}`, in all "
+                        "or on one side of the split, to estimate its effect. Leave it out."
+                    )
                 lacking = count(int((~has_overlap).sum()), "row")
                 raise CRSError(
                     f"There is no overlap between the arms in {lacking} of {len(has_overlap):,}: "

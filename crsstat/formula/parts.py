@@ -134,17 +134,25 @@ def _two_stage_hint(outcome: str, regressors: str, instruments: str) -> str:
     return f'For an instrument, write "{outcome} ~ {" + ".join(shared)} | {took[0]} ~ {offer[0]}".'
 
 
-def index_items(outcome: str) -> list[str] | None:
-    """The text of each item of `index(a, b, -c)`. None for any other outcome."""
+def index_items(outcome: str) -> tuple[list[str], int] | None:
+    """The items of `index(a, b, -c)`, and how many a row needs. None for any other outcome."""
     if not re.fullmatch(r"index\s*\(_*\)", outline_of(outcome)):
         return None
     items = _split(outcome[outcome.index("(") + 1 : -1], ",")
+    least = re.fullmatch(r"min[_.]items\s*=(?!=)\s*(.*)", items[-1], re.DOTALL)
+    items = items[:-1] if least else items
     if len(items) < 2 or not all(items) or any(re.match(r"[\w.]+\s*=(?!=)", i) for i in items):
         raise CRSError(
             f"Write `{outcome}` as index(a, b, -c): two or more outcomes between commas, with a "
-            "minus before any for which lower is better. They get equal weights."
+            "minus before any for which lower is better. They get equal weights. Only min_items= "
+            "may follow them."
         )
-    return items
+    if least and least[1] not in map(str, range(1, len(items) + 1)):
+        raise CRSError(
+            f"min_items must be written as a whole number from 1 to {len(items)}, the number of "
+            f"the index's items; got `{least[1]}`."
+        )
+    return items, int(least[1]) if least else len(items)
 
 
 def _outcome_parts(outcome: str) -> dict[str, str]:

@@ -45,6 +45,7 @@ class Formula:
     makes the two arms, so in `took ~ offer` it is the offer. `further` holds that formula's
     "take-up", and the "event" of `Surv(time, event)`, whose time is the `outcome`. `items` maps
     each item of `index(a, b, -c)` to its sign. That `outcome` has their columns, and no source.
+    A row needs `min_items` of them.
     """
 
     text: str
@@ -57,6 +58,7 @@ class Formula:
     further: Mapping[str, Expression] = field(default_factory=dict)
     protected: frozenset[str] = frozenset()
     items: Mapping[Expression, int] = field(default_factory=dict)
+    min_items: int = 0
 
     @property
     def outcomes(self) -> dict[str, Expression]:
@@ -91,10 +93,12 @@ def parse_formula(
 ) -> Formula:
     """Read a formula against the data's columns. The dot leaves out the `reserved` ones."""
     covariates, texts = split_formula(text)
-    outcome, items = _outcome(texts.pop("outcome"), columns, scope, EVENT in texts)
+    outcome, items, least = _outcome(texts.pop("outcome"), columns, scope, EVENT in texts)
     further = {role: compile_expression(part, columns, scope) for role, part in texts.items()}
     treatment = further.pop("treatment")
-    formula = Formula(text, outcome, treatment, (), (), None, further=further, items=items)
+    formula = Formula(
+        text, outcome, treatment, (), (), None, further=further, items=items, min_items=least
+    )
     taken = {*reserved, *columns_in([tuple(formula.variables.values())])}
     adjust_text = _adjust_text(adjust, columns)
     free = [name for name in columns if name not in taken]
@@ -145,11 +149,13 @@ def variable_columns(text: str, columns: Collection[str], scope: Mapping[str, An
 
 def _outcome(
     text: str, columns: Collection[str], scope: Mapping[str, Any], is_time: bool
-) -> tuple[Expression, dict[Expression, int]]:
-    """The outcome, and any index's items with their signs. The user's own `index` comes first."""
-    written = None if is_time or callable(scope.get("index")) else index_items(text)
-    if written is None:
-        return compile_expression(text, columns, scope), {}
+) -> tuple[Expression, dict[Expression, int], int]:
+    """The outcome, any index's items with their signs, and how many of those a row needs."""
+    # The user's own `index` comes first.
+    index = None if is_time or callable(scope.get("index")) else index_items(text)
+    if index is None:
+        return compile_expression(text, columns, scope), {}, 0
+    written, least = index
     items: dict[Expression, int] = {}
     for part in written:
         item, turned = compile_expression(part, columns, scope), part.startswith("-")
@@ -162,7 +168,7 @@ def _outcome(
         if item in items:
             raise CRSError(f"`{text}` has the item `{item.text}` twice. Keep one.")
         items[item] = -1 if turned else 1
-    return Expression(" ".join(text.split()), "", tuple(columns_in([tuple(items)]))), items
+    return Expression(" ".join(text.split()), "", tuple(columns_in([tuple(items)]))), items, least
 
 
 def protecting(formula: Formula, columns: Sequence[str]) -> Formula:

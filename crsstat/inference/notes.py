@@ -68,12 +68,26 @@ def _on_index(sample: Sample) -> Iterator[str]:
         f"controls' {'weighted ' * sample.weighted}mean and standard deviation. Its effects are in "
         "standard deviations of the controls' index."
     )
-    control, treated = sample.items.lacking
-    if control or treated:
+    least, size = sample.formula.min_items, len(sample.formula.items)
+    if sample.items.lacking.any() and least < size:
+        few = f"fewer than {least} items" if least > 1 else "no item"
+        yield f"A row with {few} is dropped: {_by_arm(sample.items.lacking)}."
+    elif sample.items.lacking.any():
         yield (
             "A row that lacks any item is dropped, so that the index means the same for everyone: "
-            f"{treated:,} treated and {count(int(control), 'control row')}."
+            f"{_by_arm(sample.items.lacking)}. To average the items that a row has, add "
+            f"min_items={(size + 1) // 2} or another number inside index()."
         )
+    if (partial := sample.items.values.isna().any(axis=1).to_numpy()).any():
+        yield (
+            "A row that lacks some items gets the mean of the others: "
+            f"{_by_arm(np.bincount(sample.treated[partial], minlength=2))}. Each item is "
+            "standardised, and any effect on it is estimated, on the rows that have it."
+        )
+
+
+def _by_arm(rows: np.ndarray) -> str:
+    return f"{rows[1]:,} treated and {count(int(rows[0]), 'control row')}"
 
 
 def on_set_aside(study: Study) -> Iterator[str]:

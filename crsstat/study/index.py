@@ -24,7 +24,8 @@ _CANCELLED = 1e-6
 class Items:
     """An index's items on the usable rows, a column each, in their own units and not turned.
 
-    `lacking` counts the rows that were dropped for lack of some or all items, by arm.
+    They have gaps where `min_items` allows. `lacking` counts the rows that were dropped for
+    having too few items, by arm.
     """
 
     values: pd.DataFrame
@@ -34,7 +35,7 @@ class Items:
 def read_items(
     data: pd.DataFrame, positional: pd.DataFrame, formula: Formula, rows: Rows
 ) -> tuple[pd.DataFrame, dict[str, dict[str, float]]]:
-    """The items as numbers on the rows that have them all, and the scores of any levels."""
+    """The items as numbers on the rows that have enough of them, and the scores of any levels."""
     columns = {}
     scales: dict[str, dict[str, float]] = {}
     for item in formula.items:
@@ -49,8 +50,7 @@ def read_items(
         values = finite_numbers(f"The item `{item.text}`", known)
         columns[item.text], scales = pd.Series(values, index=known.index), scales | own
     table = pd.DataFrame(columns).reindex(positional.index)
-    # A mean of whichever items are present would be another outcome for each person.
-    rows.drop(table.isna().any(axis=1), "missing item")
+    rows.drop(table.count(axis=1) < formula.min_items, "missing item")
     return table, scales
 
 
@@ -70,20 +70,22 @@ def _scores(data: pd.DataFrame, item: Expression, known: pd.Series) -> dict[str,
 def index_of(
     formula: Formula, items: pd.DataFrame, controls: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """The mean of the turned and standardised items, with the controls' mean 0 and deviation 1."""
-    share, size = weights[controls] / weights[controls].sum(), int(controls.sum())
+    """The mean of a row's turned and standardised items, with the controls' mean 0 and SD 1."""
 
-    def centred(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gaps = values - share @ values[controls]
-        return gaps, np.sqrt(share @ gaps[controls] ** 2 * size / (size - 1))
+    def centred(values: np.ndarray) -> tuple[np.ndarray, float]:
+        known = controls & ~np.isnan(values)
+        share, size = weights[known] / weights[known].sum(), int(known.sum())
+        gaps = values - share @ values[known]
+        return gaps, np.sqrt(share @ gaps[known] ** 2 * size / (size - 1))
 
     if constant := [name for name, item in items[controls].items() if item.nunique() < 2]:
         raise CRSError(
-            f"The index's item {listing(constant)} is constant among the usable controls, so it "
-            "has no standard deviation to be measured in. Leave it out, and fit it alone."
+            f"The index's item {listing(constant)} is constant among the usable controls, or "
+            "missing in them, so it has no standard deviation to be measured in. Leave it out, "
+            "and fit it alone."
         )
-    gaps, deviations = centred(items.to_numpy())
-    mean, deviation = centred((gaps / deviations * list(formula.items.values())).mean(axis=1))
+    scores = np.column_stack([np.divide(*centred(item)) for item in items.to_numpy().T])
+    mean, deviation = centred(np.nanmean(scores * list(formula.items.values()), axis=1))
     if deviation < _CANCELLED:
         raise CRSError(
             f"The items of `{formula.outcome.text}` cancel each other among the controls. Check "

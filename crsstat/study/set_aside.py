@@ -104,12 +104,12 @@ def is_identifier(name: str, column: pd.Series, distinct: int) -> bool:
 
 
 def _copies(column: pd.Series, distinct: int, target: np.ndarray, role: str) -> bool:
-    known = column.notna().to_numpy()
+    known = column.notna().to_numpy() & ~np.isnan(target)
     if known.sum() < max(_ENOUGH_ROWS / 2, len(known) / 2) or is_dates(column):
         return False
     values = (column.cat.codes if is_levels(column) else column).to_numpy(float)[known]
     target = target[known]
-    if distinct < 2 or np.ptp(target) == 0:
+    if distinct < 2 or np.ptp(target) == 0 or np.ptp(values) == 0:
         return False
     high = target == target.max()
     if not (high | (target == target.min())).all():

@@ -172,9 +172,81 @@ def test_rows_that_lack_an_item_are_dropped_and_counted_by_arm(data):
     gappy.loc[gappy.query("treat == 0").index[:5], "ill"] = np.nan
     with pytest.warns(AttritionWarning, match="differs by arm"):
         fit = crs(f"{INDEX} ~ 1 | treat", gappy, rules=RULE)
-    assert "90 treated and 5 control rows" in text_of(fit)
+    assert "90 treated and 5 control rows" in text_of(fit) and "min_items=2" in text_of(fit)
     whole = crs(f"{INDEX} ~ 1 | treat", gappy.dropna(), rules=RULE)
     pd.testing.assert_frame_equal(fit.effects, whole.effects)
+
+
+SOME = "index(pay, job, -ill, min_items=2)"
+
+
+def with_gaps(data):
+    rng = np.random.default_rng(3)
+    items = data[["pay", "job", "ill"]]
+    return data.assign(**items.mask(rng.random(items.shape) < 0.2))
+
+
+def test_min_items_averages_the_items_that_a_row_has(data, tmp_path):
+    gappy = with_gaps(data)
+    fit = crs(f"{SOME} ~ 1 | treat", gappy, rules=RULE)
+    kept = gappy.dropna(subset=["pay", "job", "ill"], thresh=2)
+    items, controls = kept[["pay", "job", "ill"]] * [1, 1, -1], kept["treat"] == 0
+    mean = ((items - items[controls].mean()) / items[controls].std()).mean(axis=1)
+    kept = kept.assign(hand=mean / mean[controls].std(), g=1 * (kept["x"] > 0))
+    ours = {**part(fit, "difference").T, "hand": fit.effects.loc["difference"]}
+    gaps, influences = [], pd.DataFrame(0.0, kept.index, list(ours))
+    for name, row in ours.items():
+        ols = smf.ols(f"{name} ~ treat * g", kept).fit(cov_type="HC2")
+        assert row["estimate"] == pytest.approx(ols.params["treat:g"])
+        assert row["std_error"] == pytest.approx(ols.bse["treat:g"])
+        gaps.append(ols.params["treat:g"])
+        influences[name] = ols.model.pinv_wexog[-1] * np.sign(ols.resid) * ols.het_scale**0.5
+    influences = influences.fillna(0).to_numpy()[:, :3]
+    wald = gaps[:3] @ np.linalg.solve(influences.T @ influences, gaps[:3])
+    assert fit.tidy("joint").at[0, "statistic"] == pytest.approx(wald)
+    partial = kept["treat"][items.isna().any(axis=1)]
+    again = load(fit.save(tmp_path / "fit.json"))
+    assert f"others: {partial.sum()} treated and {(1 - partial).sum()} control" in text_of(again)
+    assert f"missing item: {len(gappy) - len(kept)}" in text_of(again)
+    assert "at least 2 of them" in again.report(tmp_path / "brief.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arms", "options"),
+    [
+        ("treat", {"blocks": "site"}),
+        ("treat", {"blocks": "home"}),
+        ("treat", {"blocks": "site", "weights": "w"}),
+        ("took ~ treat", {"cluster": "home", "weights": "w"}),
+        ("treat", {"target": "treated", "cluster": "home"}),
+    ],
+)
+def test_an_item_with_gaps_is_what_its_own_fit_gives(data, arms, options):
+    kept = with_gaps(data).dropna(subset=["pay", "job", "ill"], thresh=2)
+    fit = crs(f"{SOME} ~ 1 | {arms}", kept, rules=RULE, **options)
+    for name in ("job", "ill"):
+        own = crs(f"{name} ~ 1 | {arms}", kept, rules=RULE, **options).effects
+        ours = fit.tidy("parts").query("term == @name").set_index("group")
+        assert (abs(ours["estimate"] - own["estimate"]) < 0.05 * own["std_error"]).all()
+        assert np.allclose(ours["std_error"], own["std_error"], rtol=0.02)
+    assert part(fit, "difference")["p_adjusted"][["pay", "job", "ill"]].notna().all()
+    assert np.isnan(fit.tidy("joint").at[0, "p_value"]) == (options.get("blocks") == "home")
+
+
+def test_items_with_gaps_are_searched_and_pooled(data):
+    gappy = with_gaps(data)
+    for source in (gappy, [gappy, gappy.assign(z=gappy["z"].round(1))]):
+        fit = crs(f"{SOME} ~ x + z | treat", source)
+        gaps = part(fit, "difference")
+        assert (abs(gaps["estimate"] - [100, 0, -1]) < 3 * gaps["std_error"]).all()
+    assert len(part(fit.all_rows, "difference")) == 3
+
+
+def test_an_item_that_was_not_turned_is_named(data):
+    with pytest.warns(DataWarning, match="'ill' correlate negatively with 'pay', 'job'"):
+        crs("index(pay, ill, job, w) ~ 1 | treat", data, rules=RULE)
+    for index in (INDEX, "index(pay, w, site)"):
+        assert "minus" not in text_of(crs(f"{index} ~ 1 | treat", data, rules=RULE))
 
 
 def test_levels_and_expressions_count_by_their_scores(data):
@@ -219,6 +291,9 @@ def test_the_users_own_function_comes_first(data):
     [
         ("index(pay + ill) ~ x", {}, "two or more"),
         ("index(pay, ill, weights=w) ~ x", {}, "equal weights"),
+        ("index(pay, ill, min_items=3) ~ x", {}, "from 1 to 2"),
+        ("index(pay, ill, min_items=0.5) ~ x", {}, "from 1 to 2"),
+        ("index(pay, ifelse(I(z > 2.7), ill, NA), min_items=1) ~ x", {}, "index's item"),
         ("index(pay, -pay) ~ x", {}, "twice"),
         ("index(pay, -I(2 * pay)) ~ x", {}, "cancel"),
         ("index(pay, -ill + job) ~ x", {}, r"Write -\(ill \+ job\)"),

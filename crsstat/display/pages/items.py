@@ -60,6 +60,6 @@ def item_notes(findings: Findings) -> list[str]:
 
 def _joint(test: WaldTest) -> str:
     if math.isnan(test.p_value):
-        return "not possible, as a group has too few rows or clusters"
+        return "not possible, as a group or a block has too few rows or clusters"
     name = f"chi2({test.df})" if math.isinf(test.df_resid) else f"F({test.df}, {test.df_resid:.1f})"
     return f"{name} = {fixed(test.statistic, 2)}, {p_is(test.p_value)}"
