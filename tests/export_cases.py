@@ -1,13 +1,23 @@
-"""Awkward data and rules for the exports. Run this file to rewrite the inputs of exports.R."""
+"""Awkward rules, and ways to run exports. Run this file to rewrite the inputs of exports.R."""
 
+import json
+import os
+import re
+import shutil
+import sqlite3
+import subprocess
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from crsstat import RuleSet
 from crsstat.rules import export
+
+needs_r = pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 
 REFERENCE = Path(__file__).parent / "reference"
 ODD = "odd `name` \\"
@@ -65,6 +75,64 @@ def exportable(text, data):
         [replace(c.bound_to(data), stored=export.as_stored(data, c.column)) for c in rule]
         for rule in RuleSet(text)
     )
+
+
+def check(found, rules, data):
+    for each, rows in zip(rules, found, strict=True):
+        assert rows == each.mask(data).tolist(), each
+
+
+def in_r(rules, readers, folder):
+    """The rows that each rule selects, for each R expression that gives a data frame."""
+    (folder / "rules.R").write_text("".join(each.to_r() + "\n" for each in rules), "utf-8")
+    script = f"""
+        if (!all(c("haven", "readr") %in% rownames(installed.packages()))) quit(status = 77)
+        for (data in list({", ".join(readers)})) for (code in parse("rules.R", encoding = "UTF-8"))
+            cat("[", toString(as.integer(rep_len(eval(code, data), nrow(data)))), "]\\n")
+    """
+    (folder / "run.R").write_text(script, "utf-8")
+    place = os.environ | {"TZ": "Pacific/Auckland", "LC_ALL": "C.UTF-8"}
+    done = subprocess.run(["Rscript", "run.R"], cwd=folder, env=place, capture_output=True)
+    if done.returncode == 77:
+        pytest.skip("R lacks haven or readr")
+    assert done.returncode == 0, done.stderr.decode()
+    found = list(map(json.loads, done.stdout.splitlines()))
+    return [found[k * len(rules) : (k + 1) * len(rules)] for k in range(len(readers))]
+
+
+def in_database(rules, connection):
+    with closing(connection):
+        asked = (connection.execute(f"SELECT {each.to_sql()} FROM t") for each in rules)
+        return [[row[0] for row in answer.fetchall()] for answer in asked]
+
+
+def in_sqlite(rules, frame):
+    frame.to_sql("t", connection := sqlite3.connect(":memory:"))
+    return in_database(rules, connection)
+
+
+def in_stata(code, path):
+    """Follow Stata's manual: arithmetic is in double precision, and missing is above any number."""
+    epoch = pd.Timestamp(1960, 1, 1)
+
+    def months(size):
+        return lambda count: (epoch + pd.DateOffset(months=int(count) * size) - epoch).days
+
+    functions = {
+        "missing": lambda value: value in ("", np.inf),
+        "float": lambda value: float(np.float32(value)),
+        "cond": lambda test, yes, no: yes if test else no,
+        "cofd": lambda days: days * 86_400_000,
+        "dofm": months(1),
+        "dofq": months(3),
+        "mdyhms": lambda m, d, y, *time: (
+            (pd.Timestamp(y, m, d, *time) - epoch) / pd.Timedelta("1ms")
+        ),
+    }
+    python = re.sub("!(?!=)", " not ", code).replace("&", "and").replace("|", "or")
+    raw = pd.read_stata(path, convert_dates=False, convert_categoricals=False)
+    rows = raw.astype(object).where(raw.notna(), np.inf).to_dict("records")
+    return [bool(eval(python, dict(functions), row)) for row in rows]
 
 
 if __name__ == "__main__":

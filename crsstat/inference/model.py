@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import Value
-from crsstat.errors import NewDataWarning, count, warn
+from crsstat.errors import NewDataWarning, count, listing, warn
 from crsstat.files.batches import as_fitted
 from crsstat.formula.matrix import MatrixSpec
 from crsstat.inference.familiar import Seen, checked, remember
@@ -75,6 +75,18 @@ class Model:
         if self.baseline is None:
             return data
         return self.baseline.rows_of(data, rules.columns, is_new)
+
+    def on_export(self, rules: RuleSet) -> str:
+        """A warning that exported code would read a panel's later values. Usually blank."""
+        baseline = self.baseline
+        changing = [name for name in rules.columns if baseline and name in baseline.varying]
+        if baseline is None or not changing:
+            return ""
+        return (
+            f"The fit read {listing(changing)} in {baseline.period} {baseline.first}, but the "
+            "values change over time, and the code reads each row's own. Run it on the rows of "
+            f"that period, and copy the result to the other rows of each {baseline.unit!r}."
+        )
 
     def remembering(self, frame: pd.DataFrame, data: pd.DataFrame, rules: RuleSet) -> Model:
         """The model, with what the fitted rows held in each column that a prediction reads."""

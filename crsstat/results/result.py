@@ -85,7 +85,8 @@ class Result:
 
         With `test=0`, it is empty unless confirmed. A frontier's pick can also be `everyone`.
         """
-        return self._traced(self._findings.selection)._cautioned(self._caution)
+        rules = self._traced(self._findings.selection)
+        return rules._cautioned(self._caution, self._model.on_export(rules))
 
     @property
     def confirmed(self) -> bool:

@@ -1,4 +1,4 @@
-"""How SQL, Stata and R spell a test, and how each comes to see a column as the rules do."""
+"""How a language spells a test, and how SQL and R come to see a column as the rules do."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import Value
-from crsstat.errors import CRSError, warn
+from crsstat.errors import warn
 from crsstat.rules.cuts import round_between
-from crsstat.rules.stored import Stored
+from crsstat.rules.stored import GAP_WORDS, Stored
 
 _ISO_FORMATS = [
     "%Y-%m-%d",
@@ -29,8 +29,17 @@ class Dialect(ABC):
     both, either, negation, nobody = " & ", " | ", "!", "0"
     everyone = "1"
     booleans, if_else = ("0", "1"), "cond"
-    as_text: dict[bool, tuple[str, ...]] = {}  # the text that equals a boolean
+    reads_as_gap = re.compile("")  # the text that may be missing once the language has read it
     sees: Literal["codes", "labels", "either"]  # of a labelled column
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def caution(self, message: str) -> None:
+        """Warn once, however many rules or lines of a plan read the column."""
+        if message not in self._said:
+            self._said.add(message)
+            warn(message)
 
     @abstractmethod
     def name(self, column: str) -> str: ...
@@ -45,11 +54,15 @@ class Dialect(ABC):
     def among(self, name: str, values: list[str], negated: bool) -> str: ...
 
     @abstractmethod
-    def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str: ...
+    def compare_date(self, name: str, op: str, date: pd.Timestamp, stored: Stored) -> str: ...
 
     def variable(self, column: str, stored: Stored) -> str:
         """The column in the units of the rules."""
         return self.name(column)
+
+    def folded(self, column: str) -> str | None:
+        """A column of any type as trimmed text in lower case, if the language can write that."""
+        return None
 
     def preparation(self, column: str, stored: Stored, is_date: bool) -> list[str]:
         """The statements that must run before the column is tested."""
@@ -67,13 +80,13 @@ class Dialect(ABC):
         return [self.among(self.variable(column, stored), list(map(self.text, words)), True)]
 
     def compare(self, name: str, op: str, cut: Value, stored: Stored) -> str:
-        if stored.get("single") and _rounds(cut):
+        if stored.get("single") and needs_rounding(cut, stored):
             low, high = _either_precision(float(cut))
             cut = low if op in ("<", ">=") else high
         return f"{name} {op} {self.literal(cut)}"
 
     def equal(self, name: str, values: Sequence[Value], negated: bool, stored: Stored) -> str:
-        if stored.get("single") and any(map(_rounds, values)):
+        if stored.get("single") and any(needs_rounding(value, stored) for value in values):
             return self.within(partial(self.compare, name, stored=stored), values, negated)
         return self.among(name, list(map(self.literal, values)), negated)
 
@@ -103,7 +116,6 @@ class Sql(Dialect):
     both, either, negation, nobody = " AND ", " OR ", "NOT ", "(1 = 0)"
     everyone = "(1 = 1)"
     booleans = ("FALSE", "TRUE")
-    as_text = {False: ("0", "false"), True: ("1", "true")}
     sees = "labels"
 
     def name(self, column: str) -> str:
@@ -124,7 +136,7 @@ class Sql(Dialect):
             return f"{name} {'<>' if negated else '='} {values[0]}"
         return f"{name} {'NOT IN' if negated else 'IN'} ({', '.join(values)})"
 
-    def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
+    def compare_date(self, name: str, op: str, date: pd.Timestamp, stored: Stored) -> str:
         # SQLite compares dates as text, so take the shortest or the longest way to store one.
         written = date.isoformat(" ", "microseconds")
         if op not in ("<", ">="):
@@ -155,12 +167,19 @@ class Sql(Dialect):
     def present(self, column: str, stored: Stored) -> list[str]:
         name = self.variable(column, stored) if "words" in stored else self.name(column)
         tests = [self.missing(name, negated=True)]
+        if stored.get("worded"):
+            # SQLite keeps such text even in a column of numbers, and ranks it above them all.
+            words = dict.fromkeys(self.text(word.lower()) for word in ("", *GAP_WORDS))
+            tests.append(self.among(self.folded(column), list(words), negated=True))
         # DuckDB and PostgreSQL rank NaN above every number.
         return [*tests, f"{name} * 0 = 0"] if stored.get("nan") else tests
 
     def without_words(self, column: str, words: list[str], stored: Stored) -> list[str]:
         trimmed = dict.fromkeys(word.strip(" ") for word in words)
         return [self.among(self._as_text(column), list(map(self.text, trimmed)), negated=True)]
+
+    def folded(self, column: str) -> str:
+        return f"LOWER({self._as_text(column)})"
 
     def _as_text(self, column: str) -> str:
         # The database may have made booleans or numbers of the column, which no word can equal.
@@ -180,96 +199,17 @@ class Sql(Dialect):
             needed = "text, since some of its codes are equal as numbers"
         else:
             return []
-        warn(f"The SQL selects the fit's rows only if the table holds {column!r} as {needed}.")
-        return []
-
-
-class Stata(Dialect):
-    sees = "codes"
-    _in_rule_units = {
-        "leap millisecond": "cofC({})",
-        "week": "dofw({})",
-        "month": "dofm({})",
-        "quarter": "dofq({})",
-        "half-year": "dofh({})",
-        "duration": "{} / 86400000",
-    }
-    _reserved = re.compile(
-        r"byte|double|float|if|in|int|long|str(\d+|L)|using|with"
-        r"|_(all|b|coef|cons|n|N|pi|pred|rc|se|skip|r_(b|ci|cri|crlb|crub|df|lb|p|se|ub|z|z_abs))"
-    )
-
-    def name(self, column: str) -> str:
-        if not re.fullmatch(r"[^\W\d]\w{0,31}", column) or self._reserved.fullmatch(column):
-            raise CRSError(
-                f"{column!r} is not a legal Stata name. Give the column the name that it has "
-                "in Stata before fitting."
-            )
-        return column
-
-    def text(self, value: str) -> str:
-        # Stata expands $ and ` even inside quotes, so such characters go in by number.
-        pieces = re.findall(r"""[$`"\\\x00-\x1f]|[^$`"\\\x00-\x1f]+""", value) or [""]
-        written = [
-            f"char({ord(piece)})" if re.match(r"""[$`"\\\x00-\x1f]""", piece) else f'"{piece}"'
-            for piece in pieces
-        ]
-        return written[0] if len(written) == 1 else f"({' + '.join(written)})"
-
-    def missing(self, name: str, negated: bool) -> str:
-        return f"!missing({name})" if negated else f"missing({name})"
-
-    def among(self, name: str, values: list[str], negated: bool) -> str:
-        # Not inlist(), which takes at most nine strings.
-        op, joiner = ("!=", self.both) if negated else ("==", self.either)
-        tests = joiner.join(f"{name} {op} {value}" for value in values)
-        return tests if len(values) == 1 else f"({tests})"
-
-    def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
-        # The variable may count days (%td) or milliseconds (%tc). No day's number is this large.
-        clock = f"cond(abs({name}) < 3e6, cofd({name}), {name})"
-        day, seconds = (
-            f"{date.month}, {date.day}, {date.year}",
-            date.second + date.microsecond / 1e6,
+        self.caution(
+            f"The SQL selects the fit's rows only if the table holds {column!r} as {needed}."
         )
-        return f"{clock} {op} mdyhms({day}, {date.hour}, {date.minute}, {seconds:g})"
-
-    def variable(self, column: str, stored: Stored) -> str:
-        if stored.get("padded"):
-            return f"ustrtrim({self.name(column)})"
-        # Stata imports other programs' durations as milliseconds too.
-        unit = stored.get("unit", "duration" if stored.get("duration") else "")
-        return self._in_rule_units.get(unit, "{}").format(self.name(column))
-
-    def without_words(self, column: str, words: list[str], stored: Stored) -> list[str]:
-        words = [word for word in words if word or stored.get("padded")]
-        return super().without_words(column, words, stored) if words else []
-
-    def compare(self, name: str, op: str, cut: Value, stored: Stored) -> str:
-        return self._in_precision(lambda cuts: f"{name} {op} {cuts[0]}", name, [cut], stored)
-
-    def equal(self, name: str, values: Sequence[Value], negated: bool, stored: Stored) -> str:
-        return self._in_precision(partial(self.among, name, negated=negated), name, values, stored)
-
-    def _in_precision(
-        self, write: Callable[[list[str]], str], name: str, values: Sequence[Value], stored: Stored
-    ) -> str:
-        # Stata compares in double precision, where a float variable's 0.3 is above 0.3.
-        double = write([self.literal(value) for value in values])
-        single = write([f"float({v!r})" if _rounds(v) else self.literal(v) for v in values])
-        is_converted = "unit" in stored or "duration" in stored
-        if single == double or stored.get("single") is False or is_converted:
-            return double
-        if stored.get("single"):
-            return single
-        return f"cond({name} == float({name}), {single}, {double})"
+        return []
 
 
 class R(Dialect):
     nobody, everyone = "FALSE", "TRUE"
     if_else = "ifelse"
     booleans = ("FALSE", "TRUE")
-    as_text = {False: ("FALSE",), True: ("TRUE",)}
+    reads_as_gap = re.compile(r"\s*(NA)?\s*")
     sees = "either"
     _reserved = re.compile(
         "if|else|repeat|while|function|for|next|break|in|TRUE|FALSE|NULL|Inf|NaN|NA(_.*_)?"
@@ -280,6 +220,7 @@ class R(Dialect):
         "month": "ISOdate(1960 + {0} %/% 12, {0} %% 12 + 1, 1, 0)",
         "quarter": "ISOdate(1960 + {0} %/% 4, {0} %% 4 * 3 + 1, 1, 0)",
         "half-year": "ISOdate(1960 + {0} %/% 2, {0} %% 2 * 6 + 1, 1, 0)",
+        "year": "ISOdate({0}, 1, 1, 0)",
     }
     # R would guess one format for a whole column, and ignore whatever text follows it.
     _clock = (
@@ -309,11 +250,18 @@ class R(Dialect):
         test = f"{name} %in% c({', '.join(values)})"
         return f"!({test})" if negated else test
 
-    def compare_date(self, name: str, op: str, date: pd.Timestamp) -> str:
+    def compare_date(self, name: str, op: str, date: pd.Timestamp, stored: Stored) -> str:
         return f'{name} {op} as.POSIXct("{date}", tz = "UTC")'
 
     def variable(self, column: str, stored: Stored) -> str:
         return f"trimws({self.name(column)})" if stored.get("padded") else self.name(column)
+
+    def folded(self, column: str) -> str:
+        return f"tolower(trimws({self.name(column)}))"
+
+    def without_words(self, column: str, words: list[str], stored: Stored) -> list[str]:
+        # Not `!=`, which fails on text that the reader has made into dates.
+        return [f"!({self.variable(column, stored)} %in% {self._vector(words)})"]
 
     def either_form(self, column: str, stored: Stored, by_code: str, by_label: str) -> str:
         """Choose the test that suits the column as R has read it."""
@@ -348,7 +296,27 @@ class R(Dialect):
                 remedy = self.text(f"Keep {column} as numbers, as the fit did")
                 steps.append(f"if (is.factor({name})) stop({remedy})")
             return steps
-        return []
+        if stored.get("alike"):
+            self.caution(
+                f"{column!r} has levels that differ only in their spaces, or in how they spell "
+                "true or false, and some of R's readers merge those. Read it as text with "
+                "trim_ws = FALSE, or merge the levels before fitting."
+            )
+        if stored.get("categorical") == "text":
+            labels = f"replace(haven::as_factor({name}), is.na({name}), NA)"
+            return [f'if (inherits({name}, "haven_labelled")) {name} <- {labels}']
+        steps = []
+        if stored.get("worded"):
+            # One "n/a" makes text of the column, in which 9 is above 45.
+            steps.append(f"if (is.character({name})) {name} <- as.numeric({name})")
+        if stored.get("time_counts"):
+            # haven makes dates of them, which R counts from 1970 and Stata from 1960.
+            number = f"as.numeric({name})"
+            steps += [
+                f'if (inherits({name}, "Date")) {name} <- {number} + 3653',
+                f'if (inherits({name}, "POSIXct")) {name} <- round({number} * 1000) + 315619200000',
+            ]
+        return steps
 
     def prepared(self, statements: list[str], test: str) -> str:
         return f"local({{{'; '.join([*statements, test])}}})" if statements else test
@@ -357,6 +325,9 @@ class R(Dialect):
         formats, steps = stored.get("formats", []), []
         if (first_day := self._first_days.get(stored.get("unit", ""))) is not None:
             steps.append(f"if (is.numeric({name})) {name} <- {first_day.format(name)}")
+        for unit in stored.get("periods", {}):
+            counts = f'isTRUE(grepl("^%-?t{unit[0]}", attr({name}, "format.stata")))'
+            steps.append(f"if ({counts}) {name} <- {self._first_days[unit].format(name)}")
         if "zone" in stored:
             in_zone = f'attr({name}, "tzone") <- {self.text(stored["zone"])}'
             steps.append(f'if (inherits({name}, "POSIXct")) {in_zone}')
@@ -391,9 +362,15 @@ class R(Dialect):
         return f"c({', '.join(map(self.text, texts))})"
 
 
-def _rounds(value: Value) -> bool:
-    """Whether single precision changes this number."""
-    return not isinstance(value, str) and abs(value) < 1e38 and float(np.float32(value)) != value
+def needs_rounding(value: Value, stored: Stored) -> bool:
+    """Whether a column in single precision must be compared with the float nearest this number."""
+    if isinstance(value, str) or abs(value) >= 1e38:
+        return False
+    single = float(np.float32(value))
+    if stored.get("single") and not stored.get("widened"):
+        return single != value or abs(value) >= 2**24
+    # The fit compared whole numbers exactly, and 20200315 would become 20200316.
+    return single != value and not single.is_integer()
 
 
 def _either_precision(number: float) -> tuple[float, float]:

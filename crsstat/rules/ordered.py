@@ -28,7 +28,7 @@ def translate_list(
     def arm_of(line: np.ndarray) -> str:
         *first, last = np.flatnonzero(line)[::-1]
         drawn = [
-            (f"{dialect.name(draw)} < {float(line[arm])!r}", dialect.literal(arms[arm]))
+            (f"{dialect.name(draw)} < {float(line[arm:].sum())!r}", dialect.literal(arms[arm]))
             for arm in first
         ]
         return dialect.cases(drawn, dialect.literal(arms[last]))

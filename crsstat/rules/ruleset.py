@@ -83,6 +83,9 @@ class RuleSet:
       and says what the table must hold.
     - Stata and R convert Stata's weeks, months, quarters and half-years. SQL needs dates.
 
+    For a fit of a frame, the code allows for the usual ways to store booleans, blank text, gaps
+    and dates, and warns where no one code suits them all.
+
     Examples
     --------
     >>> import pandas as pd
@@ -96,7 +99,7 @@ class RuleSet:
 
     rules: tuple[Rule, ...]
     # What a fit wants said whenever its rules are exported.
-    _caution: str = field(default="", compare=False)
+    _cautions: tuple[str, ...] = field(default=(), compare=False)
 
     def __init__(self, rules: str | Iterable[Iterable[Condition]] = ()) -> None:
         conjunctions = parser.parse(rules) if isinstance(rules, str) else rules
@@ -188,14 +191,14 @@ class RuleSet:
         """
         return self._translated(export.R())
 
-    def _cautioned(self, caution: str) -> RuleSet:
+    def _cautioned(self, *cautions: str) -> RuleSet:
         cautioned = RuleSet(self)
-        object.__setattr__(cautioned, "_caution", caution)
+        object.__setattr__(cautioned, "_cautions", tuple(filter(None, cautions)))
         return cautioned
 
     def _translated(self, dialect: export.Dialect) -> str:
-        if self._caution:
-            warn(self._caution)
+        for caution in self._cautions:
+            warn(caution)
         return export.translate(self.rules, dialect, stored_in(self))
 
 

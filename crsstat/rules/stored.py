@@ -1,13 +1,18 @@
-"""How a file holds a column, where `read` gave it another form."""
+"""How a file holds a column, as `read` noted it or as the column itself suggests."""
 
 from __future__ import annotations
 
-from typing import Any, TypedDict, cast
+from typing import Any, Literal, TypedDict, cast
 
 import numpy as np
 import pandas as pd
 
-from crsstat.columns import Value, column_of, holds_text, is_dates, number_in
+from crsstat.columns import Value, column_of, holds_text, is_dates, is_levels, number_in
+from crsstat.rules.periods import could_count_time, period_limits
+
+# What pandas reads as missing, and other programs keep as text.
+GAP_WORDS = ("NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "NaN", "nan", "<NA>")
+_TRUTHS = {"t": "TRUE", "true": "TRUE", "f": "FALSE", "false": "FALSE"}
 
 
 class Stored(TypedDict, total=False):
@@ -30,6 +35,16 @@ class Stored(TypedDict, total=False):
     unit: str  # what Stata's dates or durations count
     duration: bool
     single: bool  # whether numbers are in single precision
+    widened: bool  # whether `read` gave those in double precision
+    boolean: bool
+    categorical: Literal["text", "numbers"]  # the levels of one whose codes are unknown
+    periods: dict[str, int]  # what Stata may count, if the unit is unknown: see `period_limits`
+    time_counts: bool  # whether numbers could be Stata's dates, which pyreadstat may leave so
+    blanks: list[str | None]  # levels that may be read as gaps, and None if it also has real gaps
+    gap_words: list[str]  # the text that a frame's reader may have made into gaps among levels
+    worded: bool  # whether numbers have gaps, which a file may hold as such text or as blanks
+    spaced: bool  # whether some levels have spaces round them
+    alike: bool  # whether some levels are the same to a reader that trims, or finds booleans
 
 
 def recorded(data: pd.DataFrame, column: str) -> Stored | None:
@@ -50,7 +65,10 @@ def levels_by_code(stored: Stored) -> dict[Value, str]:
 
 
 def as_stored(data: pd.DataFrame, column: str) -> dict[str, Any]:
-    """Collect what `read` knew of a column, less whatever the user has changed since."""
+    """Collect what `read` knew of a column, less whatever the user has changed since.
+
+    For the rest, and for a frame that `read` never saw, note what a file might plausibly hold.
+    """
     noted, values = recorded(data, column), column_of(data, column).dropna()
     stored, dtype = noted or Stored(), data[column].dtype
     is_needed = "missing" in stored or values.dtype == "category"
@@ -59,26 +77,42 @@ def as_stored(data: pd.DataFrame, column: str) -> dict[str, Any]:
         stored.pop("codes", None)
         stored.pop("labels", None)
     stored.pop("digits", None)
-    gaps = stored.get("missing", [])
+    gaps, has_gaps = stored.get("missing", []), len(values) < len(data)
     if holds_text(values):
         stored.pop("words", None)
-        if noted is not None and all(isinstance(c, str) for c in stored.get("codes", {}).values()):
+        has_blank = any(not level.strip() for level in held)
+        if not has_blank and all(isinstance(c, str) for c in stored.get("codes", {}).values()):
             # Blank text is missing in a later batch too, though this file may have had none.
             gaps = ["", *gaps]
         if "codes" not in stored:
             stored.pop("labelled", None)
-            stored |= _as_other_types(held, stored)
+            stored |= _as_others_read(held, stored, has_gaps)
+        if noted is None and has_gaps:
+            trimmed = {level.strip() for level in held}
+            stored["gap_words"] = [word for word in GAP_WORDS if word not in trimmed]
+    elif is_levels(values) and all(isinstance(level, bool) for level in values.cat.categories):
+        stored["boolean"] = True
+    elif has_gaps and "words" not in stored and not is_dates(values):
+        stored["worded"] = True
+    if isinstance(dtype, pd.CategoricalDtype) and "codes" not in stored:
+        stored["categorical"] = "text" if holds_text(values) else "numbers"
     stored["missing"] = [value for value in dict.fromkeys(gaps) if value not in held]
     if not is_dates(values):
         stored.pop("formats", None)
     elif stored["missing"]:
         stored["dates"] = True
+    if is_dates(values) and "unit" not in stored and (limits := period_limits(values)):
+        stored["periods"] = limits
+    if noted is None and values.dtype.kind == "f" and could_count_time(values):
+        stored["time_counts"] = True
     if isinstance(dtype, pd.DatetimeTZDtype):
         stored["zone"] = str(dtype.tz)
     if dtype.kind == "m":
         stored["duration"] = True
     if values.dtype == "float32":
         stored["single"] = True
+    elif stored.get("single"):
+        stored["widened"] = True
     elif values.dtype == "float64" and "single" not in stored:
         # Floats that were widened before the fit keep their long tails, in Stata too.
         numbers = values.to_numpy().clip(-1e38, 1e38)
@@ -87,12 +121,24 @@ def as_stored(data: pd.DataFrame, column: str) -> dict[str, Any]:
     return {key: fact for key, fact in stored.items() if fact != []}
 
 
-def _as_other_types(levels: set[Any], stored: Stored) -> Stored:
-    """Allow for readers that take text such as 07 for a number, or T and F for booleans."""
-    if levels <= {"T", "F"}:
-        others = stored.get("spellings", {})
-        truths = {"T": "TRUE", "F": "FALSE"}
-        return {"spellings": {k: [*others.get(k, []), word] for k, word in truths.items()}}
-    if any(number_in(level) is None for level in levels):
-        return {}
-    return {"digits": len(np.unique([number_in(level) for level in levels])) == len(levels)}
+def _as_others_read(levels: set[str], stored: Stored, has_gaps: bool) -> Stored:
+    """Allow for readers that trim text, or take it for gaps, numbers or booleans."""
+    blanks = {level for level in levels if level.strip() in ("", "NA")}
+    words, facts = sorted(levels - blanks), Stored()
+    if blanks:
+        facts["blanks"] = [*sorted(blanks), *([None] if has_gaps else [])]
+    forms = [word.strip() for word in words]
+    if forms != words:
+        facts["spaced"] = True
+    if all(form.lower() in _TRUTHS for form in forms):
+        forms = [_TRUTHS[form.lower()] for form in forms]
+        if len(set(forms)) == len(forms):
+            others = stored.get("spellings", {})
+            facts["spellings"] = {
+                word: [*others.get(word, []), form] for word, form in zip(words, forms, strict=True)
+            }
+    elif all(number_in(word) is not None for word in words):
+        facts["digits"] = len(np.unique([number_in(word) for word in words])) == len(words)
+    if len(set(forms)) < len(forms):
+        facts["alike"] = True
+    return facts

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from crsstat import CRSError, crs, frontier, load, policy, subgroups
+from crsstat import CRSError, CRSWarning, crs, frontier, load, policy, subgroups
 from crsstat.cli.commands import main
 from crsstat.errors import AttritionWarning, DesignWarning, NewDataWarning
 
@@ -158,6 +158,8 @@ def test_rules_read_the_first_period_and_line_up_with_the_long_rows(found):
     assert rows[rows[".test"] & expected][".score"].mean() == pytest.approx(fit.ate)
     with pytest.warns(NewDataWarning, match="earliest values"):
         fit.predict(data[data.year > 2])
+    with pytest.warns(CRSWarning, match="read 'x' in year .*each row's own"):
+        fit.rules.to_sql()
     again = crs("y ~ x + z | t", data.sort_index(), rules=fit, **PANEL)
     assert again.test_rows.equals(fit.test_rows.sort_index())
 

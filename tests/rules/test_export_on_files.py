@@ -1,11 +1,9 @@
 """Exported code, run on the file itself, selects the rows that the rules select after `read`."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
-from export_cases import awkward_frame, awkward_rules, exportable
+from export_cases import awkward_frame, awkward_rules, exportable, in_stata
 
 from crsstat import RuleSet, read
 
@@ -26,30 +24,6 @@ def in_duckdb(code, source):
     # Everything needed is built in, so nothing may be fetched.
     with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
         return [row[0] for row in connection.execute(f"SELECT {code} FROM {source}").fetchall()]
-
-
-def in_stata(code, path):
-    """Follow Stata's manual: arithmetic is in double precision, and missing is above any number."""
-    epoch = pd.Timestamp(1960, 1, 1)
-
-    def months(size):
-        return lambda count: (epoch + pd.DateOffset(months=int(count) * size) - epoch).days
-
-    functions = {
-        "missing": lambda value: value in ("", np.inf),
-        "float": lambda value: float(np.float32(value)),
-        "cond": lambda test, yes, no: yes if test else no,
-        "cofd": lambda days: days * 86_400_000,
-        "dofm": months(1),
-        "dofq": months(3),
-        "mdyhms": lambda m, d, y, *time: (
-            (pd.Timestamp(y, m, d, *time) - epoch) / pd.Timedelta("1ms")
-        ),
-    }
-    python = re.sub("!(?!=)", " not ", code).replace("&", "and").replace("|", "or")
-    raw = pd.read_stata(path, convert_dates=False, convert_categoricals=False)
-    rows = raw.astype(object).where(raw.notna(), np.inf).to_dict("records")
-    return [bool(eval(python, dict(functions), row)) for row in rows]
 
 
 def test_awkward_rules_in_duckdb(tmp_path):

@@ -1,17 +1,12 @@
 """R, SQL and `predict` select the fit's rows, however their reader types the file."""
 
 import json
-import os
-import shutil
-import sqlite3
-import subprocess
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from export_cases import exportable
+from export_cases import check, exportable, in_database, in_r, in_sqlite, needs_r
 
 from crsstat import CRSError, CRSWarning, RuleSet, crs, load, read
 from crsstat.errors import NewDataWarning
@@ -20,7 +15,6 @@ duckdb = pytest.importorskip("duckdb")
 pyreadstat = pytest.importorskip("pyreadstat")
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
-needs_r = pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 
 MOMENTS = pd.Series(pd.Timestamp("2020-03-12") + pd.to_timedelta(np.arange(12) * 6, "h"))
 AFTER = ['{} > "2020-03-13"', '{} <= "2020-03-13 06:00"', '{} == "2020-03-14"', "{} is missing"]
@@ -82,40 +76,6 @@ def rules_on(data, columns):
     return [
         exportable(text.format(name), data) for name, (_, some) in columns.items() for text in some
     ]
-
-
-def check(found, rules, data):
-    for each, rows in zip(rules, found, strict=True):
-        assert rows == each.mask(data).tolist(), each
-
-
-def in_r(rules, readers, folder):
-    """The rows that each rule selects, for each R expression that gives a data frame."""
-    (folder / "rules.R").write_text("".join(each.to_r() + "\n" for each in rules), "utf-8")
-    script = f"""
-        if (!all(c("haven", "readr") %in% rownames(installed.packages()))) quit(status = 77)
-        for (data in list({", ".join(readers)})) for (code in parse("rules.R", encoding = "UTF-8"))
-            cat("[", toString(as.integer(rep_len(eval(code, data), nrow(data)))), "]\\n")
-    """
-    (folder / "run.R").write_text(script, "utf-8")
-    place = os.environ | {"TZ": "Pacific/Auckland", "LC_ALL": "C.UTF-8"}
-    done = subprocess.run(["Rscript", "run.R"], cwd=folder, env=place, capture_output=True)
-    if done.returncode == 77:
-        pytest.skip("R lacks haven or readr")
-    assert done.returncode == 0, done.stderr.decode()
-    found = list(map(json.loads, done.stdout.splitlines()))
-    return [found[k * len(rules) : (k + 1) * len(rules)] for k in range(len(readers))]
-
-
-def in_database(rules, connection):
-    with closing(connection):
-        asked = (connection.execute(f"SELECT {each.to_sql()} FROM t") for each in rules)
-        return [[row[0] for row in answer.fetchall()] for answer in asked]
-
-
-def in_sqlite(rules, frame):
-    frame.to_sql("t", connection := sqlite3.connect(":memory:"))
-    return in_database(rules, connection)
 
 
 def in_duckdb(rules, source):
