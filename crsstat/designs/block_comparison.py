@@ -55,7 +55,8 @@ class BlockComparison(Comparison):
     """AIPW with an intercept for each of the `blocks`, which count from 0.
 
     A block with two or more units in each arm shows its own noise, so it is a stratum and is
-    held fixed. Any other block is one independent unit.
+    held fixed. Any other block is one independent unit. In a survey with `strata`, the blocks are
+    only fixed effects, and the errors come from its primary units.
     """
 
     blocks: np.ndarray = field(kw_only=True)
@@ -70,7 +71,7 @@ class BlockComparison(Comparison):
 
     @cached_property
     def _assigned(self) -> np.ndarray | None:
-        return assigned_units(self.treated, self.clusters, self.blocks)
+        return None if self.strata else assigned_units(self.treated, self.clusters, self.blocks)
 
     @cached_property
     def _arm_sizes(self) -> np.ndarray:
@@ -89,7 +90,7 @@ class BlockComparison(Comparison):
     @cached_property
     def units(self) -> np.ndarray | None:
         if self._assigned is None:
-            return self.clusters
+            return np.arange(len(self)) if self.clusters is None else self.clusters
         return kept_whole(self._assigned, self.blocks, self._arm_sizes.min(axis=1) < 2)
 
     @property
@@ -122,7 +123,7 @@ class BlockComparison(Comparison):
         own = self._totals(loading - common, residual, weights, blocks)
         per_weight = np.bincount(blocks, spread) / np.maximum(np.bincount(blocks, weights), 1e-300)
         own += self.by_unit(spread - fixed * weights * per_weight[blocks])
-        influence += own / np.sqrt(np.maximum(1 - leverage, 1e-12))
+        influence += self.variance.from_totals(own, leverage)
         return self._with_df(value, influence, weights * loading, members)
 
     def _with_df(

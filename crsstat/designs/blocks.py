@@ -41,6 +41,7 @@ from crsstat.study.fixed_effects import (
     fixed_effects,
     has_every_arm,
     is_nested,
+    is_of_few_units,
     units_per_level,
 )
 from crsstat.study.panels import refuse_panel
@@ -86,19 +87,19 @@ def assignment_for(sample: Sample, on_treated: bool) -> Assignment:
         codes, name, implied = chosen.codes, chosen.text, True
     else:
         return Assignment(sample)
-    if sample.strata is not None:
-        cause = f"{name} has so many levels that it acts as blocks" if implied else "blocks="
+    if sample.strata is not None and not implied:
         raise CRSError(
-            f"strata= cannot be combined with comparing the arms within blocks ({cause}), whose "
+            "strata= cannot be combined with comparing the arms within blocks (blocks=), whose "
             "errors come from the blocks and not from a survey's strata. Leave out strata=, and "
             "give cluster= an id that differs between strata. On average that errs on the wide "
             "side. Or leave out the blocks, and give each row's chance as propensity=."
         )
+    if drops_strata := sample.strata is not None and is_of_few_units(codes, sample):
+        sample = replace(sample, strata=None)
     covered = tuple(effect for effect in effects if is_nested(codes, effect.codes))
     others = tuple(effect for effect in effects if not is_nested(codes, effect.codes))
-    return Blocks(
-        sample, codes, name, implied, covered, others, is_uneven(sample, codes, on_treated)
-    )
+    uneven = is_uneven(sample, codes, on_treated)
+    return Blocks(sample, codes, name, implied, covered, others, uneven, drops_strata)
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Blocks(Assignment):
 
     The blocks are `implied` by a term of the formula, or were given. They are constant in the
     formula's `covered` fixed effects, which leaves the `others` to the models. They are `uneven`
-    if their units differ in weight.
+    if their units differ in weight. With `drops_strata`, they stand in for a survey's strata.
     """
 
     codes: np.ndarray
@@ -116,6 +117,7 @@ class Blocks(Assignment):
     covered: tuple[FixedEffect, ...]
     others: tuple[FixedEffect, ...]
     uneven: bool
+    drops_strata: bool
 
     @property
     def blocks(self) -> np.ndarray:
@@ -132,7 +134,7 @@ class Blocks(Assignment):
         return None if units is None else (units, blocks, arm_sizes(units, arms, blocks))
 
     def units(self, rows: np.ndarray) -> np.ndarray | None:
-        if (layout := self._layout(rows)) is None:
+        if self.sample.strata or (layout := self._layout(rows)) is None:
             return super().units(rows)
         units, blocks, sizes = layout
         small = sizes.sum(axis=1) < SMALL_BLOCK
@@ -295,6 +297,11 @@ class Blocks(Assignment):
     def notes(self, study: Study) -> Iterator[str]:
         if self.implied:
             yield f"The arms are compared within the levels of {self.name}, as with blocks=."
+        if self.drops_strata:
+            yield (
+                "Each level has so few units to compare that a survey's errors would be too "
+                "small. They come from the levels and any clusters instead, without strata=."
+            )
         if self.uneven:
             yield (
                 "The rows or clusters of a block differ in weight, and each keeps its own in the "

@@ -28,10 +28,9 @@ def read_design(data: pd.DataFrame, request: Request, rule_columns: Sequence[str
         units, panel = read_panel(data, request, rule_columns)
         return Staggered(units, Assignment(units), panel)
     sample = usable_rows(data, request, block_roles(request, data), rule_columns)
-    further, assignment = (
-        sample.formula.further,
-        assignment_for(sample, request.target == "treated"),
-    )
+    assignment = assignment_for(sample, request.target == "treated")
+    sample = assignment.sample
+    further = sample.formula.further
     asked = {
         "an instrument": TAKE_UP in further,
         "Surv()": EVENT in further,

@@ -104,7 +104,7 @@ class UnevenBlocks(BlockComparison):
         scores = share * (arms.modelled - share @ arms.modelled)
         scores += signed * demeaned(arms.residual, cells, self.balancing)
         leverage = self.by_unit(~fixed * np.abs(signed)) / 2
-        influence = self.by_unit(~fixed * scores) / np.sqrt(np.maximum(1 - leverage, 1e-12))
+        influence = self.variance.influence(~fixed * scores, leverage)
         if fixed.any():
             means = group_means(arms.residual, cells, self.balancing)
             noise = loadings * self._others.deviations(self.residual - means)

@@ -271,7 +271,7 @@ def _with_prior(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
 def _conditional(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
     assert rows.blocks is not None
     units = rows.clusters
-    if units is None:
+    if units is None and rows.strata is None:
         small = np.bincount(rows.blocks)[rows.blocks] < SMALL_BLOCK
         units = np.where(small, -1 - rows.blocks, np.arange(len(matrix)))
     for penalised in (False, True):
@@ -279,7 +279,7 @@ def _conditional(matrix: np.ndarray, back: np.ndarray, rows: Rows) -> _Fit:
         fit = conditional_logit(matrix, rows.outcome, rows.blocks, rows.weights, prior)
         if fit.converged:
             break
-    covariance = _sandwich(fit.curvature, fit.scores, units, prior)
+    covariance = _sandwich(fit.curvature, fit.scores, units, prior, rows.strata)
     return fit.coefficients, covariance, np.zeros(len(back), dtype=bool), penalised
 
 

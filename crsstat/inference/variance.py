@@ -53,7 +53,11 @@ class Variance:
 
     def influence(self, parts: np.ndarray, leverage: np.ndarray | float = 0.0) -> np.ndarray:
         """From each row's part of an error, each unit's: their squares add up to its variance."""
-        totals = self.totals(parts) / self.unhidden(leverage)
+        return self.from_totals(self.totals(parts), leverage)
+
+    def from_totals(self, totals: np.ndarray, leverage: np.ndarray | float) -> np.ndarray:
+        """The same from parts that are already summed over each unit."""
+        totals = totals / self.unhidden(leverage)
         return totals if self._homes is None else self._homes.centred(totals)
 
     def unhidden(self, leverage: np.ndarray | float) -> np.ndarray:

@@ -68,6 +68,20 @@ def units_per_level(codes: np.ndarray, clusters: np.ndarray | None) -> float:
     return float(pairs / (codes.max() + 1))
 
 
+def is_of_few_units(codes: np.ndarray, sample: Sample) -> bool:
+    """Whether the comparison within a level rests on too few units for a survey's errors.
+
+    Those take no account of the noise that a level's own mean hides. With two units to a level
+    and a stratum, one in each arm, they would be zero.
+    """
+    units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
+    cells = pd.factorize(units * (codes.max() + 1) + codes)[0]
+    sizes = np.bincount(codes)[codes]
+    contrast = sample.treated - np.bincount(codes, sample.treated)[codes] / sizes
+    hidden = contrast @ (np.bincount(cells, contrast)[cells] / sizes)
+    return bool(hidden * SMALL_BLOCK > contrast @ contrast)
+
+
 def fixed_effects(sample: Sample) -> list[FixedEffect]:
     """The terms that a shrinking model would partly ignore, the hardest to learn first."""
     found = []

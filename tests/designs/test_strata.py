@@ -1,11 +1,14 @@
 """Survey strata, against R's survey 4.5 and against the textbook formula."""
 
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import stats
 
 from crsstat import CRSError, crs, frontier, load, policy, subgroups
@@ -108,6 +111,72 @@ def test_lonely_units_and_missing_strata_are_reported(data):
             **DESIGN,
         )
     assert "missing stratum: 3" in str(fit)
+
+
+@pytest.fixture(scope="module")
+def states():
+    """24 states of two strata each. A state's level raises both the outcome and the treatment."""
+    rng, unit = np.random.default_rng(1), np.arange(2880) // 30
+    frame = pd.DataFrame({"state": unit // 4, "stratum": unit // 2, "psu": unit % 2})
+    frame["x"], frame["w"] = rng.normal(size=2880), rng.uniform(1, 3, 2880)
+    level = rng.normal(size=24)[frame.state]
+    frame["t"] = 1 * (rng.random(2880) < 0.5 + 0.2 * np.tanh(level))
+    frame["y"] = level + frame.t * 4 * (frame.stratum % 2) + rng.normal(size=2880)
+    return frame.assign(high=1 * (frame.y > 1))
+
+
+def by_regression(data, formula, term):
+    """A coefficient of weighted least squares, and its error by Taylor linearisation."""
+    fit = smf.wls(formula, data, weights=data.w).fit()
+    parts = pd.DataFrame(fit.model.pinv_wexog.T, columns=fit.params.index)[term] * fit.wresid
+    totals = parts.groupby([data.stratum, data.psu]).sum().groupby(level=0)
+    return fit.params[term], np.sqrt((totals.size() * totals.var()).sum())
+
+
+@pytest.mark.parametrize("weights", ["w", None])
+def test_fixed_effects_keep_the_surveys_errors(states, weights, tmp_path):
+    options = {**DESIGN, "weights": weights}
+    fit = crs("y ~ factor(state) | t", states, rules="x > 0", **options)
+    states = states.assign(w=states.w if weights else 1.0, g=1 * (states.x > 0))
+    gamma = by_regression(states, "y ~ t * g + C(state)", "t:g")
+    assert (fit.params["gamma2"], fit.bse["gamma2"]) == pytest.approx(gamma)
+    # Weights that even out each state's arms make the regression estimate the average effect.
+    chance = states.groupby(["state", "t"]).w.transform("sum")
+    chance /= states.groupby("state").w.transform("sum")
+    value, error = by_regression(states.assign(w=states.w / chance), "y ~ t + C(state)", "t")
+    overall = fit.effects.loc["overall"]
+    assert overall.estimate == pytest.approx(value, abs=0.2 * error)
+    assert overall.std_error == pytest.approx(error, rel=0.1)
+    assert overall.conf_high - overall.estimate == pytest.approx(
+        stats.t.isf(0.025, 48) * overall.std_error, rel=0.01
+    )
+    assert "Strata: stratum (48)" in " ".join(str(load(fit.save(tmp_path / "a.json"))).split())
+
+
+def test_a_logit_with_fixed_effects_matches_svyglm(states, tmp_path):
+    if not shutil.which("Rscript") or subprocess.call(["Rscript", "-e", "library(survey)"]):
+        pytest.skip("R's survey is not installed")
+    states.to_csv(tmp_path / "states.csv")
+    code = (
+        "s <- survey::svydesign(~psu, strata = ~stratum, weights = ~w, nest = TRUE, "
+        "data = read.csv('states.csv')); "
+        "m <- survey::svyglm(high ~ t * I(x > 0) + factor(state), s, family = quasibinomial); "
+        "cat(tail(coef(m), 1), tail(survey::SE(m), 1))"
+    )
+    theirs = subprocess.check_output(["Rscript", "-e", code], cwd=tmp_path).split()
+    fit = crs("high ~ factor(state) | t", states, rules="x > 0", **DESIGN)
+    ours = [fit.params["gamma2"], fit.bse["gamma2"]]
+    assert ours == pytest.approx(list(map(float, theirs)), rel=1e-4)
+
+
+def test_levels_of_few_assigned_units_give_the_errors_themselves(states):
+    """With one unit in each arm of a stratum that has its own mean, a survey's error is zero."""
+    paired, formula = states.assign(t=states.psu), "y ~ factor(stratum) | t"
+    fit = crs(formula, paired, rules="x > 0", **DESIGN)
+    units = 2 * paired.stratum + paired.psu
+    plain = crs(formula, paired, rules="x > 0", weights="w", cluster=units)
+    pd.testing.assert_frame_equal(fit.effects, plain.effects)
+    assert "without strata=" in " ".join(str(fit).split())
 
 
 def test_refusals(data):
