@@ -79,7 +79,8 @@ def crs(
     formula : str
         `"outcome ~ covariates | treatment"`. After the bar comes the treatment. Write
         `| took ~ offer` for an instrument, and `Surv(time, event) ~` for a duration.
-        `y1 + y2 ~` fits each outcome, with one correction for them all.
+        `y1 + y2 ~` fits each outcome, with one correction for them all. Yes/no columns such as
+        `| letter + visit` or `| email * advert` make an arm of each combination.
     data : DataFrame or path, or a list of them
         A pandas or polars frame, or a file that `read` opens. It is never modified. A list holds
         imputations of the same rows, which are pooled, and so does `stacked.groupby("imp")`.
@@ -429,7 +430,8 @@ def policy(
     Parameters
     ----------
     formula : str
-        `"outcome ~ covariates | treatment"`. Each level of the treatment is an arm.
+        `"outcome ~ covariates | treatment"`. Each level of the treatment is an arm, and so is
+        each combination of yes/no columns, as in `| letter + visit`.
     data : DataFrame or path
     control : optional
         The arm that costs nothing, where it cannot be inferred.

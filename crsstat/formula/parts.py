@@ -27,6 +27,10 @@ CUT_OFF = (
     "That is a regression discontinuity, which is not supported, and dropping the column biases "
     "the effect."
 )
+# A group times a period is as much two yes/no columns as a factorial is. Only its name can tell.
+_PERIOD = re.compile(
+    r"(?i)(?<![a-z])(post|after|period|time|year|wave|endline|follow_?up)(?![a-z])"
+)
 _NAME = rf"(?:{TICKED}|[\w.]+)"
 _BRACKETED = re.compile(
     rf"(?:[+|]|(?<=~))\s*(?P<open>[\[(])\s*(?P<took>{_NAME})\s*[~=]\s*(?P<offer>{_NAME})\s*[\])]"
@@ -104,6 +108,7 @@ def split_formula(text: str) -> tuple[str, dict[str, str]]:
             '"y ~ x1 + x2 | took ~ offer". Give any fixed effects as blocks=.'
         )
     outcome, covariates, treatment = _three_parts(text, sides)
+    _check_treatment(outcome, covariates, treatment, is_take_up=offer is not None)
     texts = {**_outcome_parts(outcome), "treatment": treatment}
     if offer is None:
         return covariates, texts
@@ -192,14 +197,38 @@ def _three_parts(text: str, sides: list[str]) -> tuple[str, str, str]:
             "The formula has several outcomes, which only crs and subgroups take. Fit each alone, "
             f"or for their sum write I({outcome})."
         )
-    if re.search(r"[+*:]|^\.$", outline_of(treatment)):
-        swapped = not re.search(r"[+*:]|^\.$", outline_of(covariates))
-        remedy = f'Did you mean "{outcome} ~ {treatment} | {covariates}"?' if swapped else FORM
-        if "+" not in outline_of(treatment) and treatment != ".":
-            remedy = f"For a difference in differences, {CHANGE}."
-        remedy = _two_stage_hint(outcome, covariates, treatment) or remedy
+    return outcome, covariates, treatment
+
+
+def indicator_texts(treatment: str) -> list[str]:
+    """The variables of `a + b`, `a * b` or `a + b + a:b` after the bar. Empty for one variable."""
+    if not re.search("[+*]", outline_of(treatment)):
+        return []
+    texts = [treatment]
+    for sign in "+*:":
+        texts = [part for text in texts for part in _split(text, sign)]
+    return texts
+
+
+def _check_treatment(outcome: str, covariates: str, treatment: str, is_take_up: bool) -> None:
+    """Refuse several variables after the bar, unless they could be indicators of arms."""
+    outline, texts = outline_of(treatment), indicator_texts(treatment)
+    if not re.search(r"[+*:]|^\.$", outline):
+        return
+    remedy = _two_stage_hint(outcome, covariates, treatment)
+    if re.search("[*:]", outline) and any(map(_PERIOD.search, texts)):
+        remedy = (
+            f"For a difference in differences, {CHANGE}. If these are two treatments, join them "
+            "with +."
+        )
+    elif not texts and ":" in outline:
+        remedy = f"For a difference in differences, {CHANGE}. For two treatments, write * for :."
+    elif re.search("[-<>=!&/^%]", outline):
+        remedy = f"To compute it, write I({treatment})."
+    elif treatment == "." and not re.search(r"[+*:]|^\.$", outline_of(covariates)):
+        remedy = f'Did you mean "{outcome} ~ . | {covariates}"?'
+    if remedy or is_take_up or not texts or {"", "."} & set(texts):
         raise CRSError(
             f"After the bar comes the one treatment (not covariates or fixed effects), but the "
-            f"formula has `{treatment}`. {remedy}"
+            f"formula has `{treatment}`. {remedy or FORM}"
         )
-    return outcome, covariates, treatment

@@ -16,6 +16,7 @@ from typing import Any
 
 from crsstat.errors import CRSError, caller_frame, listing
 from crsstat.formula.expression import Expression, column_expression
+from crsstat.formula.indicators import Indicators, compile_treatment
 from crsstat.formula.parts import (
     CHANGE,
     CUT_OFF,
@@ -24,6 +25,7 @@ from crsstat.formula.parts import (
     QUOTED,
     TAKE_UP,
     index_items,
+    indicator_texts,
     outline_of,
     split_formula,
 )
@@ -94,8 +96,8 @@ def parse_formula(
     """Read a formula against the data's columns. The dot leaves out the `reserved` ones."""
     covariates, texts = split_formula(text)
     outcome, items, least = _outcome(texts.pop("outcome"), columns, scope, EVENT in texts)
+    treatment = compile_treatment(texts.pop("treatment"), outcome.text, covariates, columns, scope)
     further = {role: compile_expression(part, columns, scope) for role, part in texts.items()}
-    treatment = further.pop("treatment")
     formula = Formula(
         text, outcome, treatment, (), (), None, further=further, items=items, min_items=least
     )
@@ -143,7 +145,8 @@ def variable_columns(text: str, columns: Collection[str], scope: Mapping[str, An
     """The columns that a formula reads for anything but its covariates."""
     texts = split_formula(text)[1]
     outcome = _outcome(texts.pop("outcome"), columns, scope, EVENT in texts)[0]
-    others = (compile_expression(part, columns, scope) for part in texts.values())
+    written = (each for part in texts.values() for each in indicator_texts(part) or [part])
+    others = (compile_expression(part, columns, scope) for part in written)
     return [name for variable in (outcome, *others) for name in variable.columns]
 
 
@@ -186,6 +189,8 @@ def protecting(formula: Formula, columns: Sequence[str]) -> Formula:
 
 def _remedy_for_repeat(role: str, expression: Expression) -> str:
     """To drop the columns from which the arms are computed can be the wrong advice."""
+    if isinstance(expression, Indicators):
+        return "Remove them from the covariates."
     if role in ("treatment", "instrument") and len(expression.columns) > 1:
         return (
             "If those are a group and a period, dropping them biases the effect. For a "

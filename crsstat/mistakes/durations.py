@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from crsstat.errors import DataWarning, count
+from crsstat.formula.indicators import YES
 from crsstat.formula.parts import EVENT
 from crsstat.mistakes.evidence import ArmContrast, critical_z
-from crsstat.study.coding import YES
 from crsstat.study.durations import GIVE_TIME, Endings
 from crsstat.study.sample import Sample
 

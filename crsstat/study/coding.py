@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,13 +15,10 @@ from crsstat.columns import Value, as_levels, holds_text, is_dates, is_levels, n
 from crsstat.errors import CRSError, count, listing, suggestion
 from crsstat.files.scales import off_scale
 from crsstat.formula.expression import Expression
+from crsstat.formula.indicators import CONTROL, NO, NO_ARM, TREATED, YES
 from crsstat.formula.parts import DOSES, STAGGERED
 
 MOST_ARMS = 20
-YES = {"1", "1.0", "true", "yes", "y"}
-_NO = {"0", "0.0", "false", "no", "n"}
-_TREATED = YES | {"treated", "treatment", "treat", "intervention"}
-_CONTROL = _NO | {"control", "untreated", "not treated", "placebo", "comparison"}
 
 
 class SeveralArmsError(CRSError):
@@ -51,6 +49,10 @@ def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: st
     """Find the two arms in a treatment column that has no gaps."""
     levels = _arm_levels(column, name)
     ones, zeros = _named("treated", treated, levels, name), _named("control", control, levels, name)
+    if re.search("[+*]", name):
+        # Indicators make these arms, so the treatment is in no doubt, and nor is its control.
+        hint = ""
+        zeros = zeros or [level for level in levels if level == NO_ARM and level not in ones]
     if not ones and not zeros and len(levels) == 2:
         ones = _treated_among(levels)
     for known, other in ((ones, zeros), (zeros, ones)):
@@ -65,6 +67,8 @@ def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: st
             f"two to compare, with treated= and control=, or write a comparison after the bar."
         )
         others = [level for level in levels if level not in zeros]
+        if zeros and others:
+            message += f" For example, treated={others[0]!r}."
         if not zeros and len(levels) <= MOST_ARMS:
             message += " In crs and subgroups, control= alone compares it with each other level."
         if not zeros or not 1 < len(others) < MOST_ARMS:
@@ -88,7 +92,7 @@ def code_several_arms(column: pd.Series, name: str, treated: Any, control: Any) 
             "arms can be compared. If it is a dose, cut it into a few bands, as with pandas.cut."
         )
     if control is None:
-        zeros = [level for level in levels if str(level).strip().casefold() in _CONTROL | {"none"}]
+        zeros = [level for level in levels if str(level).strip().casefold() in CONTROL | {NO_ARM}]
     if not zeros or (control is None and len(zeros) > 1):
         raise CRSError(
             f"The treatment `{name}` has {len(levels):,} levels: {listing(levels)}. Say which is "
@@ -144,7 +148,7 @@ def code_outcome(
         return numbers(column).to_numpy(), "gaussian", None
     column = as_levels(column).cat.remove_unused_categories()
     levels = list(column.cat.categories)
-    events = _named("event", event, levels, name) or _recognised(levels, YES, _NO)
+    events = _named("event", event, levels, name) or _recognised(levels, YES, NO)
     if not events:
         has_scores = not is_text or column.cat.ordered or (has_codes and many)
         otherwise = 'pass family="gaussian"' if has_scores else "convert it to numbers"
@@ -199,10 +203,10 @@ def event_levels(column: pd.Series, name: str, event: Any) -> list[Value]:
     levels = list(as_levels(column).cat.remove_unused_categories().cat.categories)
     if not levels:
         raise CRSError(f"The event `{name}` is missing in every row with a time. Check it.")
-    events = _named("event", event, levels, name) or _recognised(levels, YES, _NO | {""})
+    events = _named("event", event, levels, name) or _recognised(levels, YES, NO | {""})
     if not events and len(levels) == 1 and str(levels[0]).casefold() in YES:
         events = levels
-    if len(levels) == 1 and str(levels[0]).casefold() in _NO and not events:
+    if len(levels) == 1 and str(levels[0]).casefold() in NO and not events:
         raise CRSError(
             f"The event `{name}` is {listing(levels)} in every usable row, so all the durations "
             "are censored. Check the column, its coding and its blanks."
@@ -217,7 +221,7 @@ def event_levels(column: pd.Series, name: str, event: Any) -> list[Value]:
 
 def yes_among(levels: list[Value]) -> Value | None:
     """Of two levels that say yes and no, the one that says yes."""
-    return next(iter(_recognised(levels, YES, _NO)), None)
+    return next(iter(_recognised(levels, YES, NO)), None)
 
 
 def ordered_scores(column: pd.Series, name: str) -> dict[str, float]:
@@ -225,7 +229,7 @@ def ordered_scores(column: pd.Series, name: str) -> dict[str, float]:
     if not holds_text(column) or not column.cat.ordered:
         return {}
     held = list(column.unique())
-    if _recognised(held, YES, _NO):
+    if _recognised(held, YES, NO):
         return {}
     levels = {float(rank): level for rank, level in enumerate(column.cat.categories, start=1)}
     if off := [levels[rank] for rank in off_scale(levels, []) if levels[rank] in held]:
@@ -240,9 +244,7 @@ def _treated_among(levels: list[Value]) -> list[Value]:
     """Of two levels, the one that a usual word names, or that the other denies with "not"."""
     words = [str(level).strip().casefold() for level in levels]
     denied = {word for word in words if {f"not {word}", f"no {word}"} & set(words)}
-    return _recognised(levels, _TREATED, _CONTROL) or _recognised(
-        levels, denied, set(words) - denied
-    )
+    return _recognised(levels, TREATED, CONTROL) or _recognised(levels, denied, set(words) - denied)
 
 
 def _recognised(levels: list[Value], positive: set[str], negative: set[str]) -> list[Value]:

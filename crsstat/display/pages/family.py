@@ -16,6 +16,7 @@ from crsstat.display.pages.units import Units
 from crsstat.display.section import Section
 from crsstat.display.summary import Summary
 from crsstat.errors import joined
+from crsstat.formula.indicators import YES
 from crsstat.inference.verdict import (
     NOTHING_FOUND,
     as_concluded,
@@ -27,7 +28,6 @@ from crsstat.inference.verdict import (
     verdict,
 )
 from crsstat.records import Description, Findings, Key, SubgroupFindings
-from crsstat.study.coding import YES
 
 
 def member_names(members: Sequence[Description]) -> list[str]:
