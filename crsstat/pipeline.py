@@ -402,7 +402,7 @@ def remarks_on_study(analysis: Analysis) -> tuple[tuple[str, ...], tuple[str, ..
         (
             *settings.data_notes,
             *notes.on_rows(study, settings.labels),
-            *count_losses(study.sample.assigned),
+            *count_losses(study.sample.account),
             *design.notes(study, analysis.nuisance),
         ),
         (

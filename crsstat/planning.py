@@ -10,39 +10,28 @@ import numpy as np
 import pandas as pd
 
 from crsstat import pipeline
-from crsstat.columns import as_levels, is_levels
 from crsstat.designs.comparison import FEW_EVENTS, FEW_ROWS, effective_size, rarer_outcomes
 from crsstat.designs.several_arms import SeveralArms
-from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count, quote
+from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count, listing, quote
 from crsstat.inference import notes
 from crsstat.inference.arm_scores import ArmScores
-from crsstat.inference.estimates import NORMAL_DF, Estimate, effect_table
 from crsstat.methods.effect.method import Effect
 from crsstat.methods.effect.pool import Pool, pool_for
 from crsstat.methods.plan.benefits import Benefits, model_benefits
-from crsstat.methods.plan.lists import Lister, share_out
+from crsstat.methods.plan.lists import Lister, line_totals, share_out
 from crsstat.mistakes.attrition import across_lines
+from crsstat.mistakes.costs import on_costs, on_overspending
 from crsstat.pipeline import Analysis
 from crsstat.records import PlanFindings
 from crsstat.rules import RuleSet, simplify
 from crsstat.rules.ordered import first_match
 from crsstat.study.costs import Costs
+from crsstat.study.protected import determines
 from crsstat.study.sample import Sample
 from crsstat.study.split import MIN_HELD_OUT_ROWS, MIN_TRAINING_ROWS
+from crsstat.valuing import Choice, Valuation
 
-_COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
-# A protected column with more values is shown in quarters, or by its commonest levels.
-_MOST_LEVELS = 12
 _BUDGETS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
-
-
-@dataclass(frozen=True)
-class Choice:
-    """Rules in order with each line's `chances` of each arm, and the best `untargeted` chances."""
-
-    rules: RuleSet
-    chances: np.ndarray
-    untargeted: np.ndarray
 
 
 def check_arms(sample: Sample, held_out: np.ndarray) -> None:
@@ -91,151 +80,176 @@ class Planner:
         return self.design.arm_scores(self.analysis.nuisance, self._test)
 
     @cached_property
+    def _costs(self) -> np.ndarray:
+        """The costs of the sample's rows."""
+        return np.asarray(self.costs.amounts[self.design.sample.used])
+
+    @cached_property
+    def _budget_shares(self) -> np.ndarray:
+        """What each row of the data counts for in the budget.
+
+        The training rows stand for everyone, unless some rows were dropped or lack overlap.
+        """
+        sample = self.design.sample
+        weights = sample.account.population
+        if sample.used.all() and self.analysis.nuisance.has_overlap.all():
+            weights = weights * self._train
+        return np.asarray(weights / weights.sum())
+
+    @cached_property
     def _model(self) -> tuple[Pool, Benefits]:
         settings = self.analysis.settings
         pool = pool_for(self.analysis.training(), settings.limits, Effect.pool_size)
         return pool, model_benefits(self._training, self.design.sample.sign, pool, settings.runtime)
 
-    def choose(self, rate: float, budget: float | None) -> Choice:
-        """The plan of the training rows, when a unit of cost is worth `rate` of the outcome."""
-        costs, limit = self.costs.amounts[self._train], np.inf if budget is None else budget
+    def _search(self, rate: float, budget: float) -> tuple[RuleSet, np.ndarray, np.ndarray]:
+        """The training rows' rules, and each arm's net benefit in each line and for everyone."""
+        costs = self._costs[self._train]
         if not self.analysis.study.covariates:
             spends = np.average(costs, axis=0, weights=self._training.weights)
             gains = self.design.sample.sign * self._training.arm_means() - rate * spends
-            chances = share_out(gains[None], spends[None], limit)[0]
-            return Choice(RuleSet(), chances, chances[0])
+            return RuleSet(), gains[None], gains
         pool, benefits = self._model
-        lister = Lister(pool, benefits, costs, rate, limit)
+        lister = Lister(pool, benefits, costs, rate, budget)
         best, frame = lister.best(), self.analysis.study.rule_frame(self._train)
         rules = [simplify(pool.space.rule_set((rule,)), frame)[0] for rule in best.rules]
-        return Choice(RuleSet(rules), best.chances, lister.untargeted.chances[0])
+        return RuleSet(rules), best.benefits, lister.untargeted.benefits[0]
 
-    def _lines(self, choice: Choice) -> np.ndarray:
-        return first_match(choice.rules, self.design.sample.frame)
+    def choose(self, rate: float, budget: float | None) -> tuple[RuleSet, Choice]:
+        """The plan of the training rows, when a unit of cost is worth `rate` of the outcome."""
+        limit = np.inf if budget is None else budget
+        rules, benefits, arm_gains = self._search(rate, limit)
+        lines = self._lines(rules)
+        chances, price = share_out(
+            benefits * np.bincount(lines, self._budget_shares)[:, None],
+            line_totals(self.costs.amounts, lines, self._budget_shares),
+            limit,
+        )
+        # Among everyone, the money can run out before the last rules make any difference.
+        while rules and (chances[-2] == chances[-1]).all():
+            rules, chances = RuleSet(list(rules)[:-1]), chances[:-1]
+        return rules, Choice(chances, arm_gains, limit, uses_up=price > 0)
 
-    def _gain(self, change: np.ndarray, among: np.ndarray | None = None) -> Estimate:
-        """What a change in the test rows' chances gains, net of what it costs."""
-        spent = self.costs.rate * (change * self.costs.amounts[self._test]).sum(axis=1)
-        return self._scores.value(self.design.sample.sign * change, spent, among)
+    def _lines(self, rules: RuleSet) -> np.ndarray:
+        """The line of every row of the data."""
+        return first_match(rules, self.design.sample.account.frame)
 
-    def _spend(self, given: np.ndarray) -> Estimate:
-        spent = (given * self.costs.amounts[self._test]).sum(axis=1)
-        return self._scores.variance.mean(spent, self._scores.weights)
-
-    def _table(self, estimates: list[Estimate]) -> pd.DataFrame:
-        table = effect_table(estimates, self.analysis.settings.alpha, self._reference)[_COLUMNS]
-        # Where a plan does the same as its rival, the gain is exactly nothing.
-        table.loc[(table["estimate"] == 0) & (table["std_error"] == 0), "p_value"] = 1.0
-        return table
-
-    @cached_property
-    def _reference(self) -> str:
-        scores = self._scores
-        few = np.bincount(scores.arms).min() < NORMAL_DF * scores.n_arms
-        return "t" if few or scores.variance.units is not None or scores.variance.strata else "z"
+    def _valuation(self, rules: RuleSet, choice: Choice, rate: float) -> Valuation:
+        """The choice on the test rows, which also stand for the dropped rows of their line."""
+        sample, lines = self.design.sample, self._lines(rules)
+        population, test_lines = sample.account.population, lines[sample.used][self._test]
+        everyone = np.bincount(lines, population)[test_lines]
+        kept = np.bincount(lines, population * sample.used)[test_lines]
+        scores = replace(self._scores, weights=self._scores.weights * everyone / kept)
+        costs, alpha = self._costs[self._test], self.analysis.settings.alpha
+        return Valuation(choice, scores, test_lines, costs, sample.sign, rate, alpha)
 
     def findings(self) -> PlanFindings:
         """Choose the plan, and say what the test rows make of it."""
-        analysis, scores, costs = self.analysis, self._scores, self.costs
-        choice = self.choose(costs.rate, costs.budget)
-        lines = self._lines(choice)[self._test]
-        given, arms = choice.chances[lines], np.eye(scores.n_arms)
-        options = [
-            given,
-            *arms,
-            np.average(given, axis=0, weights=scores.weights),
-            choice.untargeted,
-        ]
-        values = self._table([scores.value(each) for each in options])
-        members = [lines == line for line in range(len(choice.chances))]
-        change = given - choice.untargeted
-        by_line = self._table([self._gain(change, rows) for rows in members])
+        analysis, sample, costs = self.analysis, self.design.sample, self.costs
+        rules, choice = self.choose(costs.rate, costs.budget)
+        valuation = self._valuation(rules, choice, costs.rate)
+        lines, population = self._lines(rules), sample.account.population
+        spent = (choice.chances[lines] * costs.amounts).sum(axis=1)
+        spend = valuation.row(valuation.spend(valuation.given))
+        overspending = on_overspending(spend, costs.budget, is_share=not costs.sources)
         study_notes, study_warnings = pipeline.remarks_on_study(analysis)
-        losses = across_lines(self.design.sample, choice.rules)
+        losses = across_lines(sample, rules)
         stored = analysis.settings.stored
         return PlanFindings(
             description=replace(pipeline.describe(analysis), method="plan"),
             counts=pipeline.count_rows(analysis),
             arms=self.design.apart.levels,
-            rules=RuleSet([replace(c, stored=stored[c.column]) for c in r] for r in choice.rules),
+            rules=RuleSet([replace(c, stored=stored[c.column]) for c in r] for r in rules),
             chances=choice.chances,
-            untargeted=choice.untargeted,
-            lines=by_line.assign(support=[np.average(m, weights=scores.weights) for m in members]),
-            values=values.assign(spend=[self._spend(each).value for each in options]),
-            gain=self._table([self._gain(change)]).iloc[0].rename(None),
-            effect=self._table([scores.value(given - arms[0])]).iloc[0].rename(None),
-            spend=self._table([self._spend(given)]).iloc[0].rename(None),
-            against=self._table([self._gain(given - arm) for arm in arms]),
-            reach=self._reach(given, choice.untargeted),
-            reference=self._reference,
+            untargeted=valuation.untargeted,
+            lines=valuation.by_line().assign(
+                share=np.bincount(lines, population) / population.sum()
+            ),
+            values=valuation.values(),
+            gain=valuation.row(valuation.gain()),
+            effect=valuation.row(valuation.effect(valuation.given)),
+            spend=spend,
+            against=valuation.table([*map(valuation.gain_over, np.eye(self._scores.n_arms))]),
+            reach=valuation.reach(sample.frame[list(self.protected)], self._test),
+            reference=valuation.reference,
             costs=costs.sources,
             value=costs.value,
             budget=costs.budget,
             protected=self.protected,
-            notes=(*study_notes, *self._notes(choice)),
-            warnings=(*losses.warnings, *study_warnings, *self._cautions(choice, change)),
+            notes=(*study_notes, *self._notes(rules)),
+            warnings=(
+                *filter(None, [overspending]),
+                *losses.warnings,
+                *study_warnings,
+                *self._mistakes(rules),
+                *self._cautions(valuation),
+            ),
             doubt=losses.doubt,
+            overall_spend=float(np.average(spent, weights=population)),
+            overspends=bool(overspending),
         )
-
-    def _reach(self, given: np.ndarray, untargeted: np.ndarray) -> pd.DataFrame:
-        scores, rows = self._scores, []
-        shares = [f"arm {arm}" for arm in range(scores.n_arms)]
-        for name in self.protected:
-            for level, members in _groups(self.design.sample.frame[name]):
-                if not (inside := members[self._test]).any():
-                    continue
-                effect = scores.value(given - np.eye(scores.n_arms)[0], among=inside)
-                gain = self._table([self._gain(given - untargeted, inside)]).iloc[0]
-                chances = np.average(given, axis=0, weights=scores.weights * inside)
-                support = np.average(inside, weights=scores.weights)
-                limits = gain[["estimate", "std_error", "conf_low", "conf_high"]]
-                rows.append(
-                    [name, level, support, *chances, *limits, effect.value, effect.std_error]
-                )
-        figures = ["gain", "std_error", "conf_low", "conf_high", "effect", "effect_std_error"]
-        return pd.DataFrame(rows, columns=["column", "level", "support", *shares, *figures])
 
     def curve(self) -> pd.DataFrame:
         """For a range of budgets, what its plan and its best lottery gain over the control."""
-        scores, sign, rows = self._scores, self.design.sample.sign, []
-        means = np.average(self.costs.amounts[self._train], 0, self._training.weights)
+        sign, rows = self.design.sample.sign, []
+        means = self._budget_shares @ self.costs.amounts
         # The lottery's line bends where one arm for everyone spends the budget.
         most, corners = means.max(), {float(f"{mean:.9g}") for mean in means}
         budgets = corners | {float(f"{share * most:.3g}") for share in _BUDGETS}
         if self.costs.budget is not None and self.costs.budget < most:
             budgets.add(self.costs.budget)
         for budget in self.analysis.settings.runtime.track(sorted(budgets), "Budgets"):
-            choice, control = self.choose(0.0, budget), np.eye(scores.n_arms)[0]
-            given = choice.chances[self._lines(choice)[self._test]]
-            gain = self._table([scores.value(sign * (given - control))]).iloc[0]
-            lottery = scores.value(sign * (choice.untargeted - control)).value
+            valuation = self._valuation(*self.choose(0.0, budget), rate=0.0)
+            gain = valuation.row(valuation.gain_over(valuation.control))
+            lottery = sign * valuation.effect(valuation.untargeted).value
             limits = gain[["estimate", "std_error", "conf_low", "conf_high"]]
-            rows.append([budget, self._spend(given).value, *limits, lottery])
+            rows.append([budget, valuation.spend(valuation.given).value, *limits, lottery])
         figures = ["gain", "std_error", "conf_low", "conf_high", "lottery"]
         return pd.DataFrame(rows, columns=["budget", "spend", *figures])
 
-    def _notes(self, choice: Choice) -> Iterator[str]:
+    def _notes(self, rules: RuleSet) -> Iterator[str]:
+        sample, labels = self.design.sample, self.analysis.settings.labels
         if not self.analysis.study.covariates:
             yield pipeline.NO_COVARIATES
-        spent = (choice.chances[self._lines(choice)] * self.costs.amounts).sum(axis=1)
-        if self.costs.budget is not None and not self.analysis.nuisance.has_overlap.all():
-            everyone = np.average(spent, weights=self.design.sample.weights)
-            yield f"With the rows that lack overlap, the plan would spend {everyone:.3g} a person."
+        if copies := sorted(sample.formula.protected - set(self.protected)):
+            names = notes.labelled(copies, labels, 20)
+            yield f"Kept out of the rules, as a protected column determines them: {names}."
+        if rules and (sample.account.population * ~sample.used).any():
+            yield "The test rows of each line are weighted to stand for its dropped rows too."
+        if self.costs.unknown:
+            yield f"The mean cost stands in for that of {count(self.costs.unknown, 'dropped row')}."
 
-    def _cautions(self, choice: Choice, change: np.ndarray) -> Iterator[str]:
-        """A budget that cannot be meant, and a gain that rests on too little."""
-        scores, costs = self._scores, self.costs
+    def _mistakes(self, rules: RuleSet) -> Iterator[str]:
+        """Costs or a budget that cannot be meant, and rules that give a protected column away."""
+        sample, costs = self.design.sample, self.costs
         if costs.sources and costs.budget is not None and costs.budget > costs.amounts.max() > 0:
             yield DesignWarning.about(
                 f"budget={costs.budget:g} is more than any arm costs, so it sets no limit. It is a "
                 "mean for each person: divide a total by the number of people.",
                 plain="The budget is more than any option costs, so it set no limit on the plan.",
             )
+        rows = self.analysis.nuisance.has_overlap
+        scores = self.design.arm_scores(self.analysis.nuisance, rows)
+        yield from on_costs(self._costs[rows], costs.sources, scores)
+        for name in self.protected:
+            column = sample.frame[name]
+            if proxies := [c for c in rules.columns if determines(sample.frame[c], column)]:
+                yield DesignWarning.about(
+                    f"The rules use {listing(proxies)}, from which the protected {name!r} can be "
+                    "told. Read plan.reach, or add it to protected=.",
+                    plain="The plan uses a characteristic that gives away a protected one.",
+                )
+
+    def _cautions(self, valuation: Valuation) -> Iterator[str]:
+        """A gain that rests on too little."""
+        scores, change = valuation.scores, valuation.given - valuation.untargeted
+        has_rules = len(valuation.choice.chances) > 1
         clusters = pipeline.count_rows(self.analysis).test_clusters
         yield from notes.on_clusters(clusters, split=True)
         # Without rules there is no gain, and the arms' own means are the finding.
-        loadings = np.abs(scores.loadings(change if choice.rules else np.ones(scores.n_arms)))
-        for arm in np.flatnonzero(np.any(change != 0, axis=0) | (not choice.rules)):
+        loadings = np.abs(scores.loadings(change if has_rules else np.ones(scores.n_arms)))
+        for arm in np.flatnonzero(np.any(change != 0, axis=0) | (not has_rules)):
             rows = (scores.arms == arm) & (loadings > 0)
             fault = ""
             if (worth := effective_size(loadings[rows])) < FEW_ROWS:
@@ -255,19 +269,3 @@ class Planner:
                     "cases, so they are less sure than their intervals suggest.",
                 )
                 return
-
-
-def _groups(column: pd.Series) -> Iterator[tuple[object, np.ndarray]]:
-    """A protected column's levels or ranges, each with its rows."""
-    levels = as_levels(column).cat.remove_unused_categories()
-    if len(levels.cat.categories) > _MOST_LEVELS and not is_levels(column):
-        ranks = column.rank(method="min", pct=True)
-        for _, values in column.groupby(np.ceil(4 * ranks)):
-            low, high = as_levels(values).cat.categories[[0, -1]]
-            yield low if low == high else f"{low} to {high}", column.index.isin(values.index)
-    else:
-        common = levels.value_counts().index[:_MOST_LEVELS]
-        for level in (level for level in levels.cat.categories if level in common):
-            yield level, (levels == level).to_numpy()
-        yield "other levels", (levels.notna() & ~levels.isin(common)).to_numpy()
-    yield "missing", column.isna().to_numpy()

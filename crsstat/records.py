@@ -416,6 +416,10 @@ class AttritionFindings:
     opposed: bool = False
     # The covariates that were lost with the outcome, and that lost rows therefore borrow.
     borrowed: tuple[str, ...] = ()
+    # The lost rows that borrow a cluster, block or stratum.
+    unplaced: int = 0
+    # The dropped rows that no arm's loss includes, by reason.
+    unassigned: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -544,9 +548,11 @@ class PlanFindings:
     rules : RuleSet
         In order. A person belongs to the first that they satisfy, or else to a last line.
     chances, untargeted : ndarray
-        Each line's chance of each arm, and those of the best choice that ignores the covariates.
+        Each line's chance of each arm, and those of the best choice that ignores the covariates
+        and has as much to spend.
     lines : DataFrame
-        Each line's `support`, and the gain of its people, with the columns of an effect.
+        Each line's `support`, and the gain of its people, with the columns of an effect. Also its
+        arm's `effect` with `effect_std_error`, and its `share` of all rows that were given.
     values : DataFrame
         The mean outcome and the `spend` under the plan, under each arm, under a lottery with the
         plan's shares and under the untargeted choice.
@@ -560,6 +566,10 @@ class PlanFindings:
         Each arm's cost, as a number or a column's name. Empty if the costs are only a head count.
     curve : DataFrame, optional
         For each `budget`, the gain in outcome over the control, by its plan and by a `lottery`.
+    overall_spend : float
+        The plan's mean cost over all rows that were given, dropped ones too.
+    overspends : bool
+        Whether the test rows are clearly over the budget.
     """
 
     description: Description
@@ -584,3 +594,5 @@ class PlanFindings:
     warnings: tuple[str, ...]
     doubt: str = ""
     curve: pd.DataFrame | None = None
+    overall_spend: float = np.nan
+    overspends: bool = False

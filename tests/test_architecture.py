@@ -22,6 +22,7 @@ LAYERS = [
         "mistakes",
         "pipeline",
         "finishing",
+        "valuing",
         "planning",
         "family",
         "display",

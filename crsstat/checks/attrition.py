@@ -25,6 +25,7 @@ from crsstat.nuisance.posterior import logistic_mode
 from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import AttritionFindings, Findings
+from crsstat.study.account import Account
 from crsstat.study.assigned import Assigned
 from crsstat.study.row_arguments import mean_one
 from crsstat.study.sample import Sample
@@ -82,10 +83,10 @@ def assess_attrition(analysis: Analysis, fit: Findings) -> Attrition:
     """Bound the fit's effects, on the rows that they come from."""
     if reason := analysis.design.refusal("attrition"):
         raise CRSError(f"attrition() does not apply here. {reason}")
-    if analysis.study.sample.assigned is None:
-        return Attrition(_nothing_lost(analysis, fit))
+    account = analysis.study.sample.account
     with one_thread():
-        return Attrition(_bounded(analysis, fit))
+        losses = (_nothing_lost if account.assigned is None else _bounded)(analysis, fit)
+    return Attrition(replace(losses, unassigned=account.unassigned))
 
 
 def _groups(fit: Findings, sample: Sample) -> dict[str, np.ndarray]:
@@ -154,10 +155,11 @@ def _as_assigned(sample: Sample, rng: np.random.Generator) -> Sample:
             raise CRSError("propensity= is outside 0 to 1 in some lost rows. Correct it there.")
     outcome = np.full(size, np.quantile(sample.outcome, 0.5, method="lower"))
     outcome[~assigned.lost] = sample.outcome
+    frame = _covariates(assigned, rng)
     return replace(
         sample,
         used=assigned.rows,
-        frame=_covariates(assigned, rng),
+        frame=frame,
         outcome=outcome,
         treated=assigned.treated,
         weights=np.ones(size) if weights is None else mean_one(weights),
@@ -165,7 +167,7 @@ def _as_assigned(sample: Sample, rng: np.random.Generator) -> Sample:
         strata=assigned.strata,
         propensity=known,
         roles={n: pd.Series(assigned.blocks, name=role.name) for n, role in sample.roles.items()},
-        assigned=None,
+        account=Account({}, assigned.arms, frame),
         items=None,
     )
 
@@ -286,6 +288,7 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
         is_weighted=bool(np.ptp(weighting.arms.balancing[counted & sample.treated]) > 1e-9),
         opposed=opposed,
         borrowed=tuple(_lost_with_outcome(study.sample.assigned)),
+        unplaced=study.sample.assigned.unplaced,
     )
 
 

@@ -46,8 +46,9 @@ def score(given: dict[str, Any], reading: dict[str, Any]) -> None:
 
 def _by_fit(fit: Result, data: pd.DataFrame, given: dict[str, Any]) -> tuple[dict[str, Any], str]:
     """The columns to add, and their tally."""
-    if "seed" in given:
-        raise CRSError("--seed draws a plan's lottery, and this is a fit. Leave it out.")
+    for flag in ("seed", "id"):
+        if given.get(flag) is not None:
+            raise CRSError(f"--{flag} is for a plan's lottery, and this is a fit. Leave it out.")
     added = {".subgroup": fit.predict(data).astype(int)}
     if "probability" in given:
         added[".probability"] = fit.predict(data, type="probability")
@@ -71,7 +72,7 @@ def _by_family(
 def _by_plan(plan: Plan, data: pd.DataFrame, given: dict[str, Any]) -> tuple[dict[str, Any], str]:
     if "effect" in given:
         raise CRSError("A plan gives each row an arm, and no effect. Leave out --effect.")
-    added = {".arm": plan.predict(data, seed=given.get("seed"))}
+    added = {".arm": plan.predict(data, seed=given.get("seed"), id=given.get("id"))}
     if "probability" in given:
         added |= {f".chance_{arm}": each for arm, each in plan.predict(data, "chance").items()}
     tally = ", ".join(f"{arm}: {rows:,}" for arm, rows in added[".arm"].value_counts().items())

@@ -69,13 +69,15 @@ def _on_index(sample: Sample) -> Iterator[str]:
         "standard deviations of the controls' index."
     )
     least, size = sample.formula.min_items, len(sample.formula.items)
-    if sample.items.lacking.any() and least < size:
+    arms = sample.account.arms[sample.account.having("missing item")]
+    lacking = np.bincount(arms[arms >= 0] > 0, minlength=2)
+    if lacking.any() and least < size:
         few = f"fewer than {least} items" if least > 1 else "no item"
-        yield f"A row with {few} is dropped: {_by_arm(sample.items.lacking)}."
-    elif sample.items.lacking.any():
+        yield f"A row with {few} is dropped: {_by_arm(lacking)}."
+    elif lacking.any():
         yield (
             "A row that lacks any item is dropped, so that the index means the same for everyone: "
-            f"{_by_arm(sample.items.lacking)}. To average the items that a row has, add "
+            f"{_by_arm(lacking)}. To average the items that a row has, add "
             f"min_items={(size + 1) // 2} or another number inside index()."
         )
     if (partial := sample.items.values.isna().any(axis=1).to_numpy()).any():

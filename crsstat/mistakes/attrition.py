@@ -11,6 +11,7 @@ from crsstat.errors import AttritionWarning, prefixed
 from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges, strata_of
 from crsstat.nuisance.within import demeaned
 from crsstat.rules import RuleSet
+from crsstat.study.account import Account
 from crsstat.study.assigned import Assigned
 from crsstat.study.sample import Sample
 
@@ -46,10 +47,13 @@ def _contrast(assigned: Assigned) -> ArmContrast:
     return ArmContrast(assigned.treated, np.ones(size), strata, assigned.clusters)
 
 
-def count_losses(assigned: Assigned | None) -> Iterator[str]:
-    """The note that gives the counts by arm."""
-    if assigned is not None:
-        yield f"Lost to missing values: {_by_arm(assigned)}."
+def count_losses(account: Account) -> Iterator[str]:
+    """The notes that give the counts by arm, and those that a row's first reason hides."""
+    if account.assigned is not None:
+        yield f"Lost to missing values: {_by_arm(account.assigned)}."
+    first = account.dropped
+    if hidden := [f"{why}: {n:,}" for why, n in account.totals.items() if n != first.get(why)]:
+        yield f"Some were dropped for several reasons. Counting them all gives {', '.join(hidden)}."
 
 
 def _differs_by_arm(assigned: Assigned) -> bool:

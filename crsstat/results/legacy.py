@@ -10,7 +10,7 @@ import numpy as np
 
 from crsstat.designs.staggered import DIVERGED, GROUPS_DIVERGED
 from crsstat.designs.two_arm import two_arm_wording
-from crsstat.records import AllRows, Description, Findings, Part, SearchTest, Wording
+from crsstat.records import AllRows, Description, Findings, Part, PlanFindings, SearchTest, Wording
 from crsstat.rules import RuleSet
 
 _ON_GAMMA = ("γ", "The test rows show separation", "No finite coefficient", "No coefficient")
@@ -102,3 +102,11 @@ def _of_own_rules(findings: Findings, whole: AllRows, unsplit: Findings | None) 
         breakdown=None,
         control_levels=overall,
     )
+
+
+def current_plan(plan: PlanFindings) -> PlanFindings:
+    """Before version 5, a line had no effect of its own, and only its share of the test rows."""
+    if "share" in plan.lines:
+        return plan
+    lines = plan.lines.assign(effect=np.nan, effect_std_error=np.nan)
+    return replace(plan, lines=lines.assign(share=lines["support"]))

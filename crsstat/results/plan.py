@@ -16,13 +16,14 @@ from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.figures.budget import budget_figure
 from crsstat.display.pages.plan import is_lottery, summarise_plan
 from crsstat.display.summary import Summary
-from crsstat.errors import CRSError, NewDataWarning, check_choice, check_integer, warn
+from crsstat.errors import CRSError, NewDataWarning, check_choice, check_integer, count, warn
 from crsstat.inference.familiar import Seen
 from crsstat.inference.model import as_seen, select
+from crsstat.mistakes.costs import on_new_rows
 from crsstat.parallel import one_thread
 from crsstat.planning import Planner
 from crsstat.records import PlanFindings
-from crsstat.results import saving
+from crsstat.results import lottery, saving
 from crsstat.rules import export
 from crsstat.rules.ordered import first_match, translate_list
 
@@ -44,7 +45,7 @@ class Plan:
     ['plan', 0, 1, 'lottery']
     """
 
-    __slots__ = ("_data", "_findings", "_planner", "_seen")
+    __slots__ = ("_data", "_findings", "_planner", "_seeds", "_seen")
 
     def __init__(
         self,
@@ -54,6 +55,7 @@ class Plan:
         data: pd.DataFrame | None = None,
     ) -> None:
         self._findings, self._seen, self._planner, self._data = findings, seen, planner, data
+        self._seeds: set[int] = set()
 
     def __repr__(self) -> str:
         return str(summarise_plan(self._findings))
@@ -66,7 +68,8 @@ class Plan:
         """A row for each line, in order. A person belongs to the first whose `rule` fits them.
 
         They get its `arm` with its `chance`, and `otherwise` another. `support` is the line's
-        share of the test rows, and `gain` is what its people gain there.
+        share of the test rows. `effect` is its arm's effect there against the control, and `gain`
+        is its part in the gain from targeting, which is negative where a lottery would give more.
         """
         found, rows = self._findings, []
         texts = [*map(str, found.rules), "everyone else" if found.rules else "everyone"]
@@ -76,7 +79,7 @@ class Plan:
                 [text, found.arms[arm], chances[arm], found.arms[other[0]] if other else None]
             )
         table = pd.DataFrame(rows, columns=["rule", "arm", "chance", "otherwise"], dtype=object)
-        figures = found.lines[["support", "estimate", "std_error"]]
+        figures = found.lines[["support", "estimate", "std_error", "effect", "effect_std_error"]]
         return table.astype({"chance": float}).join(figures.rename(columns={"estimate": "gain"}))
 
     @property
@@ -93,7 +96,8 @@ class Plan:
     def gain(self) -> pd.Series:
         """The plan against the training rows' best choice that ignores the covariates.
 
-        It is the gain from targeting, and so is zero for a plan without rules.
+        It is the gain from targeting, and so is zero for a plan without rules. On the test rows,
+        that rival has as much to spend as the plan.
         """
         return self._findings.gain.drop("statistic").rename("gain")
 
@@ -155,7 +159,7 @@ class Plan:
         return summary.show() if show else summary
 
     def predict(
-        self, newdata: Any = None, type: str = "arm", *, seed: int | None = None
+        self, newdata: Any = None, type: str = "arm", *, seed: int | None = None, id: Any = None
     ) -> pd.Series | pd.DataFrame:
         """Give each row its arm, in the treatment column's own values.
 
@@ -166,8 +170,10 @@ class Plan:
         type : {"arm", "chance"}
             "chance" gives a column of probabilities for each arm, and draws no lottery.
         seed : int, optional
-            For a lottery, and by default the plan's own. A draw depends only on the seed and on
-            the row's label, so a person's id in the index fixes their arm in any batch.
+            For a lottery, and by default the plan's own.
+        id : str or array, optional
+            The column that identifies a person. With the seed, it fixes their draw in any batch,
+            whether it is stored as a number or as text. By default the index does that.
 
         Examples
         --------
@@ -183,15 +189,11 @@ class Plan:
             data = as_seen(as_frame(newdata), found.rules, self._seen)
             select(found.rules, data)
         chances = found.chances[first_match(found.rules, data)]
+        if newdata is not None and (overspending := on_new_rows(found, data, chances)):
+            warn(overspending, NewDataWarning)
         if type == "chance":
             return pd.DataFrame(chances, index=data.index, columns=list(found.arms))
-        if seed is None and list(data.index) == [0] and chances.max() < 1:
-            warn(
-                "This row is in the lottery, whose draw follows the row's label, and every frame "
-                "of one row has the label 0. Put each person's id in the index, or give seed=.",
-                NewDataWarning,
-            )
-        draws = _draws(data.index, found.description.seed if seed is None else seed)
+        draws = self._draws(data, chances.max(axis=1) < 1, seed, id)
         # As in the exports, a low number wins the later arm.
         passed = (draws[:, None] >= chances[:, :0:-1].cumsum(axis=1)).sum(axis=1)
         arms = pd.Series(list(found.arms))
@@ -294,6 +296,41 @@ class Plan:
         """
         return saving.write(path, saving.SavedPlan(self._with_curve(), self._seen))
 
+    def _draws(
+        self, data: pd.DataFrame, in_lottery: np.ndarray, seed: int | None, ids: Any
+    ) -> np.ndarray:
+        """Each row's number in the lottery, with a warning where batches could not be fair."""
+        is_new_seed = seed is not None and seed not in self._seeds
+        seed = self._findings.description.seed if seed is None else seed
+        self._seeds.add(seed)
+        by_label = lottery.draws_by_label(data.index, seed)
+        if ids is not None:
+            by_id = lottery.draws_by_id(ids, data, seed)
+            if lacking := int((np.isnan(by_id) & in_lottery).sum()):
+                warn(
+                    f"id= is missing for {count(lacking, 'row')} in the lottery. Their draws "
+                    "follow their labels, and can change in another batch. Fill in their ids.",
+                    NewDataWarning,
+                )
+            return np.where(np.isnan(by_id), by_label, by_id)
+        repeats = lottery.are_row_numbers(data.index) and not is_new_seed
+        if repeats and in_lottery.any() and not self._was_fitted(data):
+            warn(
+                "The lottery's draws follow the rows' labels, and these are row numbers. Every "
+                "batch then gets the same draws, so small batches do not treat the right share. "
+                "Name the column that identifies a person with id= (--id on the command line), "
+                "put the id in the index, or give each batch a new seed.",
+                NewDataWarning,
+            )
+        return by_label
+
+    def _was_fitted(self, data: pd.DataFrame) -> bool:
+        """Whether these rows are the fitted ones of the same labels, which then identify people."""
+        fitted = self._data
+        return fitted is not None and (
+            fitted is data or fitted[fitted.index.isin(data.index)].equals(data)
+        )
+
     def _with_curve(self) -> PlanFindings:
         return replace(self._findings, curve=self.curve)
 
@@ -319,10 +356,3 @@ class Plan:
                 "uniform random numbers between 0 and 1, or name another with draw=."
             )
         return translate_list(found.rules, found.chances, found.arms, draw, dialect)
-
-
-def _draws(index: pd.Index, seed: int) -> np.ndarray:
-    """A uniform number for each label. A label that repeats gets a fresh one each time."""
-    labels = pd.Series(index.to_flat_index().map(str), dtype=object)
-    keys = f"{seed}:" + labels + ":" + labels.groupby(labels).cumcount().astype(str).astype(object)
-    return np.asarray((pd.util.hash_array(keys.to_numpy(), categorize=False) >> 11) / 2.0**53)

@@ -72,7 +72,8 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "plan": (
         PlanFindings,
         "description counts arms rules chances untargeted lines values gain effect spend against "
-        "reach reference costs value budget protected notes warnings doubt curve",
+        "reach reference costs value budget protected notes warnings doubt curve overall_spend "
+        "overspends",
     ),
     "certainty": (
         CertaintyFindings,
@@ -237,8 +238,9 @@ def _restore(fit: Any, version: int) -> Fit:
 def _restore_plan(plan: Any, version: int) -> SavedPlan:
     if not _has_type(parts := _decode(plan), tuple[PlanFindings, tuple[Seen, ...]]):
         raise TypeError("A field of the plan does not have its declared type.")
-    summarise_plan(parts[0]).as_text()
-    return SavedPlan(*parts)
+    findings = legacy.current_plan(parts[0])
+    summarise_plan(findings).as_text()
+    return SavedPlan(findings, parts[1])
 
 
 def _restore_family(members: Any, version: int) -> dict[Key, Fit]:

@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sized
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import CRSError
-from crsstat.formula.terms import Formula
-from crsstat.study.coding import Arms
-from crsstat.study.row_arguments import per_row
 from crsstat.study.strata import Strata
 
 
@@ -21,6 +15,7 @@ class Assigned:
     """The rows of the `arms`, of which some were then `lost` to a missing value.
 
     `rows` marks them in `frame`, which holds the columns that rules may read, for all the data.
+    So many lost rows were `unplaced`: they lacked their cluster, block or stratum.
     """
 
     arms: np.ndarray
@@ -32,6 +27,7 @@ class Assigned:
     rows: np.ndarray
     weights: np.ndarray | None = None
     strata: Strata | None = None
+    unplaced: int = 0
 
     @property
     def treated(self) -> np.ndarray:
@@ -55,51 +51,68 @@ class Assigned:
         )
 
 
-def assigned_rows(
-    data: pd.DataFrame,
-    *,
-    frame: pd.DataFrame,
-    arms: np.ndarray,
-    used: np.ndarray,
-    clusters: pd.Series | None,
-    blocks: pd.Series | None,
-    propensity: Any,
-    weights: np.ndarray | None,
-    strata: Strata | None,
-) -> Assigned | None:
-    """Pick those rows from values for all the data. None when all of them are used."""
-    in_arms = arms >= 0
-    if used[in_arms].all():
-        return None
-    chance = None
-    if isinstance(propensity, Sized) and not isinstance(propensity, Mapping):
-        stated = per_row("propensity", propensity, data)[in_arms]
-        chance = pd.to_numeric(stated.astype(object), errors="coerce").to_numpy(float)
+def placed(assigned: Assigned) -> Assigned:
+    """The same rows, after those that lack a cluster, block or stratum have borrowed one.
+
+    Left out, they would hide the loss. In a group of their own, they could not be compared.
+    """
+    strata, propensity = assigned.strata, assigned.propensity
+    known = {
+        "stratum": None if strata is None else strata.codes,
+        "block": assigned.blocks,
+        "cluster": assigned.clusters,
+    }
+    ids = pd.DataFrame({name: codes for name, codes in known.items() if codes is not None})
+    ids["arm"] = assigned.arms
+    donors = _donors(ids)
+    unplaced = donors != np.arange(len(donors))
+    clusters, blocks = (
+        None if codes is None else pd.factorize(np.where(codes < 0, codes[donors], codes))[0]
+        for codes in (assigned.clusters, assigned.blocks)
+    )
+    if strata is not None:
+        codes = strata.codes[donors]
+        # Without clusters, each row that joins a stratum is a further unit of it.
+        joined = codes[(codes != strata.codes) & (clusters is None)]
+        drawn = strata.drawn + np.bincount(joined, minlength=len(strata.drawn))
+        strata = replace(strata, codes=codes, drawn=drawn)
+    if propensity is not None:
+        propensity = np.where(np.isnan(propensity), propensity[donors], propensity)
         # A propensity that only the lost rows lack would explain their loss away.
-        chance = None if np.isnan(chance).any() else chance
-    return Assigned(
-        arms=arms[in_arms],
-        lost=~used[in_arms],
-        clusters=None if clusters is None else pd.factorize(clusters[in_arms])[0],
-        blocks=None if blocks is None else pd.factorize(blocks[in_arms])[0],
-        propensity=chance,
-        frame=frame,
-        rows=in_arms,
-        weights=None if weights is None else weights[in_arms],
-        strata=strata and strata.among(in_arms),
+        propensity = None if np.isnan(propensity).any() else propensity
+    return replace(
+        assigned,
+        clusters=clusters,
+        blocks=blocks,
+        strata=strata,
+        propensity=propensity,
+        unplaced=int(unplaced.sum()),
     )
 
 
-def lost_unweighted(
-    formula: Formula, data: pd.DataFrame, unweighted: np.ndarray, arms: Arms
-) -> np.ndarray:
-    """The arms of the `unweighted` rows that also lack the outcome, and -1 for all other rows.
+def _donors(ids: pd.DataFrame) -> np.ndarray:
+    """Each row itself or, if it lacks an id, a random row that shares its other ids and its arm."""
+    donors = np.arange(len(ids))
+    complete = (ids >= 0).all(axis=1).to_numpy()
+    # The account is made before a seed is known, and the counts must not depend on one.
+    rng = np.random.default_rng(0)
+    for _, takers in ids[~complete].groupby(list(ids)):
+        shared = takers.iloc[0]
+        alike = complete
+        for name, code in shared[shared >= 0].items():
+            narrower = alike & (ids[name] == code).to_numpy()
+            alike = narrower if narrower.any() else alike
+        # A cluster stays in one block.
+        draws = 1 if shared.get("cluster", -1) >= 0 else len(takers)
+        drawn = rng.choice(np.flatnonzero(alike), draws)
+        if shared.get("block", 0) < 0:
+            vacancies = rng.permutation(_lacking_arm(ids[complete], shared["arm"]))
+            drawn = np.concatenate([vacancies, drawn])[:draws]
+        donors[takers.index] = drawn
+    return donors
 
-    A survey gives no weight to those whom it lost, but they were assigned all the same.
-    """
-    lost = unweighted & data[list(formula.outcome.columns)].isna().any(axis=1)
-    try:
-        return np.where(lost, arms.codes(formula.treatment.evaluate(data)), -1)
-    except CRSError:
-        # Rows that are not used may hold anything.
-        return np.full(len(data), -1)
+
+def _lacking_arm(ids: pd.DataFrame, arm: int) -> np.ndarray:
+    """A row of each block that has none of this arm, such as a broken pair: it surely lost one."""
+    has_arm = ids["block"].isin(ids["block"][ids["arm"] == arm])
+    return np.asarray(ids[~has_arm].drop_duplicates("block").index)

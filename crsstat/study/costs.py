@@ -19,12 +19,16 @@ from crsstat.study.sample import Apart
 
 @dataclass(frozen=True)
 class Costs:
-    """Each row's cost under each arm. `sources` names them, and is empty if none was given."""
+    """The cost under each arm for every row of the data, dropped ones too.
+
+    `sources` names them, and is empty if none was given. So many dropped rows had `unknown` costs.
+    """
 
     amounts: np.ndarray
     sources: tuple[str, ...]
     value: float | None
     budget: float | None
+    unknown: int
 
     @property
     def rate(self) -> float:
@@ -69,16 +73,19 @@ def read_costs(
             f"cost= has no cost for {listing(lacking)}. Give one for each arm but the control, or "
             "name the arms to consider with treated=."
         )
-    amounts = np.zeros((used.sum(), len(arms.levels)))
+    amounts = np.zeros((len(data), len(arms.levels)))
     for arm, given in stated.items():
         amounts[:, arm] = _amounts(given, data, used, arms)
-    if amounts[:, 0].any():
+    unknown = np.isnan(amounts)
+    amounts = np.where(unknown, np.nanmean(amounts, axis=0), amounts)
+    if amounts[used, 0].any():
         raise CRSError(
             f"The control, {arms.levels[0]!r}, must cost 0. Give the other arms' costs beyond it."
         )
     sources = () if cost is None else ("0", *(str(row_arguments.source(stated[k])) for k in others))
     value, budget = (None if number is None else float(number) for number in (value, budget))
-    return Costs(amounts, sources, value, budget)
+    amounts[:, 0] = 0
+    return Costs(amounts, sources, value, budget, int(unknown.any(axis=1).sum()))
 
 
 def _amounts(given: Any, data: pd.DataFrame, used: np.ndarray, arms: Apart) -> np.ndarray | float:
@@ -90,7 +97,8 @@ def _amounts(given: Any, data: pd.DataFrame, used: np.ndarray, arms: Apart) -> n
             )
         return float(given)
     name = f"cost ({row_arguments.source(given)})"
-    amounts = finite_numbers(name, row_arguments.per_row("cost", given, data)[used])
+    stated = row_arguments.per_row("cost", given, data)
+    amounts = finite_numbers(name, stated[used])
     known, controls = ~np.isnan(amounts), amounts[arms.codes == 0]
     if amounts[known].any() and not np.nan_to_num(controls).any():
         means = pd.Series(amounts).groupby(arms.codes).mean()
@@ -113,4 +121,12 @@ def _amounts(given: Any, data: pd.DataFrame, used: np.ndarray, arms: Apart) -> n
             f"{amounts.min():g}. Make any code for unknown a real cost, and count any saving in "
             "the outcome instead."
         )
-    return amounts
+    everyone = valid_costs(stated)
+    everyone[used] = amounts
+    return everyone
+
+
+def valid_costs(column: pd.Series) -> np.ndarray:
+    """A column's costs, with NaN for whatever is no cost."""
+    amounts = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
+    return np.where(np.isfinite(amounts) & (amounts >= 0), amounts, np.nan)

@@ -14,7 +14,7 @@ from crsstat.formula.finite import finite_numbers
 from crsstat.formula.terms import Formula
 from crsstat.study import coding
 from crsstat.study.labelled import as_codes, labelled_scales
-from crsstat.study.rows import Rows, values_on
+from crsstat.study.rows import Rows, gaps_in, values_on
 
 # Standardised items whose mean varies less than this cancel each other.
 _CANCELLED = 1e-6
@@ -24,23 +24,24 @@ _CANCELLED = 1e-6
 class Items:
     """An index's items on the usable rows, a column each, in their own units and not turned.
 
-    They have gaps where `min_items` allows. `lacking` counts the rows that were dropped for
-    having too few items, by arm.
+    They have gaps where `min_items` allows.
     """
 
     values: pd.DataFrame
-    lacking: np.ndarray
 
 
 def read_items(
     data: pd.DataFrame, positional: pd.DataFrame, formula: Formula, rows: Rows
 ) -> tuple[pd.DataFrame, dict[str, dict[str, float]]]:
     """The items as numbers on the rows that have enough of them, and the scores of any levels."""
-    columns = {}
+    columns, present = {}, np.zeros(len(data), dtype=int)
     scales: dict[str, dict[str, float]] = {}
     for item in formula.items:
         own = labelled_scales(item, data, as_mean=True)
-        known = values_on(item, as_codes(positional, own), rows.kept, "item").dropna()
+        coded = as_codes(positional, own)
+        answers = values_on(item, coded, rows.kept, "item")
+        present += ~gaps_in(item, coded, answers)
+        known = answers.dropna()
         if known.empty or is_dates(known):
             fault = "is missing in every usable row" if known.empty else "holds dates"
             raise CRSError(f"The index's item `{item.text}` {fault}. Correct it, or leave it out.")
@@ -50,7 +51,7 @@ def read_items(
         values = finite_numbers(f"The item `{item.text}`", known)
         columns[item.text], scales = pd.Series(values, index=known.index), scales | own
     table = pd.DataFrame(columns).reindex(positional.index)
-    rows.drop(table.count(axis=1) < formula.min_items, "missing item")
+    rows.drop(present < formula.min_items, "missing item")
     return table, scales
 
 

@@ -14,7 +14,7 @@ from crsstat.errors import CRSError, NewDataWarning, count, listing, quote, warn
 from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
 from crsstat.formula.terms import columns_in
 from crsstat.study import row_arguments
-from crsstat.study.assigned import Assigned
+from crsstat.study.account import OTHER_ARMS, Account
 from crsstat.study.rows import Rows, apply_missing_policy
 from crsstat.study.sample import Request, Role, Sample, usable_rows
 from crsstat.study.split import MIN_HELD_OUT_ROWS
@@ -96,7 +96,7 @@ def read_panel(
             "panel= cannot be combined with index(), whose scale would mix the periods. Make the "
             "index a column first, or fit the items as a family: y1 + y2 ~."
         )
-    if "other arms" in long.dropped:
+    if OTHER_ARMS in long.dropped:
         raise CRSError(
             "panel= takes one treatment, which is off and then on. Keep the units of one arm and "
             "the untreated, or pool levels with treated=."
@@ -142,10 +142,9 @@ def read_panel(
         weights=row_arguments.mean_one(long.weights[cells[:, 0]]),
         clusters=clusters,
         sources=long.sources | ({"cluster": None} if clusters is None else {}),
-        dropped=kept.dropped,
         roles={"start": pd.Series(start), **dict(pd.DataFrame(outcomes, columns=labels).items())},
         marks=_marks(long.marks, units, unit),
-        assigned=_assigned(state, used, frame, request, data, units),
+        account=_account(kept, state, frame, long.account.clusters, units),
     )
     varying = tuple(n for n, c in long.frame.items() if _varies(pd.factorize(c)[0][cells]))
     return sample, Panel(
@@ -342,28 +341,16 @@ def _marks(marks: np.ndarray | None, units: np.ndarray, unit: str) -> np.ndarray
     return np.asarray(low.to_numpy())
 
 
-def _assigned(
+def _account(
+    kept: Rows,
     state: np.ndarray,
-    used: np.ndarray,
     frame: pd.DataFrame,
-    request: Request,
-    data: pd.DataFrame,
+    clusters: np.ndarray | None,
     units: np.ndarray,
-) -> Assigned | None:
-    """The units whose arm is known. Of one that left early, nobody knows whether it adopted."""
+) -> Account:
+    """The account of the units. Of one that left early, nobody knows whether it adopted."""
     known = (state[:, 0] == 0) & ~np.isnan(state[:, -1])
-    if used[known].all():
-        return None
-    clusters = None
-    if request.cluster is not None:
-        ids = row_arguments.read_ids("cluster", request.cluster, data).cat.codes
-        clusters = pd.factorize(ids[units >= 0].groupby(units[units >= 0]).max()[known])[0]
-    return Assigned(
-        arms=state[known, -1].astype(int),
-        lost=~used[known],
-        clusters=clusters,
-        blocks=None,
-        propensity=None,
-        frame=frame,
-        rows=known,
-    )
+    if clusters is not None:
+        clusters = pd.Series(clusters[units >= 0]).groupby(units[units >= 0]).max().to_numpy()
+    arms = np.where(known, state[:, -1], -1).astype(int)
+    return Account(kept.reasons, arms, frame, clusters=clusters)

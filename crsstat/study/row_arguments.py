@@ -18,10 +18,11 @@ from crsstat.study.coding import by_arm
 
 def per_row(argument: str, given: Any, data: pd.DataFrame) -> pd.Series:
     """A cleaned value for each row of the data, from a column name or an array."""
-    return clean(_raw(argument, given, data))
+    return clean(as_given(argument, given, data))
 
 
-def _raw(argument: str, given: Any, data: pd.DataFrame) -> pd.Series:
+def as_given(argument: str, given: Any, data: pd.DataFrame) -> pd.Series:
+    """The same values as they are stored."""
     if isinstance(given, str):
         try:
             column_of(data, given)
@@ -64,7 +65,7 @@ def columns_behind(argument: str, given: Any, data: pd.DataFrame) -> list[str]:
         return [given] if isinstance(given, str) else []
     if _is_test_rows(given) and len(given) < len(data):
         return []
-    values = _raw(argument, given, data)
+    values = as_given(argument, given, data)
     head = list(map(str, values[:5]))
     return [
         str(name)
@@ -131,7 +132,7 @@ def mean_one(weights: np.ndarray) -> np.ndarray:
 
 def read_ids(argument: str, given: Any, data: pd.DataFrame) -> pd.Series:
     """Each row's cluster or block. Ids stay as they are: long ones would merge as floats."""
-    return as_levels(_raw(argument, given, data))
+    return as_levels(as_given(argument, given, data))
 
 
 def several_columns(argument: str, given: Any, data: pd.DataFrame) -> list[Any]:

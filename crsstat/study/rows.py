@@ -1,7 +1,8 @@
-"""Dropping the rows that lack something, and counting them by reason."""
+"""Dropping the rows that lack something, and noting every reason."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,33 @@ from crsstat.formula.expression import Expression
 from crsstat.formula.finite import check_defined
 
 
+def by_first_reason(reasons: Mapping[str, np.ndarray]) -> dict[str, int]:
+    """How many rows each reason marks that no earlier one does."""
+    counts = {}
+    earlier: np.ndarray | np.bool_ = np.False_
+    for reason, marks in reasons.items():
+        if rows := int((marks & ~earlier).sum()):
+            counts[reason] = rows
+        earlier = earlier | marks
+    return counts
+
+
 class Rows:
-    """Which rows are still in, and why the others went."""
+    """Which rows are still in, and every reason for which the others went."""
 
     def __init__(self, size: int) -> None:
         self.kept = np.ones(size, dtype=bool)
-        self.dropped: dict[str, int] = {}
+        self.reasons: dict[str, np.ndarray] = {}
 
     def __str__(self) -> str:
-        return ", ".join(f"{reason}: {rows:,}" for reason, rows in self.dropped.items())
-
-    def spread(self, marks: Any) -> np.ndarray:
-        """Marks on the kept rows, as marks on all rows."""
-        everywhere = np.zeros(len(self.kept), dtype=bool)
-        everywhere[self.kept] = np.asarray(marks)
-        return everywhere
+        return ", ".join(f"{why}: {rows:,}" for why, rows in by_first_reason(self.reasons).items())
 
     def drop(self, marks: Any, reason: str) -> None:
-        """Drop the marked rows, and count those that were still in under this reason."""
-        going = self.kept & np.asarray(marks)
-        if going.any():
-            self.dropped[reason] = int(going.sum())
-            self.kept = self.kept & ~going
+        """Drop the marked rows. Those that have already gone keep this reason too."""
+        marks = np.asarray(marks)
+        if marks.any():
+            self.reasons[reason] = marks | self.reasons.get(reason, False)
+            self.kept = self.kept & ~marks
         if not self.kept.any():
             raise CRSError(f"No rows are left ({self}). Check those columns.")
 
@@ -41,8 +47,26 @@ class Rows:
 def read_variable(expression: Expression, data: pd.DataFrame, rows: Rows, role: str) -> pd.Series:
     """A variable such as the outcome on the kept rows, after dropping those that lack it."""
     value = values_on(expression, data, rows.kept, role)
-    rows.drop(rows.spread(value.isna()), f"missing {role}")
+    rows.drop(gaps_in(expression, data, value), f"missing {role}")
     return value.dropna()
+
+
+def on_all_rows(expression: Expression, data: pd.DataFrame, value: pd.Series) -> pd.Series:
+    """A variable whose `value` on the kept rows is known, on the dropped rows too if it can be."""
+    if len(value) == len(data):
+        return value
+    try:
+        return expression.evaluate(data)
+    except CRSError:
+        # Rows that are not used may hold anything.
+        return value.reindex(data.index)
+
+
+def gaps_in(expression: Expression, data: pd.DataFrame, value: pd.Series) -> np.ndarray:
+    """Marks all rows of the data that lack a variable, given its `value` on the kept rows."""
+    gaps = on_all_rows(expression, data, value).isna().to_numpy(copy=True)
+    gaps[value.index] = value.isna()
+    return np.asarray(gaps)
 
 
 def values_on(expression: Expression, data: pd.DataFrame, kept: np.ndarray, role: str) -> pd.Series:
@@ -71,4 +95,4 @@ def apply_missing_policy(frame: pd.DataFrame, policy: str, rows: Rows) -> None:
             f"Covariates are missing in {count(int(gaps.any(axis=1).sum()), 'row')}: "
             f'{", ".join(tally[:10])}. Pass missing="keep" or missing="drop".'
         )
-    rows.drop(gaps.any(axis=1), "missing covariate")
+    rows.drop(frame.isna().any(axis=1), "missing covariate")

@@ -17,12 +17,14 @@ from crsstat.formula.matrix import check_basis_size
 from crsstat.formula.parts import EVENT, TAKE_UP, check_form
 from crsstat.formula.terms import Formula, columns_in, parse_formula, protecting, variable_columns
 from crsstat.study import coding, row_arguments
-from crsstat.study.assigned import Assigned, assigned_rows, lost_unweighted
+from crsstat.study.account import OTHER_ARMS, Account, stated_propensity
+from crsstat.study.assigned import Assigned
 from crsstat.study.durations import Endings, check_censored_have_time, read_endings
 from crsstat.study.index import Items, index_of, read_items
 from crsstat.study.labelled import as_codes, label_codes, labelled_scales
-from crsstat.study.rows import Rows, apply_missing_policy, read_variable, values_on
-from crsstat.study.strata import Strata, counted_strata, read_strata, strata_columns, within_strata
+from crsstat.study.protected import copies_of
+from crsstat.study.rows import Rows, apply_missing_policy, on_all_rows, read_variable, values_on
+from crsstat.study.strata import Strata, read_strata, strata_columns, survey_units
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ class Sample:
     `frame` holds the cleaned columns that the terms and rules read. `weights` have mean 1,
     `clusters` count from 0, and `propensity` is the known one. `sources` says in words
     where those three came from. `roles` holds the further columns that the design asked for,
-    and the formula's "take-up" or "event".
+    and the formula's "take-up" or "event". The `account` is of all rows, dropped ones too.
     """
 
     formula: Formula
@@ -107,16 +109,15 @@ class Sample:
     treated_name: str
     control_name: str
     sources: dict[str, str | None]
-    dropped: dict[str, int]
+    account: Account
     roles: dict[str, pd.Series]
     # For each row of the data, 1 or 0 as `test=` marked it, and otherwise NaN.
     marks: np.ndarray | None = None
     # Every column of the data that the analysis reads.
     columns: frozenset[str] = frozenset()
     # Where several rows of the data make one here: each one's place here, or -1. `used` then
-    # marks only the first of them, and `dropped` counts such sets of rows.
+    # marks only the first of them, and the `account` is of such sets of rows.
     owners: np.ndarray | None = None
-    assigned: Assigned | None = None
     strata: Strata | None = None
     endings: Endings | None = None
     # The numbers that stand in for a labelled or ordered outcome, event or take-up.
@@ -132,7 +133,17 @@ class Sample:
     @property
     def given(self) -> int:
         """How many rows there were before any was dropped."""
-        return len(self) + sum(self.dropped.values())
+        return len(self.account.arms)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many rows were dropped, by their first reason."""
+        return self.account.dropped
+
+    @property
+    def assigned(self) -> Assigned | None:
+        """The arms before any row was lost. None if they lost none."""
+        return self.account.assigned
 
     @property
     def covered(self) -> np.ndarray:
@@ -228,6 +239,7 @@ def usable_rows(
     frame = pd.DataFrame(
         {name: column_of(positional, name) for name in names}, index=positional.index, copy=False
     )
+    formula = replace(formula, protected=formula.protected | copies_of(formula.protected, frame))
 
     rows = Rows(len(data))
     weights = clusters = strata = propensity = None
@@ -241,8 +253,6 @@ def usable_rows(
     if request.strata is not None:
         homes = read_strata(request.strata, data)
         rows.drop(homes.isna(), "missing stratum")
-        clusters = within_strata(homes, clusters)
-        strata = counted_strata(homes, clusters)
     for name, given in roles.items():
         rows.drop(given.values.isna(), f"missing {name}")
     arms_role = "instrument" if TAKE_UP in formula.further else "treatment"
@@ -256,14 +266,16 @@ def usable_rows(
     else:
         hint = _swap_hint(formula)
         arms = coding.code_arms(treatment, name, treated_level, request.control, hint)
-    codes = np.full(len(data), -1)
+    every_treatment = on_all_rows(formula.treatment, positional, treatment)
+    codes = arms.codes(every_treatment)
     codes[rows.kept] = arms.codes(treatment)
-    rows.drop(codes < 0, "other arms")
+    rows.drop((codes < 0) & every_treatment.notna().to_numpy(), OTHER_ARMS)
     treated, in_arms = codes > 0, rows.kept
+    if request.strata is not None:
+        clusters, strata = survey_units(homes, clusters, np.where(in_arms, codes, -1))
     if formula.items:
         _check_index_options(request)
         table, scales = read_items(data, positional, formula, rows)
-        lacking = np.bincount(treated[in_arms & ~rows.kept], minlength=2)
     else:
         outcome, scales = _read_outcome(data, positional, formula, request, rows)
     further, endings = {}, None
@@ -275,7 +287,7 @@ def usable_rows(
             continue
         flag = values_on(expression, coded, in_arms, role)
         further[role], endings = _coded_event(data, formula, outcome, flag, request.event)
-        rows.drop(further[role].reindex(positional.index).isna(), f"missing {role}")
+        rows.drop(in_arms & further[role].reindex(positional.index).isna(), f"missing {role}")
     apply_missing_policy(frame, request.missing, rows)
     used = rows.kept
     if treated[used].all() or not treated[used].any():
@@ -283,7 +295,7 @@ def usable_rows(
 
     shares = np.ones(used.sum()) if weights is None else row_arguments.mean_one(weights[used])
     if formula.items:
-        items = Items(table[used].reset_index(drop=True), lacking)
+        items = Items(table[used].reset_index(drop=True))
         values = index_of(formula, items.values, ~treated[used], shares)
         family, event = "gaussian", None
     else:
@@ -296,25 +308,15 @@ def usable_rows(
             one = coding.coded_one(data, formula.further[role], column)
             column = coding.code_take_up(column, formula.further[role].text, one, arms)
         columns_of_roles[role] = column
-    blocks = roles["block"].values if "block" in roles else None
-    if weights is not None:
-        unweighted = ~(weights > 0)
-        for ids in (clusters, blocks):
-            if ids is not None:
-                unweighted &= ids.notna().to_numpy()
-        if strata is not None:
-            unweighted &= strata.codes >= 0
-        codes = np.maximum(codes, lost_unweighted(formula, positional, unweighted, arms))
-    assigned = assigned_rows(
-        data,
-        frame=frame,
+    account = Account(
+        reasons=rows.reasons,
         arms=codes,
-        used=used,
-        clusters=clusters,
-        blocks=blocks,
-        propensity=request.propensity,
+        frame=frame,
         weights=weights,
+        clusters=None if clusters is None else pd.factorize(clusters)[0],
+        blocks=pd.factorize(roles["block"].values)[0] if "block" in roles else None,
         strata=strata,
+        propensity=stated_propensity(request.propensity, data),
     )
     frame = frame if used.all() else frame[used].reset_index(drop=True)
     check_basis_size(formula.terms + formula.adjust, frame)
@@ -344,12 +346,11 @@ def usable_rows(
             for n in ("weights", "cluster", "propensity")
         },
         marks=row_arguments.read_marks(request.test, data, used),
-        assigned=assigned,
+        account=account,
         strata=strata and strata.among(used),
         columns=frozenset([*names, *reserved, *columns_in([tuple(formula.variables.values())])]),
         endings=endings,
         scales=scales,
-        dropped=rows.dropped,
         roles=columns_of_roles,
         apart=apart,
         items=items,

@@ -8,9 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
-from crsstat.errors import CRSError, PrecisionWarning, count, listing
+from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count, listing
 from crsstat.study import row_arguments
+
+# Labels that keep their arm across strata are no accident if its chance is below this.
+_BY_CHANCE = 1e-4
+# Fewer labels in an arm are likelier to number the units of each stratum than to be all there are.
+_LEAST_PER_ARM = 5
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,8 @@ class Strata:
     Any rows are a domain of the whole survey. So `drawn` also counts the units that hold none of
     them: those outside a subgroup, those that train, and those whose rows were all dropped.
     `is_split` marks one side of a split, whose units are too few for a survey's usual errors.
+    `spanning` counts the clusters' labels that occur in several strata and always in one arm.
+    Those clusters are kept whole if the strata are `merged`, and are cut up if not.
     """
 
     codes: np.ndarray
@@ -27,6 +36,8 @@ class Strata:
     name: str
     labels: tuple[str, ...]
     is_split: bool = False
+    spanning: int = 0
+    merged: bool = False
 
     def among(self, rows: np.ndarray) -> Strata:
         """The same survey, for the marked rows."""
@@ -68,7 +79,9 @@ class Strata:
         )
 
     def warnings(self) -> Iterator[str]:
-        """Strata whose variance cannot be estimated from within."""
+        """Clusters that span strata, and strata whose variance cannot be estimated from within."""
+        if self.spanning:
+            yield self._on_spanning()
         if lonely := [self.labels[h] for h in np.unique(self.codes) if self.drawn[h] == 1]:
             which = "stratum has" if len(lonely) == 1 else "strata have"
             yield PrecisionWarning.about(
@@ -79,13 +92,72 @@ class Strata:
                 plain="",
             )
 
+    def _on_spanning(self) -> str:
+        cause = (
+            f"{self.spanning:,} labels of cluster= occur in several strata ({self.name}), and each "
+            "has the same arm in all of them."
+        )
+        if self.merged:
+            return DesignWarning.about(
+                f"{cause} They seem to have been assigned whole, so they are kept whole, and the "
+                "strata that they span count as one. If so, leave out strata=. If they are "
+                "different units in each stratum, give them ids that differ.",
+                plain="",
+            )
+        return DesignWarning.about(
+            f"{cause} They count as different units in each stratum. If they are the same units, "
+            "the errors are too small: leave out strata=. If not, give them ids that differ.",
+            plain="Groups that were assigned whole may have been counted more than once, which "
+            "would make the intervals too narrow.",
+        )
 
-def within_strata(strata: pd.Series, clusters: pd.Series | None) -> pd.Series | None:
-    """Tell apart the units of different strata, which surveys often number 1, 2 in each."""
+
+def survey_units(
+    strata: pd.Series, clusters: pd.Series | None, arms: np.ndarray
+) -> tuple[pd.Series | None, Strata]:
+    """Each row's primary unit, and the strata. The `arms` are -1 where they do not count.
+
+    Surveys often number the units 1, 2 in each stratum, so a label is a new unit in each. But
+    labels that keep their arm across strata are clusters that were assigned whole.
+    """
     if clusters is None:
-        return None
+        return None, _counted(strata, None)
+    spanning, merged = _spanning(strata, clusters, arms)
+    if merged:
+        strata = _merged(strata, clusters)
     codes = row_arguments.combined_codes([strata, clusters])
-    return pd.Series(codes).where(strata.notna() & clusters.notna())
+    units = pd.Series(codes).where(strata.notna() & clusters.notna())
+    return units, replace(_counted(strata, units), spanning=spanning, merged=merged)
+
+
+def _spanning(strata: pd.Series, clusters: pd.Series, arms: np.ndarray) -> tuple[int, bool]:
+    """How many labels keep their arm across strata, and whether they are surely the same units."""
+    pieces = pd.DataFrame({"stratum": strata, "label": clusters.cat.codes, "arm": arms})
+    pieces = pieces[arms >= 0].drop_duplicates()
+    by_label = pieces.groupby("label")["arm"]
+    label_arms = by_label.first()
+    labels_in_arm = label_arms.value_counts()
+    commonest = pieces["arm"].value_counts(normalize=True).max()
+    is_whole = by_label.nunique().max() == 1 and labels_in_arm.max() > 1
+    if not is_whole or commonest ** (len(pieces) - len(label_arms)) > _BY_CHANCE:
+        return 0, False
+    # Units may also have been numbered by their arm, afresh in each stratum.
+    is_sorted = (label_arms.diff() != 0).sum() == len(labels_in_arm)
+    is_certain = not is_sorted and labels_in_arm.min() >= _LEAST_PER_ARM
+    return int((by_label.size() > 1).sum()), bool(is_certain)
+
+
+def _merged(strata: pd.Series, clusters: pd.Series) -> pd.Series:
+    """The strata, with those that share a cluster under the label of the first."""
+    homes, labels = pd.factorize(strata)
+    units = clusters.cat.codes.to_numpy(int)
+    known = (homes >= 0) & (units >= 0)
+    shape = len(labels), units.max() + 1
+    holds = coo_array((np.ones(known.sum()), (homes[known], units[known])), shape).tocsr()
+    groups = connected_components(holds @ holds.T)[1]
+    firsts = np.unique(groups, return_index=True)[1]
+    merged = pd.Series(np.asarray(labels)[firsts[groups]][homes], name=strata.name)
+    return merged.where(homes >= 0)
 
 
 def read_strata(given: Any, data: pd.DataFrame) -> pd.Series:
@@ -105,7 +177,7 @@ def strata_columns(given: Any, data: pd.DataFrame) -> list[str]:
     return [name for part in parts for name in row_arguments.columns_behind("strata", part, data)]
 
 
-def counted_strata(strata: pd.Series, units: pd.Series | None) -> Strata:
+def _counted(strata: pd.Series, units: pd.Series | None) -> Strata:
     """The strata of all rows of the data. Their units are counted before any row is dropped."""
     codes, labels = pd.factorize(strata)
     firsts = codes >= 0 if units is None else (units.notna() & ~units.duplicated()).to_numpy()

@@ -14,7 +14,7 @@ from study_cases import REFERENCE
 from crsstat import CRSError, CRSWarning, load, policy
 from crsstat.cli import main
 from crsstat.errors import NewDataWarning
-from crsstat.results.plan import _draws
+from crsstat.results.lottery import draws_by_label
 
 NAMES = {"none": "none", "letter": "O'Neil & <b>50%</b>", "visit": "lottery"}
 COSTS = {NAMES["letter"]: 1, "lottery": 5}
@@ -32,7 +32,7 @@ def plan(data):
 
 
 def test_sql_gives_each_row_the_arm_that_predict_gives(plan, data):
-    table = data.assign(ticket=_draws(data.index, 0))
+    table = data.assign(ticket=draws_by_label(data.index, 0))
     query, lite = f"SELECT {plan.to_sql('ticket')} FROM people", sqlite3.connect(":memory:")
     table.to_sql("people", lite)
     duck = duckdb.connect()
@@ -55,6 +55,7 @@ def test_r_and_stata_nest_the_same_choices(plan):
         plan.to_sql()
 
 
+@pytest.mark.filterwarnings("ignore:On these rows the plan is over its budget")
 def test_a_draw_follows_the_label_and_the_seed(plan, data):
     whole = plan.predict(data)
     assert plan.predict(data[::-7]).equals(whole[::-7])
@@ -101,6 +102,7 @@ def test_a_saved_plan_is_the_same_plan(plan, data, tmp_path, one_quick_figure):
         loaded.predict()
 
 
+@pytest.mark.filterwarnings("ignore:The lottery's draws follow")
 @pytest.mark.parametrize("version", ["v4", "v5"])
 def test_a_released_plan_opens(version, tmp_path):
     expected = REFERENCE / "saved_plans" / f"{version}.json"

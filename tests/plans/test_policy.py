@@ -170,7 +170,7 @@ def test_people_who_could_not_get_an_arm_are_left_out_and_counted(data):
     with pytest.warns(DesignWarning, match='out of reach where region == "west"'):
         plan = policy(FORMULA, kept, budget=0.5)
     assert plan._findings.counts.without_overlap == (kept.region == "west").sum()
-    assert "With the rows that lack overlap" in str(plan)
+    assert 1 - plan.predict(kept, "chance")["none"].mean() == pytest.approx(0.5)
 
 
 def test_one_arms_losses_do_not_hide_behind_anothers(data):

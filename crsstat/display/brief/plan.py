@@ -117,11 +117,14 @@ class _Speaker:
         if (plan.chances[:, 0] == 1).all():
             return "That costs nothing."
         sign = -1 if plan.effect["estimate"] < 0 else 1
-        cost = f"costs {self.money(plan.spend['estimate'])} a person on average"
+        spend = plan.spend["estimate"] if np.isnan(plan.overall_spend) else plan.overall_spend
+        cost = f"The plan costs {self.money(spend)} a person on average."
         if not plan.costs:
-            cost = f"treats {percent(plan.spend['estimate'], 0)} of people"
+            cost = f"The plan treats {percent(spend, 0)} of people."
+        if plan.overspends:
+            cost = page.over_budget(plan)
         return (
-            f"The plan {cost}. Compared with giving everyone {self.names[0]}, it "
+            f"{cost} Compared with giving everyone {self.names[0]}, it "
             f"{'raises' if sign > 0 else 'lowers'} {self.voice.measure} by an estimated "
             f"{self.change(plan.effect, sign)}."
         )
@@ -133,13 +136,13 @@ class _Speaker:
         people = [*map(self.voice.rules, plan.rules), "Everyone else"]
         items = [
             Text("item", f"{who} ({percent(share, 0)} of people). They get {self.offer(chances)}.")
-            for who, share, chances in zip(people, plan.lines["support"], plan.chances, strict=True)
+            for who, share, chances in zip(people, plan.lines["share"], plan.chances, strict=True)
         ]
         order = Text("body", "Each person belongs to the first group in this list that fits them.")
         return [Text("heading", "Who gets what"), order, *items]
 
     def reach(self, tabled: bool) -> list[Block]:
-        plan, shares = self.plan, self.plan.lines["support"].to_numpy() @ self.plan.chances
+        plan, shares = self.plan, self.plan.lines["share"].to_numpy() @ self.plan.chances
         parts = [f"{percent(s, 0)} get {n}" for s, n in zip(shares, self.names, strict=True) if s]
         said = f"Of all people, {joined(parts[::-1])}."
         if plan.protected and plan.rules:

@@ -34,11 +34,13 @@ def attrition_section(found: AttritionFindings, units: Units | None = None) -> S
     fit, units = found.fit, units or Units(found.fit)
     groups, draw = naming.shown_effects(fit).index, partial(attrition_figure, found, units)
     height = 1.3 + 0.4 * len(groups)
+    unassigned = _on_unassigned(found.unassigned)
     if not _lost(found):
-        sentence = "No outcome was lost, so the bounds are the effects themselves."
+        nothing = "Neither arm is known to have lost a row" if unassigned else "No outcome was lost"
+        sentence = f"{nothing}, so the bounds are the effects themselves. {unassigned}".strip()
         return Section(TITLE, sentence, [_bounds_table(found, units)], (), draw, height=height)
     claim = "difference" if fit.rules else "overall"
-    sentences = [_on_losses(found), _on_bounds(found, claim, units), _on_choice(fit)]
+    sentences = [_on_losses(found), _on_bounds(found, claim, units), unassigned, _on_choice(fit)]
     failure, passed = _for_page_one(found, units)
     return Section(
         TITLE,
@@ -80,6 +82,16 @@ def _on_losses(found: AttritionFindings) -> str:
     if found.fit.rules and gap.gap_low * gap.gap_high > 0:
         sentence += " The gap between the arms' losses is not the same in the subgroup as outside."
     return sentence
+
+
+def _on_unassigned(unassigned: dict[str, int]) -> str:
+    if not unassigned:
+        return ""
+    reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in unassigned.items())
+    return (
+        f"The bounds cannot allow for {count(sum(unassigned.values()), 'dropped row')} without an "
+        f"arm or a weight ({reasons})."
+    )
 
 
 def _range(low: float, high: float, units: Units) -> str:
@@ -203,6 +215,11 @@ def _notes(found: AttritionFindings, units: Units) -> Iterator[str]:
         if set(found.borrowed) & set(fit.rules.columns):
             assumed = " The groups' bounds therefore assume that they divide as the others do."
         yield f"Lost rows that also lack {names} borrow it from others in their arm.{assumed}"
+    if found.unplaced:
+        yield (
+            f"A cluster, block or stratum is unknown for {count(found.unplaced, 'lost row')}. Each "
+            "borrows one from its arm, which assumes that they were spread as the others are."
+        )
     if found.opposed:
         yield (
             "The subgroup and the rest lose more from opposite arms, so the overall bounds average "

@@ -63,7 +63,7 @@ def untargeted(plan: PlanFindings, names: Sequence[str]) -> str:
     """The best choice that ignores the covariates, to follow "beats"."""
     if not is_lottery(plan.untargeted):
         return f"giving everyone {offered(plan.untargeted, names)}"
-    return "the best lottery within the budget"
+    return f"the best lottery {'that spends as much' if plan.overspends else 'within the budget'}"
 
 
 def is_better(plan: PlanFindings) -> bool:
@@ -74,8 +74,9 @@ def is_better(plan: PlanFindings) -> bool:
 def rivals(plan: PlanFindings) -> tuple[list[int], list[int]]:
     """The other arms within the budget that beat the plan, and those that it does not beat."""
     spends = plan.values["spend"].to_numpy()[1:]
-    limit = np.inf if plan.budget is None else plan.budget * (1 + 1e-9)
-    others = [k for k in range(len(plan.arms)) if spends[k] <= limit and plan.untargeted[k] < 1]
+    limit = np.inf if plan.budget is None else max(plan.budget, plan.spend["estimate"])
+    affordable = np.flatnonzero(spends[: len(plan.arms)] <= limit * (1 + 1e-9))
+    others = [int(arm) for arm in affordable if plan.untargeted[arm] < 1]
     ahead = [arm for arm in others if plan.against.at[arm, "conf_high"] < 0]
     return ahead, [k for k in others if k not in ahead and not plan.against.at[k, "conf_low"] > 0]
 
@@ -93,6 +94,13 @@ def spend_range(plan: PlanFindings) -> tuple[float, ...]:
     if not plan.spend["std_error"] > 1e-9 * plan.spend["estimate"]:
         return ()
     return max(plan.spend["conf_low"], 0.0), plan.spend["conf_high"]
+
+
+def over_budget(plan: PlanFindings) -> str:
+    """The sentence for a plan that overspends on the test rows."""
+    spend, budget = map(spend_scale(plan), (plan.spend["estimate"], plan.budget or 0.0))
+    what = f"spends {spend} a person" if plan.costs else f"treats {spend} of people"
+    return f"When tested, the plan is over its budget of {budget}: it {what}."
 
 
 def summarise_plan(plan: PlanFindings) -> Summary:
@@ -157,14 +165,14 @@ def _lines_table(plan: PlanFindings, names: list[str], scale: Scale) -> Table:
             text,
             offered(chances, names),
             percent(line.support),
-            scale.estimate(line.estimate, line.std_error) if line.std_error != 0 else "",
+            scale.estimate(line.effect, line.effect_std_error) if chances[0] < 1 else "",
         ]
         for text, chances, line in zip(texts, plan.chances, plan.lines.itertuples(), strict=True)
     ]
     heading = "Plan (first match)" if len(plan.rules) > 1 else "Plan"
-    if not plan.rules:
+    if not plan.rules or plan.lines["effect"].isna().all():
         return Table([heading, "Arm", "Support"], [row[:3] for row in rows], "llr")
-    return Table([heading, "Arm", "Support", "Test gain"], rows, "llrr")
+    return Table([heading, "Arm", "Support", "Arm less control"], rows, "llrr")
 
 
 def values_table(plan: PlanFindings, names: Sequence[str], scale: Scale) -> Table:
@@ -237,22 +245,27 @@ def reach_table(
             figures = [estimate(group["effect"], group["effect_std_error"])]
             figures += [estimate(group["gain"], group["std_error"])] if plan.rules else []
             rows.append([f"  {group['level']}", *shares, *figures])
-    return Table([*header, "Gain"] if plan.rules else header, rows, sections=sections)
+    return Table([*header, "Targeting gain"] if plan.rules else header, rows, sections=sections)
 
 
 def remarks(plan: PlanFindings, names: Sequence[str]) -> Iterator[str]:
     """What a gain is measured against, and how sure the spend is."""
     if plan.rules:
         net = "" if plan.value is None else ", less the extra cost divided by the value"
+        equal = "" if plan.budget is None else ", with as much to spend"
         turned = "fall" if plan.description.direction == "lower" else "rise"
         yield (
             f"The training rows chose the plan. A gain is the {turned} in the outcome{net}, "
-            f"against their best choice for everyone alike: {offered(plan.untargeted, names)}."
+            f"against the best choice for everyone alike{equal}: {offered(plan.untargeted, names)}."
         )
+    if plan.budget is not None and not math.isnan(plan.overall_spend):
+        verb = "spends {} a person" if plan.costs else "treats {}"
+        spend = verb.format(spend_scale(plan)(plan.overall_spend))
+        yield f"Over all {plan.counts.given:,} rows of the data, the plan {spend}."
     if ends := " to ".join(map(spend_scale(plan), spend_range(plan))):
         what = "spend" if plan.costs else "share treated"
         level = formatting.confidence(plan.description.alpha)
-        yield f"The plan's {what} has a {level} interval of {ends}."
+        yield f"On the test rows, the plan's {what} has a {level} interval of {ends}."
     if plan.protected and plan.rules:
         yield "No rule names a protected column, but others can stand in for one."
 
@@ -271,6 +284,8 @@ def _conclusion(plan: PlanFindings, units: Units, names: list[str]) -> str:
         said = f"targeting does worse than {rival}, so do not use this plan. {gain}"
     else:
         said = f"the test rows do not show that targeting beats {rival}. {gain}"
+    if plan.overspends:
+        said += f" {over_budget(plan)}"
     ahead, level = (" or ".join(names[arm] for arm in arms) for arms in rivals(plan))
     if ahead:
         said += f" On the test rows it is clearly better to give everyone {ahead}."

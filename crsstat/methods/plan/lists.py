@@ -32,7 +32,7 @@ class Allocation:
     """Rules in order, and each line's `chances` of each arm. The last line is everyone else.
 
     `lines` has each row's line, `worth` is the mean net benefit, and `price` is what the last unit
-    of the budget buys.
+    of the budget buys. `benefits` is each line's mean net benefit from each arm that it may have.
     """
 
     rules: CodedRules
@@ -40,11 +40,17 @@ class Allocation:
     lines: np.ndarray = field(repr=False)
     worth: float
     price: float
+    benefits: np.ndarray = field(repr=False)
 
     @property
     def given(self) -> np.ndarray:
         """Each row's chance of each arm."""
         return np.asarray(self.chances[self.lines])
+
+
+def line_totals(by_arm: np.ndarray, lines: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """What each line's rows add to the mean of each arm's column."""
+    return np.column_stack([np.bincount(lines, shares * column) for column in by_arm.T])
 
 
 def share_out(gains: np.ndarray, spends: np.ndarray, budget: float) -> tuple[np.ndarray, float]:
@@ -134,12 +140,13 @@ class Lister:
     def _allocated(
         self, rules: CodedRules, lines: np.ndarray, allowed: np.ndarray | bool
     ) -> Allocation:
-        gains, spends = (
-            np.column_stack([np.bincount(lines, self.share * column) for column in each.T])
-            for each in (self.net, self.costs)
+        gains = line_totals(self.net, lines, self.share)
+        possible = np.where(allowed, gains, -np.inf)
+        chances, price = share_out(
+            possible, line_totals(self.costs, lines, self.share), self.budget
         )
-        chances, price = share_out(np.where(allowed, gains, -np.inf), spends, self.budget)
-        return Allocation(rules, chances, lines, float((chances * gains).sum()), price)
+        benefits = possible / np.bincount(lines, self.share)[:, None]
+        return Allocation(rules, chances, lines, float((chances * gains).sum()), price, benefits)
 
     def allocated(self, rules: CodedRules) -> Allocation | None:
         """The best arms for these rules. None if a line has too few rows to compare its arms."""

@@ -1,0 +1,92 @@
+"""Costs that follow the arm, and plans that break their budget."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from crsstat.columns import column_of
+from crsstat.designs.comparison import effective_size
+from crsstat.errors import DataWarning, DesignWarning
+from crsstat.inference.arm_scores import ArmScores
+from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges
+from crsstat.records import PlanFindings
+from crsstat.study.costs import valid_costs
+
+# A cost that is out by less than this share is not worth a warning.
+_MATERIAL = 0.05
+
+
+def _is_over(spend: float, std_error: float, budget: float) -> bool:
+    """Whether a mean cost is above the budget by more than chance, and by enough to matter."""
+    return spend - budget > max(critical_z(1) * std_error, _MATERIAL * budget)
+
+
+def _amount(spend: float, is_share: bool) -> str:
+    """A mean cost in words."""
+    return f"{spend:.1%} of people" if is_share else f"{spend:.3g} a person"
+
+
+def on_overspending(spend: pd.Series, budget: float | None, is_share: bool) -> str:
+    """A warning if the plan's `spend` on the test rows is clearly over budget, or else blank."""
+    if budget is None or not _is_over(spend["estimate"], spend["std_error"], budget):
+        return ""
+    return DesignWarning.about(
+        f"On the test rows the plan is over its budget: {_amount(spend['estimate'], is_share)}, "
+        f"for a budget of {_amount(budget, is_share)}. They differ from the rows that chose it. "
+        "Choose it on people like those whom it will serve, or lower budget=.",
+        plain="",
+    )
+
+
+def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> str:
+    """The same for new rows, which have these `chances`. An unknown cost is the arm's mean."""
+    if plan.budget is None or not len(data):
+        return ""
+    costs = np.tile(plan.values["spend"].to_numpy()[1 : 1 + len(plan.arms)], (len(data), 1))
+    for arm, source in enumerate(plan.costs):
+        costs[:, arm] = _known_or(costs[:, arm], data, source)
+    weights = _known_or(np.zeros(len(data)), data, plan.description.weights)
+    weights = weights if weights.any() else np.ones(len(data))
+    spend = float(np.average((chances * costs).sum(axis=1), weights=weights))
+    # The most that costs can vary if their mean is the budget (Bhatia and Davis 2000).
+    variance = plan.budget * max(costs[chances > 0].max() - plan.budget, 0)
+    if not _is_over(spend, np.sqrt(variance / effective_size(weights)), plan.budget):
+        return ""
+    return (
+        f"On these rows the plan is over its budget: {_amount(spend, not plan.costs)}, for a "
+        f"budget of {_amount(plan.budget, not plan.costs)}. They differ from the rows that chose "
+        "it. Choose it on people like these, or lower budget=."
+    )
+
+
+def _known_or(defaults: np.ndarray, data: pd.DataFrame, name: str | None) -> np.ndarray:
+    if name is None or name not in data:
+        return defaults
+    amounts = valid_costs(column_of(data, name))
+    return np.where(np.isnan(amounts), defaults, amounts)
+
+
+def on_costs(costs: np.ndarray, sources: tuple[str, ...], scores: ArmScores) -> Iterator[str]:
+    """A warning if an arm's cost is not the same for those who got it, as if it was recorded."""
+    clusters = scores.variance.clusters
+    varying = np.flatnonzero(np.ptp(costs, axis=0) > 0)
+    for arm in varying:
+        in_arm, chance = scores.arms == arm, scores.chances[:, arm]
+        contrast = ArmContrast(in_arm - chance, scores.weights, ranges(chance), clusters)
+        arm_mean = np.average(costs[in_arm, arm], weights=(scores.weights / chance)[in_arm])
+        overall_mean = np.average(costs[:, arm], weights=scores.weights)
+        is_material = abs(arm_mean - overall_mean) > _MATERIAL * overall_mean
+        if is_material and abs(contrast.test(costs[:, arm])[0]) > critical_z(len(varying)):
+            yield DataWarning.about(
+                f"The cost ({sources[arm]}) follows the arm: it averages {arm_mean:.3g} among "
+                f"those who got one arm, and {overall_mean:.3g} over everyone. If it holds what "
+                "was spent, the plan's costs are wrong and its budget will not hold. Give what "
+                "each arm would cost for each person, or each arm's mean in a dict. If it was "
+                "known beforehand, it helped to decide the arms, so put it in adjust=.",
+                plain="The costs seem to be what was spent on each person, and not what an option "
+                "would cost. The plan could then cost far more than is stated.",
+            )
+            return

@@ -1,0 +1,104 @@
+"""The one account of every row that was given, which counts, attrition and budgets all read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crsstat.study.assigned import Assigned, placed
+from crsstat.study.row_arguments import per_row
+from crsstat.study.rows import by_first_reason
+from crsstat.study.strata import Strata
+
+OTHER_ARMS = "other arms"
+
+
+@dataclass(frozen=True)
+class Account:
+    """Each row's arm, covariates and place in the design, and every reason for dropping it.
+
+    `reasons` marks the rows to which each reason applies. `frame` holds the columns that rules may
+    read. The `arms` count from 0 for the control. They, the `clusters` and the `blocks` are -1
+    where they are not known, and the `weights` and the `propensity` are NaN.
+    """
+
+    reasons: dict[str, np.ndarray]
+    arms: np.ndarray
+    frame: pd.DataFrame
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    blocks: np.ndarray | None = None
+    strata: Strata | None = None
+    propensity: np.ndarray | None = None
+
+    def having(self, *reasons: str) -> np.ndarray:
+        """Marks the rows to which any of these reasons applies."""
+        marks = np.zeros(len(self.arms), dtype=bool)
+        for reason in reasons:
+            marks |= self.reasons.get(reason, False)
+        return marks
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The dropped rows, each counted under its first reason."""
+        return by_first_reason(self.reasons)
+
+    @property
+    def totals(self) -> dict[str, int]:
+        """The dropped rows, each counted under every reason that it has."""
+        return {reason: int(marks.sum()) for reason, marks in self.reasons.items()}
+
+    @property
+    def population(self) -> np.ndarray:
+        """Each row's weight among all who could be treated, whether or not it was dropped."""
+        return np.ones(len(self.arms)) if self.weights is None else np.nan_to_num(self.weights)
+
+    @cached_property
+    def _is_assigned(self) -> np.ndarray:
+        # A survey gives no weight to those whom it lost, but they were assigned all the same.
+        in_study = (self.population > 0) | self.having("missing outcome", "missing item")
+        return np.asarray(in_study & (self.arms >= 0))
+
+    @property
+    def unassigned(self) -> dict[str, int]:
+        """The dropped rows that cannot count as an arm's loss, by what they lack.
+
+        Rows of other arms, or with a weight of zero, were left out on purpose.
+        """
+        rows = ~self._is_assigned & ~self.having(OTHER_ARMS, "zero weight")
+        lacking = ("missing treatment", "missing weight")
+        return by_first_reason({reason: self.having(reason) & rows for reason in lacking})
+
+    @cached_property
+    def assigned(self) -> Assigned | None:
+        """The arms before any row was lost. None if they lost none."""
+        rows = self._is_assigned
+        lost = self.having(*self.reasons)[rows]
+        if not lost.any():
+            return None
+        return placed(
+            Assigned(
+                arms=self.arms[rows],
+                lost=lost,
+                clusters=None if self.clusters is None else self.clusters[rows],
+                blocks=None if self.blocks is None else self.blocks[rows],
+                propensity=None if self.propensity is None else self.propensity[rows],
+                frame=self.frame,
+                rows=rows,
+                weights=None if self.weights is None else self.weights[rows],
+                strata=self.strata and self.strata.among(rows),
+            )
+        )
+
+
+def stated_propensity(given: Any, data: pd.DataFrame) -> np.ndarray | None:
+    """Each row's value of a `propensity=` that is a column. Dropped rows may hold anything."""
+    if not isinstance(given, Sized) or isinstance(given, Mapping):
+        return None
+    stated = per_row("propensity", given, data).astype(object)
+    return np.asarray(pd.to_numeric(stated, errors="coerce").to_numpy(float))

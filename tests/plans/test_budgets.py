@@ -1,0 +1,129 @@
+"""A plan's budget, costs and protection, against known truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from plan_cases import FORMULA, trial
+
+from crsstat import load, policy
+from crsstat.errors import DataWarning, DesignWarning, NewDataWarning
+from crsstat.study.protected import determines
+
+pytestmark = pytest.mark.filterwarnings("error::crsstat.CRSWarning")
+
+
+def young_gain(seed=0, n=4_000, share=0.5, others=0.0):
+    """The young gain 1 more than the `others`."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"young": 1 * (rng.random(n) < share), "t": rng.integers(2, size=n)})
+    data["x"], data["later"] = rng.normal(size=n), data.index >= n / 2
+    return data.assign(y=rng.normal(data.t * (others + data.young), 0.5))
+
+
+def said(plan):
+    return " ".join(str(plan).split())
+
+
+@pytest.mark.parametrize("gaps", [["y"], ["t"], ["y", "t"], ["x"]])
+def test_the_budget_and_the_gain_are_for_everyone_whoever_was_lost(gaps):
+    data = young_gain()
+    data.loc[(data.young == 1) & (data.index % 3 > 0), gaps] = np.nan
+    plan = policy("y ~ young + x | t", data, budget=0.3, missing="drop")
+    assert plan.predict(data, "chance")[1].mean() == pytest.approx(0.3)
+    assert "Over all 4,000 rows of the data, the plan treats 30.0%" in said(plan)
+    # All 30% are young, of whom a lottery would pick half.
+    assert plan.against.estimate[0] == pytest.approx(0.3, abs=0.05)
+    assert plan.gain.estimate == pytest.approx(0.15, abs=0.04)
+    assert (plan.curve.spend - plan.curve.budget).iloc[:4].abs().max() < 0.03
+
+
+def test_lost_rows_keep_their_own_costs_and_weights():
+    data = young_gain().assign(w=lambda d: 1 + d.index % 3, price=lambda d: 2 + 4 * (d.x > 0))
+    data.loc[(data.x > 0) & (data.index % 2 == 0), "y"] = np.nan
+    plan = policy("y ~ young | t", data, cost="price", budget=1, weights="w")
+    spent = plan.predict(data, "chance")[1] * data.price
+    assert np.average(spent, weights=data.w) == pytest.approx(1)
+    unknown = data.assign(price=data.price.mask(data.y.isna() & (data.x > 2)))
+    note = f"stands in for that of {unknown.price.isna().sum()} dropped rows"
+    assert note in said(policy("y ~ young | t", unknown, cost="price", budget=1))
+
+
+def test_overspending_buys_no_win(tmp_path):
+    early, late = young_gain(0, share=0.3, others=1), young_gain(1, share=0.7, others=1)
+    # In the later wave, everyone gains alike.
+    late["y"] -= late.t * late.young
+    data = pd.concat([early[:2_000], late[2_000:]])
+    with pytest.warns(DesignWarning, match=r"over its budget: [67]\d.\d% of people"):
+        plan = policy("y ~ young | t", data, budget=0.3, test="later")
+    assert plan.gain.conf_low < 0 < plan.gain.conf_high < 0.06
+    assert "over its budget of 30.0%" in load(plan.save(tmp_path / "p.json")).summary().conclusion
+    assert "over its budget of 30.0%" in plan.report(tmp_path / "plan.md").read_text()
+
+
+def test_the_gain_from_targeting_is_a_covariance_with_its_regressions_error():
+    """It is p(1 − p) times the interaction, however large the effect that all share."""
+    data = young_gain(n=6_000, share=0.4, others=20)
+    plan = policy("y ~ young | t", data, budget=0.3, propensity=0.5)
+    held, (inside, outside) = data[plan.test_rows], plan._findings.chances[:, 1]
+    model = smf.ols("y ~ t * young", held).fit(cov_type="HC2")
+    factor = (inside - outside) * held.young.var(ddof=0)
+    assert plan.gain.estimate == pytest.approx(factor * model.params["t:young"], rel=0.03)
+    assert plan.gain.std_error == pytest.approx(factor * model.bse["t:young"], rel=0.15)
+
+
+def test_new_rows_over_the_budget_warn():
+    data = young_gain(share=0.3).assign(price=2.0)
+    plan = policy("y ~ young | t", data, cost="price", budget=0.6)
+    for batch in (young_gain(1, share=0.3), data[data.young == 1][:2], data[:0]):
+        plan.predict(batch, "chance")
+    for batch in (young_gain(1, share=0.6), data.assign(price=4)):
+        with pytest.warns(NewDataWarning, match=r"over its budget: 1.[12]\d* a person"):
+            plan.predict(batch, "chance")
+
+
+def test_a_line_shows_its_arms_own_effect():
+    plan = policy("y ~ young | t", young_gain(share=0.25, others=0.5), budget=0.3)
+    assert plan.rules.effect.tolist() == pytest.approx([1.5, 0.5], abs=0.15)
+    assert f"{plan.rules.effect[1]:.2f}"[:3] in said(plan).split("Everyone else")[1][:60]
+
+
+@pytest.mark.parametrize("take_up", [1.0, 0.3])
+def test_a_cost_that_holds_what_was_spent_warns(take_up):
+    data, rng = trial(), np.random.default_rng(2)
+    price = data.arm.map({"none": 0, "letter": 0.5, "visit": 8}) * (rng.random(3_000) < take_up)
+    with pytest.warns(DataWarning, match=r"The cost \(spent\) follows the arm"):
+        policy(FORMULA, data.assign(spent=price + data.distance / 9), cost="spent", budget=0.5)
+
+
+def test_a_cost_that_helped_to_decide_the_arms_does_not():
+    data, rng = young_gain(), np.random.default_rng(3)
+    data["miles"] = np.exp(data.x / 2)
+    data["t"] = 1 * (rng.random(len(data)) < 1 / (1 + np.exp(data.x)))
+    data["y"] = rng.normal(data.t * data.young)
+    assert not policy("y ~ young + miles | t", data, cost="miles", budget=0.3)._findings.warnings
+
+
+def test_copies_of_a_protected_column_stay_out_of_the_rules():
+    data = young_gain().sort_values("young")
+    data["age"] = np.where(data.young, 20, 40) + data.index % 20
+    data["born"], data["band"] = 2_000.5 - data.age, np.where(data.young, "junior", "senior")
+    plan = policy("y ~ born + band + x | t", data, budget=0.5, protected="age")
+    assert not {"born", "band"} & set(plan._findings.rules.columns)
+    assert "as a protected column determines them: 'band', 'born'" in said(plan)
+    with pytest.warns(DesignWarning, match="use 'born', from which the protected 'band' can be"):
+        policy("y ~ born + x | t", data, budget=0.5, protected="band")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_only_a_function_of_a_column_is_determined_by_it(seed):
+    rng = np.random.default_rng(seed)
+    income = pd.Series(np.sort(rng.lognormal(size=1_000)))
+    sex = pd.Series(np.arange(1_000) % 2)
+    assert determines(income, np.log(income)) and determines(income, 1 * (income > 1))
+    assert determines(sex, sex.mask(rng.random(1_000) < 0.3).astype("category"))
+    assert determines(sex, sex.mask(sex.index < 5, 1 - sex))
+    assert not determines(sex, sex.mask(rng.random(1_000) < 0.1, 1 - sex))
+    assert not determines(sex, income) and not determines(1 * (income > 1), income)
+    assert not determines(income, income * rng.lognormal(0, 0.3, 1_000))
+    assert not determines(income.astype("category"), sex) and not determines(sex, 0 * sex)
