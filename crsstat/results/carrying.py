@@ -51,7 +51,8 @@ class Origin:
         """The side of each row of some other data. None if that cannot be told."""
         if self.data is None or self.sides is None:
             return None
-        positions = find_rows(self.data, data, self.rule_columns, self.baseline)
+        # A row that looks like several counts as one that chose the rules, if any of them did.
+        positions = find_rows(self.data, data, self.rule_columns, self.baseline, self.sides == 0)
         return None if positions is None else np.append(self.sides, np.nan)[positions]
 
 
@@ -117,6 +118,12 @@ def judge_given(
             f"The rules were found for {found_for}. No row here matches one of that fit's by its "
             "index, an id or its values, so all count as new. If some are the same people, keep "
             "an id in both."
+        )
+    elif unknown := int((rows & np.isnan(sides)).sum()):
+        notes.append(
+            f"The rules were found for {found_for}. Of the rows that estimate them here, "
+            f"{unknown:,} match no row of that fit, and count as new. Any others were its test "
+            "rows."
         )
     else:
         notes.append(

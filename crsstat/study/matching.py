@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice, product
 
 import numpy as np
 import pandas as pd
 
-from crsstat.columns import column_of, holds_text, is_dates, is_levels, numbers
+from crsstat.columns import as_levels, column_of, holds_text, is_dates, is_levels, numbers
 from crsstat.errors import CRSError
 from crsstat.study.set_aside import is_identifier
+from crsstat.study.unchanged import Cells, counts_recur, rows_recur, tried_cells
 
 # A key identifies rows, and a column agrees, if it does so in this share of them.
 _NEARLY_ALL = 0.95
@@ -18,6 +21,8 @@ _NEARLY_ALL = 0.95
 _ENOUGH_PAIRS = 30
 # How much better the paired rows must correlate than those of any shifted pairing.
 _CLEARLY = 0.25
+# The most values of a column that was given other labels, and the most columns with other names.
+_MOST_RELABELLED, _MOST_RENAMED = 100, 100
 
 
 @dataclass(frozen=True)
@@ -44,26 +49,32 @@ class _Pairing:
 
 
 def find_rows(
-    old: pd.DataFrame, new: pd.DataFrame, lasting: Collection[str], baseline: Collection[str]
+    old: pd.DataFrame,
+    new: pd.DataFrame,
+    lasting: Collection[str],
+    baseline: Collection[str],
+    preferred: np.ndarray,
 ) -> np.ndarray | None:
     """Each new row's position in the old frame, or -1. None if the frames cannot tell.
 
-    Rows are paired by index, by position, by an identifying column, by their `baseline` columns
-    or by all their values. A pairing counts if most other columns bear it out, or all the
-    `lasting` ones do. Failing that, it counts if some column follows it, as in a later wave.
+    Rows are paired by index, by position, by an identifying column or by all their values. A
+    pairing counts if most other columns bear it out, or all the `lasting` ones do. Failing that,
+    it counts if some column follows it, as in a later wave. Other rows are sought by the columns
+    that did not change. Of old rows that look alike, a `preferred` one is taken.
     """
     named, size = dict(_shared_codes(old, new)), len(old)
     if not named:
         return None
     labels = pd.factorize(np.array([*old.index, *new.index, None], dtype=object)[:-1])[0]
     places = np.append(np.arange(size), np.arange(len(new)))
-    whole = _hashed(list(named.values()))
-    before = _hashed([codes for name, codes in named.items() if name in baseline] or [whole])
-    keys = [(None, labels), (None, places), (None, whole), *named.items()]
+    keys = [(None, labels), (None, places), (None, _hashed(list(named.values()))), *named.items()]
     pairings = [
-        _pair(key, size, old[name] if name else None) for name, key in keys if _is_key(key[:size])
+        _pair(key, preferred, old[name] if name else None)
+        for name, key in keys
+        if _is_key(key[:size])
     ]
     pairings = [each for each in pairings if len(each.paired) >= _ENOUGH_PAIRS]
+    pairings = [each for each in pairings if each.named or not _slips(each, named)]
     pairings.sort(key=lambda each: -len(each.paired))
     exact = next((each for each in pairings if _is_borne_out(each, named, lasting)), None)
     found = np.full(len(new), -1) if exact is None else exact.found
@@ -74,12 +85,52 @@ def find_rows(
         _, correlation, pairing = max(followed, key=lambda each: (each[2].named, each[0]))
         # Positions that agree loosely may hold for only some rows, before the first dropout.
         if pairing.named or correlation >= _NEARLY_ALL:
-            return pairing.found
-    if _recur(before[:size], before[size:][found < 0]):
-        return _pair(before, size, None).found if _is_key(before[:size]) else None
-    if exact is None and (followed or not _is_key(whole[:size])):
-        return None
-    return found
+            return _completed(pairing.found, named, lasting, baseline, preferred)
+    completed = _completed(found, named, lasting, baseline, preferred)
+    return None if followed and completed is not None and (completed < 0).all() else completed
+
+
+def _completed(
+    found: np.ndarray,
+    named: dict[str, np.ndarray],
+    lasting: Collection[str],
+    baseline: Collection[str],
+    preferred: np.ndarray,
+) -> np.ndarray | None:
+    """Seek the rows that are unpaired, or unlike their pair, by whichever columns are unchanged."""
+    size, paired = len(preferred), found >= 0
+    doubtful = ~paired
+    for codes in named.values() if paired.any() else ():
+        differs = codes[found.clip(0)] != codes[size:]
+        doubtful |= differs & (differs[paired].mean() <= 1 - _NEARLY_ALL)
+    rows = np.append(np.ones(size, dtype=bool), doubtful)
+    columns = {name: codes[rows] for name, codes in named.items() if not _is_key(codes[:size])}
+    if not doubtful.any() or not columns:
+        return found
+    best, finest = tried_cells(columns, size)
+
+    def is_personal(cells: Cells) -> bool:
+        """Any study may repeat a layout, such as schools and their pupils' numbers."""
+        return any(
+            np.mean([name in cells.named for name in among if name in named] or [0]) > least
+            for among, least in ((lasting, _NEARLY_ALL), (baseline, 0.5))
+        )
+
+    again = _pair(best.codes, preferred, None)
+    others = {name: codes[rows] for name, codes in named.items() if name not in best.named}
+    recurs = rows_recur(best, columns) and (
+        is_personal(best) or _best_follower(again, others)[0] > 0
+    )
+    # Beside rows that are known to be the same, a few matches need no proof.
+    is_few = paired.any() and doubtful.sum() < _ENOUGH_PAIRS
+    if (recurs or is_few) and best.named and _is_key(best.codes[:size]):
+        other = _pair(_hashed([named[name] for name in best.named]), preferred, None).found
+        # Rows that were paired by all their values may have met a twin, by a column that changed.
+        other[~doubtful & (paired.all() or not recurs)] = -1
+        return np.where((other >= 0) & (~paired | preferred[other]), other, found)
+    if paired.all():
+        return found
+    return None if recurs or (counts_recur(finest) and is_personal(finest)) else found
 
 
 def _hashed(columns: list[np.ndarray]) -> np.ndarray:
@@ -91,9 +142,10 @@ def _is_key(codes: np.ndarray) -> bool:
     return len(np.unique(codes)) >= _NEARLY_ALL * len(codes)
 
 
-def _pair(key: np.ndarray, size: int, column: pd.Series | None) -> _Pairing:
-    distinct, first = np.unique(key[:size], return_index=True)
-    found = np.append(first, -1)[pd.Index(distinct).get_indexer(key[size:])]
+def _pair(key: np.ndarray, preferred: np.ndarray, column: pd.Series | None) -> _Pairing:
+    size, order = len(preferred), np.argsort(~preferred, kind="stable")
+    distinct, first = np.unique(key[order], return_index=True)
+    found = np.append(order[first], -1)[pd.Index(distinct).get_indexer(key[size:])]
     if column is None:
         return _Pairing(key, found, trusted=True, named=False)
     # Two incomes can be equal by chance, and their taxes then are too.
@@ -111,8 +163,18 @@ def _is_borne_out(
         for name, codes in named.items()
         if codes is not pairing.key
     }
-    telling = [agree[name] for name in lasting if name in agree]
-    return 2 * sum(agree.values()) > len(agree) or not agree or bool(telling and all(telling))
+    if 2 * sum(agree.values()) > len(agree) or not agree:
+        return True
+    telling = {name: named[name] for name in lasting if name in agree}
+    # A column by which both frames are sorted agrees whoever is in them.
+    return all(map(agree.get, telling)) and _best_follower(pairing, telling)[0] > 0
+
+
+def _slips(pairing: _Pairing, named: dict[str, np.ndarray]) -> bool:
+    """Whether rows agree until nearly the end, as positions do when a late row was dropped."""
+    agreements = [np.equal(*pairing.sides(codes)) for codes in named.values()]
+    ends = [same[-10:].mean() for same in agreements if same.mean() >= _NEARLY_ALL]
+    return 2 * sum(end < 0.8 for end in ends) > len(ends)
 
 
 def _best_follower(pairing: _Pairing, named: dict[str, np.ndarray]) -> tuple[float, float]:
@@ -132,22 +194,51 @@ def _best_follower(pairing: _Pairing, named: dict[str, np.ndarray]) -> tuple[flo
     return best
 
 
-def _recur(old: np.ndarray, new: np.ndarray) -> bool:
-    """Whether far more new rows have an old row's code than old rows have each other's."""
-    twins, again = pd.Series(old).duplicated(keep=False).mean(), np.isin(new, old)
-    return bool(again.sum() >= _ENOUGH_PAIRS and again.mean() > twins + _CLEARLY)
-
-
 def _shared_codes(old: pd.DataFrame, new: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
     """For each column of both frames that varies, ranks of its old and then its new values."""
-    for name in old.columns.intersection(new.columns):
-        try:
-            both = [column_of(frame, name) for frame in (old, new)]
-        except CRSError:
-            continue
+    before, after = _readable(old), _readable(new)
+    names = {name: name for name in before if name in after} | _renamed(before, after)
+    for name, new_name in names.items():
+        both = [before[name], after[new_name]]
         codes = pd.factorize(_comparable(both), sort=True)[0] + 1
+        distinct = both[0].nunique()
+        is_foreign = np.isin(codes[len(old) :], codes[: len(old)]).mean() < 0.5
+        if is_foreign and both[1].nunique() == distinct <= _MOST_RELABELLED:
+            # Other labels or units often leave the order as it was.
+            levels = [as_levels(column).cat.remove_unused_categories() for column in both]
+            codes = np.concatenate([each.cat.codes.to_numpy(int) for each in levels]) + 1
         if np.bincount(codes[: len(old)]).max() < _NEARLY_ALL * len(old):
             yield name, codes
+
+
+def _readable(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    columns = {}
+    for name in frame.columns:
+        with suppress(CRSError):
+            columns[name] = column_of(frame, name)
+    return columns
+
+
+def _renamed(before: dict[str, pd.Series], after: dict[str, pd.Series]) -> dict[str, str]:
+    """For old columns that are gone, the added ones that hold their values most nearly as often."""
+    gone, added = ([n for n in a if n not in b] for a, b in ((before, after), (after, before)))
+    if not gone or not added:
+        return {}
+    old, new = (
+        {name: side[name].value_counts(normalize=True).to_dict() for name in names[:_MOST_RENAMED]}
+        for side, names in ((before, gone), (after, added))
+    )
+    distances = {}
+    for (name, shares), (new_name, new_shares) in product(old.items(), new.items()):
+        common = list(islice(new_shares.items(), _MOST_RELABELLED))
+        if common and np.mean([value in shares for value, _ in common]) >= _NEARLY_ALL:
+            gaps = sum(abs(share - shares.get(value, 0)) for value, share in common)
+            distances[name, new_name] = gaps
+    names: dict[str, str] = {}
+    for name, new_name in sorted(distances, key=distances.__getitem__):
+        if name not in names and new_name not in names.values():
+            names[name] = new_name
+    return names
 
 
 def _comparable(both: list[pd.Series]) -> np.ndarray:

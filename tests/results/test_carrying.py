@@ -190,3 +190,58 @@ def test_a_replication_that_is_numbered_and_sorted_alike_is_new(first_wave):
     assert again.test_rows.all()
     assert "all count as new" in " ".join(str(again).split())
     assert crs("y ~ age + inc | t", wave(2), rules=first_wave).test_rows.all()
+
+
+def answers(seed, n=1500, levels=(62, 20, 80)):
+    """Whole numbers only, of which no column tells who is who."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.integers(levels, size=(n, 3)), columns=["age", "educ", "inc"])
+    data["t"] = rng.integers(2, size=n)
+    chance = 0.2 + 0.5 * data.t * (data.age >= levels[0] / 2)
+    return data.assign(y=1 * (rng.random(n) < chance))
+
+
+def relabelled(data):
+    return data.assign(t=data.t.map({0: "control", 1: "treated"}))
+
+
+@pytest.fixture(scope="module")
+def answered():
+    return crs("y ~ age + educ + inc | t", answers(0))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: relabelled(d[d.educ > 3]),
+        lambda d: d.sample(frac=0.7, random_state=0).assign(t=lambda e: 1 - e.t),
+        lambda d: d[::-1].rename(columns={"educ": "school", "inc": "pay"}).assign(extra=1.5),
+        lambda d: d[d.inc > 9].assign(educ=lambda e: e.educ.clip(upper=17)),
+        lambda d: d[::-1].assign(inc=d.inc / 7, y=answers(2).y),
+        lambda d: relabelled(d.drop(index=1460)),
+        lambda d: pd.concat(
+            [relabelled(d[d.educ > 3]), relabelled(answers(1)).set_axis(-1 - d.index)]
+        ),
+    ],
+)
+def test_recoded_rows_without_an_id_never_test_the_rules_that_they_chose(answered, change):
+    later = change(answers(0))
+    carried = crs("y ~ age | t", later.reset_index(drop=True), rules=answered)
+    known = later.index >= 0
+    held, tested = carried.test_rows[known].to_numpy(), answered.test_rows[later.index[known]]
+    assert not (held & ~tested).any()
+    assert held[tested].mean() > 0.9
+    assert ("count as new" in " ".join(str(carried).split())) == (not known.all())
+
+
+def test_coarse_rows_are_new_unless_their_counts_give_them_away():
+    data = answers(0, levels=(4, 3, 2))
+    first = crs("y ~ age + educ + inc | t", data)
+    for seed, n in enumerate((1500, 600, 3000), start=1):
+        new = crs("y ~ age | t", answers(seed, n, levels=(4, 3, 2)), rules=first)
+        assert new.test_rows.all() and "all count as new" in " ".join(str(new).split())
+    for same in (relabelled(data[data.educ > 0]).reset_index(drop=True), shuffled(data)):
+        with pytest.raises(CRSError, match="Keep its index or an id"):
+            crs("y ~ age | t", same, rules=first)
+        with pytest.warns(ReusedRowsWarning, match="no telling"):
+            crs("y ~ age | t", same, rules=first.rules)
