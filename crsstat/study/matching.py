@@ -112,7 +112,7 @@ def _completed(
     def is_personal(cells: Cells) -> bool:
         """Any study may repeat a layout, such as schools and their pupils' numbers."""
         return any(
-            np.mean([name in cells.named for name in among if name in named] or [0]) > least
+            np.mean([name in cells.named for name in among if name in named] or [False]) > least
             for among, least in ((lasting, _NEARLY_ALL), (baseline, 0.5))
         )
 
