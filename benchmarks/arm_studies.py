@@ -9,7 +9,7 @@ from scipy.special import softmax
 from studies import social_pressure
 
 FORMULA = "y ~ age + income + score + distance + female + urban + kids + region + z1 + z2 | arm"
-DESIGNS = ("plain", "blocks", "tuples", "clusters", "weights", "confounded", "yes or no")
+DESIGNS = ("plain", "blocks", "tuples", "clusters", "weights", "confounded", "yes or no", "lost")
 # Each arm's effect but the control's, in standard deviations of the noise.
 TRUTHS = {
     "one best": lambda d: [0.1, 0.35, 0.15],
@@ -100,6 +100,8 @@ def arm_study(truth, design, n, seed):
         arm = (rng.random((n, 1)) > softmax(pull, axis=1).cumsum(axis=1)).sum(axis=1)
     own = means[np.arange(n), arm]
     data = data.assign(arm=arm, y=1 * (rng.random(n) < own) if binary else own + noise)
+    if design == "lost":
+        data["y"] = data.y.mask(rng.random(n) < np.where(data.age < 40, 0.5, 0.1))
     fresh = people(20_000, rng)
     return ArmStudy(data, options, fresh, true_means(truth, fresh, binary))
 

@@ -1,31 +1,39 @@
 """False alarms on clean studies: stars in the table of subgroups, and warnings of mistakes.
 
-Run: python benchmarks/clean_runs.py [RUNS]
+Run: python benchmarks/clean_runs.py [RUNS] [JOBS]
 """
 
 import sys
 import warnings
+from collections import Counter
 
 import numpy as np
+import pandas as pd
 from clean_studies import STUDIES
+from tabulate import tabulate
 
-from crsstat import crs, errors, subgroups
+from crsstat import crs, policy, subgroups
+from crsstat.parallel import Runtime
 
-MISTAKES = (
-    errors.AttritionWarning,
-    errors.DataWarning,
-    errors.DuplicateRowsWarning,
-    errors.PostTreatmentWarning,
-    errors.PropensityWarning,
-)
+WITHOUT_PLANS = ("An instrument", "Durations")
+# These warnings state a fact about the study, such as its few clusters, and allege no mistake.
+FACTS = ("PrecisionWarning", "No overlap", "had only one arm")
 
 
 def watched(function, *arguments, **options):
-    """The result, and whether a mistake was warned of."""
+    """The result, and the warnings of mistakes."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         result = function(*arguments, **options)
-    return result, any(issubclass(each.category, MISTAKES) for each in raised)
+    said = [f"{each.category.__name__}: {each.message}" for each in raised]
+    return result, [text for text in said if not any(fact in text for fact in FACTS)]
+
+
+def planned(formula, data, **options):
+    """A plan with costs that differ between people, a budget and a protected column."""
+    data = data.assign(price=1 + data.kids)
+    plan = policy(formula, data, cost="price", budget=0.6, protected="female", **options)
+    return plan.predict(data)
 
 
 def alarms(name, seed):
@@ -36,18 +44,30 @@ def alarms(name, seed):
     rules = groups[-1] if groups else "score > 0"
     _, of_fit = watched(crs, formula, data, rules=rules, seed=seed, **options)
     least = found.table[["p_value", "p_adjusted"]].min()
-    return least["p_value"] < 0.05, least["p_adjusted"] < 0.05, of_table, of_fit
+    row = {
+        "Any unadjusted p < 0.05": least["p_value"] < 0.05,
+        "Any star": least["p_adjusted"] < 0.05,
+        "Table warns": bool(of_table),
+        "Fit warns": bool(of_fit),
+    }
+    if name not in WITHOUT_PLANS:
+        _, of_plan = watched(planned, formula, data, seed=seed, **options)
+        row["Plan warns"] = bool(of_plan)
+        of_fit += of_plan
+    return row, {f"{name}: {text[:70]}" for text in of_fit}
 
 
-def main(runs):
-    print("| Study | Any unadjusted p < 0.05 | Any star | Table warns | Fit warns |")
-    print("|---|---|---|---|---|")
-    rates = []
+def main(runs, jobs):
+    tables, causes = {}, Counter()
     for name in STUDIES:
-        rates.append(np.mean([alarms(name, seed) for seed in range(runs)], axis=0))
-        print(f"| {name} | " + " | ".join(f"{rate:.1%}" for rate in rates[-1]) + " |", flush=True)
-    print("| All | " + " | ".join(f"{rate:.1%}" for rate in np.mean(rates, axis=0)) + " |")
+        rows, texts = zip(*Runtime(n_jobs=jobs).map(alarms, name, range(runs), name), strict=True)
+        tables[name] = pd.DataFrame(rows).astype(float)
+        causes.update(text for warned in texts for text in warned)
+    tables["All"] = pd.concat(tables)
+    rates = pd.DataFrame({name: 100 * table.mean() for name, table in tables.items()})
+    print(tabulate(rates.T, "keys", "pipe", floatfmt=".1f"))
+    print(tabulate(causes.most_common()))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 75)
+    main(*map(int, [*sys.argv[1:], *(75, 1)[len(sys.argv) - 1 :]]))

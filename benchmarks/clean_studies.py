@@ -118,6 +118,28 @@ def timed(rng):
     return FORMULA.replace("y ~", "Surv(days, died) ~"), data, {"horizon": 500}
 
 
+def surveyed(rng):
+    """Four primary units in each of 15 strata, numbered afresh in each and assigned whole."""
+    unit = np.arange(ROWS) // 20
+    data = _people(rng).assign(stratum=unit // 4, unit=unit % 4, t=(rng.permutation(60) % 2)[unit])
+    level = 0.3 * rng.normal(size=60)[unit]
+    return _finished(data, rng, level, strata="stratum", cluster="unit")
+
+
+def indexed(rng):
+    """Three items that share little, each with gaps of its own."""
+    formula, data, options = randomised(rng)
+    for name in ("y2", "y3"):
+        data[name] = (0.1 * data.score + rng.normal(size=ROWS)).mask(rng.random(ROWS) < 0.1)
+    return formula.replace("y ~", "index(y, y2, y3, min_items=2) ~"), data, options
+
+
+def unplaced(rng):
+    """Those who were lost lack their cluster too."""
+    formula, data, options = clustered(rng, 40)
+    return formula, data.assign(site=data.site.where(data.y.notna())), options
+
+
 STUDIES = {
     "Randomised, binary outcome": partial(randomised, kind="binary"),
     "Log-normal outcome, 20% treated": partial(randomised, share=0.2, kind="skewed"),
@@ -133,4 +155,7 @@ STUDIES = {
     "Stated groups outside the formula": on_other_columns,
     "An instrument": offered,
     "Durations": timed,
+    "Survey strata": surveyed,
+    "An index with gaps": indexed,
+    "Lost rows lack their cluster": unplaced,
 }

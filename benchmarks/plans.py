@@ -82,6 +82,16 @@ def terms(arms, seed):
     return [{}, {"cost": cost, "budget": 1.5}, {"cost": cost, "value": 25}][seed % 3]
 
 
+def rival(findings, chances, costs):
+    """The untargeted choice. A lottery that spent what the plan did does so for fresh people."""
+    untargeted, spends = findings.untargeted, findings.values.spend
+    if np.count_nonzero(untargeted) < 2 or not np.isclose(spends.iloc[0], spends.iloc[-1]):
+        return untargeted
+    step = np.diff(np.eye(len(untargeted))[untargeted > 0], axis=0)[0]
+    unspent = ((chances - untargeted) * costs).sum(axis=1).mean()
+    return untargeted + step * unspent / (costs @ step).mean()
+
+
 def coverage(design, seed):
     truth = list(TRUTHS)[seed // 3 % len(TRUTHS)]
     study = arm_study(truth, design, 3_000, seed)
@@ -91,7 +101,7 @@ def coverage(design, seed):
     costs = np.tile(1.0 + np.arange(means.shape[1]), (len(means), 1))
     costs[:, 0], costs[:, 1] = 0, study.fresh.distance
     net = means - costs / given.get("value", np.inf)
-    gain = ((chances - plan._findings.untargeted) * net).sum(axis=1).mean()
+    gain = ((chances - rival(plan._findings, chances, costs)) * net).sum(axis=1).mean()
     value, own = (chances * means).sum(axis=1).mean(), plan.values.loc["plan"]
     row = {"value covers": 100.0 * (own.conf_low <= value <= own.conf_high)}
     if len(plan.rules) > 1:

@@ -151,8 +151,9 @@ class Planner:
         valuation = self._valuation(rules, choice, costs.rate)
         lines, population = self._lines(rules), sample.account.population
         spent = (choice.chances[lines] * costs.amounts).sum(axis=1)
-        spend = valuation.row(valuation.spend(valuation.given))
-        overspending = on_overspending(spend, costs.budget, is_share=not costs.sources)
+        spend = valuation.spend(valuation.given)
+        test_share = float(analysis.study.test.mean())
+        overspending = on_overspending(spend, test_share, costs.budget, is_share=not costs.sources)
         study_notes, study_warnings = pipeline.remarks_on_study(analysis)
         losses = across_lines(sample, rules)
         stored = analysis.settings.stored
@@ -169,7 +170,7 @@ class Planner:
             values=valuation.values(),
             gain=valuation.row(valuation.gain()),
             effect=valuation.row(valuation.effect(valuation.given)),
-            spend=spend,
+            spend=valuation.row(spend),
             against=valuation.table([*map(valuation.gain_over, np.eye(self._scores.n_arms))]),
             reach=valuation.reach(sample.frame[list(self.protected)], self._test),
             reference=valuation.reference,

@@ -11,7 +11,8 @@ from crsstat.columns import column_of
 from crsstat.designs.comparison import effective_size
 from crsstat.errors import DataWarning, DesignWarning
 from crsstat.inference.arm_scores import ArmScores
-from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges
+from crsstat.inference.estimates import Estimate, critical_value
+from crsstat.mistakes.evidence import FALSE_ALARM, ArmContrast, critical_z, ranges
 from crsstat.records import PlanFindings
 from crsstat.study.costs import valid_costs
 
@@ -19,9 +20,9 @@ from crsstat.study.costs import valid_costs
 _MATERIAL = 0.05
 
 
-def _is_over(spend: float, std_error: float, budget: float) -> bool:
-    """Whether a mean cost is above the budget by more than chance, and by enough to matter."""
-    return spend - budget > max(critical_z(1) * std_error, _MATERIAL * budget)
+def _is_over(spend: float, margin: float, budget: float) -> bool:
+    """Whether a mean cost is above the budget by a `margin` for chance, and by enough to matter."""
+    return spend - budget > max(margin, _MATERIAL * budget)
 
 
 def _amount(spend: float, is_share: bool) -> str:
@@ -29,12 +30,16 @@ def _amount(spend: float, is_share: bool) -> str:
     return f"{spend:.1%} of people" if is_share else f"{spend:.3g} a person"
 
 
-def on_overspending(spend: pd.Series, budget: float | None, is_share: bool) -> str:
+def on_overspending(
+    spend: Estimate, test_share: float, budget: float | None, is_share: bool
+) -> str:
     """A warning if the plan's `spend` on the test rows is clearly over budget, or else blank."""
-    if budget is None or not _is_over(spend["estimate"], spend["std_error"], budget):
+    # The training rows, on which the budget was met, are a sample too.
+    margin = critical_value(spend.df, FALSE_ALARM) * spend.std_error / np.sqrt(1 - test_share)
+    if budget is None or not _is_over(spend.value, margin, budget):
         return ""
     return DesignWarning.about(
-        f"On the test rows the plan is over its budget: {_amount(spend['estimate'], is_share)}, "
+        f"On the test rows the plan is over its budget: {_amount(spend.value, is_share)}, "
         f"for a budget of {_amount(budget, is_share)}. They differ from the rows that chose it. "
         "Choose it on people like those whom it will serve, or lower budget=.",
         plain="",
@@ -53,7 +58,9 @@ def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> 
     spend = float(np.average((chances * costs).sum(axis=1), weights=weights))
     # The most that costs can vary if their mean is the budget (Bhatia and Davis 2000).
     variance = plan.budget * max(costs[chances > 0].max() - plan.budget, 0)
-    if not _is_over(spend, np.sqrt(variance / effective_size(weights)), plan.budget):
+    if not _is_over(
+        spend, critical_z(1) * np.sqrt(variance / effective_size(weights)), plan.budget
+    ):
         return ""
     return (
         f"On these rows the plan is over its budget: {_amount(spend, not plan.costs)}, for a "
