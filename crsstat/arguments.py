@@ -16,7 +16,7 @@ from pandas.core.groupby import DataFrameGroupBy
 
 from crsstat.columns import as_frame, column_of
 from crsstat.designs.protocol import Design
-from crsstat.errors import CRSError, check_number, count, suggestion
+from crsstat.errors import CRSError, check_number, suggestion
 from crsstat.files import read, suspicious_codes
 from crsstat.files.remarks import remarks_on, sentences
 from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
@@ -31,7 +31,7 @@ from crsstat.results.frontier import LabelledMethod
 from crsstat.results.result import Result
 from crsstat.results.subgroups import Group, Split
 from crsstat.rules import Rule, RuleSet, export
-from crsstat.study import imputations
+from crsstat.study import imputations, imputed_layouts
 from crsstat.study.sample import Request, Sample
 from crsstat.study.set_aside import numbers_as_text, row_ids
 from crsstat.study.split import is_zero
@@ -47,18 +47,28 @@ class Opened:
     warnings: tuple[str, ...] = ()
 
 
-def open_data(data: Any) -> Opened:
-    """Read `data=`: a frame or a file, or several imputations, listed or grouped."""
-    notes: list[str] = []
-    if isinstance(data, DataFrameGroupBy):
-        if (lacking := len(data.obj) - int(data.size().sum())) > 0:
-            raise CRSError(f"{count(lacking, 'row')} belong to no imputation. Number or drop them.")
-        data, notes = imputations.unstacked(list(data))
+def open_data(data: Any, formula: str = "") -> Opened:
+    """Read `data=`: a frame or a file, or several imputations, listed, grouped or as saved."""
     if isinstance(data, Mapping) and all(map(_is_data, data.values())):
         data = list(data.values())
-    if not isinstance(data, (list, tuple, Iterator, ValuesView)):
-        frame = _open_frame(data)
-        return Opened((frame,), _is_path(data), warnings=tuple(imputations.on_stacked(frame)))
+    if isinstance(data, DataFrameGroupBy):
+        completed, from_files = imputed_layouts.from_groups(data), False
+    elif isinstance(data, (list, tuple, Iterator, ValuesView)):
+        listed, from_files = _open_frames(data)
+        completed = imputed_layouts.from_list(listed)
+    else:
+        completed = imputed_layouts.from_frame(_open_frame(data), formula)
+        from_files = _is_path(data)
+        if not completed.notes:
+            (frame,) = completed.frames
+            return Opened((frame,), from_files, warnings=tuple(imputations.on_stacked(frame)))
+    frames, warnings = imputations.distinct(completed.frames)
+    warnings += [*completed.warnings, *imputations.on_stacked(frames[0])]
+    return Opened(frames, from_files, completed.notes, tuple(warnings))
+
+
+def _open_frames(data: Iterable[Any]) -> tuple[list[pd.DataFrame], bool]:
+    """Each listed frame or file, and whether they all were files."""
     wanted = "The data must be a DataFrame or a file, or a list with one for each imputation"
     listed, from_files = [], True
     for each in data:
@@ -72,9 +82,7 @@ def open_data(data: Any) -> Opened:
         from_files &= _is_path(each)
     if not listed:
         raise CRSError(f"{wanted}; got an empty one.")
-    frames, warnings = imputations.distinct(listed)
-    warnings += imputations.on_stacked(frames[0])
-    return Opened(frames, from_files, tuple(notes), tuple(warnings))
+    return listed, from_files
 
 
 def _is_path(data: Any) -> bool:
@@ -142,11 +150,12 @@ def refuse_for_plans(request: Request) -> None:
 def one_frame(opened: Opened) -> pd.DataFrame:
     """The data of a plan."""
     if len(opened.frames) > 1:
-        raise CRSError(
+        refusal = (
             "policy cannot use several imputations, as a plan's benefits and costs are modelled on "
-            "one value of each covariate. To target one treatment, use frontier(...).pick(budget=, "
-            "cost=), which pools them."
+            "one value of each covariate. Give the data with their gaps. Or, to target one "
+            "treatment, use frontier(...).pick(budget=, cost=), which pools them."
         )
+        raise CRSError(" ".join([*opened.notes[:1], refusal]))
     return opened.frames[0]
 
 

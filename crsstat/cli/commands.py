@@ -48,6 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = flags.make_parser()
     words = list(sys.argv[1:] if argv is None else argv)
     given = vars(parser.parse_args(words or ["--help"]))
+    if len(given.get("files", ())) > 1 and "~" not in given["formula"]:
+        parser.error("give the formula as one argument, in quotes, after the file")
     try:
         _run(given)
     except CRSError as error:
@@ -223,11 +225,13 @@ def _missing_codes(entries: list[str]) -> list[str] | dict[str, list[str]]:
 
 
 def _read(given: Given) -> Any:
-    """The file's rows, grouped if they are stacked imputations."""
-    data = read(given["file"], **_keywords(given, flags.READING))
-    if "imputation" not in given:
-        return data
-    return data.groupby(column_of(data, given["imputation"]), observed=True)
+    """The file's rows, grouped if they are stacked imputations, or each imputation's file."""
+    if "imputation" in given and given["files"][1:]:
+        raise CRSError("--imputation is for one stacked file. Leave it out with several files.")
+    data, *others = (read(path, **_keywords(given, flags.READING)) for path in given["files"])
+    if "imputation" in given:
+        return data.groupby(column_of(data, given["imputation"]), observed=True)
+    return [data, *others] if others else data
 
 
 def _check_outputs(given: Given) -> None:
@@ -238,12 +242,12 @@ def _check_outputs(given: Given) -> None:
         "table": spreadsheet.table_path,
         "output": spreadsheet.table_path,
     }
-    used = {
-        name.upper(): Path(given[name]).expanduser() for name in ("file", "fit") if name in given
-    }
+    inputs = [(name.upper(), given[name]) for name in ("file", "fit") if name in given]
+    inputs += [("FILE", path) for path in given.get("files", ())]
+    used = [(role, Path(path).expanduser()) for role, path in inputs]
     for name in filter(given.__contains__, checks):
         target = checks[name](given[name])
-        for role, other in used.items():
+        for role, other in used:
             if _same_file(target, other):
                 raise CRSError(f"--{name} would overwrite {role}, {str(other)!r}. Choose another.")
         if not os.access(target.resolve().parent, os.W_OK):
@@ -251,7 +255,7 @@ def _check_outputs(given: Given) -> None:
         if name == "report" and target.suffix.lower() in _REPORT_NEEDS:
             module, purpose = _REPORT_NEEDS[target.suffix.lower()]
             require(module, "report", purpose)
-        used[f"--{name}"] = target
+        used.append((f"--{name}", target))
 
 
 def _same_file(one: Path, other: Path) -> bool:

@@ -173,12 +173,13 @@ _SCORES = {
 _POSITIONAL = {
     "fit": "a fit, a family or a plan that --save wrote",
     "file": "a CSV, TSV, Excel, Stata, SPSS, Parquet or R file",
+    "files": "a CSV, TSV, Excel, Stata, SPSS, Parquet or R file, or one for each imputation",
     "formula": 'in quotes: "outcome ~ covariates | treatment"',
 }
 _COMMANDS = {
     "fit": (
         "Find a subgroup, and test it on held-out rows.",
-        ("file", "formula"),
+        ("files", "formula"),
         {"results": RESULTS, "checks": _CHECKS, "analysis": FIT | ANALYSIS, "reading": _DATA},
     ),
     "predict": (
@@ -188,7 +189,7 @@ _COMMANDS = {
     ),
     "frontier": (
         "Find the best subgroup of each size, and perhaps pick one.",
-        ("file", "formula"),
+        ("files", "formula"),
         {
             "results": _TABLE | RESULTS,
             "picking a subgroup": PICK,
@@ -198,12 +199,12 @@ _COMMANDS = {
     ),
     "subgroups": (
         "Test stated subgroups, or each covariate in turn, on all rows.",
-        ("file", "formula"),
+        ("files", "formula"),
         {"results": _TABLE, "analysis": GROUPS | _STUDY, "reading": _DATA},
     ),
     "policy": (
         "Decide whom to give which arm, and value that plan on held-out rows.",
-        ("file", "formula"),
+        ("files", "formula"),
         {
             "results": RESULTS | _CURRENCY,
             "costs and fairness": POLICY,
@@ -226,10 +227,12 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"crsstat {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
     for name, (purpose, positionals, groups) in _COMMANDS.items():
-        usage = " ".join([f"crsstat {name}", *map(str.upper, positionals), "[options]"])
+        shown = {word: word.removesuffix("s").upper() for word in positionals}
+        usage = " ".join([f"crsstat {name}", *shown.values(), "[options]"])
         command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
         for word in positionals:
-            command.add_argument(word, metavar=word.upper(), help=_POSITIONAL[word])
+            many: dict[str, Any] = {"nargs": "+"} if word == "files" else {}
+            command.add_argument(word, metavar=shown[word], help=_POSITIONAL[word], **many)
         for title, flags in groups.items():
             group = command.add_argument_group(title)
             for keyword, settings in flags.items():

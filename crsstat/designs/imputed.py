@@ -19,7 +19,7 @@ from crsstat.designs.instrument import Compliers, compliance
 from crsstat.designs.protocol import Caution, Design, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError
-from crsstat.formula.matrix import learn_matrix_spec
+from crsstat.formula.matrix import Encoding, learn_matrix_spec
 from crsstat.formula.terms import Term
 from crsstat.inference import rubin
 from crsstat.inference.estimates import Estimate
@@ -107,6 +107,17 @@ class Pooled(Estimator):
             for cells in (values.mean(axis=0), np.sqrt(total))
         )
         return replace(first, estimates=estimates, errors=errors)
+
+
+def _with_shared_reference(encoding: Encoding, frames: Sequence[pd.DataFrame]) -> Encoding:
+    """A factor's coding against a level that every imputation has, so that contrasts agree."""
+    if encoding.levels is None:
+        return encoding
+    drawn = [set(encoding.expression.evaluate(frame, encoding.state).unique()) for frame in frames]
+    partial = set.union(*drawn) - set.intersection(*drawn)
+    levels = tuple(sorted(encoding.levels, key=partial.__contains__))
+    commonest = encoding.levels[int(encoding.fill[0])]
+    return replace(encoding, levels=levels, fill=(levels.index(commonest),))
 
 
 def _fit_one(shared: tuple[Study, Learners, Runtime], design: TwoArms) -> Nuisance:
@@ -232,7 +243,11 @@ class Imputed(Design):
     def model(self, study: Study, nuisance: Nuisance, rules: RuleSet) -> Model:
         # Coefficients can be pooled only if all imputations have the same levels and knots.
         terms = self.each[0].assignment.regression_terms(study)[0]
-        spec = learn_matrix_spec(terms, *self._all_frames(study.test & nuisance.has_overlap))
+        rows = study.test & nuisance.has_overlap
+        spec = learn_matrix_spec(terms, *self._all_frames(rows))
+        frames = [design.sample.frame[rows] for design in self.each]
+        encodings = tuple(_with_shared_reference(own, frames) for own in spec.encodings)
+        spec = replace(spec, encodings=encodings)
         each = [d.model(s, n, rules, spec) for d, s, n in self.parts(study, nuisance)]
         outside, inside = np.all([own.compared for own in each], axis=0).tolist()
         model = replace(

@@ -1,37 +1,27 @@
-"""Several imputations of the same rows: finding them in `data=`, and checking that they line up."""
+"""Several imputations of the same rows: checking that they line up."""
 
 from __future__ import annotations
 
-from collections import Counter
+import re
+from collections import ChainMap, Counter
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
-from crsstat.columns import is_levels
+from crsstat.columns import column_of, is_levels
 from crsstat.errors import CRSError, DataWarning, DuplicateRowsWarning, count, listing
 from crsstat.formula.parts import EVENT, TAKE_UP
 from crsstat.study.sample import Sample
 
-# What mice, Stata, SPSS and SAS call the column that numbers the imputations, and its like.
-_NUMBERING = {".imp", "imp", "_mi_m", "_mj", "imputation", "imputation_", "_imputation_", "impid"}
+# Names that a column which numbers the imputations may have, but that do not prove it.
+_NUMBERING = re.compile(r"(?i)x?[._]?(mi_m|mj|imp(utation|licate)?[._ ]?(id|no|num|number)?)")
+_ENOUGH_ROWS = 20
 # With fewer kinds of row than this, two imputations could trade values by chance.
 _ENOUGH_KINDS = 6
 _ENOUGH_VALUES = 10
 _SORT = "Sort every frame by the person's id, and then call reset_index(drop=True)."
-
-
-def unstacked(
-    groups: Sequence[tuple[object, pd.DataFrame]],
-) -> tuple[list[pd.DataFrame], list[str]]:
-    """The groups of a stacked frame as imputations, and a note if the original was among them."""
-    frames, notes = [frame.reset_index(drop=True) for _, frame in groups], []
-    if len(frames) > 1 and str(groups[0][0]) in ("0", "0.0", "(0,)"):
-        original, filled = (int(frame.isna().to_numpy().sum()) for frame in frames[:2])
-        if original > filled:
-            rows = count(len(frames.pop(0)), "row")
-            notes.append(f"Imputation 0 ({rows}) is the data before imputing, and was left out.")
-    return frames, notes
 
 
 def distinct(frames: Sequence[pd.DataFrame]) -> tuple[tuple[pd.DataFrame, ...], list[str]]:
@@ -48,7 +38,7 @@ def distinct(frames: Sequence[pd.DataFrame]) -> tuple[tuple[pd.DataFrame, ...], 
                 "meant to move, such as a rank."
             )
     if any((ours != theirs).any() for pairs in codes for ours, theirs in pairs.values()):
-        return tuple(frames), []
+        return tuple(_with_common_levels(frames)), []
     cause = f"The {len(frames)} frames are identical" if codes else "There is only one frame"
     warning = DataWarning.about(
         f"{cause}, so the data count as complete. If values were imputed, the intervals are too "
@@ -123,23 +113,75 @@ def _shuffled(columns: dict[str, np.ndarray]) -> list[str]:
     return traded if is_telling and (np.sort(ours) == np.sort(theirs)).all() else []
 
 
+def _with_common_levels(frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+    """The frames, with any level that only some imputations drew as a level in all of them."""
+    common = {}
+    for name, codes in _coded(frames):
+        if frames[0][name].dtype.kind != "O" or not np.ptp(codes, axis=0).any():
+            continue
+        columns = [column_of(frame, name) for frame in frames]
+        if not all(map(is_levels, columns)):
+            continue
+        listed = sorted((list(column.cat.categories) for column in columns), key=len, reverse=True)
+        if all(levels == listed[0] for levels in listed):
+            continue
+        levels = list(dict.fromkeys(chain(*listed)))
+        stored = ChainMap(*(frame.attrs.get("codes", {}).get(name, {}) for frame in frames))
+        if all(level in stored for level in levels):
+            levels.sort(key=stored.__getitem__)
+        elif not is_levels(frames[0][name]):
+            levels.sort(key=str)
+        elif columns[0].cat.ordered and any(
+            own != [level for level in listed[0] if level in own] for own in listed
+        ):
+            continue  # No frame gives the whole order, which `check_alike` reports if it matters.
+        common[name] = [c.cat.set_categories(pd.Index(levels, dtype=object)) for c in columns]
+    return [
+        frame.assign(**{name: columns[place].array for name, columns in common.items()})
+        for place, frame in enumerate(frames)
+    ]
+
+
 def on_stacked(data: pd.DataFrame) -> Iterator[str]:
     """A warning of a column that seems to number imputations in what is taken as one sample."""
+    plain = (
+        "Each case seems to be counted several times, so the results may look surer than they are."
+    )
     for name, column in data.items():
-        if str(name).lower() in _NUMBERING:
-            sizes = column.value_counts()
-            if len(sizes) < 2 or not sizes.min() == sizes.max() > 1:
-                continue
-            pair = _codes(*(data[column.isin([value])] for value in sizes.index[:2]))
-            if any((ours == theirs).all() for ours, theirs in pair.values()):
-                yield DuplicateRowsWarning.about(
-                    f"The column {name!r} seems to number {len(sizes)} stacked imputations, whose "
-                    "rows count here as different people. The intervals are then too narrow. Pass "
-                    f"a list of frames, or data.groupby({name!r}). On the command line, add "
-                    f"--imputation {name}.",
-                    plain="Each case seems to be counted several times, so the results may look "
-                    "surer than they are.",
-                )
+        if _NUMBERING.fullmatch(str(name)) and _repeats_people(data, column):
+            yield DuplicateRowsWarning.about(
+                f"The column {name!r} seems to number {column.nunique()} stacked imputations, "
+                "whose rows count here as different people. The intervals are then too narrow. "
+                f"Pass a list of frames, or data.groupby({name!r}). On the command line, add "
+                f"--imputation {name}.",
+                plain=plain,
+            )
+            return
+    if "_mi_id" in data and "_mi_m" not in data and not column_of(data, "_mi_id").is_unique:
+        yield DuplicateRowsWarning.about(
+            "'_mi_id' repeats, so Stata's imputations count here as different people. The "
+            "intervals are then too narrow. Keep the column '_mi_m', which lets them be pooled.",
+            plain=plain,
+        )
+
+
+def _repeats_people(data: pd.DataFrame, numbers: pd.Series) -> bool:
+    """Whether the rows of two numbers hold the same people, in the same order or in any other."""
+    sizes = numbers.value_counts().loc[lambda rows: rows > 0]
+    if len(sizes) < 2:
+        return False
+    # The original data may be the largest part or the smallest.
+    first, second = (data[numbers.isin([n])] for n in sizes.index[len(sizes) > 2 :][:2])
+    is_large = len(second) >= _ENOUGH_ROWS
+    is_even = len(first) == len(second) and (is_large or sizes.min() == sizes.max() > 1)
+    if is_even and any((ours == theirs).all() for ours, theirs in _codes(first, second).values()):
+        return True
+    # Values that tell one part's people apart would not recur among other people.
+    for _, (codes,) in _coded([pd.concat([first, second])]) if is_large else ():
+        ours, theirs = np.unique(codes[: len(first)]), np.unique(codes[len(first) :])
+        if len(ours) > 0.9 * len(first) and np.isin(theirs, ours).sum() > 0.7 * len(second):
+            return True
+    return False
 
 
 def check_alike(first: Sample, other: Sample, number: int) -> None:
@@ -187,7 +229,7 @@ def check_alike(first: Sample, other: Sample, number: int) -> None:
         ):
             raise CRSError(
                 f"{both} hold different levels or kinds of value in {name!r}. Give it the same "
-                "type in each, and merge any level that only some imputations have."
+                "type in each, and any ordered levels in the same order."
             )
 
 

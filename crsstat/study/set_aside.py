@@ -14,7 +14,7 @@ from crsstat.columns import holds_text, is_dates, is_levels
 from crsstat.errors import DataWarning, listing, quote
 from crsstat.study.sample import Sample
 
-_ID_NAME = re.compile(
+ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid)$|^id[\W_]|^((case|person|hh|row)id|index)$)|[a-z]I[dD]$"
 )
 _ENOUGH_ROWS = 30
@@ -60,7 +60,7 @@ def screen(sample: Sample, names: list[str], rows: np.ndarray) -> SetAside:
 
 def row_ids(data: pd.DataFrame, used: np.ndarray) -> tuple[np.ndarray, ...]:
     """The used rows' codes in the index and in each column named like an id, where they repeat."""
-    named = [column for name, column in data.items() if _ID_NAME.search(str(name))]
+    named = [column for name, column in data.items() if ID_NAME.search(str(name))]
     found = []
     for ids in (data.index.to_flat_index(), *named):
         with suppress(TypeError):
@@ -90,7 +90,7 @@ def is_identifier(name: str, column: pd.Series, distinct: int) -> bool:
     """Whether a column without gaps looks like a list of ids, not like a measurement."""
     if distinct < _ENOUGH_ROWS or is_dates(column):
         return False
-    named = _ID_NAME.search(name) is not None
+    named = ID_NAME.search(name) is not None
     if is_levels(column):
         return not column.cat.ordered and distinct > (0.2 if named else 0.5) * len(column)
     values = column.to_numpy()

@@ -1,0 +1,277 @@
+"""Imputations as other programs save them give the figures of the list of completed frames."""
+
+import shutil
+import subprocess
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from crsstat import CRSError, CRSWarning, crs, frontier, load, policy, subgroups
+from crsstat.arguments import open_data
+from crsstat.cli.commands import main
+
+pytestmark = pytest.mark.filterwarnings("error::crsstat.CRSWarning")
+N, M = 400, 3
+FORMULA = "y ~ age + income + job | t"
+
+
+def study():
+    """People who may lack their outcome, income or job, and three ways to fill those in."""
+    rng = np.random.default_rng(0)
+
+    def drawn(people):
+        job = rng.choice(["farm", "office", "shop"], N)
+        y = rng.normal(people.t * 2 * (people.age > 45))
+        return people.assign(y=y, income=rng.normal(50, 10, N), job=job)
+
+    people = pd.DataFrame({"age": rng.integers(20, 70, N), "t": rng.integers(0, 2, N)})
+    people = people.assign(w=rng.uniform(1, 2, N), site=np.arange(N) // 2)
+    original = drawn(people)
+    for name in ("y", "income", "job"):
+        original[name] = original[name].mask(rng.random(N) < 0.12)
+    return original, [original.fillna(drawn(people)) for _ in range(M)]
+
+
+ORIGINAL, FRAMES = study()
+INCOMPLETE = ORIGINAL.isna().any(axis=1)
+IDS = np.arange(1, N + 1)
+
+
+def stacked(numbering, person=None):
+    parts = [frame.assign(**{numbering: m}) for m, frame in enumerate([ORIGINAL, *FRAMES])]
+    rows = pd.concat(parts, ignore_index=True)
+    return rows.assign(**{person: np.tile(IDS, M + 1)}) if person else rows
+
+
+FLONG = stacked("_mi_m", "_mi_id").assign(_mi_miss=1.0 * INCOMPLETE)
+MLONG = FLONG[(FLONG["_mi_m"] == 0) | np.tile(INCOMPLETE, M + 1)].reset_index(drop=True)
+WIDE = ORIGINAL.assign(
+    _mi_miss=1 * INCOMPLETE,
+    **{f"_{m + 1}_{c}": FRAMES[m][c] for m in range(M) for c in ("y", "income", "job")},
+)
+MICE, SPSS = stacked(".imp", ".id"), stacked("Imputation_")
+LAYOUTS = {
+    "flong": FLONG,
+    "flong without the original": FLONG[N:],
+    "mlong": MLONG,
+    "mlong after dropna": MLONG.dropna(subset=["y", "income", "job"]),
+    "wide": WIDE,
+    "ice": stacked("_mj", "_mi"),
+    "mice": MICE,
+    "mice without the original": MICE[N:],
+    "mice in the index": MICE.set_index([".imp", ".id"]),
+    "spss": SPSS,
+    "spss by person": SPSS.iloc[np.argsort(np.arange(len(SPSS)) % N, kind="stable")],
+    "sas": stacked("_Imputation_")[N:],
+}
+
+
+def fit_of(data, formula=FORMULA, **options):
+    return crs(formula, data, rules="income > 50", **options)
+
+
+def assert_same(fit, expected):
+    assert fit.nobs == expected.nobs
+    pd.testing.assert_frame_equal(fit.effects, expected.effects)
+    pd.testing.assert_series_equal(fit.bse, expected.bse)
+
+
+@pytest.fixture(scope="module")
+def listed():
+    return fit_of(FRAMES)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_each_layout_is_pooled_and_says_so(layout, listed):
+    fit = fit_of(LAYOUTS[layout])
+    assert_same(fit, listed)
+    assert any(f"{M} imputations, " in note for note in fit._findings.notes)
+    assert fit.predict().tolist() == listed.predict().tolist()
+
+
+@pytest.mark.parametrize("data", [FLONG, MLONG, MICE, stacked("Imputation_", "person_id")])
+def test_shuffled_rows_are_matched_by_id_and_predictions_carry_the_originals_labels(data, listed):
+    shuffled, numbering = data.sample(frac=1, random_state=0, ignore_index=True), data.columns[7]
+    fit = fit_of(shuffled)
+    assert_same(fit, listed)
+    people = shuffled.loc[fit.predict().index]
+    assert (people[numbering] == 0).all() and people.w.tolist() == ORIGINAL.w.tolist()
+    grouped = fit_of(shuffled.groupby(numbering))
+    assert_same(grouped, listed)
+    assert grouped.predict().equals(listed.predict())
+
+
+def test_a_search_takes_no_bookkeeping_column_and_its_split_can_be_used_again(tmp_path):
+    options = {"formula": "y ~ . | t", "weights": "w", "cluster": "site"}
+    expected = crs(data=FRAMES, **options)
+    for data in (MLONG, WIDE):
+        fit = crs(data=data, **options)
+        assert_same(fit, expected)
+        assert fit.rules == expected.rules and fit.test_rows.equals(expected.test_rows)
+        assert_same(crs(data=data, test=fit.test_rows, **options), expected)
+    assert repr(load(fit.save(tmp_path / "fit.json"))) == repr(fit)
+
+
+def test_tables_frontiers_and_families_pool_too():
+    for table in (
+        lambda data: subgroups(FORMULA, data, blocks=np.arange(N) // 50).table,
+        lambda data: frontier(FORMULA, data).table,
+        lambda data: fit_of(data, "y + w ~ age + income | t").table,
+    ):
+        pd.testing.assert_frame_equal(table(MLONG), table(FRAMES))
+
+
+@pytest.mark.parametrize("layout", ["flong", "mlong", "wide"])
+def test_statas_files_are_pooled_with_their_value_labels(layout, listed, tmp_path):
+    data = LAYOUTS[layout]
+    data = data.astype({name: "category" for name in data if name.endswith("job")})
+    data.to_stata(path := tmp_path / "mi.dta", write_index=False)
+    assert_same(fit_of(path), listed)
+    table = tmp_path / "table.csv"
+    assert not main(["subgroups", str(path), FORMULA, "--groups=income > 50", f"--table={table}"])
+    assert pd.read_csv(table).p_value[0] == pytest.approx(listed.effects.p_value["difference"])
+
+
+@pytest.mark.parametrize("labels", [["Original data"], ["Originaldaten", "eins", "zwei", "drei"]])
+def test_spss_may_label_its_numbers(labels, listed, tmp_path):
+    pyreadstat, path = pytest.importorskip("pyreadstat"), tmp_path / "mi.sav"
+    labelled = {"Imputation_": dict(enumerate(labels))}
+    pyreadstat.write_sav(SPSS.fillna({"job": ""}), path, variable_value_labels=labelled)
+    assert_same(fit_of(path), listed)
+    named = SPSS.assign(Imputation_=SPSS["Imputation_"].replace(0, labels[0]))
+    assert_same(fit_of(named), listed)
+
+
+def test_flongsep_files_may_hold_the_original_anywhere(listed, tmp_path, capsys):
+    parts = {f"_{m + 1}_mi": frame[::-1] if m else frame for m, frame in enumerate(FRAMES)}
+    parts["mi"] = ORIGINAL.assign(_mi_miss=1 * INCOMPLETE)
+    paths = [str(tmp_path / f"{name}.csv") for name in parts]
+    for path, frame in zip(paths, parts.values(), strict=True):
+        frame.assign(_mi_id=frame.index + 1).to_csv(path, index=False)
+    for data in (paths, paths[::-1], paths[:M], [part for _, part in FLONG.groupby("_mi_m")]):
+        assert fit_of(data).bse.tolist() == pytest.approx(listed.bse.tolist())
+    saved = tmp_path / "fit.json"
+    assert not main(["fit", *paths, FORMULA, "--rules", "income > 50", "--save", str(saved)])
+    assert "flongsep" in capsys.readouterr().out
+    assert load(saved).bse.tolist() == pytest.approx(listed.bse.tolist())
+    assert main(["subgroups", *paths, FORMULA, "--table", paths[1]]) == 1
+    assert "would overwrite FILE" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("data", [FLONG, MLONG, MICE, SPSS])
+def test_a_filter_must_keep_the_same_people(data):
+    assert_same(fit_of(data[data.age > 30]), fit_of([f[f.age > 30] for f in FRAMES]))
+    with pytest.raises(CRSError, match="filter on an imputed column"):
+        fit_of(data[data.income > 42])
+
+
+def test_one_imputation_is_plain_data():
+    expected = fit_of(FRAMES[1])
+    for data in (FLONG[FLONG["_mi_m"] == 2], SPSS[SPSS["Imputation_"] == 2]):
+        assert_same(fit_of(data), expected)
+    assert fit_of(FRAMES[1].assign(**{".imp": IDS % M + 1, ".id": IDS})).nobs == N
+    assert len(open_data(WIDE, "_2_y ~ age + _2_income | t").frames) == 1
+
+
+def test_imputations_that_are_numbered_from_zero_all_count(listed):
+    assert_same(fit_of(MICE[N:].assign(**{".imp": MICE[".imp"] - 1})), listed)
+
+
+BROAD = pd.concat([frame.add_suffix(f".{m + 1}") for m, frame in enumerate(FRAMES)], axis=1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fit_of(MLONG.drop(columns="_mi_id")), "mlong style, keep the column"),
+        (lambda: fit_of(WIDE.assign(income=np.log(WIDE.income))), "wide style, but 'income'"),
+        (lambda: fit_of(WIDE.drop(columns="_2_job")), "wide style, but columns are absent"),
+        (lambda: fit_of(SPSS.sample(frac=1, random_state=0)), "same order"),
+        (lambda: policy(FORMULA, MLONG, budget=0.3), "'_mi_m' numbers 3 .* policy cannot"),
+        (lambda: crs(FORMULA, SPSS, panel=["site", "age"]), "several imputations"),
+        (lambda: open_data(BROAD, FORMULA), 'complete\\(imp, "long"\\)'),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused(call, message):
+    with pytest.raises(CRSError, match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (MLONG[N:], "only in the rows with _mi_m == 0"),
+        (MLONG.drop(columns="_mi_m"), "'_mi_id' repeats"),
+        (MLONG.rename(columns={"_mi_m": "X_mi_m", "_mi_id": "X_mi_id"}), "stacked imputations"),
+        (stacked("imp").sample(frac=1, random_state=0), "stacked imputations"),
+        (stacked("imp").query("income > 42"), "stacked imputations"),
+    ],
+)
+def test_what_may_be_imputations_is_named(data, message):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit_of(data)
+    assert any(message in str(w.message) for w in caught if issubclass(w.category, CRSWarning))
+
+
+def test_a_column_that_is_only_called_imp_is_left_alone():
+    for imp in (IDS % 2, IDS % 5, IDS // 200):
+        assert fit_of(FRAMES[0].drop(columns="site").assign(imp=imp, id=IDS)).nobs == N
+
+
+@pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+@pytest.mark.parametrize("rare", ["army", "zoo"])
+@pytest.mark.parametrize("kind", ["text", "category", "ordered", "number"])
+def test_a_level_that_only_some_imputations_drew(kind, rare):
+    drew = np.flatnonzero(ORIGINAL.job.isna())[:2]
+    frames = [
+        f.assign(job=f.job.mask(f.index.isin(drew) & (m == 1), rare)) for m, f in enumerate(FRAMES)
+    ]
+    formula = FORMULA.replace("job", "factor(job)") if kind == "number" else FORMULA
+    if kind == "number":
+        frames = [f.assign(job=f.job.map(lambda job: ord(job[0]))) for f in frames]
+    elif kind != "text":
+        frames = [f.assign(job=pd.Categorical(f.job, ordered=kind == "ordered")) for f in frames]
+    fit, each = fit_of(frames, formula), [fit_of(frame, formula) for frame in frames]
+    gammas = np.array([own.params["gamma2"] for own in each])
+    variance = np.mean([own.bse["gamma2"] ** 2 for own in each]) + (1 + 1 / M) * gammas.var(ddof=1)
+    assert [fit.params["gamma2"], fit.bse["gamma2"]] == pytest.approx(
+        [gammas.mean(), variance**0.5]
+    )
+    assert fit.ate == pytest.approx(np.mean([own.ate for own in each]), rel=0.01)
+    assert fit.predict(type="effect").notna().all() and len(fit.augment()) == N
+    assert crs(formula, frames).rules.columns == ("age",)
+    assert subgroups(formula, frames).table.p_value.notna().sum() >= 3
+    if kind != "number":
+        # Where the rare level comes first, it must not be the reference.
+        shop = [own.params["job[T.shop]"] - own.params.get("job[T.farm]", 0) for own in each]
+        assert fit.params["job[T.shop]"] == pytest.approx(np.mean(shop))
+
+
+MICE_SCRIPT = """
+suppressMessages(library(mice))
+imp <- mice(read.csv("gaps.csv"), m = 4, method = "pmm", seed = 1, printFlag = FALSE)
+write.csv(complete(imp, "long", include = TRUE), "long.csv")
+saveRDS(complete(imp, "long"), "long.rds")
+mids2spss(imp, "long", path = ".", silent = TRUE)
+each <- sapply(complete(imp, "all"), function(d) {
+  welch <- t.test(y ~ I(1 - t), d[d$income > 50, ])
+  c(-diff(welch$estimate), welch$stderr^2)
+})
+pooled <- pool.scalar(each[1, ], each[2, ])
+cat(format(c(pooled$qbar, sqrt(pooled$t)), digits = 12))
+"""
+
+
+def test_mices_own_files_give_mices_pooled_effect(tmp_path):
+    needed = ["Rscript", "-e", "library(mice); library(haven)"]
+    if not shutil.which("Rscript") or subprocess.run(needed, capture_output=True).returncode:
+        pytest.skip("needs R's mice and haven")
+    ORIGINAL.drop(columns="job").to_csv(tmp_path / "gaps.csv", index=False)
+    script = ["Rscript", "-e", MICE_SCRIPT]
+    done = subprocess.run(script, cwd=tmp_path, capture_output=True, text=True, check=True)
+    for name in ("long.csv", "long.rds", "long.sav"):
+        inside = fit_of(tmp_path / name, "y ~ 1 | t").effects.loc["subgroup"]
+        expected = list(map(float, done.stdout.split()))
+        assert [inside.estimate, inside.std_error] == pytest.approx(expected, rel=1e-3)
