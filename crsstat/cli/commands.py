@@ -16,9 +16,10 @@ from crsstat.api import crs, frontier, policy, subgroups
 from crsstat.cli import flags, scoring
 from crsstat.columns import column_of
 from crsstat.display.brief.report import checked_unit, report_path
-from crsstat.errors import CRSError, check_integer, require
+from crsstat.errors import CRSError, check_integer, listing, require
 from crsstat.files import read, spreadsheet
 from crsstat.files.writing import writable_path
+from crsstat.formula.parts import one_for_each_outcome
 from crsstat.records import key_text
 from crsstat.results.briefing import all_subgroups
 from crsstat.results.family import Results, SubgroupTables
@@ -210,7 +211,32 @@ def _keywords(given: Given, names: Iterable[str]) -> Given:
         keywords["panel"] = [name for names in keywords["panel"] for name in names]
     if "na_values" in keywords:
         keywords["na_values"] = _missing_codes(keywords["na_values"])
+    if "event" in keywords:
+        events = _by_outcome("event", keywords["event"], given["formula"])
+        keywords["event"] = events or keywords["event"]
+    if "direction" in keywords:
+        words = _by_outcome("direction", keywords["direction"], given["formula"])
+        last = {outcome: listed[-1] for outcome, listed in words.items()}
+        keywords["direction"] = last or keywords["direction"][-1]
     return keywords
+
+
+def _by_outcome(name: str, entries: list[str], formula: str) -> dict[str, list[str]]:
+    """The OUTCOME=VALUE pairs, if any. A level such as ">=50K" names no outcome, and is no pair."""
+    outcomes = one_for_each_outcome(formula)
+    pairs = [
+        (outcome, entry.removeprefix(f"{written}="))
+        for entry in entries
+        for outcome in outcomes
+        for written in (outcome, f"`{outcome}`")
+        if entry.startswith(f"{written}=")
+    ]
+    if len(pairs) < len(entries) and (pairs or (name == "direction" and "=" in entries[-1])):
+        raise CRSError(
+            f"Give every --{name} as OUTCOME=VALUE, or none of them. The outcomes are "
+            f"{listing(outcomes)}."
+        )
+    return {outcome: [value for key, value in pairs if key == outcome] for outcome, _ in pairs}
 
 
 def _missing_codes(entries: list[str]) -> list[str] | dict[str, list[str]]:

@@ -90,9 +90,11 @@ ANALYSIS = {
     "control": _flag(
         "LEVEL", "the control arm, which alone gives a fit for each other; repeatable", many=True
     ),
-    "event": _flag("LEVEL", "the outcome's event; repeat to pool levels", many=True),
+    "event": _flag("[OUTCOME=]LEVEL", "the outcome's event; repeat to pool levels", many=True),
     "family": _flag("NAME", "auto, binomial or gaussian"),
-    "direction": _flag("WORD", "seek the higher (default) or lower effect"),
+    "direction": _flag(
+        "[OUTCOME=]WORD", "seek the higher (default) or lower effect; repeatable", many=True
+    ),
     "adjust": _flag("TERMS", "controls that never appear in rules; repeatable", many=True),
     "weights": _flag("COLUMN", "sampling weights"),
     "cluster": _flag("COLUMN", "cluster ids", many=True),

@@ -269,3 +269,20 @@ def test_the_unit_reaches_the_brief(tmp_path, capsys):
     assert commands.main(call) == 1 and "Add --report" in capsys.readouterr().err
     assert commands.main([*call, "--report", str(brief)]) == 0
     assert r"by \$30.0" in brief.read_text(encoding="utf-8")
+
+
+def test_each_outcome_takes_its_own_direction_and_event(people, run):
+    data = people.assign(pay=np.where(people.w > 1, ">=50K", "<50K"))
+    data.to_csv("two.csv", index=False)
+    formula, options = "y + pay ~ age | arm", {"treated": "letter", "control": "nothing"}
+    own = {"direction": {"y": "lower"}, "event": {"pay": "<50K", "y": 0}}
+    expected = crsstat.crs(formula, data, rules="age > 45", **options, **own)
+    words = ["fit", "two.csv", formula, *ARMS, "--rules", "age > 45", "--save", "two.json"]
+    assert run(*words, "--direction=y=lower", "--event=pay=<50K", "--event=y=0")[0] == 0
+    for name, member in crsstat.load("two.json").items():
+        assert member._findings.description == expected[name]._findings.description
+        assert member.ate == pytest.approx(expected[name].ate)
+    for wrong in (["--direction=z=lower"], ["--event=pay=<50K", "--event=1"]):
+        status, _, error = run(*words, *wrong)
+        assert status == 1 and "The outcomes are 'y', 'pay'" in error
+    assert run("subgroups", "two.csv", "pay ~ age | arm", *ARMS, "--event", ">=50K")[0] == 0
