@@ -6,7 +6,7 @@ import copy
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, ValuesView
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from pandas.core.groupby import DataFrameGroupBy
 
 from crsstat.columns import as_frame, column_of
 from crsstat.designs.protocol import Design
-from crsstat.errors import CRSError, check_number, suggestion
+from crsstat.errors import CRSError, check_number, memory_errors_named, suggestion
 from crsstat.files import read, suspicious_codes
 from crsstat.files.remarks import remarks_on, sentences
 from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
@@ -31,7 +31,7 @@ from crsstat.results.frontier import LabelledMethod
 from crsstat.results.result import Result
 from crsstat.results.subgroups import Group, Split
 from crsstat.rules import Rule, RuleSet, export
-from crsstat.study import imputations, imputed_layouts
+from crsstat.study import imputations, imputed_layouts, imputed_memory
 from crsstat.study.sample import Request, Sample
 from crsstat.study.set_aside import numbers_as_text, row_ids
 from crsstat.study.split import is_zero
@@ -39,14 +39,19 @@ from crsstat.study.split import is_zero
 
 @dataclass(frozen=True)
 class Opened:
-    """The data: one frame, or one for each imputation. `read` has warned of files' odd codes."""
+    """The data: one frame, or one for each imputation. `read` has warned of files' odd codes.
+
+    `needs` gathers the bytes that one imputation takes in each fit, as a family holds them all.
+    """
 
     frames: tuple[pd.DataFrame, ...]
     from_files: bool
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    needs: list[float] = field(default_factory=list)
 
 
+@memory_errors_named()
 def open_data(data: Any, formula: str = "") -> Opened:
     """Read `data=`: a frame or a file, or several imputations, listed, grouped or as saved."""
     if isinstance(data, Mapping) and all(map(_is_data, data.values())):
@@ -276,8 +281,14 @@ def _with_own_learners(method: Method) -> Method:
 def with_data_details(
     settings: Settings, data: pd.DataFrame, sample: Sample, opened: Opened
 ) -> Settings:
-    """Add what the data says: its labels, how it was read, and its levels' order."""
+    """Add what the data says: its labels, how it was read, and its levels' order.
+
+    Every fit comes here before its slow work, so this also refuses too many imputations.
+    """
     formula, given = sample.formula, settings.given
+    if len(opened.frames) > 1:
+        opened.needs.append(imputed_memory.bytes_for_each(sample, searched=given is None))
+        imputed_memory.check_memory(sum(opened.needs), len(opened.frames), given is None)
     if given is not None:
         given = bound(given, data)
     stored = data.attrs.get("labels")

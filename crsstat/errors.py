@@ -9,7 +9,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import FrameType, ModuleType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -162,6 +163,17 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         raise MissingExtraError(
             f"{purpose} needs {package}, which is not installed. Run: pip install {package}"
             f' (or, in the crsstat folder, pip install ".[{extra}]")'
+        ) from error
+
+
+@contextmanager
+def memory_errors_named() -> Iterator[None]:
+    """Inside this context, running out of memory is an error that names the remedy."""
+    try:
+        yield
+    except MemoryError as error:
+        raise CRSError(
+            "Out of memory. Allow more, or use fewer rows, covariates, imputations or workers."
         ) from error
 
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from crsstat.errors import CRSError, check_integer
+from crsstat.errors import CRSError, check_integer, memory_errors_named
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -30,12 +30,14 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def one_thread() -> Any:
-    """A context in which BLAS and OpenMP use one thread.
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The context of all heavy work, in which BLAS and OpenMP use one thread.
 
     Sums then do not depend on the core count, and a busy machine does not thrash.
     """
-    return _thread_pools().limit(limits=1)
+    with memory_errors_named(), _thread_pools().limit(limits=1):
+        yield
 
 
 def _call(task: Any, item: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import ChainMap, Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 
 import numpy as np
@@ -117,7 +117,7 @@ def _with_common_levels(frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
     """The frames, with any level that only some imputations drew as a level in all of them."""
     common = {}
     for name, codes in _coded(frames):
-        if frames[0][name].dtype.kind != "O" or not np.ptp(codes, axis=0).any():
+        if frames[0][name].dtype.kind in "iufcmM" or not np.ptp(codes, axis=0).any():
             continue
         columns = [column_of(frame, name) for frame in frames]
         if not all(map(is_levels, columns)):
@@ -137,9 +137,17 @@ def _with_common_levels(frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
             continue  # No frame gives the whole order, which `check_alike` reports if it matters.
         common[name] = [c.cat.set_categories(pd.Index(levels, dtype=object)) for c in columns]
     return [
-        frame.assign(**{name: columns[place].array for name, columns in common.items()})
+        with_columns(frame, {name: columns[place] for name, columns in common.items()})
         for place, frame in enumerate(frames)
     ]
+
+
+def with_columns(frame: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+    """The frame with these columns replaced. `assign` cannot take one that is called "self"."""
+    frame = frame.copy(deep=False)
+    for name, column in columns.items():
+        frame[name] = column.array
+    return frame
 
 
 def on_stacked(data: pd.DataFrame) -> Iterator[str]:

@@ -14,6 +14,7 @@ from pandas.core.groupby import DataFrameGroupBy
 
 from crsstat.columns import as_frame, column_of, is_levels
 from crsstat.errors import CRSError, DataWarning, count, listing
+from crsstat.study.imputations import agreed, with_columns
 from crsstat.study.set_aside import ID_NAME
 
 # The column that numbers the imputations, in lower case, and the program that calls it so.
@@ -108,27 +109,26 @@ def _numbered(frames: Sequence[pd.DataFrame], labels: Sequence[Any], numbering: 
     place = _place_of_original(frames, labels, numbering)
     original = None if place is None else frames[place]
     imputed = [frame for position, frame in enumerate(frames) if position != place]
-    notes, warnings = [], []
+    notes = []
     if program and imputed[1:]:
         notes.append(
             f"The column {numbering!r} numbers {len(imputed)} imputations, as {program} saves them."
         )
-    if original is None:
-        warnings = _on_lost_complete_rows(imputed)
-    elif len(complete := _complete_rows(original, imputed, numbering)):
+    if original is not None and len(complete := _complete_rows(original, imputed)):
         imputed = [_below(complete, frame, numbering) for frame in imputed]
         notes.append(
             "Stata's mlong style repeats only the incomplete people, so each imputation was "
             f"completed with the original's {count(len(complete), 'complete row')}. Its other "
             f"{count(len(original) - len(complete), 'row')} were left out."
         )
-    else:
+    elif original is not None:
         rows = count(len(original), "row")
         notes.append(f"Imputation 0 ({rows}) is the data before imputing, and was left out.")
     imputed = _lined_up(imputed, original)
     if len(sizes := sorted(set(map(len, imputed)))) > 1:
         raise _different_people(f"those in {numbering!r} have {sizes[0]:,} to {sizes[-1]:,} rows")
-    return Completed([f.set_axis(imputed[0].index) for f in imputed], (*notes,), (*warnings,))
+    imputed = [frame.set_axis(imputed[0].index) for frame in imputed]
+    return Completed(imputed, tuple(notes), tuple(_on_lost_people(imputed, original)))
 
 
 def _place_of_original(
@@ -151,21 +151,13 @@ def _gaps(frame: pd.DataFrame) -> int:
     return int(frame.drop(columns=_INCOMPLETE, errors="ignore").isna().to_numpy().sum())
 
 
-def _complete_rows(
-    original: pd.DataFrame, imputed: Sequence[pd.DataFrame], numbering: str
-) -> pd.DataFrame:
+def _complete_rows(original: pd.DataFrame, imputed: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The people whom Stata's mlong style holds only once, since nothing of theirs was imputed."""
-    if "_mi_id" in original:
-        repeated = original["_mi_id"].isin(pd.concat([frame["_mi_id"] for frame in imputed]))
-        incomplete = original[_INCOMPLETE].isin([1]) if _INCOMPLETE in original else False
-        return original[~(repeated | incomplete)]
-    if len({len(frame) for frame in imputed}) == 1 and len(original) > len(imputed[0]):
-        raise CRSError(
-            f"Imputation 0 in {numbering!r} has {len(original):,} rows, and the others "
-            f"{len(imputed[0]):,}. If this is Stata's mlong style, keep the column '_mi_id', or "
-            "run `mi convert flong`. If a filter caused it, leave imputation 0 out."
-        )
-    return original[:0]
+    if "_mi_id" not in original:
+        return original[:0]
+    repeated = original["_mi_id"].isin(pd.concat([frame["_mi_id"] for frame in imputed]))
+    incomplete = original[_INCOMPLETE].isin([1]) if _INCOMPLETE in original else False
+    return original[~(repeated | incomplete)]
 
 
 def _below(complete: pd.DataFrame, imputed: pd.DataFrame, numbering: str) -> pd.DataFrame:
@@ -176,28 +168,38 @@ def _below(complete: pd.DataFrame, imputed: pd.DataFrame, numbering: str) -> pd.
     return frame
 
 
-def _on_lost_complete_rows(imputed: Sequence[pd.DataFrame]) -> list[str]:
-    """A warning of mlong rows without their original: the ids have gaps, and everyone varies."""
-    ids = imputed[0].get("_mi_id")
-    if ids is None or len(imputed) == 1 or ids.dtype.kind not in "iuf" or ids.max() <= len(ids):
-        return []
-    rows = pd.concat(imputed)
-    varies = rows.loc[:, rows.columns.str.lower() != "_mi_m"].select_dtypes(exclude=object)
-    if (varies.groupby("_mi_id").nunique() > 1).any(axis=1).mean() < _NEARLY_ALL:
+def _on_lost_people(imputed: Sequence[pd.DataFrame], original: pd.DataFrame | None) -> list[str]:
+    """A warning that these may be mlong's incomplete people, without the complete ones."""
+    first = imputed[0]
+    if original is not None and "_mi_id" not in original and len(original) > len(first):
+        sign = f"The original has {len(original):,} rows, and each imputation only {len(first):,}"
+    elif original is None and _all_seem_incomplete(imputed):
+        sign = "Nearly everyone has imputed values, and some '_mi_id' are absent"
+    else:
         return []
     warning = DataWarning.about(
-        "Nearly everyone has imputed values, and many '_mi_id' are absent. If this is Stata's "
-        "mlong style, the complete people are only in the rows with _mi_m == 0. Keep those rows.",
+        f"{sign}. If this is Stata's mlong style, the complete people have been left out. Keep "
+        "the column '_mi_id' and the rows with _mi_m == 0, or run `mi convert flong` first.",
         plain="The people with complete records may have been left out.",
     )
     return [warning]
 
 
+def _all_seem_incomplete(imputed: Sequence[pd.DataFrame]) -> bool:
+    ids = imputed[0].get("_mi_id")
+    if ids is None or ids.dtype.kind not in "iuf" or ids.max() <= len(ids):
+        return False
+    disputed = agreed(imputed).isna() & imputed[0].notna()
+    return bool(disputed.drop(columns="_mi_m", errors="ignore").any(axis=1).mean() >= _NEARLY_ALL)
+
+
 def _person_column(frames: Sequence[pd.DataFrame]) -> str | None:
     """A program's own id of the people, or else any id that lists the same ones in every frame."""
     shared = [n for n in frames[0] if all(list(f.columns).count(n) == 1 for f in frames)]
-    if own := [n for n in _PERSON_COLUMNS if n in shared and frames[0][n].notna().all()]:
-        return own[0]
+    for name in filter(shared.__contains__, _PERSON_COLUMNS):
+        # R's tidyverse also gives the name ".id" to the number of each frame in a list.
+        if frames[0][name].notna().all() and frames[0][name].isin(frames[-1][name]).any():
+            return name
     for name in filter(ID_NAME.search, shared):
         ids = frames[0][name].astype(str)
         others = (frame[name].astype(str) for frame in frames[1:])
@@ -231,7 +233,8 @@ def _same_values(frames: Sequence[pd.DataFrame], name: str) -> bool:
 def _different_people(sign: str) -> CRSError:
     return CRSError(
         f"The imputations must hold the same people, but {sign}. A filter on an imputed column "
-        "does that. Filter only on columns that were not imputed, or state the group in rules=."
+        "does that. Filter only on columns that were not imputed, or state the group in rules=. "
+        "If the rows are not imputations, give one frame without the column that numbers them."
     )
 
 
@@ -263,7 +266,7 @@ def _from_wide(data: pd.DataFrame) -> Completed:
         )
     shared = data.drop(columns=[_INCOMPLETE, *(name for _, name in pairs)], errors="ignore")
     frames = [
-        shared.assign(**{column: _filled(data[name], data[column]) for column, name in own.items()})
+        with_columns(shared, {c: _filled(data[name], data[c]) for c, name in own.items()})
         for _, own in sorted(names.items())
     ]
     note = (

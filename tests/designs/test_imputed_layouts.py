@@ -177,6 +177,7 @@ def test_one_imputation_is_plain_data():
 
 def test_imputations_that_are_numbered_from_zero_all_count(listed):
     assert_same(fit_of(MICE[N:].assign(**{".imp": MICE[".imp"] - 1})), listed)
+    assert_same(fit_of([f.assign(**{".id": m}) for m, f in enumerate(FRAMES)]), listed)
 
 
 BROAD = pd.concat([frame.add_suffix(f".{m + 1}") for m, frame in enumerate(FRAMES)], axis=1)
@@ -185,7 +186,6 @@ BROAD = pd.concat([frame.add_suffix(f".{m + 1}") for m, frame in enumerate(FRAME
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: fit_of(MLONG.drop(columns="_mi_id")), "mlong style, keep the column"),
         (lambda: fit_of(WIDE.assign(income=np.log(WIDE.income))), "wide style, but 'income'"),
         (lambda: fit_of(WIDE.drop(columns="_2_job")), "wide style, but columns are absent"),
         (lambda: fit_of(SPSS.sample(frac=1, random_state=0)), "same order"),
@@ -202,7 +202,8 @@ def test_what_cannot_be_pooled_is_refused(call, message):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (MLONG[N:], "only in the rows with _mi_m == 0"),
+        (MLONG[N:], "Nearly everyone has imputed values"),
+        (MLONG.drop(columns="_mi_id"), "mlong style, the complete people have been left out"),
         (MLONG.drop(columns="_mi_m"), "'_mi_id' repeats"),
         (MLONG.rename(columns={"_mi_m": "X_mi_m", "_mi_id": "X_mi_id"}), "stacked imputations"),
         (stacked("imp").sample(frac=1, random_state=0), "stacked imputations"),
