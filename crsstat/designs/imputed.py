@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.designs.assignment import Assignment
 from crsstat.designs.blocks import Blocks
 from crsstat.designs.instrument import Compliers, compliance
 from crsstat.designs.protocol import Caution, Design, Estimator, Nuisance
@@ -31,6 +32,7 @@ from crsstat.nuisance.cross_fitting import Learners, Shared
 from crsstat.parallel import Runtime
 from crsstat.records import Breakdown, Description, Wording
 from crsstat.rules import RuleSet
+from crsstat.study.fixed_effects import SMALL_BLOCK, units_per_level
 from crsstat.study.imputations import check_alike
 from crsstat.study.sample import Sample
 from crsstat.study.study import Study
@@ -120,6 +122,17 @@ def _with_shared_reference(encoding: Encoding, frames: Sequence[pd.DataFrame]) -
     return replace(encoding, levels=levels, fill=(levels.index(commonest),))
 
 
+def _without_blocks(design: TwoArms) -> TwoArms:
+    """An imputed factor cannot part the people into blocks, so the models must learn its levels."""
+    blocks = design.assignment
+    if isinstance(blocks, Blocks) and units_per_level(blocks.codes, None) < SMALL_BLOCK:
+        raise CRSError(
+            f"The imputations differ in {blocks.name}, whose many small levels serve as blocks. "
+            "Merge its levels, drop the rows that lacked it from every frame, or leave it out."
+        )
+    return replace(design, assignment=Assignment(design.sample))
+
+
 def _fit_one(shared: tuple[Study, Learners, Runtime], design: TwoArms) -> Nuisance:
     study, learners, runtime = shared
     return design.fit(replace(study, sample=design.sample), learners, runtime)
@@ -139,13 +152,10 @@ class Imputed(Design):
         first = each[0]
         for number, design in enumerate(each[1:], start=2):
             check_alike(first.sample, design.sample, number)
-            if not np.array_equal(design.nests(), first.nests()):
-                raise CRSError(
-                    f"Frames 1 and {number} differ in a factor whose many levels serve as blocks. "
-                    "Drop the rows that lacked it from every frame, or leave it out."
-                )
             if design.wording().horizon != first.wording().horizon:
                 raise CRSError(f"Frames 1 and {number} imply different horizons. Give horizon=.")
+        if not all(np.array_equal(design.nests(), first.nests()) for design in each):
+            each = [_without_blocks(design) for design in each]
         if any(isinstance(d.assignment, Blocks) and d.assignment.uneven for d in each):
             # That choice reads the outcomes, and all imputations must share one estimator.
             each = [

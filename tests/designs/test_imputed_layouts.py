@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 from crsstat import CRSError, CRSWarning, crs, frontier, load, policy, subgroups
 from crsstat.arguments import open_data
@@ -248,6 +249,18 @@ def test_a_level_that_only_some_imputations_drew(kind, rare):
         # Where the rare level comes first, it must not be the reference.
         shop = [own.params["job[T.shop]"] - own.params.get("job[T.farm]", 0) for own in each]
         assert fit.params["job[T.shop]"] == pytest.approx(np.mean(shop))
+
+
+@pytest.mark.parametrize("levels", [19, 25])
+def test_an_imputed_factor_with_many_levels_is_an_ordinary_covariate(levels):
+    common = "job " + pd.Series(IDS % levels).astype(str)
+    frames = [f.assign(job=common.mask((m == 1) & (IDS < 3), "rare")) for m, f in enumerate(FRAMES)]
+    fit = fit_of(frames)
+    each = [smf.ols("y ~ t * I(income > 50) + age + income + job", f).fit() for f in frames]
+    gamma = np.mean([own.params["t:I(income > 50)[T.True]"] for own in each])
+    assert fit.params["gamma2"] == pytest.approx(gamma) and fit.nobs == N
+    with pytest.raises(CRSError, match="many small levels"):
+        fit_of([f.assign(job=(IDS // 4 + m * (IDS < 3)).astype(str)) for m, f in enumerate(FRAMES)])
 
 
 MICE_SCRIPT = """
