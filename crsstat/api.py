@@ -83,7 +83,8 @@ def crs(
         `| letter + visit` or `| email * advert` make an arm of each combination.
     data : DataFrame or path, or a list of them
         A pandas or polars frame, or a file that `read` opens. It is never modified. A list holds
-        imputations of the same rows, which are pooled, and so does `stacked.groupby("imp")`.
+        imputations of the same rows, which are pooled, and so does `stacked.groupby("imp")`, or
+        the data that Stata, SPSS or mice saves after imputing.
     method : str or options object
         "effect", "paper", "vtc", "vtr", "sides", "quint", "greedy-hard" or "greedy-soft"; or
         an object that holds a method's tuning, such as `Paper(iterations=500)`.
@@ -193,7 +194,7 @@ def crs(
     if is_zero(test) and given is None and not settings.method.tests_its_search:
         raise settings.method.refuse("test=0")
 
-    opened = arguments.open_data(data)
+    opened = arguments.open_data(data, formula)
     frame = opened.frames[0]
     questions = read_questions(requests, opened.frames, given.columns if given else ())
     if len(questions) > 1 and given is None:
@@ -291,7 +292,7 @@ def frontier(
     )
     request = Request(formula, test=test, scope=caller_scope(), **options)
 
-    opened = arguments.open_data(data)
+    opened = arguments.open_data(data, formula)
     frame = opened.frames[0]
     design = design_for(opened.frames, request)
     sample = design.sample
@@ -372,7 +373,7 @@ def subgroups(
     )
     requests = requests_for(formula, scope=caller_scope(), **options)
 
-    opened = arguments.open_data(data)
+    opened = arguments.open_data(data, formula)
     frame = opened.frames[0]
     stated = arguments.read_groups(groups, list(frame.columns))
     written = [each[1] for each in stated if not isinstance(each, Split)]
@@ -484,7 +485,7 @@ def policy(
     request = Request(formula, control=control, test=test, scope=scope, apart=True, **options)
     arguments.refuse_for_plans(request)
 
-    opened = arguments.open_data(data)
+    opened = arguments.open_data(data, formula)
     frame = arguments.one_frame(opened)
     barred = arguments.read_protected(protected, frame)
     design = read_design(frame, replace(request, protected=barred))

@@ -10,7 +10,6 @@ import pytest
 import statsmodels.formula.api as smf
 
 from crsstat import CRSError, CRSWarning, crs, frontier, load, policy, subgroups
-from crsstat.arguments import open_data
 from crsstat.cli.commands import main
 
 pytestmark = pytest.mark.filterwarnings("error::crsstat.CRSWarning")
@@ -173,7 +172,9 @@ def test_one_imputation_is_plain_data():
     for data in (FLONG[FLONG["_mi_m"] == 2], SPSS[SPSS["Imputation_"] == 2]):
         assert_same(fit_of(data), expected)
     assert fit_of(FRAMES[1].assign(**{".imp": IDS % M + 1, ".id": IDS})).nobs == N
-    assert len(open_data(WIDE, "_2_y ~ age + _2_income | t").frames) == 1
+    assert crs("_2_y ~ _2_income | t", WIDE, rules="_2_income > 50").ate == pytest.approx(
+        fit_of(FRAMES[1], "y ~ income | t").ate
+    )
 
 
 def test_imputations_that_are_numbered_from_zero_all_count(listed):
@@ -192,7 +193,7 @@ BROAD = pd.concat([frame.add_suffix(f".{m + 1}") for m, frame in enumerate(FRAME
         (lambda: fit_of(SPSS.sample(frac=1, random_state=0)), "same order"),
         (lambda: policy(FORMULA, MLONG, budget=0.3), "'_mi_m' numbers 3 .* policy cannot"),
         (lambda: crs(FORMULA, SPSS, panel=["site", "age"]), "several imputations"),
-        (lambda: open_data(BROAD, FORMULA), 'complete\\(imp, "long"\\)'),
+        (lambda: fit_of(BROAD), 'complete\\(imp, "long"\\)'),
     ],
 )
 def test_what_cannot_be_pooled_is_refused(call, message):
