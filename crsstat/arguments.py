@@ -66,7 +66,8 @@ def open_data(data: Any, formula: str = "") -> Opened:
         from_files = _is_path(data)
         if not completed.notes:
             (frame,) = completed.frames
-            return Opened((frame,), from_files, warnings=tuple(imputations.on_stacked(frame)))
+            warnings = [*completed.warnings, *imputations.on_stacked(frame)]
+            return Opened((frame,), from_files, warnings=tuple(warnings))
     frames, warnings = imputations.distinct(completed.frames)
     warnings += [*completed.warnings, *imputations.on_stacked(frames[0])]
     return Opened(frames, from_files, completed.notes, tuple(warnings))

@@ -137,12 +137,12 @@ def _with_common_levels(frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
             continue  # No frame gives the whole order, which `check_alike` reports if it matters.
         common[name] = [c.cat.set_categories(pd.Index(levels, dtype=object)) for c in columns]
     return [
-        with_columns(frame, {name: columns[place] for name, columns in common.items()})
+        _with_columns(frame, {name: columns[place] for name, columns in common.items()})
         for place, frame in enumerate(frames)
     ]
 
 
-def with_columns(frame: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
+def _with_columns(frame: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
     """The frame with these columns replaced. `assign` cannot take one that is called "self"."""
     frame = frame.copy(deep=False)
     for name, column in columns.items():

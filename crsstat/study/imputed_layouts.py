@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,9 +11,9 @@ import numpy as np
 import pandas as pd
 from pandas.core.groupby import DataFrameGroupBy
 
-from crsstat.columns import as_frame, column_of, is_levels
+from crsstat.columns import as_frame, column_of
 from crsstat.errors import CRSError, DataWarning, count, listing
-from crsstat.study.imputations import agreed, with_columns
+from crsstat.study.imputations import agreed
 from crsstat.study.set_aside import ID_NAME
 
 # The column that numbers the imputations, in lower case, and the program that calls it so.
@@ -42,15 +41,16 @@ class Completed:
 
 
 def from_frame(data: pd.DataFrame, formula: str) -> Completed:
-    """The imputations that one frame holds, below or beside each other. Else the frame itself."""
+    """The imputations that one frame holds below each other. Else the frame itself."""
     levels = [name for name in data.index.names if name not in data.columns]
     numbering = next((n for n in (*data.columns, *levels) if _numbers_imputations(data, n)), None)
     if numbering is None:
-        # A formula that names one imputation's own columns asks for that one alone.
         words = set(re.findall(r"[\w.]+", formula))
         if words and words.isdisjoint(data.columns):
             _refuse_broad(data)
-        return Completed([data]) if any(map(_WIDE_NAME.fullmatch, words)) else _from_wide(data)
+        # A formula that names one imputation's own columns asks for that one alone.
+        names_one = any(map(_WIDE_NAME.fullmatch, words))
+        return Completed([data], warnings=() if names_one else _on_wide(data))
     stacked = data.reset_index([n for n in levels if n in (numbering, *_PERSON_COLUMNS)])
     person = _person_column([stacked])
     if person and stacked[person].is_unique:
@@ -248,47 +248,21 @@ def _refuse_broad(data: pd.DataFrame) -> None:
         )
 
 
-def _from_wide(data: pd.DataFrame) -> Completed:
-    """Stata's wide style, in which `_2_income` is the second imputation of `income`."""
-    names: defaultdict[int, dict[str, str]] = defaultdict(dict)
-    for name in data.columns:
-        if (parts := _WIDE_NAME.fullmatch(name)) and parts["column"] in data:
-            names[int(parts["number"])][parts["column"]] = name
-    pairs = [pair for number in sorted(names) for pair in names[number].items()]
-    altered = next(((c, name) for c, name in pairs if not _keeps_known(data, c, name)), None)
-    if len(names) < 2 or (altered and _INCOMPLETE not in data):
-        return Completed([data])
-    if altered or any(columns.keys() != names[min(names)].keys() for columns in names.values()):
-        cause = f"{listing(altered)} differ in known values" if altered else "columns are absent"
-        raise CRSError(
-            f"The data hold imputations in Stata's wide style, but {cause}. Keep and recode every "
-            "imputation of a column alike, or run `mi convert flong` first."
-        )
-    shared = data.drop(columns=[_INCOMPLETE, *(name for _, name in pairs)], errors="ignore")
-    frames = [
-        with_columns(shared, {c: _filled(data[name], data[c]) for c, name in own.items()})
-        for _, own in sorted(names.items())
-    ]
-    note = (
-        f"Columns such as {pairs[0][1]!r} hold {len(frames)} imputations, in Stata's wide style. "
-        "To fit the data with their gaps instead, drop those columns."
+def _on_wide(data: pd.DataFrame) -> tuple[str, ...]:
+    """A warning of Stata's wide style, in which `_2_income` is the second imputation of `income`.
+
+    It holds each person once, so a fit of it is a valid one of the data with their gaps.
+    """
+    matches = [m for m in map(_WIDE_NAME.fullmatch, data.columns) if m and m["column"] in data]
+    numbers = {int(match["number"]) for match in matches}
+    if len(numbers) < 2:
+        return ()
+    columns = list(dict.fromkeys(match["column"] for match in matches))
+    warning = DataWarning.about(
+        f"Columns such as {matches[0][0]!r} hold {len(numbers)} imputations in Stata's wide style, "
+        "which are not pooled: the fit is of the data with their gaps. To pool them, run `mi "
+        'convert flong` first, or pass [data.assign(**{c: data[f"_{m}_{c}"] for c in '
+        f"{columns}}}) for m in range(1, {max(numbers) + 1})].",
+        plain="The file holds filled-in values for missing information, which were not used.",
     )
-    return Completed(frames, (note,))
-
-
-def _keeps_known(data: pd.DataFrame, column: str, name: str) -> bool:
-    """Whether the column `name` could be an imputation of `column`."""
-    original, imputed = column_of(data, column), column_of(data, name)
-    known = (original.notna() & imputed.notna()).to_numpy()
-    if _INCOMPLETE in data:
-        # A passive variable, made from imputed ones, may change wherever any of them was missing.
-        known = known & data[_INCOMPLETE].isin([0]).to_numpy()
-    if is_levels(original) or original.dtype.kind + imputed.dtype.kind != "ff":
-        return bool((original[known].astype(object) == imputed[known].astype(object)).all())
-    return np.allclose(original[known], imputed[known])
-
-
-def _filled(imputed: pd.Series, original: pd.Series) -> pd.Series:
-    if not (lacking := imputed.isna() & original.notna()).any():
-        return imputed
-    return imputed.astype(object).mask(lacking, original.astype(object)).infer_objects()
+    return (warning,)

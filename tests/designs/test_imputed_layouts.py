@@ -57,7 +57,6 @@ LAYOUTS = {
     "flong without the original": FLONG[N:],
     "mlong": MLONG,
     "mlong after dropna": MLONG.dropna(subset=["y", "income", "job"]),
-    "wide": WIDE,
     "ice": stacked("_mj", "_mi"),
     "mice": MICE,
     "mice without the original": MICE[N:],
@@ -106,7 +105,7 @@ def test_shuffled_rows_are_matched_by_id_and_predictions_carry_the_originals_lab
 def test_a_search_takes_no_bookkeeping_column_and_its_split_can_be_used_again(tmp_path):
     options = {"formula": "y ~ . | t", "weights": "w", "cluster": "site"}
     expected = crs(data=FRAMES, **options)
-    for data in (MLONG, WIDE):
+    for data in (MLONG, FLONG):
         fit = crs(data=data, **options)
         assert_same(fit, expected)
         assert fit.rules == expected.rules and fit.test_rows.equals(expected.test_rows)
@@ -123,7 +122,7 @@ def test_tables_frontiers_and_families_pool_too():
         pd.testing.assert_frame_equal(table(MLONG), table(FRAMES))
 
 
-@pytest.mark.parametrize("layout", ["flong", "mlong", "wide"])
+@pytest.mark.parametrize("layout", ["flong", "mlong"])
 def test_statas_files_are_pooled_with_their_value_labels(layout, listed, tmp_path):
     data = LAYOUTS[layout]
     data = data.astype({name: "category" for name in data if name.endswith("job")})
@@ -188,8 +187,6 @@ BROAD = pd.concat([frame.add_suffix(f".{m + 1}") for m, frame in enumerate(FRAME
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: fit_of(WIDE.assign(income=np.log(WIDE.income))), "wide style, but 'income'"),
-        (lambda: fit_of(WIDE.drop(columns="_2_job")), "wide style, but columns are absent"),
         (lambda: fit_of(SPSS.sample(frac=1, random_state=0)), "same order"),
         (lambda: policy(FORMULA, MLONG, budget=0.3), "'_mi_m' numbers 3 .* policy cannot"),
         (lambda: crs(FORMULA, SPSS, panel=["site", "age"]), "several imputations"),
@@ -290,3 +287,10 @@ def test_mices_own_files_give_mices_pooled_effect(tmp_path):
         inside = fit_of(tmp_path / name, "y ~ 1 | t").effects.loc["subgroup"]
         expected = list(map(float, done.stdout.split()))
         assert [inside.estimate, inside.std_error] == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_wide_style_is_named_and_the_line_in_its_warning_pools_it(listed):
+    with pytest.warns(CRSWarning, match="3 imputations in Stata's wide style") as raised:
+        assert_same(fit_of(WIDE), fit_of(ORIGINAL))
+    line = str(raised[0].message).split("or pass ")[1].rstrip(".")
+    assert_same(fit_of(eval(line, {"data": WIDE})), listed)
