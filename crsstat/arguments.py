@@ -51,9 +51,13 @@ class Opened:
     needs: list[float] = field(default_factory=list)
 
 
-@memory_errors_named()
 def open_data(data: Any, formula: str = "") -> Opened:
     """Read `data=`: a frame or a file, or several imputations, listed, grouped or as saved."""
+    with memory_errors_named():
+        return _opened(data, formula)
+
+
+def _opened(data: Any, formula: str) -> Opened:
     if isinstance(data, Mapping) and all(map(_is_data, data.values())):
         data = list(data.values())
     if isinstance(data, DataFrameGroupBy):

@@ -27,6 +27,7 @@ CUT_OFF = (
     "That is a regression discontinuity, which is not supported, and dropping the column biases "
     "the effect."
 )
+MOST_ARMS = 20
 # A group times a period is as much two yes/no columns as a factorial is. Only its name can tell.
 _PERIOD = re.compile(
     r"(?i)(?<![a-z])(post|after|period|time|year|wave|endline|follow_?up)(?![a-z])"
@@ -227,7 +228,7 @@ def _check_treatment(outcome: str, covariates: str, treatment: str, is_take_up: 
         remedy = f"To compute it, write I({treatment})."
     elif treatment == "." and not re.search(r"[+*:]|^\.$", outline_of(covariates)):
         remedy = f'Did you mean "{outcome} ~ . | {covariates}"?'
-    if remedy or is_take_up or not texts or {"", "."} & set(texts):
+    if remedy or is_take_up or not 0 < len(set(texts)) < MOST_ARMS or {"", "."} & set(texts):
         raise CRSError(
             f"After the bar comes the one treatment (not covariates or fixed effects), but the "
             f"formula has `{treatment}`. {remedy or FORM}"

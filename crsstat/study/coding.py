@@ -16,9 +16,7 @@ from crsstat.errors import CRSError, count, listing, suggestion
 from crsstat.files.scales import off_scale
 from crsstat.formula.expression import Expression
 from crsstat.formula.indicators import CONTROL, NO, NO_ARM, TREATED, YES
-from crsstat.formula.parts import DOSES, STAGGERED
-
-MOST_ARMS = 20
+from crsstat.formula.parts import DOSES, MOST_ARMS, STAGGERED
 
 
 class SeveralArmsError(CRSError):
