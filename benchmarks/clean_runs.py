@@ -1,9 +1,9 @@
 """False alarms on clean studies: stars in the table of subgroups, and warnings of mistakes.
 
-Run: python benchmarks/clean_runs.py [RUNS] [JOBS]
+Run: python benchmarks/clean_runs.py [RUNS] [--jobs 2]
 """
 
-import sys
+import argparse
 import warnings
 from collections import Counter
 
@@ -70,4 +70,7 @@ def main(runs, jobs):
 
 
 if __name__ == "__main__":
-    main(*map(int, [*sys.argv[1:], *(75, 1)[len(sys.argv) - 1 :]]))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("runs", type=int, nargs="?", default=75)
+    parser.add_argument("--jobs", type=int, default=1)
+    main(**vars(parser.parse_args()))

@@ -204,7 +204,9 @@ def crs(
     for place, question in enumerate(questions):
         design = question.design
         with about(question.key):
-            own = arguments.with_data_details(settings, frame, design.sample, opened)
+            own = arguments.with_data_details(
+                settings, frame, design.sample, opened, len(questions)
+            )
             if given is None:
                 test_rows = splits[place]
             else:
@@ -389,7 +391,7 @@ def subgroups(
         with about(question.key):
             everyone = np.ones(len(sample), dtype=bool)
             study = plan_study(sample, design.absorbed, everyone, searched=False)
-            own = arguments.with_data_details(settings, frame, sample, opened)
+            own = arguments.with_data_details(settings, frame, sample, opened, len(questions))
             own = judge_given(origins_in(written), 0, design, frame, own)[1]
         members.append(Member(question.key, study, design, own, question.whole, question.arm))
     with one_thread():

@@ -6,7 +6,7 @@ import copy
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, ValuesView
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from crsstat.designs.protocol import Design
 from crsstat.errors import CRSError, check_number, memory_errors_named, suggestion
 from crsstat.files import read, suspicious_codes
 from crsstat.files.remarks import remarks_on, sentences
+from crsstat.formula.indicators import Indicators
 from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
 from crsstat.methods.effect.method import Effect
 from crsstat.methods.protocol import Method
@@ -39,16 +40,12 @@ from crsstat.study.split import is_zero
 
 @dataclass(frozen=True)
 class Opened:
-    """The data: one frame, or one for each imputation. `read` has warned of files' odd codes.
-
-    `needs` gathers the bytes that one imputation takes in each fit, as a family holds them all.
-    """
+    """The data: one frame, or one for each imputation. `read` has warned of files' odd codes."""
 
     frames: tuple[pd.DataFrame, ...]
     from_files: bool
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    needs: list[float] = field(default_factory=list)
 
 
 def open_data(data: Any, formula: str = "") -> Opened:
@@ -68,7 +65,7 @@ def _opened(data: Any, formula: str) -> Opened:
     else:
         completed = imputed_layouts.from_frame(_open_frame(data), formula)
         from_files = _is_path(data)
-        if not completed.notes:
+        if completed.is_plain:
             (frame,) = completed.frames
             warnings = [*completed.warnings, *imputations.on_stacked(frame)]
             return Opened((frame,), from_files, warnings=tuple(warnings))
@@ -165,7 +162,7 @@ def one_frame(opened: Opened) -> pd.DataFrame:
             "one value of each covariate. Give the data with their gaps. Or, to target one "
             "treatment, use frontier(...).pick(budget=, cost=), which pools them."
         )
-        raise CRSError(" ".join([*opened.notes[:1], refusal]))
+        raise CRSError(" ".join([*opened.notes, refusal]))
     return opened.frames[0]
 
 
@@ -284,16 +281,17 @@ def _with_own_learners(method: Method) -> Method:
 
 
 def with_data_details(
-    settings: Settings, data: pd.DataFrame, sample: Sample, opened: Opened
+    settings: Settings, data: pd.DataFrame, sample: Sample, opened: Opened, fits: int = 1
 ) -> Settings:
     """Add what the data says: its labels, how it was read, and its levels' order.
 
-    Every fit comes here before its slow work, so this also refuses too many imputations.
+    Every fit comes here before its slow work, so this also refuses too many imputations for the
+    call's number of `fits`.
     """
     formula, given = sample.formula, settings.given
     if len(opened.frames) > 1:
-        opened.needs.append(imputed_memory.bytes_for_each(sample, searched=given is None))
-        imputed_memory.check_memory(sum(opened.needs), len(opened.frames), given is None)
+        need = fits * imputed_memory.bytes_for_each(sample, searched=given is None)
+        imputed_memory.check_memory(need, len(opened.frames), given is None)
     if given is not None:
         given = bound(given, data)
     stored = data.attrs.get("labels")
@@ -303,12 +301,15 @@ def with_data_details(
     suspects = tuple(dict.fromkeys(suspicious_codes(outcome) + suspicious_codes(sample.frame)))
     factors = [f for term in formula.terms + formula.adjust for f in term]
     bare = sorted({factor.text for factor in factors if factor.is_column})
+    warnings = [*opened.warnings, *suspects, *numbers_as_text(sample.frame[bare])]
+    if isinstance(formula.treatment, Indicators):
+        warnings += formula.treatment.on_combinations(data[sample.covered])
     return replace(
         settings,
         given=given,
         labels=labels,
         data_notes=(*opened.notes, *sentences(remarks_on(data, sample.columns), labels)),
-        data_warnings=(*opened.warnings, *suspects, *numbers_as_text(sample.frame[bare])),
+        data_warnings=tuple(warnings),
         row_ids=row_ids(data, sample.used),
         stored={name: export.as_stored(data, name) for name in sample.frame},
         already_raised=suspects if opened.from_files else (),

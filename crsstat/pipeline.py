@@ -24,6 +24,7 @@ from crsstat.inference.selection import Allowance
 from crsstat.methods.protocol import Limits, Method, Search, Training
 from crsstat.methods.registry import describe_options
 from crsstat.mistakes.attrition import across_rules, count_losses
+from crsstat.mistakes.items import on_uneven_items
 from crsstat.mistakes.review import find_mistakes
 from crsstat.mistakes.undecided import on_undecided
 from crsstat.nuisance.cross_fitting import Learners, Shared, divisions_for
@@ -298,7 +299,7 @@ def item_effects(analysis: Analysis, rules: RuleSet) -> ItemEffects | None:
     settings, rows = analysis.settings, analysis.study.test
     estimators = {
         name: item.design.estimator(on_same_rows(item.nuisance, analysis.nuisance), rows)
-        for name, item in zip(items.values.columns, analysis.items, strict=True)
+        for name, item in zip(items.columns, analysis.items, strict=True)
     }
     return tabulate_items(
         estimators,
@@ -356,6 +357,7 @@ def infer(analysis: Analysis, search: Search, found: Tables) -> tuple[Findings, 
     named = {"the subgroup": search.rules} if search.rules else {}
     doubts = list(analysis.design.doubts(analysis.nuisance, named, alpha))
     warnings = [*losses.warnings, *(d.warning for d in doubts), *study_warnings, *search.warnings]
+    warnings += on_uneven_items(study.sample, search.rules)
     if analysis.settings.given is not None:
         # A search can itself part the rows that lack a value from the others.
         frame = study.sample.frame[study.test]

@@ -20,7 +20,7 @@ from crsstat.methods.effect.pool import Pool, pool_for
 from crsstat.methods.plan.benefits import Benefits, model_benefits
 from crsstat.methods.plan.lists import Lister, line_totals, share_out
 from crsstat.mistakes.attrition import across_lines
-from crsstat.mistakes.costs import on_costs, on_overspending
+from crsstat.mistakes.costs import on_costs, on_overspending, on_unweighted
 from crsstat.pipeline import Analysis
 from crsstat.records import PlanFindings
 from crsstat.rules import RuleSet, simplify
@@ -130,19 +130,36 @@ class Planner:
             rules, chances = RuleSet(list(rules)[:-1]), chances[:-1]
         return rules, Choice(chances, arm_gains, limit, uses_up=price > 0)
 
+    @cached_property
+    def _everyone(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        return self.design.sample.account.for_budget()
+
     def _lines(self, rules: RuleSet) -> np.ndarray:
         """The line of every row of the data."""
-        return first_match(rules, self.design.sample.account.frame)
+        return first_match(rules, self._everyone[0])
 
     def _valuation(self, rules: RuleSet, choice: Choice, rate: float) -> Valuation:
         """The choice on the test rows, which also stand for the dropped rows of their line."""
         sample, lines = self.design.sample, self._lines(rules)
-        population, test_lines = sample.account.population, lines[sample.used][self._test]
-        everyone = np.bincount(lines, population)[test_lines]
-        kept = np.bincount(lines, population * sample.used)[test_lines]
-        scores = replace(self._scores, weights=self._scores.weights * everyone / kept)
-        costs, alpha = self._costs[self._test], self.analysis.settings.alpha
-        return Valuation(choice, scores, test_lines, costs, sample.sign, rate, alpha)
+        everyone, test_lines = sample.account.population, lines[sample.used][self._test]
+
+        def growth(by_arm: np.ndarray) -> np.ndarray:
+            """For each test row, its line's total over everyone divided by that over kept rows."""
+            whole = line_totals(by_arm, lines, everyone)[test_lines]
+            kept = line_totals(by_arm, lines, everyone * sample.used)[test_lines]
+            return np.asarray(np.divide(whole, kept, out=np.ones(whole.shape), where=kept > 0))
+
+        people = growth(np.ones((len(lines), 1)))
+        return Valuation(
+            choice=choice,
+            scores=replace(self._scores, weights=self._scores.weights * people[:, 0]),
+            lines=test_lines,
+            costs=self._costs[self._test] * (growth(self.costs.amounts) / people).round(9),
+            sign=sample.sign,
+            rate=rate,
+            alpha=self.analysis.settings.alpha,
+            test_share=float(self.analysis.study.test.mean()),
+        )
 
     def findings(self) -> PlanFindings:
         """Choose the plan, and say what the test rows make of it."""
@@ -151,9 +168,10 @@ class Planner:
         valuation = self._valuation(rules, choice, costs.rate)
         lines, population = self._lines(rules), sample.account.population
         spent = (choice.chances[lines] * costs.amounts).sum(axis=1)
-        spend = valuation.spend(valuation.given)
-        test_share = float(analysis.study.test.mean())
-        overspending = on_overspending(spend, test_share, costs.budget, is_share=not costs.sources)
+        spend = valuation.row(valuation.spend(valuation.given))
+        overspending = []
+        if valuation.overspends:
+            overspending = [on_overspending(spend["estimate"], choice.budget, not costs.sources)]
         study_notes, study_warnings = pipeline.remarks_on_study(analysis)
         losses = across_lines(sample, rules)
         stored = analysis.settings.stored
@@ -170,7 +188,7 @@ class Planner:
             values=valuation.values(),
             gain=valuation.row(valuation.gain()),
             effect=valuation.row(valuation.effect(valuation.given)),
-            spend=valuation.row(spend),
+            spend=spend,
             against=valuation.table([*map(valuation.gain_over, np.eye(self._scores.n_arms))]),
             reach=valuation.reach(sample.frame[list(self.protected)], self._test),
             reference=valuation.reference,
@@ -180,7 +198,7 @@ class Planner:
             protected=self.protected,
             notes=(*study_notes, *self._notes(rules)),
             warnings=(
-                *filter(None, [overspending]),
+                *overspending,
                 *losses.warnings,
                 *study_warnings,
                 *self._mistakes(rules),
@@ -188,7 +206,7 @@ class Planner:
             ),
             doubt=losses.doubt,
             overall_spend=float(np.average(spent, weights=population)),
-            overspends=bool(overspending),
+            overspends=valuation.overspends,
         )
 
     def curve(self) -> pd.DataFrame:
@@ -218,6 +236,11 @@ class Planner:
             yield f"Kept out of the rules, as a protected column determines them: {names}."
         if rules and (sample.account.population * ~sample.used).any():
             yield "The test rows of each line are weighted to stand for its dropped rows too."
+        if borrowed := [name for name in self._everyone[1] if name in rules.columns]:
+            yield (
+                f"For the budget, lost rows that also lack {notes.labelled(borrowed, labels, 20)} "
+                "borrow it from others. Fill it in before giving them their arms."
+            )
         if self.costs.unknown:
             yield f"The mean cost stands in for that of {count(self.costs.unknown, 'dropped row')}."
 
@@ -230,6 +253,8 @@ class Planner:
                 "mean for each person: divide a total by the number of people.",
                 plain="The budget is more than any option costs, so it set no limit on the plan.",
             )
+        if costs.budget is not None:
+            yield from on_unweighted(sample.account)
         rows = self.analysis.nuisance.has_overlap
         scores = self.design.arm_scores(self.analysis.nuisance, rows)
         yield from on_costs(self._costs[rows], costs.sources, scores)

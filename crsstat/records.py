@@ -420,6 +420,8 @@ class AttritionFindings:
     unplaced: int = 0
     # The dropped rows that no arm's loss includes, by reason.
     unassigned: dict[str, int] = field(default_factory=dict)
+    # The kept rows that lack some of an index's items.
+    partial: int = 0
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from crsstat.columns import as_levels, is_levels
 from crsstat.inference.arm_scores import ArmScores
 from crsstat.inference.estimates import NORMAL_DF, Estimate, effect_table
 from crsstat.methods.plan.lists import share_out
+from crsstat.mistakes.costs import is_over_budget
 
 _COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 # A protected column with more values is shown in quarters, or by its commonest levels.
@@ -38,6 +39,7 @@ class Valuation:
     """A choice on the test rows, which have these `scores`, `lines` and `costs` of each arm.
 
     `sign` turns an outcome into a benefit, and `rate` is the outcome that a unit of cost is worth.
+    The test rows are a `test_share` of the rows that were used.
     """
 
     choice: Choice
@@ -47,6 +49,7 @@ class Valuation:
     sign: int
     rate: float
     alpha: float
+    test_share: float
 
     @cached_property
     def given(self) -> np.ndarray:
@@ -63,6 +66,14 @@ class Valuation:
         return np.asarray(np.average(self.costs, axis=0, weights=self.scores.weights))
 
     @cached_property
+    def overspends(self) -> bool:
+        """Whether the plan is clearly over its budget on these rows."""
+        spend = self.spend(self.given)
+        # The training rows, on which the budget was met, are a sample too.
+        std_error = spend.std_error / np.sqrt(1 - self.test_share)
+        return is_over_budget(spend.value, std_error, spend.df, self.choice.budget)
+
+    @cached_property
     def _follows_spend(self) -> bool:
         """Whether the rival may spend just what the plan does, and not what the budget says."""
         return self.choice.uses_up or self.spend(self.given).value > self.choice.budget
@@ -73,9 +84,11 @@ class Valuation:
         if len(self.choice.chances) == 1:
             return np.asarray(self.choice.chances[0])
         limit = self.spend(self.given).value if self._follows_spend else self.choice.budget
-        return np.asarray(
-            share_out(self.choice.arm_gains[None], self._mean_costs[None], limit)[0][0]
-        )
+        gains, costs = self.choice.arm_gains, self._mean_costs
+        if self.overspends:
+            # A bounty on spending keeps the arms' order, and makes the rival use all the money.
+            gains = gains + costs * (1 + np.ptp(gains)) / np.diff(np.unique(costs)).min()
+        return np.asarray(share_out(gains[None], costs[None], limit)[0][0])
 
     def spend(self, given: np.ndarray) -> Estimate:
         """The mean cost of these chances."""

@@ -26,7 +26,6 @@ from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import AttritionFindings, Findings
 from crsstat.study.account import Account
-from crsstat.study.assigned import Assigned
 from crsstat.study.row_arguments import mean_one
 from crsstat.study.sample import Sample
 from crsstat.study.study import Study
@@ -83,10 +82,11 @@ def assess_attrition(analysis: Analysis, fit: Findings) -> Attrition:
     """Bound the fit's effects, on the rows that they come from."""
     if reason := analysis.design.refusal("attrition"):
         raise CRSError(f"attrition() does not apply here. {reason}")
-    account = analysis.study.sample.account
+    account, items = analysis.study.sample.account, analysis.study.sample.items
+    partial = 0 if items is None else int(items.isna().any(axis=1).sum())
     with one_thread():
         losses = (_nothing_lost if account.assigned is None else _bounded)(analysis, fit)
-    return Attrition(replace(losses, unassigned=account.unassigned))
+    return Attrition(replace(losses, unassigned=account.unassigned, partial=partial))
 
 
 def _groups(fit: Findings, sample: Sample) -> dict[str, np.ndarray]:
@@ -111,29 +111,7 @@ def _nothing_lost(analysis: Analysis, fit: Findings) -> AttritionFindings:
     return AttritionFindings(fit, losses, own.set_axis(names, axis=1))
 
 
-def _lost_with_outcome(assigned: Assigned) -> list[str]:
-    """The covariates that lost rows lack far more often than others, as if asked in one wave."""
-    gaps = assigned.frame[assigned.rows].isna()
-    lost, seen = gaps[assigned.lost].mean(), gaps[~assigned.lost].mean()
-    return list(gaps.columns[lost > 2 * seen])
-
-
-def _covariates(assigned: Assigned, rng: np.random.Generator) -> pd.DataFrame:
-    """Everyone's covariates. A lost row borrows those that it lost from a seen row of its arm.
-
-    Such a gap would tell the propensity who was lost, and the weights would hide the loss.
-    """
-    frame = assigned.frame[assigned.rows].reset_index(drop=True)
-    donors = np.arange(len(frame))
-    for arm in (assigned.treated, ~assigned.treated):
-        takers = arm & assigned.lost
-        donors[takers] = rng.choice(np.flatnonzero(arm & ~assigned.lost), takers.sum())
-    for name in _lost_with_outcome(assigned):
-        frame[name] = frame[name].fillna(frame[name].iloc[donors].set_axis(frame.index))
-    return frame
-
-
-def _as_assigned(sample: Sample, rng: np.random.Generator) -> Sample:
+def _as_assigned(sample: Sample) -> Sample:
     """The sample before any row was lost. Those get a typical outcome, for the models' sake."""
     assigned = sample.assigned
     assert assigned is not None
@@ -155,7 +133,7 @@ def _as_assigned(sample: Sample, rng: np.random.Generator) -> Sample:
             raise CRSError("propensity= is outside 0 to 1 in some lost rows. Correct it there.")
     outcome = np.full(size, np.quantile(sample.outcome, 0.5, method="lower"))
     outcome[~assigned.lost] = sample.outcome
-    frame = _covariates(assigned, rng)
+    frame = assigned.frame[assigned.rows].reset_index(drop=True)
     return replace(
         sample,
         used=assigned.rows,
@@ -231,7 +209,7 @@ def _resampler(arms: Comparison, blocks: np.ndarray | None) -> Resampler:
 def _refitted(analysis: Analysis) -> tuple[TwoArms, Nuisance]:
     """The design and propensity of all who were assigned. Those of the seen reflect the loss."""
     settings = analysis.settings
-    sample = _as_assigned(analysis.study.sample, settings.runtime.rng("donors"))
+    sample = _as_assigned(analysis.study.sample)
     design = TwoArms(sample, assignment_for(sample, on_treated=False))
     seen, nobody = analysis.study, np.zeros(len(sample), dtype=bool)
     terms = tuple(t for t in ordered_terms(seen.terms + seen.absorbed) if t not in design.absorbed)
@@ -287,7 +265,7 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
         without_overlap=int((~nuisance.has_overlap).sum()),
         is_weighted=bool(np.ptp(weighting.arms.balancing[counted & sample.treated]) > 1e-9),
         opposed=opposed,
-        borrowed=tuple(_lost_with_outcome(study.sample.assigned)),
+        borrowed=study.sample.assigned.borrowed,
         unplaced=study.sample.assigned.unplaced,
     )
 

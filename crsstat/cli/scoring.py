@@ -26,7 +26,7 @@ def score(given: dict[str, Any], reading: dict[str, Any]) -> None:
     if isinstance(fit, Results):
         added, tally = _by_family(fit, data, given)
     elif isinstance(fit, Plan):
-        added, tally = _by_plan(fit, data, given)
+        added, tally = _by_plan(fit, data, cells, given)
     else:
         added, tally = _by_fit(fit, data, given)
     if taken := [name for name in added if name in data.columns]:
@@ -69,10 +69,16 @@ def _by_family(
     return added, f"In each subgroup, {'; '.join(tallies)}"
 
 
-def _by_plan(plan: Plan, data: pd.DataFrame, given: dict[str, Any]) -> tuple[dict[str, Any], str]:
+def _by_plan(
+    plan: Plan, data: pd.DataFrame, cells: pd.DataFrame, given: dict[str, Any]
+) -> tuple[dict[str, Any], str]:
     if "effect" in given:
         raise CRSError("A plan gives each row an arm, and no effect. Leave out --effect.")
-    added = {".arm": plan.predict(data, seed=given.get("seed"), id=given.get("id"))}
+    ids = given.get("id")
+    if ids in cells:
+        # As written: whether 100E1 is read as a number would depend on the other ids in the file.
+        ids = cells[ids].where(data[ids].notna()).to_numpy()
+    added = {".arm": plan.predict(data, seed=given.get("seed"), id=ids)}
     if "probability" in given:
         added |= {f".chance_{arm}": each for arm, each in plan.predict(data, "chance").items()}
     tally = ", ".join(f"{arm}: {rows:,}" for arm, rows in added[".arm"].value_counts().items())

@@ -130,7 +130,10 @@ def _without_blocks(design: TwoArms) -> TwoArms:
             f"The imputations differ in {blocks.name}, whose many small levels serve as blocks. "
             "Merge its levels, drop the rows that lacked it from every frame, or leave it out."
         )
-    return replace(design, assignment=Assignment(design.sample))
+    # The blocks may have stood in for a survey's strata.
+    strata = design.sample.account.strata
+    sample = replace(design.sample, strata=strata and strata.among(design.sample.used))
+    return replace(design, sample=sample, assignment=Assignment(sample))
 
 
 def _fit_one(shared: tuple[Study, Learners, Runtime], design: TwoArms) -> Nuisance:
@@ -163,7 +166,7 @@ class Imputed(Design):
                 for d in each
                 if isinstance(d.assignment, Blocks)
             ]
-        return cls(first.sample, tuple(each))
+        return cls(each[0].sample, tuple(each))
 
     def parts(self, study: Study, nuisance: Nuisance) -> Iterator[tuple[TwoArms, Study, Nuisance]]:
         """Each imputation as an analysis of its own, on the same split."""

@@ -24,7 +24,7 @@ _ALIASED = 1e-8
 def item_designs(design: Design, as_events: bool) -> Iterator[Design]:
     """The same design with each item as its outcome. `as_events` lets a 0/1 item be binomial."""
     assert design.sample.items is not None
-    for name in design.sample.items.values.columns:
+    for name in design.sample.items.columns:
         if isinstance(design, Imputed):
             each = tuple(_with_item(own, name, as_events) for own in design.each)
             yield Imputed(each[0].sample, each)
@@ -34,7 +34,7 @@ def item_designs(design: Design, as_events: bool) -> Iterator[Design]:
 
 def _with_item(design: Design, name: str, as_events: bool) -> TwoArms:
     assert isinstance(design, TwoArms) and design.sample.items is not None
-    item = design.sample.items.values[name]
+    item = design.sample.items[name]
     # Rows without the item keep their place, so that all items' influences line up. No model
     # learns from them and no effect compares them, so any of its values can fill the gaps.
     filled = item.fillna(item.quantile(0.5, interpolation="lower"))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import as_levels, clean, holds_text
-from crsstat.errors import CRSError, listing
+from crsstat.errors import CRSError, DataWarning, listing
 from crsstat.formula.bases import State
 from crsstat.formula.expression import Expression
 from crsstat.formula.parts import CHANGE, indicator_texts, outline_of
@@ -45,6 +45,20 @@ class Indicators(Expression):
         arms[known] = np.array(names, dtype=object)[codes.ravel()]
         return clean(pd.Series(pd.Categorical(arms, list(dict.fromkeys(names))), frame.index))
 
+    def on_combinations(self, frame: pd.DataFrame) -> list[str]:
+        """A warning if rows have several parts, as they also would with a trait or a period."""
+        if not (sum(self._got(part, frame) for part in self.parts) > np.ones(len(frame))).any():
+            return []
+        warning = DataWarning.about(
+            f"Each of {listing(part.text for part in self.parts)} counts as a treatment that was "
+            "assigned, and each combination as an arm. No effect here is an interaction. If one "
+            "is a trait, move it before the bar. If one is a period, for a difference in "
+            f"differences, {CHANGE}. To fit a factorial without this warning, give one column of "
+            "arms.",
+            plain="",
+        )
+        return [warning]
+
     def _got(self, part: Expression, frame: pd.DataFrame) -> np.ndarray:
         column = part.evaluate(frame)
         if isinstance(column, pd.DataFrame):
@@ -65,7 +79,8 @@ class Indicators(Expression):
         if is_amount and not is_product and self.swapped and part == self.parts[0]:
             return f'Did you mean "{self.swapped}"?'
         remedy = (
-            f"Say who got it by a comparison, as in I({part.text} == ...). Or make each "
+            f"If it is a covariate, move it before the bar. Otherwise say who got it by a "
+            f"comparison, as in I({part.text} == ...). Or make each "
             f'combination an arm, with data["arm"] = data[{list(self.columns)}].dropna()'
             '.astype(str).agg(", ".join, axis=1), and give `| arm` with its control=. Give any '
             "fixed effects as blocks=."

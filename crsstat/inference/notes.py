@@ -80,7 +80,7 @@ def _on_index(sample: Sample) -> Iterator[str]:
             f"{_by_arm(lacking)}. To average the items that a row has, add "
             f"min_items={(size + 1) // 2} or another number inside index()."
         )
-    if (partial := sample.items.values.isna().any(axis=1).to_numpy()).any():
+    if (partial := sample.items.isna().any(axis=1).to_numpy()).any():
         yield (
             "A row that lacks some items gets the mean of the others: "
             f"{_by_arm(np.bincount(sample.treated[partial], minlength=2))}. Each item is "

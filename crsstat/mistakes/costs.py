@@ -9,19 +9,21 @@ import pandas as pd
 
 from crsstat.columns import column_of
 from crsstat.designs.comparison import effective_size
-from crsstat.errors import DataWarning, DesignWarning
+from crsstat.errors import DataWarning, DesignWarning, count
 from crsstat.inference.arm_scores import ArmScores
-from crsstat.inference.estimates import Estimate, critical_value
+from crsstat.inference.estimates import critical_value
 from crsstat.mistakes.evidence import FALSE_ALARM, ArmContrast, critical_z, ranges
 from crsstat.records import PlanFindings
+from crsstat.study.account import Account
 from crsstat.study.costs import valid_costs
 
 # A cost that is out by less than this share is not worth a warning.
 _MATERIAL = 0.05
 
 
-def _is_over(spend: float, margin: float, budget: float) -> bool:
-    """Whether a mean cost is above the budget by a `margin` for chance, and by enough to matter."""
+def is_over_budget(spend: float, std_error: float, df: float, budget: float) -> bool:
+    """Whether a mean cost is above the budget by more than chance, and by enough to matter."""
+    margin = float(critical_value(df, FALSE_ALARM)) * std_error
     return spend - budget > max(margin, _MATERIAL * budget)
 
 
@@ -30,16 +32,10 @@ def _amount(spend: float, is_share: bool) -> str:
     return f"{spend:.1%} of people" if is_share else f"{spend:.3g} a person"
 
 
-def on_overspending(
-    spend: Estimate, test_share: float, budget: float | None, is_share: bool
-) -> str:
-    """A warning if the plan's `spend` on the test rows is clearly over budget, or else blank."""
-    # The training rows, on which the budget was met, are a sample too.
-    margin = critical_value(spend.df, FALSE_ALARM) * spend.std_error / np.sqrt(1 - test_share)
-    if budget is None or not _is_over(spend.value, margin, budget):
-        return ""
+def on_overspending(spend: float, budget: float, is_share: bool) -> str:
+    """The warning of a plan whose `spend` on the test rows is clearly over its budget."""
     return DesignWarning.about(
-        f"On the test rows the plan is over its budget: {_amount(spend.value, is_share)}, "
+        f"On the test rows the plan is over its budget: {_amount(spend, is_share)}, "
         f"for a budget of {_amount(budget, is_share)}. They differ from the rows that chose it. "
         "Choose it on people like those whom it will serve, or lower budget=.",
         plain="",
@@ -47,7 +43,7 @@ def on_overspending(
 
 
 def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> str:
-    """The same for new rows, which have these `chances`. An unknown cost is the arm's mean."""
+    """The same, or blank, for new rows with these `chances`. An unknown cost is the arm's mean."""
     if plan.budget is None or not len(data):
         return ""
     costs = np.tile(plan.values["spend"].to_numpy()[1 : 1 + len(plan.arms)], (len(data), 1))
@@ -58,9 +54,7 @@ def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> 
     spend = float(np.average((chances * costs).sum(axis=1), weights=weights))
     # The most that costs can vary if their mean is the budget (Bhatia and Davis 2000).
     variance = plan.budget * max(costs[chances > 0].max() - plan.budget, 0)
-    if not _is_over(
-        spend, critical_z(1) * np.sqrt(variance / effective_size(weights)), plan.budget
-    ):
+    if not is_over_budget(spend, np.sqrt(variance / effective_size(weights)), np.inf, plan.budget):
         return ""
     return (
         f"On these rows the plan is over its budget: {_amount(spend, not plan.costs)}, for a "
@@ -74,6 +68,16 @@ def _known_or(defaults: np.ndarray, data: pd.DataFrame, name: str | None) -> np.
         return defaults
     amounts = valid_costs(column_of(data, name))
     return np.where(np.isnan(amounts), defaults, amounts)
+
+
+def on_unweighted(account: Account) -> Iterator[str]:
+    """A warning if the budget leaves out many rows, for lack of their weights."""
+    if (lacking := account.having("missing weight")).mean() >= _MATERIAL:
+        yield DesignWarning.about(
+            f"The budget leaves out {count(int(lacking.sum()), 'row')} without a weight. It holds "
+            "only if the other rows' weights stand for them too. If not, fill in their weights.",
+            plain="Some people had no weight, so the plan's cost may not hold for them.",
+        )
 
 
 def on_costs(costs: np.ndarray, sources: tuple[str, ...], scores: ArmScores) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Items of an index that pull against each other, as when one was not turned."""
+"""Items of an index that pull against each other, or that only some groups have."""
 
 from __future__ import annotations
 
@@ -7,12 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crsstat.errors import DataWarning, listing
-from crsstat.mistakes.evidence import ArmContrast, critical_z
+from crsstat.errors import AttritionWarning, DataWarning, listing
+from crsstat.mistakes.evidence import ArmContrast, critical_z, given_covariates
+from crsstat.rules import RuleSet
 from crsstat.study.sample import Sample
 
 # Outcomes that are all good can compete a little, as wages and profits do.
 _OPPOSED = -0.2
+# A smaller gap in the share who lack an item hardly changes what the index measures.
+_UNEVEN = 0.2
 
 
 def on_opposed_items(sample: Sample) -> Iterator[str]:
@@ -20,7 +23,7 @@ def on_opposed_items(sample: Sample) -> Iterator[str]:
     if sample.items is None:
         return
     controls = ~sample.treated
-    items = sample.items.values[controls] * list(sample.formula.items.values())
+    items = sample.items[controls] * list(sample.formula.items.values())
     names, values = items.columns, items.to_numpy()
     pairs = math.comb(len(names), 2)
     opposed = np.zeros((len(names), len(names)))
@@ -46,3 +49,45 @@ def on_opposed_items(sample: Sample) -> Iterator[str]:
         "each item for which lower is better, and before no other.",
         plain="Some parts of the outcome move against the others, so they may hide an effect.",
     )
+
+
+def on_lost_items(
+    sample: Sample, propensity: np.ndarray, blocks: np.ndarray | None
+) -> Iterator[str]:
+    """A warning if the arms lack an item at different rates, in rows that were kept."""
+    if sample.items is None or not (gaps := sample.items.isna()).any(axis=None):
+        return
+    contrast = given_covariates(sample, propensity, blocks)
+    for name, lacking in gaps.items():
+        # Stricter than the others, since the loss of whole rows is tested too.
+        if abs(contrast.test(lacking.to_numpy(float))[0]) > critical_z(2 * gaps.shape[1]):
+            yield AttritionWarning.about(
+                f"The item {name!r} is missing in {lacking[sample.treated].mean():.1%} of the "
+                f"treated and {lacking[~sample.treated].mean():.1%} of the controls, which can "
+                "bias the index. Leave it out, or fit without min_items= and call attrition().",
+                plain="Part of the outcome is missing at different rates for {arms}, which can "
+                "distort every figure.",
+            )
+            return
+
+
+def on_uneven_items(sample: Sample, rules: RuleSet) -> Iterator[str]:
+    """A warning if the subgroup's index is made of other items than the rest's."""
+    if sample.items is None or not rules:
+        return
+    inside, gaps = rules.mask(sample.frame), sample.items.isna()
+    contrast = ArmContrast(
+        inside, sample.weights, np.zeros(len(sample), dtype=int), sample.clusters
+    )
+    for name, lacking in gaps.items():
+        shares = lacking[inside].mean(), lacking[~inside].mean()
+        z = contrast.test(lacking.to_numpy(float))[0]
+        if abs(shares[0] - shares[1]) > _UNEVEN and abs(z) > critical_z(gaps.shape[1]):
+            yield DataWarning.about(
+                f"The item {name!r} is missing in {shares[0]:.0%} of the subgroup and "
+                f"{shares[1]:.0%} of the rest, so their indexes measure different things. That "
+                "alone can make the effects differ. Read the table of items, or leave it out.",
+                plain="The outcome is made of other parts in the subgroup than in the rest. That "
+                "alone can make the effects differ.",
+            )
+            return

@@ -11,7 +11,7 @@ from crsstat.errors import prefixed
 from crsstat.mistakes.attrition import on_attrition
 from crsstat.mistakes.duplicates import on_duplicates
 from crsstat.mistakes.durations import on_durations
-from crsstat.mistakes.items import on_opposed_items
+from crsstat.mistakes.items import on_lost_items, on_opposed_items
 from crsstat.mistakes.omitted import on_omitted
 from crsstat.mistakes.post_treatment import on_post_treatment
 from crsstat.mistakes.propensity import on_propensity
@@ -30,6 +30,7 @@ def find_mistakes(
     yield from on_duplicates(study, nuisance.propensity, ids)
     yield from on_durations(study.sample, labels)
     yield from on_opposed_items(study.sample)
+    yield from on_lost_items(study.sample, nuisance.propensity, design.blocks)
     yield from on_take_up(study.sample, nuisance.propensity, design.blocks)
     for words, assigned, sample in study.sample.by_arm():
         for message in (*on_attrition(assigned), *on_propensity(sample, design.blocks)):

@@ -14,6 +14,8 @@ from crsstat.study import row_arguments
 
 # The same draws for so many row numbers miss a lottery's share by 1.6 points or less, typically.
 _ENOUGH_ROWS = 1_000
+_CROWD_ROWS = 20
+_CROWD_SHARE = 0.05
 _WHOLE_NUMBER = re.compile(r"([-+]?)0*(\d+)(\.0*)?", re.ASCII)
 
 
@@ -32,6 +34,12 @@ def draws_by_id(given: Any, data: pd.DataFrame, seed: int) -> np.ndarray:
     draws = np.full(len(data), np.nan)
     draws[stored.notna()] = np.where(texts == "", np.nan, _uniform(seed, texts, [0] * len(texts)))
     return draws
+
+
+def crowd_sharing(draws: np.ndarray) -> int:
+    """How many rows share the commonest draw, if they are enough to move the share treated."""
+    most = int(np.unique(draws[~np.isnan(draws)], return_counts=True)[1].max(initial=0))
+    return most if most >= max(_CROWD_ROWS, _CROWD_SHARE * len(draws)) else 0
 
 
 def are_row_numbers(index: pd.Index) -> bool:

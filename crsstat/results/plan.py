@@ -45,7 +45,7 @@ class Plan:
     ['plan', 0, 1, 'lottery']
     """
 
-    __slots__ = ("_data", "_findings", "_planner", "_seeds", "_seen")
+    __slots__ = ("_data", "_findings", "_planner", "_seen")
 
     def __init__(
         self,
@@ -55,7 +55,6 @@ class Plan:
         data: pd.DataFrame | None = None,
     ) -> None:
         self._findings, self._seen, self._planner, self._data = findings, seen, planner, data
-        self._seeds: set[int] = set()
 
     def __repr__(self) -> str:
         return str(summarise_plan(self._findings))
@@ -300,9 +299,7 @@ class Plan:
         self, data: pd.DataFrame, in_lottery: np.ndarray, seed: int | None, ids: Any
     ) -> np.ndarray:
         """Each row's number in the lottery, with a warning where batches could not be fair."""
-        is_new_seed = seed is not None and seed not in self._seeds
         seed = self._findings.description.seed if seed is None else seed
-        self._seeds.add(seed)
         by_label = lottery.draws_by_label(data.index, seed)
         if ids is not None:
             by_id = lottery.draws_by_id(ids, data, seed)
@@ -312,14 +309,20 @@ class Plan:
                     "follow their labels, and can change in another batch. Fill in their ids.",
                     NewDataWarning,
                 )
+            if sharing := lottery.crowd_sharing(by_id[in_lottery]):
+                warn(
+                    f"{sharing:,} of the {in_lottery.sum():,} rows in the lottery share one id, "
+                    "so they win or lose together, and the share treated can be far off. Give id= "
+                    "a column that tells people apart, with no code for an unknown id.",
+                    NewDataWarning,
+                )
             return np.where(np.isnan(by_id), by_label, by_id)
-        repeats = lottery.are_row_numbers(data.index) and not is_new_seed
-        if repeats and in_lottery.any() and not self._was_fitted(data):
+        if lottery.are_row_numbers(data.index) and in_lottery.any() and not self._was_fitted(data):
             warn(
-                "The lottery's draws follow the rows' labels, and these are row numbers. Every "
-                "batch then gets the same draws, so small batches do not treat the right share. "
+                "The lottery's draws follow the rows' labels, and these are row numbers. Batches "
+                "with one seed then get the same draws, so small ones treat the wrong share. "
                 "Name the column that identifies a person with id= (--id on the command line), "
-                "put the id in the index, or give each batch a new seed.",
+                "or put the id in the index.",
                 NewDataWarning,
             )
         return by_label

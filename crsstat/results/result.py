@@ -636,7 +636,11 @@ class Result:
     def _traced(self, rules: RuleSet) -> RuleSet:
         """Rules that remember the search that found them."""
         origin = self._origin()
-        return RuleSet(Rule(r, r.origin or origin) for r in rules) if origin.found else rules
+        # Carried rules were chosen on the rows of the first fit, and not on these.
+        given = self._analysis and self._analysis.settings.given
+        earlier = {rule: rule.origin for rule in given or ()}
+        traced = (Rule(rule, earlier.get(rule) or origin) for rule in rules)
+        return RuleSet(traced) if origin.found else rules
 
 
 def announced(fit: Fit, frames: Sequence[pd.DataFrame]) -> Result:

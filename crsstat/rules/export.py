@@ -17,7 +17,7 @@ from crsstat.errors import CRSError, listing
 from crsstat.rules.condition import COMPARISONS, Condition
 from crsstat.rules.dialects import Dialect, R, Sql
 from crsstat.rules.stata import Stata
-from crsstat.rules.stored import Stored, as_stored, levels_by_code
+from crsstat.rules.stored import GAP_WORDS, Stored, as_stored, levels_by_code
 
 __all__ = ["Dialect", "R", "Sql", "Stata", "as_stored", "translate"]
 
@@ -91,8 +91,13 @@ def _boolean(condition: Condition, dialect: Dialect, stored: Stored) -> str:
         if truths and condition.values:
             condition = replace(condition, op="in", value=tuple(truths), order=None)
         return _coded(condition, dialect, stored)
-    words = [dialect.text(word) for truth in truths for word in _TRUTH_WORDS[truth]]
-    tests = [dialect.missing(dialect.name(column), True), dialect.among(folded, words, False)]
+    # Typed rules may meet other values too, which pass a test of being unequal.
+    negated = not stored.get("boolean") and condition.op in ("!=", "not in")
+    named = [truth for truth in (False, True) if (truth in truths) != negated]
+    words = [dialect.text(word) for truth in named for word in _TRUTH_WORDS[truth]]
+    if negated:
+        words += dict.fromkeys(dialect.text(word.lower()) for word in ("", *GAP_WORDS))
+    tests = [dialect.missing(dialect.name(column), True), dialect.among(folded, words, negated)]
     test = dialect.both.join(tests)
     return f"{dialect.negation}({test})" if asks_for_gaps else test
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat.study.assigned import Assigned, placed
+from crsstat.study.assigned import Assigned, placed, with_borrowed
 from crsstat.study.row_arguments import per_row
 from crsstat.study.rows import by_first_reason
 from crsstat.study.strata import Strata
@@ -58,10 +58,25 @@ class Account:
         """Each row's weight among all who could be treated, whether or not it was dropped."""
         return np.ones(len(self.arms)) if self.weights is None else np.nan_to_num(self.weights)
 
+    def for_budget(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        """Everyone's covariates, and the names of those that rows without an outcome borrow."""
+        return with_borrowed(self.frame, self.arms, self._lacks_outcome, self._kept)
+
+    @property
+    def _kept(self) -> np.ndarray:
+        return ~self.having(*self.reasons)
+
+    @property
+    def _lacks_outcome(self) -> np.ndarray:
+        return self.having("missing outcome", "missing item")
+
     @cached_property
     def _is_assigned(self) -> np.ndarray:
         # A survey gives no weight to those whom it lost, but they were assigned all the same.
-        in_study = (self.population > 0) | self.having("missing outcome", "missing item")
+        in_study = (self.population > 0) | self._lacks_outcome
+        # Zeros beside known outcomes instead leave out a part of the survey.
+        if ((zero := self.having("zero weight")) & ~self._lacks_outcome).any():
+            in_study &= ~zero
         return np.asarray(in_study & (self.arms >= 0))
 
     @property
@@ -78,20 +93,22 @@ class Account:
     def assigned(self) -> Assigned | None:
         """The arms before any row was lost. None if they lost none."""
         rows = self._is_assigned
-        lost = self.having(*self.reasons)[rows]
+        lost = rows & ~self._kept
         if not lost.any():
             return None
+        frame, borrowed = with_borrowed(self.frame, self.arms, lost, self._kept)
         return placed(
             Assigned(
                 arms=self.arms[rows],
-                lost=lost,
+                lost=lost[rows],
                 clusters=None if self.clusters is None else self.clusters[rows],
                 blocks=None if self.blocks is None else self.blocks[rows],
                 propensity=None if self.propensity is None else self.propensity[rows],
-                frame=self.frame,
+                frame=frame,
                 rows=rows,
                 weights=None if self.weights is None else self.weights[rows],
                 strata=self.strata and self.strata.among(rows),
+                borrowed=borrowed,
             )
         )
 

@@ -15,7 +15,8 @@ class Assigned:
     """The rows of the `arms`, of which some were then `lost` to a missing value.
 
     `rows` marks them in `frame`, which holds the columns that rules may read, for all the data.
-    So many lost rows were `unplaced`: they lacked their cluster, block or stratum.
+    So many lost rows were `unplaced`: they lacked their cluster, block or stratum. The `borrowed`
+    covariates were lost with the outcome, and are filled in.
     """
 
     arms: np.ndarray
@@ -28,6 +29,7 @@ class Assigned:
     weights: np.ndarray | None = None
     strata: Strata | None = None
     unplaced: int = 0
+    borrowed: tuple[str, ...] = ()
 
     @property
     def treated(self) -> np.ndarray:
@@ -49,6 +51,34 @@ class Assigned:
             weights=None if self.weights is None else self.weights[kept],
             strata=self.strata and self.strata.among(kept),
         )
+
+
+def with_borrowed(
+    frame: pd.DataFrame, arms: np.ndarray, lost: np.ndarray, seen: np.ndarray
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The frame with gaps filled in the covariates that were lost with the outcome, and those.
+
+    The `lost` rows lack them far more often, as if they were asked in the same wave. Each takes
+    them from a `seen` row of its arm, or it would fall outside every rule, and show who was lost.
+    """
+    gaps = frame.isna()
+    names = tuple(gaps.columns[gaps[lost].mean() > 2 * gaps[seen].mean()])
+    if not names:
+        return frame, names
+    donors, rng = np.arange(len(frame)), _fixed_rng()
+    for arm in np.unique(arms[lost]):
+        takers = lost & (arms == arm)
+        alike = seen & (arms == arm)
+        donors[takers] = rng.choice(np.flatnonzero(alike if alike.any() else seen), takers.sum())
+    frame = frame.copy()
+    for name in names:
+        frame[name] = frame[name].fillna(frame[name].iloc[donors].set_axis(frame.index))
+    return frame, names
+
+
+def _fixed_rng() -> np.random.Generator:
+    """The account is made before a seed is known, and its counts must not depend on one."""
+    return np.random.default_rng(0)
 
 
 def placed(assigned: Assigned) -> Assigned:
@@ -92,24 +122,39 @@ def placed(assigned: Assigned) -> Assigned:
 
 def _donors(ids: pd.DataFrame) -> np.ndarray:
     """Each row itself or, if it lacks an id, a random row that shares its other ids and its arm."""
-    donors = np.arange(len(ids))
-    complete = (ids >= 0).all(axis=1).to_numpy()
-    # The account is made before a seed is known, and the counts must not depend on one.
-    rng = np.random.default_rng(0)
-    for _, takers in ids[~complete].groupby(list(ids)):
-        shared = takers.iloc[0]
-        alike = complete
-        for name, code in shared[shared >= 0].items():
-            narrower = alike & (ids[name] == code).to_numpy()
-            alike = narrower if narrower.any() else alike
+    donors, rng = np.arange(len(ids)), _fixed_rng()
+    lacking = ids.drop(columns="arm") < 0
+    is_unplaced = lacking.any(axis=1)
+    if not is_unplaced.any():
+        return donors
+    givers = ids[~is_unplaced]
+    for _, takers in ids[is_unplaced].groupby([lacking[name] for name in lacking]):
+        known = list(lacking.columns[~lacking.loc[takers.index[0]]])
         # A cluster stays in one block.
-        draws = 1 if shared.get("cluster", -1) >= 0 else len(takers)
-        drawn = rng.choice(np.flatnonzero(alike), draws)
-        if shared.get("block", 0) < 0:
-            vacancies = rng.permutation(_lacking_arm(ids[complete], shared["arm"]))
-            drawn = np.concatenate([vacancies, drawn])[:draws]
-        donors[takers.index] = drawn
+        labels = takers["cluster"] if "cluster" in known else takers.index.to_series()
+        units = takers[~labels.duplicated()]
+        drawn = pd.Series(np.nan, units.index)
+        for keys in ([*known, "arm"], known) if known else ():
+            drawn = drawn.fillna(_drawn(givers, units, keys, rng))
+        if "block" in ids and "block" not in known:
+            for arm, waiting in units[drawn.isna()].groupby("arm"):
+                vacancies = rng.permutation(_lacking_arm(givers, arm))[: len(waiting)]
+                drawn.loc[waiting.index[: len(vacancies)]] = vacancies
+        drawn = drawn.fillna(_drawn(givers, units, ["arm"], rng))
+        donors[takers.index] = drawn.to_numpy()[pd.factorize(labels)[0]]
     return donors
+
+
+def _drawn(
+    givers: pd.DataFrame, takers: pd.DataFrame, keys: list[str], rng: np.random.Generator
+) -> pd.Series:
+    """For each taker, the label of a random giver that agrees in the `keys`. NaN if none does."""
+    cells = pd.concat([givers, takers]).groupby(keys).ngroup().to_numpy()
+    giving, taking = cells[: len(givers)], cells[len(givers) :]
+    sizes = np.bincount(giving, minlength=cells.max() + 1)
+    places = (sizes.cumsum() - sizes)[taking] + rng.integers(sizes[taking].clip(1))
+    labels = givers.index[np.argsort(giving, kind="stable")][places.clip(max=len(givers) - 1)]
+    return pd.Series(labels, takers.index).where(sizes[taking] > 0)
 
 
 def _lacking_arm(ids: pd.DataFrame, arm: int) -> np.ndarray:

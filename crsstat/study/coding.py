@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,10 +46,6 @@ def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: st
     """Find the two arms in a treatment column that has no gaps."""
     levels = _arm_levels(column, name)
     ones, zeros = _named("treated", treated, levels, name), _named("control", control, levels, name)
-    if re.search("[+*]", name):
-        # Indicators make these arms, so the treatment is in no doubt, and nor is its control.
-        hint = ""
-        zeros = zeros or [level for level in levels if level == NO_ARM and level not in ones]
     if not ones and not zeros and len(levels) == 2:
         ones = _treated_among(levels)
     for known, other in ((ones, zeros), (zeros, ones)):

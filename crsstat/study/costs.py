@@ -16,6 +16,8 @@ from crsstat.study import row_arguments
 from crsstat.study.coding import by_arm
 from crsstat.study.sample import Apart
 
+_FAR_BEYOND = 10
+
 
 @dataclass(frozen=True)
 class Costs:
@@ -75,7 +77,7 @@ def read_costs(
         )
     amounts = np.zeros((len(data), len(arms.levels)))
     for arm, given in stated.items():
-        amounts[:, arm] = _amounts(given, data, used, arms)
+        amounts[:, arm] = _amounts(given, data, used, arms, stated)
     unknown = np.isnan(amounts)
     amounts = np.where(unknown, np.nanmean(amounts, axis=0), amounts)
     if amounts[used, 0].any():
@@ -88,7 +90,9 @@ def read_costs(
     return Costs(amounts, sources, value, budget, int(unknown.any(axis=1).sum()))
 
 
-def _amounts(given: Any, data: pd.DataFrame, used: np.ndarray, arms: Apart) -> np.ndarray | float:
+def _amounts(
+    given: Any, data: pd.DataFrame, used: np.ndarray, arms: Apart, arm_costs: Mapping[int, Any]
+) -> np.ndarray | float:
     if given is None or isinstance(given, numbers.Real):
         if given is None or isinstance(given, bool) or not 0 <= float(given) < np.inf:
             raise CRSError(
@@ -102,8 +106,11 @@ def _amounts(given: Any, data: pd.DataFrame, used: np.ndarray, arms: Apart) -> n
     known, controls = ~np.isnan(amounts), amounts[arms.codes == 0]
     if amounts[known].any() and not np.nan_to_num(controls).any():
         means = pd.Series(amounts).groupby(arms.codes).mean()
+        # Arms that have a cost of their own keep it.
         example = ", ".join(
-            f"{arms.levels[k]!r}: {m:.3g}" for k, m in means.items() if k and m >= 0
+            f"{arms.levels[arm]!r}: {cost if isinstance(cost, numbers.Real) else means[arm]:.3g}"
+            for arm, cost in arm_costs.items()
+            if arm and (isinstance(cost, numbers.Real) or means[arm] >= 0)
         )
         raise CRSError(
             f"{name} is nothing for every control, so it seems to hold what was spent. A plan "
@@ -122,6 +129,8 @@ def _amounts(given: Any, data: pd.DataFrame, used: np.ndarray, arms: Apart) -> n
             "the outcome instead."
         )
     everyone = valid_costs(stated)
+    # A lost row may hold a code for unknown, such as 9999.
+    everyone[everyone > _FAR_BEYOND * amounts.max()] = np.nan
     everyone[used] = amounts
     return everyone
 

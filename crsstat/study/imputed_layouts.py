@@ -33,11 +33,15 @@ _NEARLY_ALL = 0.8
 
 @dataclass(frozen=True)
 class Completed:
-    """A frame for each imputation, or the one frame of other data, and what to tell the user."""
+    """A frame for each imputation, or the one frame of other data, and what to tell the user.
+
+    `is_plain` marks one frame that holds no imputations to pool.
+    """
 
     frames: Sequence[pd.DataFrame]
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    is_plain: bool = False
 
 
 def from_frame(data: pd.DataFrame, formula: str) -> Completed:
@@ -50,11 +54,11 @@ def from_frame(data: pd.DataFrame, formula: str) -> Completed:
             _refuse_broad(data)
         # A formula that names one imputation's own columns asks for that one alone.
         names_one = any(map(_WIDE_NAME.fullmatch, words))
-        return Completed([data], warnings=() if names_one else _on_wide(data))
+        return Completed([data], warnings=() if names_one else _on_wide(data), is_plain=True)
     stacked = data.reset_index([n for n in levels if n in (numbering, *_PERSON_COLUMNS)])
     person = _person_column([stacked])
     if person and stacked[person].is_unique:
-        return Completed([data])
+        return Completed([data], is_plain=True)
     return _unstacked(stacked.groupby(numbering, observed=True))
 
 
@@ -215,8 +219,10 @@ def _lined_up(frames: Sequence[pd.DataFrame], original: pd.DataFrame | None) -> 
         if original is not None and len(original) == len(frames[0]):
             frames[0] = frames[0].set_axis(original.index)
         return frames
-    if not _same_values(frames, person):
-        frames = [frame.sort_values(person, kind="stable") for frame in frames]
+    if not _same_values(frames, person) and len(set(map(len, frames))) == 1:
+        # The first frame keeps its order, which any array of weights or clusters follows.
+        ranks = frames[0][person].to_numpy().argsort(kind="stable").argsort()
+        frames = [f.iloc[f[person].to_numpy().argsort(kind="stable")[ranks]] for f in frames]
     if not _same_values(frames, person):
         raise _different_people(f"they differ in {person!r}")
     labels = frames[0].index

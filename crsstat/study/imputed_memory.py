@@ -25,8 +25,10 @@ _STATED_BYTES = 230, 0, 13
 # The libraries that a fit loads, and its blocks of work.
 _FIXED_BYTES = 100e6
 # Address space that threads reserve and never fill. Where it is scarce, they take about this share.
-_RESERVED_BYTES, _RESERVED_SHARE = 400e6, 0.4
-_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+_RESERVED_BYTES = 400e6
+_RESERVED_SHARE = 0.4
+_PROC = Path("/proc")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def bytes_for_each(sample: Sample, searched: bool) -> float:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -18,16 +16,6 @@ from crsstat.study.rows import Rows, gaps_in, values_on
 
 # Standardised items whose mean varies less than this cancel each other.
 _CANCELLED = 1e-6
-
-
-@dataclass(frozen=True)
-class Items:
-    """An index's items on the usable rows, a column each, in their own units and not turned.
-
-    They have gaps where `min_items` allows.
-    """
-
-    values: pd.DataFrame
 
 
 def read_items(

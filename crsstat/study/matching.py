@@ -22,7 +22,8 @@ _ENOUGH_PAIRS = 30
 # How much better the paired rows must correlate than those of any shifted pairing.
 _CLEARLY = 0.25
 # The most values of a column that was given other labels, and the most columns with other names.
-_MOST_RELABELLED, _MOST_RENAMED = 100, 100
+_MOST_RELABELLED = 100
+_MOST_RENAMED = 100
 
 
 @dataclass(frozen=True)

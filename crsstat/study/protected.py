@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import is_levels
+from crsstat.study.row_arguments import combined_codes
 
 # Neighbours may disagree this share as often as by chance, which forgives a few slips of the pen.
 _SLIPS = 0.05
@@ -17,11 +18,14 @@ _MOST_VALUES = 20
 
 
 def copies_of(protected: Collection[str], frame: pd.DataFrame) -> frozenset[str]:
-    """The columns that a protected one determines, so that a rule on them is a rule on it."""
+    """The columns that protected ones determine, so that a rule on them is a rule on those."""
+    sources = [frame[name] for name in sorted(protected)]
+    if sources[1:]:
+        sources.append(pd.Series(combined_codes(sources), dtype="category"))
     return frozenset(
         str(name)
         for name, column in frame.items()
-        if any(determines(frame[source], column) for source in protected)
+        if any(determines(source, column) for source in sources)
     )
 
 

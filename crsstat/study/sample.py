@@ -13,6 +13,7 @@ import pandas as pd
 from crsstat.columns import Value, as_levels, column_of, is_dates, is_levels, numbers
 from crsstat.errors import CRSError, check_choice, count, listing
 from crsstat.formula.finite import check_terms, finite_numbers
+from crsstat.formula.indicators import NO_ARM, Indicators
 from crsstat.formula.matrix import check_basis_size
 from crsstat.formula.parts import EVENT, TAKE_UP, check_form
 from crsstat.formula.terms import Formula, columns_in, parse_formula, protecting, variable_columns
@@ -20,7 +21,7 @@ from crsstat.study import coding, row_arguments
 from crsstat.study.account import OTHER_ARMS, Account, stated_propensity
 from crsstat.study.assigned import Assigned
 from crsstat.study.durations import Endings, check_censored_have_time, read_endings
-from crsstat.study.index import Items, index_of, read_items
+from crsstat.study.index import index_of, read_items
 from crsstat.study.labelled import as_codes, label_codes, labelled_scales
 from crsstat.study.protected import copies_of
 from crsstat.study.rows import Rows, apply_missing_policy, on_all_rows, read_variable, values_on
@@ -124,8 +125,8 @@ class Sample:
     scales: dict[str, dict[str, float]] = field(default_factory=dict)
     # With several arms, `treated` and `propensity` speak of any arm but the control.
     apart: Apart | None = None
-    # What the `outcome` was made from, if it is an index.
-    items: Items | None = None
+    # An index's items, a column each, in their own units and not turned. They may have gaps.
+    items: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -260,12 +261,14 @@ def usable_rows(
     treated_level = request.treated
     if treated_level is None and request.control is None:
         treated_level = coding.coded_one(data, formula.treatment, treatment)
-    name = formula.treatment.text
+    name, control = formula.treatment.text, request.control
+    if control is None and isinstance(formula.treatment, Indicators) and NO_ARM in set(treatment):
+        control = None if NO_ARM in np.ravel(treated_level).tolist() else NO_ARM
     if request.apart:
-        arms = coding.code_several_arms(treatment, name, treated_level, request.control)
+        arms = coding.code_several_arms(treatment, name, treated_level, control)
     else:
         hint = _swap_hint(formula)
-        arms = coding.code_arms(treatment, name, treated_level, request.control, hint)
+        arms = coding.code_arms(treatment, name, treated_level, control, hint)
     every_treatment = on_all_rows(formula.treatment, positional, treatment)
     codes = arms.codes(every_treatment)
     codes[rows.kept] = arms.codes(treatment)
@@ -295,8 +298,8 @@ def usable_rows(
 
     shares = np.ones(used.sum()) if weights is None else row_arguments.mean_one(weights[used])
     if formula.items:
-        items = Items(table[used].reset_index(drop=True))
-        values = index_of(formula, items.values, ~treated[used], shares)
+        items = table[used].reset_index(drop=True)
+        values = index_of(formula, items, ~treated[used], shares)
         family, event = "gaussian", None
     else:
         items, known = None, outcome.loc[np.flatnonzero(used)]
@@ -430,7 +433,7 @@ def _coded_event(
 
 
 def _swap_hint(formula: Formula) -> str:
-    if len(formula.terms) != 1 or formula.further:
+    if len(formula.terms) != 1 or formula.further or isinstance(formula.treatment, Indicators):
         return ""
     only = formula.terms[0][0].text
     return (

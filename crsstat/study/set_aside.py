@@ -40,7 +40,7 @@ def screen(sample: Sample, names: list[str], rows: np.ndarray) -> SetAside:
     constant, identifiers, copies = [], [], {}
     targets = {"treatment": sample.treated[rows].astype(float), "outcome": sample.outcome[rows]}
     if sample.items is not None:
-        targets |= zip(sample.formula.outcomes, sample.items.values.to_numpy()[rows].T, strict=True)
+        targets |= zip(sample.formula.outcomes, sample.items.to_numpy()[rows].T, strict=True)
     for role in sample.formula.further:
         targets[role] = 1.0 * pd.factorize(sample.roles[role])[0][rows]
     for name, column in sample.frame.loc[rows, names].items():

@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+from scipy.special import bdtr
 
 from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count, listing
 from crsstat.study import row_arguments
 
 # Labels that keep their arm across strata are no accident if its chance is below this.
 _BY_CHANCE = 1e-4
+# Rows may stray from their label's arm this share as often as they would by chance.
+_STRAYS = 0.2
 # Fewer labels in an arm are likelier to number the units of each stratum than to be all there are.
 _LEAST_PER_ARM = 5
 
@@ -27,7 +30,7 @@ class Strata:
     Any rows are a domain of the whole survey. So `drawn` also counts the units that hold none of
     them: those outside a subgroup, those that train, and those whose rows were all dropped.
     `is_split` marks one side of a split, whose units are too few for a survey's usual errors.
-    `spanning` counts the clusters' labels that occur in several strata and always in one arm.
+    `spanning` counts the clusters' labels that occur in several strata and keep to one arm.
     Those clusters are kept whole if the strata are `merged`, and are cut up if not.
     """
 
@@ -95,7 +98,7 @@ class Strata:
     def _on_spanning(self) -> str:
         cause = (
             f"{self.spanning:,} labels of cluster= occur in several strata ({self.name}), and each "
-            "has the same arm in all of them."
+            "keeps to one arm in all of them."
         )
         if self.merged:
             return DesignWarning.about(
@@ -132,19 +135,23 @@ def survey_units(
 
 def _spanning(strata: pd.Series, clusters: pd.Series, arms: np.ndarray) -> tuple[int, bool]:
     """How many labels keep their arm across strata, and whether they are surely the same units."""
-    pieces = pd.DataFrame({"stratum": strata, "label": clusters.cat.codes, "arm": arms})
-    pieces = pieces[arms >= 0].drop_duplicates()
-    by_label = pieces.groupby("label")["arm"]
-    label_arms = by_label.first()
+    rows = pd.DataFrame({"stratum": strata, "label": clusters.cat.codes, "arm": arms})[arms >= 0]
+    # A piece is a label in one stratum. Each goes by its commonest arm, as a few rows may stray.
+    pieces = rows.value_counts().reset_index().drop_duplicates(["stratum", "label"])
+    label_arms = rows[["label", "arm"]].value_counts().reset_index().drop_duplicates("label")
+    label_arms = label_arms.set_index("label")["arm"].sort_index()
     labels_in_arm = label_arms.value_counts()
-    commonest = pieces["arm"].value_counts(normalize=True).max()
-    is_whole = by_label.nunique().max() == 1 and labels_in_arm.max() > 1
-    if not is_whole or commonest ** (len(pieces) - len(label_arms)) > _BY_CHANCE:
+    minority = 1 - rows["arm"].value_counts(normalize=True).max()
+    strays = (rows["arm"] != rows["label"].map(label_arms)).mean()
+    stray_pieces = (pieces["arm"] != pieces["label"].map(label_arms)).sum()
+    chance = bdtr(stray_pieces, len(pieces) - len(label_arms), minority)
+    if strays > _STRAYS * minority or labels_in_arm.max() < 2 or not chance < _BY_CHANCE:
         return 0, False
     # Units may also have been numbered by their arm, afresh in each stratum.
     is_sorted = (label_arms.diff() != 0).sum() == len(labels_in_arm)
-    is_certain = not is_sorted and labels_in_arm.min() >= _LEAST_PER_ARM
-    return int((by_label.size() > 1).sum()), bool(is_certain)
+    is_in_turn = not label_arms.diff(len(labels_in_arm)).any()
+    is_certain = not (is_sorted or is_in_turn) and labels_in_arm.min() >= _LEAST_PER_ARM
+    return int((pieces["label"].value_counts() > 1).sum()), bool(is_certain)
 
 
 def _merged(strata: pd.Series, clusters: pd.Series) -> pd.Series:

@@ -14,7 +14,8 @@ import pandas as pd
 from scipy.special import bdtr, chdtr
 
 # The orders in which columns are tried, and the most cells of the data that they may visit.
-_ORDERS, _MOST_CELLS = 40, 5e7
+_ORDERS = 40
+_MOST_CELLS = 5e7
 # A column is passed over if it costs this share of the matches, and fewer count for nothing.
 _SLACK = 0.05
 _CLEARLY = 0.25
@@ -115,8 +116,9 @@ def counts_recur(cells: Cells) -> bool:
     That shows the same people where their values are too coarse to tell who is who.
     """
     fewer, more = sorted(cells.counts, key=np.sum)
-    # Quotas and blocks give any two studies the same counts.
+    # Quotas and blocks give any two studies the same counts: equal ones, or round ones.
     is_planned = np.bincount(more)[2:].max(initial=0) >= np.count_nonzero(more) / 2
+    is_planned |= np.gcd.reduce(more) >= 5
     if is_planned or not cells.is_contained:
         return False
     both = fewer + more

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from crsstat import crs, policy
-from crsstat.errors import AttritionWarning, DesignWarning
+from crsstat.errors import AttritionWarning, DataWarning, DesignWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 
@@ -93,6 +93,59 @@ def test_units_that_may_be_numbered_by_arm_in_each_stratum_are_named():
     apart = overall_error(data, cluster=6 * data.village + data.band, strata="band")
     with pytest.warns(DesignWarning, match="count as different units in each stratum"):
         assert overall_error(data, cluster="village", strata="band") == pytest.approx(apart)
+
+
+def test_a_stray_row_does_not_cut_the_villages_up():
+    data = villages(np.random.default_rng(0).permutation(40) % 2)
+    data.loc[[0, 500], "t"] = 1 - data.t
+    whole = overall_error(data, cluster="village")
+    assert overall_error(data, cluster="village", strata="band") == pytest.approx(whole, 0.05)
+
+
+def test_each_lost_school_fills_one_broken_pair():
+    data = weakest_controls_leave(20).assign(t=lambda d: d.site % 2, y=lambda d: d.x)
+    data["pair"] = (data.site // 2).mask((data.t == 0) & (data.site < 30))
+    fit = crs("y ~ 1 | t", data, rules="", cluster="site", blocks="pair")
+    assigned = fit._analysis.study.sample.assigned
+    assert set(pd.Series(assigned.clusters).groupby(assigned.blocks).nunique()) == {2}
+
+
+def test_zero_weights_that_leave_out_a_part_of_a_survey_are_no_loss():
+    data = weakest_controls_leave(20).assign(w=lambda d: 1.0 * (d.x > 0))
+    table = crs("y ~ 1 | t", data, rules="", weights="w").attrition().table
+    assert table.at["overall", "control_lost"] == data.y[data.w > 0].isna().sum()
+
+
+def test_a_covariate_that_was_lost_with_the_outcome_makes_no_uneven_loss():
+    data = weakest_controls_leave(20)
+    fit = crs("y ~ x | t", data.assign(x=data.x.where(data.y.notna())), rules="x > 0")
+    assert "Attrition differs by arm" in str(fit) and "differs across" not in str(fit)
+
+
+def test_items_that_one_arm_or_one_group_lacks_warn():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(1_000, 4)), columns=list("abcx")).assign(t=[0, 1] * 500)
+    formula = "index(a, b, c, min_items=2) ~ x | t"
+    by_arm = data.assign(c=data.c.mask((data.t == 1) & (data.c < 0)))
+    with pytest.warns(AttritionWarning, match=r"'c' is missing in .* of the treated and 0.0"):
+        sentence = crs(formula, by_arm, rules="x > 0").attrition().sentence
+    assert f"missing in {by_arm.c.isna().sum()} kept rows" in sentence
+    with pytest.warns(DataWarning, match="0% of the subgroup and 100% of the rest"):
+        crs(formula, data.assign(c=data.c.where(data.x > 0)), rules="x > 0")
+
+
+def test_rules_that_passed_through_a_replication_remember_who_chose_them():
+    first, second = (spoilt(seed)[0].dropna().assign(x=lambda d: d.y**3) for seed in (1, 2))
+    first, second = first.drop_duplicates(), second.drop_duplicates()
+    fit = crs("y ~ young | t", first)
+    replication = crs("y ~ young | t", second, rules=fit)
+    assert crs("x ~ young | t", first, rules=replication).test_rows.equals(fit.test_rows)
+
+
+def test_a_trait_after_the_bar_warns():
+    data = weakest_controls_leave(20).assign(old=lambda d: 1 * (d.x > 0))
+    with pytest.warns(DataWarning, match="If one is a trait, move it before the bar"):
+        crs("y ~ 1 | t * old", data, rules="site > 40")
 
 
 def spoilt(seed):

@@ -91,15 +91,16 @@ def test_each_layout_is_pooled_and_says_so(layout, listed):
 
 
 @pytest.mark.parametrize("data", [FLONG, MLONG, MICE, stacked("Imputation_", "person_id")])
-def test_shuffled_rows_are_matched_by_id_and_predictions_carry_the_originals_labels(data, listed):
+def test_shuffled_rows_are_matched_by_id_and_predictions_carry_the_originals_labels(data):
     shuffled, numbering = data.sample(frac=1, random_state=0, ignore_index=True), data.columns[7]
     fit = fit_of(shuffled)
-    assert_same(fit, listed)
     people = shuffled.loc[fit.predict().index]
-    assert (people[numbering] == 0).all() and people.w.tolist() == ORIGINAL.w.tolist()
+    assert (people[numbering] == 0).all()
+    listed = fit_of([frame.iloc[pd.Index(ORIGINAL.w).get_indexer(people.w)] for frame in FRAMES])
+    assert_same(fit, listed)
     grouped = fit_of(shuffled.groupby(numbering))
     assert_same(grouped, listed)
-    assert grouped.predict().equals(listed.predict())
+    assert grouped.predict().tolist() == listed.predict().tolist()
 
 
 def test_a_search_takes_no_bookkeeping_column_and_its_split_can_be_used_again(tmp_path):
@@ -294,3 +295,8 @@ def test_the_wide_style_is_named_and_the_line_in_its_warning_pools_it(listed):
         assert_same(fit_of(WIDE), fit_of(ORIGINAL))
     line = str(raised[0].message).split("or pass ")[1].rstrip(".")
     assert_same(fit_of(eval(line, {"data": WIDE})), listed)
+
+
+def test_an_array_follows_the_first_frame_when_others_are_in_another_order():
+    frames = [f.assign(person_id=IDS).sample(frac=1, random_state=m) for m, f in enumerate(FRAMES)]
+    assert_same(fit_of(frames, weights=frames[0].w.to_numpy()), fit_of(frames, weights="w"))

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from plan_cases import FORMULA, trial
 
-from crsstat import load, policy
+from crsstat import CRSError, load, policy
 from crsstat.errors import DataWarning, DesignWarning, NewDataWarning
 from crsstat.study.protected import determines
 
@@ -127,3 +127,46 @@ def test_only_a_function_of_a_column_is_determined_by_it(seed):
     assert not determines(sex, income) and not determines(1 * (income > 1), income)
     assert not determines(income, income * rng.lognormal(0, 0.3, 1_000))
     assert not determines(income.astype("category"), sex) and not determines(sex, 0 * sex)
+
+
+def test_a_column_that_two_protected_ones_determine_stays_out_too():
+    data = young_gain().assign(first=lambda d: 1 * (d.x > 0), second=lambda d: d.young ^ (d.x > 0))
+    plan = policy("y ~ young + x | t", data, budget=0.5, protected=["first", "second"])
+    assert "young" not in plan._findings.rules.columns
+
+
+def test_lost_rows_that_lack_the_rules_covariate_count_as_the_others_do():
+    data = young_gain()
+    lost = data.assign(y=data.y.where(data.x < 0), young=data.young.where(data.x < 0))
+    plan = policy("y ~ young | t", lost, budget=0.3)
+    assert plan.predict(data, "chance")[1].mean() == pytest.approx(0.3, abs=0.015)
+    assert "lost rows that also lack 'young' borrow it" in said(plan)
+
+
+@pytest.mark.parametrize(("price", "chance"), [(9_999, 0.5), (1, 2 / 3)])
+def test_lost_rows_may_cost_less_or_hold_a_code(price, chance):
+    data = young_gain()
+    data = data.assign(y=data.y.where(data.x < 0), price=np.where(data.x < 0, 2, price))
+    plan = policy("y ~ young | t", data, cost="price", budget=0.5)
+    assert plan.rules.chance[0] == pytest.approx(chance, abs=0.03)
+    assert plan.values.spend["plan"] == pytest.approx(0.5, abs=0.04)
+
+
+def test_rows_without_a_weight_are_said_to_be_outside_the_budget():
+    data = young_gain().assign(w=lambda d: np.where(d.index < 800, np.nan, 1))
+    with pytest.warns(DesignWarning, match="budget leaves out 800 rows without a weight"):
+        policy("y ~ young | t", data, budget=0.3, weights="w")
+
+
+def test_nor_does_overspending_win_against_treating_nobody():
+    early, late = young_gain(0, share=0.3, others=-0.6), young_gain(1, share=0.7, others=1)
+    data = pd.concat([early[:2_000], late.assign(y=late.y - late.t * late.young)[2_000:]])
+    with pytest.warns(DesignWarning, match="over its budget"):
+        plan = policy("y ~ young | t", data, budget=0.3, test="later")
+    assert plan.gain.conf_low < 0 < plan.gain.conf_high < 0.06
+
+
+def test_the_advice_on_a_spent_cost_keeps_the_other_arms_costs():
+    data = trial().assign(spent=lambda d: 6.0 * (d.arm == "visit"))
+    with pytest.raises(CRSError, match="cost={'letter': 0.6, 'visit': 6}"):
+        policy(FORMULA, data, cost={"letter": 0.6, "visit": "spent"}, budget=1)

@@ -79,12 +79,10 @@ def test_long_ids_are_told_apart_or_refused(plan):
         plan.predict(PEOPLE, id="persons")
 
 
-def test_small_batches_without_an_id_warn_unless_each_has_a_new_seed(plan):
+def test_small_batches_without_an_id_warn_whatever_the_seed(plan):
     for batch in (PEOPLE[:3], PEOPLE[1:40:2]):
         with pytest.warns(NewDataWarning, match="these are row numbers"):
             plan.predict(batch)
-    drawn = [plan.predict(PEOPLE[:3], seed=seed) for seed in range(1, 301)]
-    assert np.mean(drawn) == pytest.approx(0.3, abs=0.05)
     with pytest.warns(NewDataWarning, match="these are row numbers"):
         plan.predict(PEOPLE[:3], seed=1)
     assert plan.predict(PEOPLE).mean() == pytest.approx(0.3, abs=0.04)
@@ -96,3 +94,17 @@ def test_the_command_line_draws_the_same(plan, arms, tmp_path):
     PEOPLE[::-5].astype(float).to_csv(batch, index=False)
     assert main(["predict", saved, batch, "--id", "person", "--output", scored]) == 0
     assert pd.read_csv(scored)[".arm"].tolist() == arms[::-5].tolist()
+
+
+def test_an_id_that_many_share_warns(plan):
+    with pytest.warns(NewDataWarning, match="400 of the 1,200 rows in the lottery share one id"):
+        plan.predict(PEOPLE.assign(person=PEOPLE.person.mask(PEOPLE.index < 400, -99)), id="person")
+
+
+def test_the_command_line_takes_ids_as_they_are_written(plan, tmp_path):
+    saved, batch, scored = (str(tmp_path / name) for name in ("plan.json", "in.csv", "out.csv"))
+    plan.save(saved)
+    people = PEOPLE.assign(person=PEOPLE.person.astype(str) + "E1")
+    people.to_csv(batch, index=False)
+    assert main(["predict", saved, batch, "--id", "person", "--output", scored]) == 0
+    assert pd.read_csv(scored)[".arm"].tolist() == plan.predict(people, id="person").tolist()

@@ -2,6 +2,7 @@
 
 import sqlite3
 import warnings
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -261,3 +262,13 @@ def test_a_list_of_rules_gives_the_first_match_and_warns_once(tmp_path):
         rules = exportable(text, data.astype({"region": "category"}))
         translate_list(rules, chances, [0, 1, 2], "u", export.Stata())
     assert len(said) == 1
+
+
+def test_a_typed_boolean_that_is_unequal_passes_other_numbers():
+    rules, people = RuleSet("kids != True"), pd.DataFrame({"kids": [0, 1, 2, None]})
+    with closing(sqlite3.connect(":memory:")) as database:
+        people.to_sql("people", database)
+        rows = database.execute(f"SELECT {rules.to_sql()} FROM people").fetchall()
+    assert (
+        [bool(row) for (row,) in rows] == rules.mask(people).tolist() == [True, False, True, False]
+    )

@@ -34,13 +34,13 @@ def attrition_section(found: AttritionFindings, units: Units | None = None) -> S
     fit, units = found.fit, units or Units(found.fit)
     groups, draw = naming.shown_effects(fit).index, partial(attrition_figure, found, units)
     height = 1.3 + 0.4 * len(groups)
-    unassigned = _on_unassigned(found.unassigned)
+    beyond = _beyond_bounds(found)
     if not _lost(found):
-        nothing = "Neither arm is known to have lost a row" if unassigned else "No outcome was lost"
-        sentence = f"{nothing}, so the bounds are the effects themselves. {unassigned}".strip()
+        nothing = "Neither arm is known to have lost a row" if beyond else "No outcome was lost"
+        sentence = f"{nothing}, so the bounds are the effects themselves. {beyond}".strip()
         return Section(TITLE, sentence, [_bounds_table(found, units)], (), draw, height=height)
     claim = "difference" if fit.rules else "overall"
-    sentences = [_on_losses(found), _on_bounds(found, claim, units), unassigned, _on_choice(fit)]
+    sentences = [_on_losses(found), _on_bounds(found, claim, units), beyond, _on_choice(fit)]
     failure, passed = _for_page_one(found, units)
     return Section(
         TITLE,
@@ -84,14 +84,16 @@ def _on_losses(found: AttritionFindings) -> str:
     return sentence
 
 
-def _on_unassigned(unassigned: dict[str, int]) -> str:
-    if not unassigned:
-        return ""
-    reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in unassigned.items())
-    return (
-        f"The bounds cannot allow for {count(sum(unassigned.values()), 'dropped row')} without an "
-        f"arm or a weight ({reasons})."
-    )
+def _beyond_bounds(found: AttritionFindings) -> str:
+    """The gaps that count as no arm's loss. Usually blank."""
+    gaps = []
+    if found.unassigned:
+        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in found.unassigned.items())
+        rows = count(sum(found.unassigned.values()), "dropped row")
+        gaps.append(f"{rows} without an arm or a weight ({reasons})")
+    if found.partial:
+        gaps.append(f"the items that are missing in {count(found.partial, 'kept row')}")
+    return f"The bounds cannot allow for {', or for '.join(gaps)}." if gaps else ""
 
 
 def _range(low: float, high: float, units: Units) -> str:
@@ -218,7 +220,8 @@ def _notes(found: AttritionFindings, units: Units) -> Iterator[str]:
     if found.unplaced:
         yield (
             f"A cluster, block or stratum is unknown for {count(found.unplaced, 'lost row')}. Each "
-            "borrows one from its arm, which assumes that they were spread as the others are."
+            "borrows one from its arm, which assumes that they were spread as the others are. "
+            "If whole clusters were lost, the intervals are too narrow: fill in their labels."
         )
     if found.opposed:
         yield (

@@ -170,8 +170,13 @@ def _lines_table(plan: PlanFindings, names: list[str], scale: Scale) -> Table:
         for text, chances, line in zip(texts, plan.chances, plan.lines.itertuples(), strict=True)
     ]
     heading = "Plan (first match)" if len(plan.rules) > 1 else "Plan"
-    if not plan.rules or plan.lines["effect"].isna().all():
+    if not plan.rules:
         return Table([heading, "Arm", "Support"], [row[:3] for row in rows], "llr")
+    if math.isnan(plan.overall_spend):
+        # Older files have only each line's part in the gain.
+        gains = map(scale.estimate, plan.lines["estimate"], plan.lines["std_error"])
+        rows = [[*row[:3], gain] for row, gain in zip(rows, gains, strict=True)]
+        return Table([heading, "Arm", "Support", "Targeting gain"], rows, "llrr")
     return Table([heading, "Arm", "Support", "Arm less control"], rows, "llrr")
 
 
@@ -250,18 +255,21 @@ def reach_table(
 
 def remarks(plan: PlanFindings, names: Sequence[str]) -> Iterator[str]:
     """What a gain is measured against, and how sure the spend is."""
+    # Older files have no spend over all rows, and their lottery kept to the budget.
+    has_spend = plan.budget is not None and not math.isnan(plan.overall_spend)
     if plan.rules:
         net = "" if plan.value is None else ", less the extra cost divided by the value"
-        equal = "" if plan.budget is None else ", with as much to spend"
+        equal = ", with as much to spend" if has_spend else ""
         turned = "fall" if plan.description.direction == "lower" else "rise"
         yield (
             f"The training rows chose the plan. A gain is the {turned} in the outcome{net}, "
             f"against the best choice for everyone alike{equal}: {offered(plan.untargeted, names)}."
         )
-    if plan.budget is not None and not math.isnan(plan.overall_spend):
+    if has_spend:
         verb = "spends {} a person" if plan.costs else "treats {}"
         spend = verb.format(spend_scale(plan)(plan.overall_spend))
-        yield f"Over all {plan.counts.given:,} rows of the data, the plan {spend}."
+        rows = "weighted" if plan.description.weights else f"{plan.counts.given:,}"
+        yield f"Over all {rows} rows of the data, the plan {spend}."
     if ends := " to ".join(map(spend_scale(plan), spend_range(plan))):
         what = "spend" if plan.costs else "share treated"
         level = formatting.confidence(plan.description.alpha)
