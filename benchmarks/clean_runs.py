@@ -1,6 +1,6 @@
 """False alarms on clean studies: stars in the table of subgroups, and warnings of mistakes.
 
-Run: python benchmarks/clean_runs.py [RUNS] [--jobs 2]
+Run: python benchmarks/clean_runs.py [RUNS] [--first-seed 0] [--jobs 2]
 """
 
 import argparse
@@ -57,10 +57,11 @@ def alarms(name, seed):
     return row, {f"{name}: {text[:70]}" for text in of_fit}
 
 
-def main(runs, jobs):
+def main(runs, first_seed, jobs):
     tables, causes = {}, Counter()
+    seeds = range(first_seed, first_seed + runs)
     for name in STUDIES:
-        rows, texts = zip(*Runtime(n_jobs=jobs).map(alarms, name, range(runs), name), strict=True)
+        rows, texts = zip(*Runtime(n_jobs=jobs).map(alarms, name, seeds, name), strict=True)
         tables[name] = pd.DataFrame(rows).astype(float)
         causes.update(text for warned in texts for text in warned)
     tables["All"] = pd.concat(tables)
@@ -72,5 +73,6 @@ def main(runs, jobs):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("runs", type=int, nargs="?", default=75)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     main(**vars(parser.parse_args()))

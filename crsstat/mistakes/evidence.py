@@ -14,7 +14,7 @@ from crsstat.study.row_arguments import combined_codes
 from crsstat.study.sample import Sample
 
 # The most that a check's chance of a false alarm can be. Few checks apply to any one study.
-FALSE_ALARM = 0.004
+FALSE_ALARM = 0.003
 _RANGES, _MOST_LEVELS = 10, 100
 
 
