@@ -1,6 +1,7 @@
 """The calls behind the files in reference/saved, which stand for the files that users hold.
 
 Run as a script, it freezes the present format: a file for each call, and what each fit then gave.
+It also freezes a plan and a family.
 It never overwrites a folder, so a released format's files stay as they were written.
 """
 
@@ -14,9 +15,10 @@ import numpy as np
 import pandas as pd
 from block_cases import blocked
 from design_cases import offered, panel, timed
+from plan_cases import FORMULA, trial
 from study_cases import REFERENCE
 
-from crsstat import crs, datasets, frontier
+from crsstat import crs, datasets, frontier, policy
 from crsstat.results.saving import VERSION
 
 SAVED = REFERENCE / "saved"
@@ -103,6 +105,31 @@ def answers(fit, data):
     }
 
 
+def freeze(result, path):
+    with tempfile.TemporaryDirectory() as scratch:
+        text = result.save(Path(scratch) / "fit.json").read_bytes()
+    path.write_bytes(gzip.compress(text, mtime=0))
+
+
+def freeze_plan(folder):
+    data = trial()
+    recorded = data.assign(y=data.y.mask(data.index % 20 == 0))
+    plan = policy(FORMULA, recorded, cost={"letter": 1, "visit": 5}, budget=2, protected="female")
+    freeze(plan, folder / f"v{VERSION}.json.gz")
+    expected = {
+        "arms": plan.predict(data[:40]).tolist(),
+        "values": plan.values.to_numpy().ravel().tolist(),
+    }
+    (folder / f"v{VERSION}.json").write_text(json.dumps(expected) + "\n")
+
+
+def freeze_family(folder):
+    fits = crs("y + score ~ age + female | arm", trial(n=2_400), control="none")
+    freeze(fits, folder / f"v{VERSION}.json.gz")
+    columns = ["overall", "difference", "p_value", "p_adjusted", "confirmed", "verdict"]
+    fits.table[columns].to_csv(folder / f"v{VERSION}.csv")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder, expected = SAVED / f"v{VERSION}", {}
@@ -110,11 +137,11 @@ if __name__ == "__main__":
     for name, (make, call) in CALLS.items():
         data = make()
         fit = call(data)
-        with tempfile.TemporaryDirectory() as scratch:
-            text = fit.save(Path(scratch) / "fit.json").read_bytes()
-        (folder / f"{name}.json.gz").write_bytes(gzip.compress(text, mtime=0))
+        freeze(fit, folder / f"{name}.json.gz")
         expected[name] = [answers(fit, data)]
         if name not in ("picked", "sides", "everyone"):
             expected[name].append(answers(fit.all_rows, data))
     lines = [f" {json.dumps(name)}: {json.dumps(held)}" for name, held in expected.items()]
     (folder / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    freeze_plan(REFERENCE / "saved_plans")
+    freeze_family(REFERENCE / "saved_families")
