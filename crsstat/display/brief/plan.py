@@ -51,7 +51,9 @@ class _Speaker:
         arm, *other = np.flatnonzero(chances)[::-1]
         if not other:
             return self.names[arm]
-        return f"a {page.chance_text(chances[arm])} chance of {self.names[arm]}, by lottery" + (
+        chance = page.chance_text(chances[arm])
+        article = "an" if chance.startswith(("8", "11", "18")) else "a"
+        return f"{article} {chance} chance of {self.names[arm]}, by lottery" + (
             f", and otherwise {self.names[other[0]]}" if other[0] else ""
         )
 
