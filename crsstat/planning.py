@@ -20,7 +20,7 @@ from crsstat.methods.effect.pool import Pool, pool_for
 from crsstat.methods.plan.benefits import Benefits, model_benefits
 from crsstat.methods.plan.lists import Lister, line_totals, share_out
 from crsstat.mistakes.attrition import across_lines
-from crsstat.mistakes.costs import on_costs, on_overspending, on_unweighted
+from crsstat.mistakes.costs import on_borrowing, on_costs, on_overspending, on_unweighted
 from crsstat.pipeline import Analysis
 from crsstat.records import PlanFindings
 from crsstat.rules import RuleSet, simplify
@@ -119,24 +119,34 @@ class Planner:
         """The plan of the training rows, when a unit of cost is worth `rate` of the outcome."""
         limit = np.inf if budget is None else budget
         rules, benefits, arm_gains = self._search(rate, limit)
-        lines = self._lines(rules)
-        chances, price = share_out(
-            benefits * np.bincount(lines, self._budget_shares)[:, None],
-            line_totals(self.costs.amounts, lines, self._budget_shares),
-            limit,
-        )
+        shares, amounts = self._budget_shares, self.costs.amounts
+
+        def shared_out(lines: np.ndarray) -> tuple[np.ndarray, float]:
+            gains = benefits * np.bincount(lines, shares)[:, None]
+            return share_out(gains, line_totals(amounts, lines, shares), limit)
+
+        chances, price = shared_out(self._lines(rules))
+        # The budget must also hold if nobody fills in the covariates that were borrowed.
+        unfilled = first_match(rules, self.design.sample.account.frame)
+        if self._spend(chances[unfilled], shares) > limit:
+            chances, price = shared_out(unfilled)
         # Among everyone, the money can run out before the last rules make any difference.
         while rules and (chances[-2] == chances[-1]).all():
             rules, chances = RuleSet(list(rules)[:-1]), chances[:-1]
         return rules, Choice(chances, arm_gains, limit, uses_up=price > 0)
 
-    @cached_property
-    def _everyone(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
-        return self.design.sample.account.for_budget()
+    def _spend(self, chances: np.ndarray, weights: np.ndarray) -> float:
+        """The mean cost, if each row of the data has these chances."""
+        return float(np.average((chances * self.costs.amounts).sum(axis=1), weights=weights))
 
     def _lines(self, rules: RuleSet) -> np.ndarray:
-        """The line of every row of the data."""
-        return first_match(rules, self._everyone[0])
+        """The line of every row of the data. A gap that a rule asks about is not filled."""
+        account = self.design.sample.account
+        asked = {c.column for rule in rules for c in rule if c.op.endswith("missing")}
+        frame = account.filled.copy(deep=False)
+        for name in asked:
+            frame[name] = account.frame[name]
+        return first_match(rules, frame)
 
     def _valuation(self, rules: RuleSet, choice: Choice, rate: float) -> Valuation:
         """The choice on the test rows, which also stand for the dropped rows of their line."""
@@ -167,7 +177,13 @@ class Planner:
         rules, choice = self.choose(costs.rate, costs.budget)
         valuation = self._valuation(rules, choice, costs.rate)
         lines, population = self._lines(rules), sample.account.population
-        spent = (choice.chances[lines] * costs.amounts).sum(axis=1)
+        unfilled = first_match(rules, sample.account.frame)
+        borrowing = on_borrowing(
+            moved=(choice.chances[lines] != choice.chances[unfilled]).any(axis=1),
+            lacking=sample.account.frame[list(rules.columns)].isna(),
+            spend=self._spend(choice.chances[unfilled], population),
+            is_share=not costs.sources,
+        )
         spend = valuation.row(valuation.spend(valuation.given))
         overspending = []
         if valuation.overspends:
@@ -196,16 +212,17 @@ class Planner:
             value=costs.value,
             budget=costs.budget,
             protected=self.protected,
-            notes=(*study_notes, *self._notes(rules)),
+            notes=(*study_notes, *self._notes(rules), *borrowing.notes),
             warnings=(
                 *overspending,
                 *losses.warnings,
+                *borrowing.warnings,
                 *study_warnings,
                 *self._mistakes(rules),
                 *self._cautions(valuation),
             ),
             doubt=losses.doubt,
-            overall_spend=float(np.average(spent, weights=population)),
+            overall_spend=self._spend(choice.chances[lines], population),
             overspends=valuation.overspends,
         )
 
@@ -236,11 +253,6 @@ class Planner:
             yield f"Kept out of the rules, as a protected column determines them: {names}."
         if rules and (sample.account.population * ~sample.used).any():
             yield "The test rows of each line are weighted to stand for its dropped rows too."
-        if borrowed := [name for name in self._everyone[1] if name in rules.columns]:
-            yield (
-                f"For the budget, lost rows that also lack {notes.labelled(borrowed, labels, 20)} "
-                "borrow it from others. Fill it in before giving them their arms."
-            )
         if self.costs.unknown:
             yield f"The mean cost stands in for that of {count(self.costs.unknown, 'dropped row')}."
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crsstat.columns import column_of
 from crsstat.designs.comparison import effective_size
-from crsstat.errors import DataWarning, DesignWarning, count
+from crsstat.errors import DataWarning, DesignWarning, count, listing
 from crsstat.inference.arm_scores import ArmScores
 from crsstat.inference.estimates import critical_value
 from crsstat.mistakes.evidence import FALSE_ALARM, ArmContrast, critical_z, ranges
@@ -68,6 +69,32 @@ def _known_or(defaults: np.ndarray, data: pd.DataFrame, name: str | None) -> np.
         return defaults
     amounts = valid_costs(column_of(data, name))
     return np.where(np.isnan(amounts), defaults, amounts)
+
+
+class Remarks(NamedTuple):
+    """What a summary says in its notes, and what is also worth a warning."""
+
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def on_borrowing(moved: np.ndarray, lacking: pd.DataFrame, spend: float, is_share: bool) -> Remarks:
+    """That a borrowed covariate `moved` some dropped rows to other arms than `predict` gives them.
+
+    `lacking` marks the gaps in the rules' columns, and `spend` is the plan's with those gaps.
+    """
+    if not moved.any():
+        return Remarks()
+    names = listing(list(lacking.columns[lacking[moved].any()]))
+    text = (
+        f"Dropped rows that also lack {names} borrow it from others, so the figures are for a plan "
+        "that knows it. Fill it in before giving them their arms. With the gaps, the plan comes "
+        f"to {_amount(spend, is_share)}, and may gain less."
+    )
+    if moved.mean() < _MATERIAL:
+        return Remarks(notes=(text,))
+    plain = "The figures assume that what the plan needs to know will be recorded for more people."
+    return Remarks(warnings=(DataWarning.about(text, plain=plain),))
 
 
 def on_unweighted(account: Account) -> Iterator[str]:

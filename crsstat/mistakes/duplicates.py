@@ -12,12 +12,15 @@ from crsstat.errors import DuplicateRowsWarning, count
 from crsstat.mistakes.evidence import ranges, strata_of
 from crsstat.nuisance.within import group_means
 from crsstat.study.row_arguments import combined_codes
+from crsstat.study.sample import Sample
 from crsstat.study.study import Study
 
 # Fewer repeats than this can neither be told from chance nor matter.
 _ENOUGH = 15
 # Copies are suspected when chance should have made this many times more exceptions.
 _TIMES_FEWER = 4
+# An outcome on which two people agree less often than this would not repeat if measured again.
+_RARE_TIES = 0.05
 
 
 def on_duplicates(study: Study, propensity: np.ndarray, ids: Sequence[np.ndarray]) -> Iterator[str]:
@@ -30,6 +33,7 @@ def on_duplicates(study: Study, propensity: np.ndarray, ids: Sequence[np.ndarray
     same = strata_of(len(sample), alike, sample.treated)
     rows = np.arange(len(sample))
     if sample.clusters is not None:
+        yield from _on_stacked(sample, sample.clusters, same)
         rows = np.unique(strata_of(len(sample), same, sample.clusters), return_index=True)[1]
     if named := [each for each in ids if _ids_repeat_whole(each[rows], same[rows])]:
         same = strata_of(len(sample), same, named[0])
@@ -48,6 +52,35 @@ def on_duplicates(study: Study, propensity: np.ndarray, ids: Sequence[np.ndarray
         plain=f"{repeats:,} of {len(same):,} records repeat others, so the results may look "
         "surer than they are.",
     )
+
+
+def _on_stacked(sample: Sample, clusters: np.ndarray, same: np.ndarray) -> Iterator[str]:
+    """A warning of unnumbered imputations below each other, for which clustering is no remedy.
+
+    They list the same people several times, with most outcomes unchanged. Waves of a panel do not.
+    """
+    people = strata_of(len(sample), clusters, sample.treated)
+    for copies in range(len(sample) // _ENOUGH, 1, -1):
+        if len(sample) % copies or not _repeated(people, copies).all():
+            continue
+        unchanged = _repeated(sample.outcome, copies).mean()
+        shares = np.unique(sample.outcome, return_counts=True)[1] / len(sample)
+        is_copied = unchanged == 1 or (unchanged >= 0.5 and shares @ shares < _RARE_TIES)
+        if is_copied and not _repeated(same, copies).all():
+            yield DuplicateRowsWarning.about(
+                f"The rows seem to be {copies} imputations of {len(sample) // copies:,} people, "
+                "below each other. Intervals are then too narrow, even with cluster=. Pass a list "
+                'of frames, one for each, or save mice\'s complete(imp, "long").',
+                plain=f"Each person seems to count {copies} times, so the results may look surer "
+                "than they are.",
+            )
+            return
+
+
+def _repeated(values: np.ndarray, copies: int) -> np.ndarray:
+    """For each row of the first of so many equal parts, whether all the parts agree."""
+    parts = values.reshape(copies, -1)
+    return np.asarray((parts == parts[0]).all(axis=0))
 
 
 def _ids_repeat_whole(ids: np.ndarray, same: np.ndarray) -> bool:

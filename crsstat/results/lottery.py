@@ -44,8 +44,11 @@ def crowd_sharing(draws: np.ndarray) -> int:
 
 def are_row_numbers(index: pd.Index) -> bool:
     """Whether these labels are few, and likely to come again in the next batch."""
-    is_numbered = index.name is None and pd.api.types.is_integer_dtype(index)
-    return bool(is_numbered and 0 < len(index) < _ENOUGH_ROWS and index.max() < _ENOUGH_ROWS)
+    labels = index.get_level_values(-1)
+    if any(name is not None for name in index.names) or not 0 < len(labels) < _ENOUGH_ROWS:
+        return False
+    numbers = [_WHOLE_NUMBER.fullmatch(str(label)) for label in labels]
+    return all(number and int(number[2]) < _ENOUGH_ROWS for number in numbers)
 
 
 def _whole(label: Any) -> Any:

@@ -58,9 +58,10 @@ class Account:
         """Each row's weight among all who could be treated, whether or not it was dropped."""
         return np.ones(len(self.arms)) if self.weights is None else np.nan_to_num(self.weights)
 
-    def for_budget(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
-        """Everyone's covariates, and the names of those that rows without an outcome borrow."""
-        return with_borrowed(self.frame, self.arms, self._lacks_outcome, self._kept)
+    @cached_property
+    def filled(self) -> pd.DataFrame:
+        """Everyone's covariates, after dropped rows have borrowed those that were lost too."""
+        return with_borrowed(self.frame, self.arms, ~self._kept, self._kept)[0]
 
     @property
     def _kept(self) -> np.ndarray:

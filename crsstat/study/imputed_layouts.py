@@ -54,7 +54,8 @@ def from_frame(data: pd.DataFrame, formula: str) -> Completed:
             _refuse_broad(data)
         # A formula that names one imputation's own columns asks for that one alone.
         names_one = any(map(_WIDE_NAME.fullmatch, words))
-        return Completed([data], warnings=() if names_one else _on_wide(data), is_plain=True)
+        wide = () if names_one else _on_wide(data)
+        return Completed([data], warnings=(*wide, *_on_one_of_mlong(data)), is_plain=True)
     stacked = data.reset_index([n for n in levels if n in (numbering, *_PERSON_COLUMNS)])
     person = _person_column([stacked])
     if person and stacked[person].is_unique:
@@ -181,17 +182,34 @@ def _on_lost_people(imputed: Sequence[pd.DataFrame], original: pd.DataFrame | No
         sign = "Nearly everyone has imputed values, and some '_mi_id' are absent"
     else:
         return []
-    warning = DataWarning.about(
+    return [_mlong_warning(sign)]
+
+
+def _on_one_of_mlong(data: pd.DataFrame) -> list[str]:
+    """The same warning for the rows of a single imputation, which a filter could also explain."""
+    if "_mi_m" in data and column_of(data, "_mi_m").isin([0]).sum() == 0 and _skips_ids(data):
+        return [_mlong_warning("These rows are one imputation, and some '_mi_id' are absent")]
+    return []
+
+
+def _mlong_warning(sign: str) -> str:
+    return DataWarning.about(
         f"{sign}. If this is Stata's mlong style, the complete people have been left out. Keep "
         "the column '_mi_id' and the rows with _mi_m == 0, or run `mi convert flong` first.",
         plain="The people with complete records may have been left out.",
     )
-    return [warning]
+
+
+def _skips_ids(frame: pd.DataFrame) -> bool:
+    """Whether some people are absent, given that Stata numbers them from 1."""
+    if "_mi_id" not in frame:
+        return False
+    ids = column_of(frame, "_mi_id")
+    return bool(ids.dtype.kind in "iuf" and ids.max() > len(ids))
 
 
 def _all_seem_incomplete(imputed: Sequence[pd.DataFrame]) -> bool:
-    ids = imputed[0].get("_mi_id")
-    if ids is None or ids.dtype.kind not in "iuf" or ids.max() <= len(ids):
+    if not _skips_ids(imputed[0]):
         return False
     disputed = agreed(imputed).isna() & imputed[0].notna()
     return bool(disputed.drop(columns="_mi_m", errors="ignore").any(axis=1).mean() >= _NEARLY_ALL)

@@ -177,6 +177,20 @@ def test_one_imputation_is_plain_data():
     )
 
 
+def test_one_imputation_of_mlong_warns_of_the_complete_people():
+    with pytest.warns(CRSWarning, match="one imputation, and some '_mi_id' are absent"):
+        assert fit_of(MLONG[MLONG["_mi_m"] == 2]).nobs == INCOMPLETE.sum()
+
+
+def test_clusters_do_not_hide_imputations_without_numbers():
+    unnumbered = pd.concat(FRAMES, ignore_index=True)
+    with pytest.warns(CRSWarning, match=f"seem to be {M} imputations of {N} people"):
+        fit_of(unnumbered, cluster="site")
+    # The same people measured again have new outcomes, and clustering is then right.
+    waves = unnumbered.assign(y=np.random.default_rng(1).normal(unnumbered.y))
+    assert fit_of(waves, cluster="site").nobs == M * N
+
+
 def test_imputations_that_are_numbered_from_zero_all_count(listed):
     assert_same(fit_of(MICE[N:].assign(**{".imp": MICE[".imp"] - 1})), listed)
     assert_same(fit_of([f.assign(**{".id": m}) for m, f in enumerate(FRAMES)]), listed)

@@ -138,9 +138,35 @@ def test_a_column_that_two_protected_ones_determine_stays_out_too():
 def test_lost_rows_that_lack_the_rules_covariate_count_as_the_others_do():
     data = young_gain()
     lost = data.assign(y=data.y.where(data.x < 0), young=data.young.where(data.x < 0))
-    plan = policy("y ~ young | t", lost, budget=0.3)
-    assert plan.predict(data, "chance")[1].mean() == pytest.approx(0.3, abs=0.015)
-    assert "lost rows that also lack 'young' borrow it" in said(plan)
+    with pytest.warns(DataWarning, match="rows that also lack 'young' borrow it"):
+        plan = policy("y ~ young | t", lost, budget=0.3)
+    filled, unfilled = (plan.predict(rows, "chance")[1].mean() for rows in (data, None))
+    assert max(filled, unfilled) == pytest.approx(0.3, abs=0.015)
+    assert f"With the gaps, the plan comes to {unfilled:.1%}" in said(plan)
+
+
+@pytest.mark.parametrize("also", [[], ["t"], ["site"]])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rows_dropped_without_the_rules_covariate_are_not_valued_as_the_last_line(also, sign):
+    data = young_gain(others=-0.5).assign(site=lambda d: d.index // 20)
+    data["y"] *= sign
+    data.loc[data.x > 0.25, ["young", *also]] = np.nan
+    missing = "keep" if also else "drop"
+    with pytest.warns(DataWarning, match="borrow it"):
+        plan = policy("y ~ young | t", data, budget=0.3, cluster="site", missing=missing)
+    # Half gain 0.5 and half lose as much, so treating everyone does nothing.
+    means = plan.values["estimate"]
+    assert means[1] - means[0] == pytest.approx(0, abs=0.12)
+    assert plan.predict(type="chance")[1].mean() <= 0.3 + 1e-6
+
+
+def test_a_gap_that_a_rule_asks_about_is_not_filled():
+    data = young_gain(share=0.3)
+    lost = data.later & ((data.young == 1) | (data.x > 1))
+    data = data.assign(x=data.x.where(data.young == 0), y=data.y.mask(lost))
+    plan = policy("y ~ x | t", data, budget=0.15)
+    assert "missing" in plan.rules.rule[0]
+    assert plan.predict(type="chance")[1].mean() == pytest.approx(0.15)
 
 
 @pytest.mark.parametrize(("price", "chance"), [(9_999, 0.5), (1, 2 / 3)])

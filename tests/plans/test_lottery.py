@@ -88,6 +88,14 @@ def test_small_batches_without_an_id_warn_whatever_the_seed(plan):
     assert plan.predict(PEOPLE).mean() == pytest.approx(0.3, abs=0.04)
 
 
+@pytest.mark.parametrize(
+    "labels", [["1", "2", "3"], [0.0, 1.0, 2.0], pd.MultiIndex.from_product([["new"], range(3)])]
+)
+def test_row_numbers_warn_however_they_are_stored(plan, labels):
+    with pytest.warns(NewDataWarning, match="these are row numbers"):
+        plan.predict(PEOPLE[:3].set_axis(labels))
+
+
 def test_the_command_line_draws_the_same(plan, arms, tmp_path):
     saved, batch, scored = (str(tmp_path / name) for name in ("plan.json", "in.csv", "out.csv"))
     plan.save(saved)
