@@ -282,7 +282,9 @@ class R(Dialect):
             # haven and readxl make a moment of a duration, counted from the format's first day.
             start = "1960-01-01" if "unit" in stored else "1899-12-31"
             since = f'{name} - as.POSIXct("{start}", tz = "UTC")'
+            remedy = self.text(f"Convert {column} from text to a number of days")
             return [
+                f"if (is.character({name}) || is.factor({name})) stop({remedy})",
                 f'if (inherits({name}, "POSIXct")) {name} <- {since}',
                 f'if (inherits({name}, "difftime")) {name} <- as.numeric({name}, "secs") / 86400',
             ]

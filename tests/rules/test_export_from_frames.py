@@ -1,6 +1,7 @@
 """Code exported from a frame's fit selects its rows in the file, or warns that it may not."""
 
 import sqlite3
+import subprocess
 import warnings
 from contextlib import closing
 
@@ -272,3 +273,16 @@ def test_a_typed_boolean_that_is_unequal_passes_other_numbers():
     assert (
         [bool(row) for (row,) in rows] == rules.mask(people).tolist() == [True, False, True, False]
     )
+
+
+@needs_r
+def test_r_stops_at_a_duration_that_it_read_as_text():
+    data = pd.DataFrame({"wait": pd.to_timedelta([1, 10], "D")})
+    code = exportable("wait > 7", data).to_r()
+
+    def run(column):
+        script = f"cat(with(data.frame(wait = {column}), {code}))"
+        return subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
+
+    assert run('as.difftime(c(1, 10), units = "days")').stdout == "FALSE TRUE"
+    assert "from text to a number of days" in run('c("1 days", "10 days")').stderr
