@@ -1,6 +1,6 @@
 """Whether the figures that a conclusion quotes can be trusted.
 
-python benchmarks/quoted.py luck [--repeats 40] [--test 0] [--jobs 2]
+python benchmarks/quoted.py luck [--repeats 30] [--test 0] [--jobs 2]
 python benchmarks/quoted.py seeds
 python benchmarks/quoted.py levels [--repeats 30]
 """

@@ -142,10 +142,10 @@ class Planner:
     def _lines(self, rules: RuleSet) -> np.ndarray:
         """The line of every row of the data. A gap that a rule asks about is not filled."""
         account = self.design.sample.account
-        asked = {c.column for rule in rules for c in rule if c.op.endswith("missing")}
         frame = account.filled.copy(deep=False)
-        for name in asked:
-            frame[name] = account.frame[name]
+        for condition in (condition for rule in rules for condition in rule):
+            if condition.op in ("is missing", "is not missing"):
+                frame[condition.column] = account.frame[condition.column]
         return first_match(rules, frame)
 
     def _valuation(self, rules: RuleSet, choice: Choice, rate: float) -> Valuation:

@@ -187,7 +187,7 @@ def _on_lost_people(imputed: Sequence[pd.DataFrame], original: pd.DataFrame | No
 
 def _on_one_of_mlong(data: pd.DataFrame) -> list[str]:
     """The same warning for the rows of a single imputation, which a filter could also explain."""
-    if "_mi_m" in data and column_of(data, "_mi_m").isin([0]).sum() == 0 and _skips_ids(data):
+    if "_mi_m" in data and not column_of(data, "_mi_m").isin([0]).any() and _skips_ids(data):
         return [_mlong_warning("These rows are one imputation, and some '_mi_id' are absent")]
     return []
 

@@ -141,7 +141,7 @@ def test_lost_rows_that_lack_the_rules_covariate_count_as_the_others_do():
     with pytest.warns(DataWarning, match="rows that also lack 'young' borrow it"):
         plan = policy("y ~ young | t", lost, budget=0.3)
     filled, unfilled = (plan.predict(rows, "chance")[1].mean() for rows in (data, None))
-    assert max(filled, unfilled) == pytest.approx(0.3, abs=0.015)
+    assert filled == pytest.approx(0.3, abs=0.015) and unfilled <= 0.3
     assert f"With the gaps, the plan comes to {unfilled:.1%}" in said(plan)
 
 
