@@ -20,11 +20,18 @@ from crsstat.methods.effect.pool import Pool, pool_for
 from crsstat.methods.plan.benefits import Benefits, model_benefits
 from crsstat.methods.plan.lists import Lister, line_totals, share_out
 from crsstat.mistakes.attrition import across_lines
-from crsstat.mistakes.costs import on_borrowing, on_costs, on_overspending, on_unweighted
+from crsstat.mistakes.costs import (
+    on_borrowing,
+    on_costs,
+    on_outlying,
+    on_overspending,
+    on_unweighted,
+)
 from crsstat.pipeline import Analysis
 from crsstat.records import PlanFindings
 from crsstat.rules import RuleSet, simplify
 from crsstat.rules.ordered import first_match
+from crsstat.study.assigned import keeping_gaps
 from crsstat.study.costs import Costs
 from crsstat.study.protected import determines
 from crsstat.study.sample import Sample
@@ -140,13 +147,9 @@ class Planner:
         return float(np.average((chances * self.costs.amounts).sum(axis=1), weights=weights))
 
     def _lines(self, rules: RuleSet) -> np.ndarray:
-        """The line of every row of the data. A gap that a rule asks about is not filled."""
+        """The line of every row of the data, once dropped rows have borrowed what they lack."""
         account = self.design.sample.account
-        frame = account.filled.copy(deep=False)
-        for condition in (condition for rule in rules for condition in rule):
-            if condition.op in ("is missing", "is not missing"):
-                frame[condition.column] = account.frame[condition.column]
-        return first_match(rules, frame)
+        return first_match(rules, keeping_gaps(account.filled, account.frame, rules))
 
     def _valuation(self, rules: RuleSet, choice: Choice, rate: float) -> Valuation:
         """The choice on the test rows, which also stand for the dropped rows of their line."""
@@ -180,6 +183,7 @@ class Planner:
         unfilled = first_match(rules, sample.account.frame)
         borrowing = on_borrowing(
             moved=(choice.chances[lines] != choice.chances[unfilled]).any(axis=1),
+            population=population,
             lacking=sample.account.frame[list(rules.columns)].isna(),
             spend=self._spend(choice.chances[unfilled], population),
             is_share=not costs.sources,
@@ -267,6 +271,7 @@ class Planner:
             )
         if costs.budget is not None:
             yield from on_unweighted(sample.account)
+        yield from on_outlying(costs)
         rows = self.analysis.nuisance.has_overlap
         scores = self.design.arm_scores(self.analysis.nuisance, rows)
         yield from on_costs(self._costs[rows], costs.sources, scores)

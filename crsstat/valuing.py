@@ -85,10 +85,14 @@ class Valuation:
             return np.asarray(self.choice.chances[0])
         limit = self.spend(self.given).value if self._follows_spend else self.choice.budget
         gains, costs = self.choice.arm_gains, self._mean_costs
-        if self.overspends:
-            # A bounty on spending keeps the arms' order, and makes the rival use all the money.
-            gains = gains + costs * (1 + np.ptp(gains)) / np.diff(np.unique(costs)).min()
-        return np.asarray(share_out(gains[None], costs[None], limit)[0][0])
+        best = share_out(gains[None], costs[None], limit)[0][0]
+        if not self.overspends:
+            return np.asarray(best)
+        # A bounty on spending keeps the arms' order, and makes a rival use all the money.
+        gains = gains + costs * (1 + np.ptp(gains)) / np.diff(np.unique(costs)).min()
+        spender = share_out(gains[None], costs[None], limit)[0][0]
+        # Spending can do harm, so the plan must beat the stronger of the two.
+        return np.asarray(min(best, spender, key=lambda rival: self.gain_over(rival).value))
 
     def spend(self, given: np.ndarray) -> Estimate:
         """The mean cost of these chances."""

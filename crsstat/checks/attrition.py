@@ -26,6 +26,7 @@ from crsstat.parallel import one_thread
 from crsstat.pipeline import Analysis
 from crsstat.records import AttritionFindings, Findings
 from crsstat.study.account import Account
+from crsstat.study.assigned import gap_columns
 from crsstat.study.row_arguments import mean_one
 from crsstat.study.sample import Sample
 from crsstat.study.study import Study
@@ -89,8 +90,7 @@ def assess_attrition(analysis: Analysis, fit: Findings) -> Attrition:
     return Attrition(replace(losses, unassigned=account.unassigned, partial=partial))
 
 
-def _groups(fit: Findings, sample: Sample) -> dict[str, np.ndarray]:
-    inside = fit.selection.mask(sample.frame)
+def _groups(inside: np.ndarray) -> dict[str, np.ndarray]:
     return {"subgroup": inside, "rest": ~inside, "overall": np.ones(len(inside), dtype=bool)}
 
 
@@ -103,7 +103,8 @@ def _counts(groups: dict[str, np.ndarray], treated: np.ndarray, lost: np.ndarray
 
 def _nothing_lost(analysis: Analysis, fit: Findings) -> AttritionFindings:
     sample = analysis.study.sample
-    losses = _counts(_groups(fit, sample), sample.treated, np.zeros(len(sample), dtype=bool))
+    groups = _groups(fit.selection.mask(sample.frame))
+    losses = _counts(groups, sample.treated, np.zeros(len(sample), dtype=bool))
     rates = ("treated_rate", "control_rate", "gap", "gap_low", "gap_high")
     names = ["low", "high", "low_error", "high_error", "conf_low", "conf_high"]
     own = fit.effects[["estimate", "estimate", "std_error", "std_error", *names[4:]]]
@@ -234,7 +235,7 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
     if by_marks:
         counted = counted & (marks == 1)
     rows = Trimmed(np.where(seen, sample.outcome, np.nan), sample.treated, counted, judged)
-    groups = _groups(fit, sample)
+    groups = _groups(study.sample.assigned.selected(fit.selection))
 
     def figures(times: np.ndarray) -> np.ndarray:
         weights = weighting.weights(times)
@@ -265,7 +266,9 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
         without_overlap=int((~nuisance.has_overlap).sum()),
         is_weighted=bool(np.ptp(weighting.arms.balancing[counted & sample.treated]) > 1e-9),
         opposed=opposed,
-        borrowed=study.sample.assigned.borrowed,
+        borrowed=tuple(
+            name for name in study.sample.assigned.borrowed if name not in gap_columns(fit.rules)
+        ),
         unplaced=study.sample.assigned.unplaced,
     )
 

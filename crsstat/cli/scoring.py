@@ -26,7 +26,10 @@ def score(given: dict[str, Any], reading: dict[str, Any]) -> None:
     if isinstance(fit, Results):
         added, tally = _by_family(fit, data, given)
     elif isinstance(fit, Plan):
-        added, tally = _by_plan(fit, data, cells, given)
+        # A sheet's cells are typed and formatted, and a draw must not depend on the output.
+        needs_texts = suffix == ".xlsx" and "id" in given
+        texts = read_twice(given["file"], False, **reading).cells if needs_texts else cells
+        added, tally = _by_plan(fit, data, texts, given)
     else:
         added, tally = _by_fit(fit, data, given)
     if taken := [name for name in added if name in data.columns]:

@@ -122,7 +122,7 @@ def uneven_losses(
     """The groups in which the gap between the arms' losses is not the rest's, worst first."""
     contrast, excess = _contrast(assigned), {}
     for name, rules in groups.items():
-        inside = rules.mask(assigned.frame)[assigned.rows]
+        inside = assigned.selected(rules)
         # If the arm has no bearing on who is lost, the arms are alike in any such product.
         lost = demeaned(1.0 * assigned.lost, 1 * inside, contrast.weights)
         z = contrast.test(lost * (inside - inside.mean()))[0]
@@ -139,7 +139,7 @@ def _unevenly(names: str) -> str:
 
 
 def _on_uneven(assigned: Assigned, name: str, rules: RuleSet) -> str:
-    inside = rules.mask(assigned.frame)[assigned.rows]
+    inside = assigned.selected(rules)
     treated, control, other_treated, other_control = (
         assigned.lost[side & arm].sum() / max((side & arm).sum(), 1)
         for side in (inside, ~inside)

@@ -16,7 +16,7 @@ from crsstat.inference.estimates import critical_value
 from crsstat.mistakes.evidence import FALSE_ALARM, ArmContrast, critical_z, ranges
 from crsstat.records import PlanFindings
 from crsstat.study.account import Account
-from crsstat.study.costs import valid_costs
+from crsstat.study.costs import Costs, valid_costs
 
 # A cost that is out by less than this share is not worth a warning.
 _MATERIAL = 0.05
@@ -78,12 +78,15 @@ class Remarks(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def on_borrowing(moved: np.ndarray, lacking: pd.DataFrame, spend: float, is_share: bool) -> Remarks:
+def on_borrowing(
+    moved: np.ndarray, population: np.ndarray, lacking: pd.DataFrame, spend: float, is_share: bool
+) -> Remarks:
     """That a borrowed covariate `moved` some dropped rows to other arms than `predict` gives them.
 
     `lacking` marks the gaps in the rules' columns, and `spend` is the plan's with those gaps.
     """
-    if not moved.any():
+    share_moved = np.average(moved, weights=population)
+    if not share_moved:
         return Remarks()
     names = listing(list(lacking.columns[lacking[moved].any()]))
     text = (
@@ -91,10 +94,23 @@ def on_borrowing(moved: np.ndarray, lacking: pd.DataFrame, spend: float, is_shar
         "that knows it. Fill it in before giving them their arms. With the gaps, the plan comes "
         f"to {_amount(spend, is_share)}, and may gain less."
     )
-    if moved.mean() < _MATERIAL:
+    if share_moved < _MATERIAL:
         return Remarks(notes=(text,))
     plain = "The figures assume that what the plan needs to know will be recorded for more people."
     return Remarks(warnings=(DataWarning.about(text, plain=plain),))
+
+
+def on_outlying(costs: Costs) -> Iterator[str]:
+    """A warning that some dropped rows' costs were taken for codes, though they may be real."""
+    if costs.outlying:
+        yield DataWarning.about(
+            f"Some dropped rows cost far more than any row that was used: {listing(costs.outlying)}"
+            ". That was taken as a code for unknown, and the mean cost stands in. If such costs "
+            "are real, the plan spends more than it says: plan for those people apart. If they "
+            "are codes, make them missing.",
+            plain="Some very high costs were taken to be errors. If they are real, the plan costs "
+            "more than it says.",
+        )
 
 
 def on_unweighted(account: Account) -> Iterator[str]:

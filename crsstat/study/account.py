@@ -61,7 +61,7 @@ class Account:
     @cached_property
     def filled(self) -> pd.DataFrame:
         """Everyone's covariates, after dropped rows have borrowed those that were lost too."""
-        return with_borrowed(self.frame, self.arms, ~self._kept, self._kept)[0]
+        return with_borrowed(self.frame, self.arms, ~self._kept, self._kept, self.weights)[0]
 
     @property
     def _kept(self) -> np.ndarray:
@@ -97,7 +97,7 @@ class Account:
         lost = rows & ~self._kept
         if not lost.any():
             return None
-        frame, borrowed = with_borrowed(self.frame, self.arms, lost, self._kept)
+        frame, borrowed = with_borrowed(self.frame, self.arms, lost, self._kept, self.weights)
         return placed(
             Assigned(
                 arms=self.arms[rows],
@@ -106,6 +106,7 @@ class Account:
                 blocks=None if self.blocks is None else self.blocks[rows],
                 propensity=None if self.propensity is None else self.propensity[rows],
                 frame=frame,
+                recorded=self.frame,
                 rows=rows,
                 weights=None if self.weights is None else self.weights[rows],
                 strata=self.strata and self.strata.among(rows),

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from crsstat.rules import RuleSet
 from crsstat.study.strata import Strata
 
 
@@ -16,7 +17,7 @@ class Assigned:
 
     `rows` marks them in `frame`, which holds the columns that rules may read, for all the data.
     So many lost rows were `unplaced`: they lacked their cluster, block or stratum. The `borrowed`
-    covariates were lost with the outcome, and are filled in.
+    covariates were lost with the outcome. They are filled in, but not in the `recorded` frame.
     """
 
     arms: np.ndarray
@@ -25,6 +26,7 @@ class Assigned:
     blocks: np.ndarray | None
     propensity: np.ndarray | None
     frame: pd.DataFrame
+    recorded: pd.DataFrame
     rows: np.ndarray
     weights: np.ndarray | None = None
     strata: Strata | None = None
@@ -35,6 +37,10 @@ class Assigned:
     def treated(self) -> np.ndarray:
         """Who is in any arm but the control."""
         return self.arms > 0
+
+    def selected(self, rules: RuleSet) -> np.ndarray:
+        """Marks those of the arms' rows that satisfy the rules."""
+        return np.asarray(rules.mask(keeping_gaps(self.frame, self.recorded, rules))[self.rows])
 
     def pair(self, arm: int) -> Assigned:
         """The rows of one of several arms, and the controls."""
@@ -47,19 +53,39 @@ class Assigned:
             blocks=None if self.blocks is None else pd.factorize(self.blocks[kept])[0],
             propensity=None if self.propensity is None else self.propensity[kept],
             frame=self.frame,
+            recorded=self.recorded,
             rows=rows,
             weights=None if self.weights is None else self.weights[kept],
             strata=self.strata and self.strata.among(kept),
         )
 
 
+def gap_columns(rules: RuleSet) -> set[str]:
+    """The columns of which the rules ask whether they are missing."""
+    conditions = (condition for rule in rules for condition in rule)
+    return {c.column for c in conditions if c.op in ("is missing", "is not missing")}
+
+
+def keeping_gaps(filled: pd.DataFrame, recorded: pd.DataFrame, rules: RuleSet) -> pd.DataFrame:
+    """The filled frame for these rules to read. A gap that they ask about is a trait, and stays."""
+    frame = filled.copy(deep=False)
+    for name in gap_columns(rules):
+        frame[name] = recorded[name]
+    return frame
+
+
 def with_borrowed(
-    frame: pd.DataFrame, arms: np.ndarray, lost: np.ndarray, seen: np.ndarray
+    frame: pd.DataFrame,
+    arms: np.ndarray,
+    lost: np.ndarray,
+    seen: np.ndarray,
+    weights: np.ndarray | None,
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The frame with gaps filled in the covariates that were lost with the outcome, and those.
 
     The `lost` rows lack them far more often, as if they were asked in the same wave. Each takes
     them from a `seen` row of its arm, or it would fall outside every rule, and show who was lost.
+    Donors are drawn in proportion to their `weights`, so that the population keeps its mix.
     """
     gaps = frame.isna()
     names = tuple(gaps.columns[gaps[lost].mean() > 2 * gaps[seen].mean()])
@@ -69,7 +95,9 @@ def with_borrowed(
     for arm in np.unique(arms[lost]):
         takers = lost & (arms == arm)
         alike = seen & (arms == arm)
-        donors[takers] = rng.choice(np.flatnonzero(alike if alike.any() else seen), takers.sum())
+        pool = np.flatnonzero(alike if alike.any() else seen)
+        chances = None if weights is None else weights[pool] / weights[pool].sum()
+        donors[takers] = rng.choice(pool, takers.sum(), p=chances)
     frame = frame.copy()
     for name in names:
         frame[name] = frame[name].fillna(frame[name].iloc[donors].set_axis(frame.index))

@@ -24,6 +24,7 @@ class Costs:
     """The cost under each arm for every row of the data, dropped ones too.
 
     `sources` names them, and is empty if none was given. So many dropped rows had `unknown` costs.
+    Those include the `outlying` amounts, which were taken for codes.
     """
 
     amounts: np.ndarray
@@ -31,6 +32,7 @@ class Costs:
     value: float | None
     budget: float | None
     unknown: int
+    outlying: tuple[float, ...]
 
     @property
     def rate(self) -> float:
@@ -78,6 +80,10 @@ def read_costs(
     amounts = np.zeros((len(data), len(arms.levels)))
     for arm, given in stated.items():
         amounts[:, arm] = _amounts(given, data, used, arms, stated)
+    # A lost row may hold a code for unknown, such as 9999.
+    is_outlying = amounts > _FAR_BEYOND * amounts[used].max(axis=0)
+    outlying = tuple(np.unique(amounts[is_outlying]).tolist())
+    amounts[is_outlying] = np.nan
     unknown = np.isnan(amounts)
     amounts = np.where(unknown, np.nanmean(amounts, axis=0), amounts)
     if amounts[used, 0].any():
@@ -87,7 +93,7 @@ def read_costs(
     sources = () if cost is None else ("0", *(str(row_arguments.source(stated[k])) for k in others))
     value, budget = (None if number is None else float(number) for number in (value, budget))
     amounts[:, 0] = 0
-    return Costs(amounts, sources, value, budget, int(unknown.any(axis=1).sum()))
+    return Costs(amounts, sources, value, budget, int(unknown.any(axis=1).sum()), outlying)
 
 
 def _amounts(
@@ -129,8 +135,6 @@ def _amounts(
             "the outcome instead."
         )
     everyone = valid_costs(stated)
-    # A lost row may hold a code for unknown, such as 9999.
-    everyone[everyone > _FAR_BEYOND * amounts.max()] = np.nan
     everyone[used] = amounts
     return everyone
 

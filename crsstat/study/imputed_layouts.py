@@ -239,8 +239,8 @@ def _lined_up(frames: Sequence[pd.DataFrame], original: pd.DataFrame | None) -> 
         return frames
     if not _same_values(frames, person) and len(set(map(len, frames))) == 1:
         # The first frame keeps its order, which any array of weights or clusters follows.
-        ranks = frames[0][person].to_numpy().argsort(kind="stable").argsort()
-        frames = [f.iloc[f[person].to_numpy().argsort(kind="stable")[ranks]] for f in frames]
+        ranks = _order(frames[0][person]).argsort()
+        frames = [frame.iloc[_order(frame[person])[ranks]] for frame in frames]
     if not _same_values(frames, person):
         raise _different_people(f"they differ in {person!r}")
     labels = frames[0].index
@@ -248,6 +248,11 @@ def _lined_up(frames: Sequence[pd.DataFrame], original: pd.DataFrame | None) -> 
         places = pd.Index(original[person]).get_indexer(frames[0][person])
         labels = original.index[places] if (places >= 0).all() else labels
     return [frame.set_axis(labels) for frame in frames]
+
+
+def _order(ids: pd.Series) -> np.ndarray:
+    """The positions that sort ids by value, whatever the order of their levels, with gaps last."""
+    return np.asarray(pd.Series(ids.to_numpy()).sort_values(kind="stable").index)
 
 
 def _same_values(frames: Sequence[pd.DataFrame], name: str) -> bool:

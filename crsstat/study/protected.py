@@ -21,7 +21,11 @@ def copies_of(protected: Collection[str], frame: pd.DataFrame) -> frozenset[str]
     """The columns that protected ones determine, so that a rule on them is a rule on those."""
     sources = [frame[name] for name in sorted(protected)]
     if sources[1:]:
-        sources.append(pd.Series(combined_codes(sources), dtype="category"))
+        cells = pd.Series(combined_codes(sources), dtype="category")
+        distinct_rows = len(np.unique(combined_codes([column for _, column in frame.items()])))
+        # Cells that single out people who have several rows would determine all their traits.
+        if cells.nunique() <= max(_MOST_VALUES, distinct_rows / 2):
+            sources.append(cells)
     return frozenset(
         str(name)
         for name, column in frame.items()

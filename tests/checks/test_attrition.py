@@ -148,3 +148,13 @@ def test_a_covariate_lost_with_the_outcome_does_not_hide_the_loss():
     bounds = [each.bounds.loc["overall", ["low", "high"]].tolist() for each in (plain, with_it)]
     assert bounds[1] == pytest.approx(bounds[0], abs=0.02) and bounds[0][1] - bounds[0][0] > 0.06
     assert "borrow it" in " ".join(str(with_it).split()) and "opposite" not in str(plain)
+
+
+def test_a_gap_that_the_rules_ask_about_is_not_filled_for_the_lost(data):
+    lacks = data.index % 6 == 0
+    lost = np.where(lacks, (data.t == 1) & (data.x > 0), data.index % 50 == 1)
+    gaps = data.assign(x=data.x.mask(lacks), y=data.full.mask(lost))
+    rate = lost[lacks & (data.t == 1)].mean()
+    with pytest.warns(Warning, match=f"across the subgroup: missing values remove {rate:.1%}"):
+        fit = crs("y ~ x | t", gaps, rules="x is missing")
+    assert fit.attrition().table.at["subgroup", "treated_lost"] == (lost & lacks).sum()

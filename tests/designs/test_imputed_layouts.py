@@ -177,6 +177,12 @@ def test_one_imputation_is_plain_data():
     )
 
 
+def test_a_text_id_with_a_gap_still_lines_up_the_people(listed):
+    ids = [None, *(f"p{number}" for number in IDS[1:])]
+    first, *others = (frame.assign(person_id=ids) for frame in FRAMES)
+    assert_same(fit_of([first, *(frame[::-1] for frame in others)]), listed)
+
+
 def test_one_imputation_of_mlong_warns_of_the_complete_people():
     with pytest.warns(CRSWarning, match="one imputation, and some '_mi_id' are absent"):
         assert fit_of(MLONG[MLONG["_mi_m"] == 2]).nobs == INCOMPLETE.sum()

@@ -1,5 +1,8 @@
 """A plan's budget, costs and protection, against known truths."""
 
+import warnings
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +11,7 @@ from plan_cases import FORMULA, trial
 
 from crsstat import CRSError, load, policy
 from crsstat.errors import DataWarning, DesignWarning, NewDataWarning
-from crsstat.study.protected import determines
+from crsstat.study.protected import copies_of, determines
 
 pytestmark = pytest.mark.filterwarnings("error::crsstat.CRSWarning")
 
@@ -173,7 +176,8 @@ def test_a_gap_that_a_rule_asks_about_is_not_filled():
 def test_lost_rows_may_cost_less_or_hold_a_code(price, chance):
     data = young_gain()
     data = data.assign(y=data.y.where(data.x < 0), price=np.where(data.x < 0, 2, price))
-    plan = policy("y ~ young | t", data, cost="price", budget=0.5)
+    with pytest.warns(DataWarning, match="9999.* code for unknown") if price > 2 else nullcontext():
+        plan = policy("y ~ young | t", data, cost="price", budget=0.5)
     assert plan.rules.chance[0] == pytest.approx(chance, abs=0.03)
     assert plan.values.spend["plan"] == pytest.approx(0.5, abs=0.04)
 
@@ -190,6 +194,35 @@ def test_nor_does_overspending_win_against_treating_nobody():
     with pytest.warns(DesignWarning, match="over its budget"):
         plan = policy("y ~ young | t", data, budget=0.3, test="later")
     assert plan.gain.conf_low < 0 < plan.gain.conf_high < 0.06
+
+
+def test_a_rival_is_not_made_to_spend_on_an_arm_that_harms():
+    early, late = young_gain(0, share=0.3, others=-0.7), young_gain(1, share=0.6, others=-1.2)
+    data = pd.concat([early[:2_000], late[2_000:]])
+    with pytest.warns(DesignWarning, match="over its budget"):
+        plan = policy("y ~ young | t", data, budget=0.3, test="later")
+    # In the later wave the plan treats the young, who are 60% and lose 0.2 each.
+    assert plan.gain.estimate == pytest.approx(-0.12, abs=0.05)
+
+
+def test_borrowed_covariates_keep_the_weighted_mix():
+    data = young_gain().assign(w=lambda d: np.where(d.young, 0.2, 1.8))
+    lost = data.assign(y=data.y.where(data.x < 0), young=data.young.where(data.x < 0))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        plan = policy("y ~ young | t", lost, budget=0.08, weights="w")
+    assert plan.rules.support.min() == pytest.approx(0.1, abs=0.02)
+
+
+def test_rows_of_no_weight_raise_no_warning_by_borrowing():
+    data = young_gain()
+    data = data.assign(w=1.0 * (data.x < 0), young=data.young.where(data.x < 0))
+    assert "borrow" not in said(policy("y ~ young | t", data, budget=0.3, weights="w"))
+
+
+def test_protected_columns_that_single_people_out_do_not_bar_their_other_traits():
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame(rng.integers([60, 2, 5, 5, 2], size=(300, 5)), columns=list("abcde"))
+    assert copies_of(list("abcd"), people.loc[people.index.repeat(6)]) == set("abcd")
 
 
 def test_the_advice_on_a_spent_cost_keeps_the_other_arms_costs():

@@ -109,6 +109,16 @@ def test_an_id_that_many_share_warns(plan):
         plan.predict(PEOPLE.assign(person=PEOPLE.person.mask(PEOPLE.index < 400, -99)), id="person")
 
 
+@pytest.mark.parametrize("ending", [".0", "E1"])
+def test_a_workbook_as_the_output_gets_the_same_draws(plan, tmp_path, ending):
+    saved, batch, scored = (str(tmp_path / name) for name in ("plan.json", "in.csv", "out.xlsx"))
+    plan.save(saved)
+    people = PEOPLE.assign(person=PEOPLE.person.astype(str) + ending)
+    people.to_csv(batch, index=False)
+    assert main(["predict", saved, batch, "--id", "person", "--output", scored]) == 0
+    assert pd.read_excel(scored)[".arm"].tolist() == plan.predict(people, id="person").tolist()
+
+
 def test_the_command_line_takes_ids_as_they_are_written(plan, tmp_path):
     saved, batch, scored = (str(tmp_path / name) for name in ("plan.json", "in.csv", "out.csv"))
     plan.save(saved)
