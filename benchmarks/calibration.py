@@ -9,7 +9,6 @@ repeat tests all three intervals. It is mostly noise, and covers at least 15% of
 import argparse
 import warnings
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -22,12 +21,11 @@ from crsstat.parallel import Runtime
 
 GROUPS = ("subgroup", "overall", "difference")
 EAGER = Effect(strength=0.2)
-cached_population = cache(population)
 
 
 def one_repeat(cell, seed):
     design, n = cell
-    draw, everyone = DESIGNS[design](n, seed), cached_population(design)
+    draw, everyone = DESIGNS[design](n, seed), population(design)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CRSWarning)
         fit = crs("y ~ . | treat", draw.data, seed=seed, **draw.options)

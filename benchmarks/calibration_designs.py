@@ -1,6 +1,7 @@
 """The designs of the calibration study: the field scenario, with one difficulty added to each."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,7 @@ DESIGNS = {
 }
 
 
+@cache
 def population(design):
     """A large unweighted draw, on which a subgroup's true effect is computed."""
     return DESIGNS["randomised" if design == "informative weights" else design](200_000, 10**6)

@@ -10,7 +10,7 @@ Coverage is that of this subgroup, stated beforehand, in both kinds.
 import argparse
 import warnings
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -145,7 +145,6 @@ CELLS = {
 }
 
 
-@cache
 def truths(cell, planted):
     everyone = CELLS[cell](1_000_000, 2**31, planted)
     inside = STATED.mask(everyone.data)
@@ -157,7 +156,7 @@ def truths(cell, planted):
 
 
 def one_study(shared, seed):
-    cell, n, planted = shared
+    cell, n, planted, true_effects = shared
     draw = CELLS[cell](n, seed, planted)
     row = {"cell": cell, "planted": planted, "seed": seed}
     for call, options in (("default", {}), ("test=0", {"test": 0})):
@@ -170,7 +169,7 @@ def one_study(shared, seed):
     estimates = list(groups.values())
     table = effect_table(estimates, 0.05, estimator.reference(estimates))
     for group, got in zip(groups, table.itertuples(), strict=True):
-        truth = truths(cell, planted)[group]
+        truth = true_effects[group]
         row[group] = got.conf_low <= truth <= got.conf_high
         row[f"{group} z"] = (got.estimate - truth) / got.std_error
     return row
@@ -208,8 +207,8 @@ def main():
     OUTPUT.mkdir(exist_ok=True)
     for cell in chosen.cells:
         for planted, repeats in ((False, chosen.null), (True, chosen.planted)):
-            own = list(islice(seeds, repeats))
-            rows += runtime.map(one_study, (cell, chosen.rows, planted), own, cell)
+            shared = (cell, chosen.rows, planted, truths(cell, planted))
+            rows += runtime.map(one_study, shared, list(islice(seeds, repeats)), cell)
         pd.DataFrame(rows).to_csv(OUTPUT / f"designs-{chosen.first_seed}.csv", index=False)
     print(summarise(pd.DataFrame(rows)))
 

@@ -8,7 +8,6 @@ They need CRSSTAT_STUDIES.
 
 import argparse
 import warnings
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,10 @@ from crsstat.parallel import Runtime
 
 ROWS = 3_000
 K401 = "inc + age + fsize + marr + male"
-load = cache(lambda name: datasets.load(name) if name == "k401" else study_file(name))
+
+
+def load(name):
+    return datasets.load(name) if name == "k401" else study_file(name)
 
 
 def redrawn(data, outcome, terms, treated, effect=0.2, **options):
