@@ -54,6 +54,7 @@ def alarms(name, seed):
         _, of_plan = watched(planned, formula, data, seed=seed, **options)
         row["Plan warns"] = bool(of_plan)
         of_fit += of_plan
+    row["Any of them warns"] = bool(of_fit or of_table)
     return row, {f"{name}: {text[:70]}" for text in of_fit}
 
 
