@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,7 @@ class RealStudy:
     options: dict = field(default_factory=dict)
 
 
+@cache
 def study_file(name):
     folder = os.environ.get("CRSSTAT_STUDIES")
     if not folder:
