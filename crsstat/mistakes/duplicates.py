@@ -19,7 +19,7 @@ from crsstat.study.study import Study
 _ENOUGH = 15
 # Copies are suspected when chance should have made this many times more exceptions.
 _TIMES_FEWER = 4
-# An outcome on which two people agree less often than this would not repeat if measured again.
+# A measure on which two people agree less often than this would not repeat if taken again.
 _RARE_TIES = 0.05
 
 
@@ -57,15 +57,18 @@ def on_duplicates(study: Study, propensity: np.ndarray, ids: Sequence[np.ndarray
 def _on_stacked(sample: Sample, clusters: np.ndarray, same: np.ndarray) -> Iterator[str]:
     """A warning of unnumbered imputations below each other, for which clustering is no remedy.
 
-    They list the same people several times, with most outcomes unchanged. Waves of a panel do not.
+    They list the same people several times, with most outcomes unchanged. So may the waves of a
+    panel if its outcome is coarse, and then a fine measure must also have been redrawn for some.
     """
     people = strata_of(len(sample), clusters, sample.treated)
+    measures = [pd.Series(sample.outcome), *(column for _, column in sample.frame.items())]
     for copies in range(len(sample) // _ENOUGH, 1, -1):
         if len(sample) % copies or not _repeated(people, copies).all():
             continue
         unchanged = _repeated(sample.outcome, copies).mean()
-        shares = np.unique(sample.outcome, return_counts=True)[1] / len(sample)
-        is_copied = unchanged == 1 or (unchanged >= 0.5 and shares @ shares < _RARE_TIES)
+        is_copied = unchanged == 1 or (
+            unchanged >= 0.5 and any(_is_redrawn(measure, copies) for measure in measures)
+        )
         if is_copied and not _repeated(same, copies).all():
             yield DuplicateRowsWarning.about(
                 f"The rows seem to be {copies} imputations of {len(sample) // copies:,} people, "
@@ -75,6 +78,13 @@ def _on_stacked(sample: Sample, clusters: np.ndarray, same: np.ndarray) -> Itera
                 "than they are.",
             )
             return
+
+
+def _is_redrawn(measure: pd.Series, copies: int) -> bool:
+    """Whether a fine measure is the same in every copy for most people, but not for all."""
+    codes = pd.factorize(measure, use_na_sentinel=False)[0]
+    shares = np.bincount(codes) / len(codes)
+    return bool(shares @ shares < _RARE_TIES and 0.5 <= _repeated(codes, copies).mean() < 1)
 
 
 def _repeated(values: np.ndarray, copies: int) -> np.ndarray:

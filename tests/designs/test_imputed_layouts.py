@@ -197,6 +197,16 @@ def test_clusters_do_not_hide_imputations_without_numbers():
     assert fit_of(waves, cluster="site").nobs == M * N
 
 
+def test_an_imputed_yes_or_no_does_not_hide_imputations_without_numbers():
+    unnumbered = pd.concat(FRAMES, ignore_index=True).eval("y = y > 0")
+    with pytest.warns(CRSWarning, match=f"seem to be {M} imputations of {N} people"):
+        fit_of(unnumbered, cluster="site")
+    # In waves, a yes or no can last as well, but income is fixed or changes for everyone.
+    fixed = np.tile(FRAMES[0].income, M)
+    for income in (fixed, np.random.default_rng(1).normal(fixed)):
+        assert fit_of(unnumbered.assign(income=income), cluster="site").nobs == M * N
+
+
 def test_imputations_that_are_numbered_from_zero_all_count(listed):
     assert_same(fit_of(MICE[N:].assign(**{".imp": MICE[".imp"] - 1})), listed)
     assert_same(fit_of([f.assign(**{".id": m}) for m, f in enumerate(FRAMES)]), listed)
