@@ -469,6 +469,7 @@ def describe(analysis: Analysis) -> Description:
         or (sample.family == "gaussian" and sample.event_name is not None),
         items=tuple(item.text for item in sample.formula.items),
         turned=tuple(item.text for item, sign in sample.formula.items.items() if sign < 0),
+        min_items=sample.formula.min_items,
     )
     asked = analysis.design.described(asked)
     if sample.strata is None:

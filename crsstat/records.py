@@ -138,6 +138,7 @@ class Description:
     `method` is `PRE_SPECIFIED`, `CARRIED` or `REUSED` when the rules were given. `yes_no` lists
     the covariates that hold only 0 and 1. A `recoded` outcome counts by its codes or as an event,
     and so not in the unit of its label. An index has `items`, of which some may be `turned`.
+    A row needs `min_items` of them, or all if that is 0.
     """
 
     formula: str
@@ -165,6 +166,7 @@ class Description:
     recoded: bool = False
     items: tuple[str, ...] = ()
     turned: tuple[str, ...] = ()
+    min_items: int = 0
 
 
 @dataclass(frozen=True)

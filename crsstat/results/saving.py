@@ -84,7 +84,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         Description,
         "formula outcome event treatment treated control family direction covariates adjust "
         "weights cluster propensity method options seed alpha labels fingerprint versions "
-        "wording yes_no recoded items turned",
+        "wording yes_no recoded items turned min_items",
     ),
     "wording": (
         Wording,

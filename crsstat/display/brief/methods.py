@@ -12,7 +12,6 @@ from crsstat.display.document.blocks import Block, Text
 from crsstat.display.pages.conclusion import p_is
 from crsstat.display.section import Section
 from crsstat.errors import count, joined
-from crsstat.formula.parts import index_items
 from crsstat.records import CARRIED, PRE_SPECIFIED, REUSED, Findings
 
 _TWINS = "the Virtual Twins method of Foster, Taylor and Ruberg (2011), with a {} tree"
@@ -65,9 +64,9 @@ def _design(voice: Voice) -> str:
         f"the probability of assignment was {chance}.",
         f"It estimates the effect on {voice.measure}{asked.wording.scope}.",
     ]
-    if asked.items and (index := index_items(asked.outcome)):
+    if asked.items:
         gaps = "Rows that lack any of them are left out."
-        if (least := index[1]) < len(asked.items):
+        if 0 < (least := asked.min_items) < len(asked.items):
             gaps = f"A row with at least {least} of them gets the mean of those that it has."
         sentences.append(
             f"The index averages {voice.items}, each standardised by the control arm's mean and "
