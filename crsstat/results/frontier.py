@@ -48,10 +48,11 @@ class LabelledMethod:
 class Candidate:
     """A rule set, judged without the test rows.
 
-    `support` is its share of the training and validation rows. `reach` is its share of the
-    validation rows whose effect is estimated: those with overlap, or the compliers or the treated
-    among them. `benefit` is its effect there, in the direction sought. `lift` is how far that
-    exceeds the effect on all of those rows.
+    `support` is its share of everyone, as the training, validation and dropped rows show it. That
+    is `growth` times its share of the kept ones. `reach` is its share of the validation rows whose
+    effect is estimated: those with overlap, or the compliers or the treated among them. `benefit`
+    is its effect there, in the direction sought. `lift` is how far that exceeds the effect on all
+    of those rows.
     """
 
     labelled: LabelledMethod
@@ -61,6 +62,12 @@ class Candidate:
     benefit: float
     lift: float = 0.0
     lift_error: float = math.inf
+    growth: float = 1.0
+
+    @property
+    def places(self) -> float:
+        """The reach, once the dropped rows count too."""
+        return self.reach * self.growth
 
 
 def non_dominated(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -96,17 +103,19 @@ def judge(
         effect = rows.effect(inside)
         leaves_some = (rows.has_overlap & ~inside).any()
         if np.isfinite(effect.value) and leaves_some and not rows.weakness(inside):
-            support = float(np.average(selected[~study.test], weights=sample.weights[~study.test]))
-            reach, benefit, lift = rows.reach(inside), sample.sign * effect.value, effect - overall
+            kept = float(np.average(selected[~study.test], weights=sample.weights[~study.test]))
+            support = sample.account.share_selected(rules, kept)
+            lift = effect - overall
             candidates.append(
                 Candidate(
-                    labelled,
-                    rules,
-                    support,
-                    reach,
-                    benefit,
-                    sample.sign * lift.value,
-                    lift.std_error,
+                    labelled=labelled,
+                    rules=rules,
+                    support=support,
+                    reach=rows.reach(inside),
+                    benefit=sample.sign * effect.value,
+                    lift=sample.sign * lift.value,
+                    lift_error=lift.std_error,
+                    growth=support / kept,
                 )
             )
     return candidates
@@ -136,9 +145,9 @@ def _beats_offer(candidate: Candidate, offer: Offer, benefit: float, error: floa
 
     It gains by whom it selects, and loses the overall `benefit` on each place that it leaves.
     """
-    unused = offer.chance - candidate.reach
-    gain = candidate.reach * candidate.lift - unused * (benefit - offer.cost)
-    noise = math.hypot(candidate.reach * candidate.lift_error, unused * error)
+    unused = offer.chance - candidate.places
+    gain = candidate.places * candidate.lift - unused * (benefit - offer.cost)
+    noise = math.hypot(candidate.places * candidate.lift_error, unused * error)
     return gain if gain > _MARGIN * offer.chance * noise else 0.0
 
 
@@ -272,6 +281,8 @@ class Frontier(FrontierTables):
             labelled = chosen.labelled
             settings = replace(analysis.settings, method=labelled.method, limits=labelled.limits)
             analysis = replace(analysis, settings=settings)
+            if not math.isclose(chosen.growth, 1):
+                reason += f" With the dropped rows, it covers {chosen.support:.1%} of everyone."
             search = Search(
                 chosen.rules, notes=(reason, *labelled.notes), warnings=labelled.warnings
             )
@@ -292,7 +303,7 @@ class Frontier(FrontierTables):
         def gain(candidate: Candidate) -> float:
             if repays:
                 return _beats_offer(candidate, offer, benefit, error)
-            return candidate.reach * (candidate.benefit - offer.cost)
+            return candidate.places * (candidate.benefit - offer.cost)
 
         limits = (
             [] if budget is None else [f"within a budget of {100 * budget:g}% of the population"]

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat.study.assigned import Assigned, placed, with_borrowed
+from crsstat.rules import RuleSet
+from crsstat.study.assigned import Assigned, keeping_gaps, placed, with_borrowed
 from crsstat.study.row_arguments import per_row
 from crsstat.study.rows import by_first_reason
 from crsstat.study.strata import Strata
@@ -62,6 +63,17 @@ class Account:
     def filled(self) -> pd.DataFrame:
         """Everyone's covariates, after dropped rows have borrowed those that were lost too."""
         return with_borrowed(self.frame, self.arms, ~self._kept, self._kept, self.weights)[0]
+
+    def read_by(self, rules: RuleSet) -> pd.DataFrame:
+        """The filled covariates, but for the gaps that these rules ask about."""
+        return keeping_gaps(self.filled, self.frame, rules)
+
+    def share_selected(self, rules: RuleSet, kept_share: float) -> float:
+        """The rules' share of everyone, if they select `kept_share` of the rows that were kept."""
+        if self._kept.all():
+            return kept_share
+        shares = np.where(self._kept, kept_share, rules.mask(self.read_by(rules)))
+        return float(np.average(shares, weights=self.population))
 
     @property
     def _kept(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The frontier against known effects, and its choices against the rows they may not see."""
 
+import re
 import sqlite3
 from contextlib import closing
 from dataclasses import replace
@@ -33,6 +34,16 @@ def data():
 @pytest.fixture(scope="module")
 def curve(data):
     return frontier(FORMULA, data, ["effect", "vtr"], test="held")
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}])
+def test_a_pick_keeps_its_budget_over_everyone_whoever_was_lost(data, options):
+    data = data.assign(y=data.y.mask((data.x > 0.5) & (data.index % 3 > 0)), w=0.5 + data.x)
+    curve, weights = frontier(FORMULA, data, **options), data.w if options else None
+    for fit, low, high in [(curve.pick(budget=0.4), 0.1, 0.41), (curve.pick(0.5), 0.4, 0.6)]:
+        share = np.average(fit.predict(data), weights=weights)
+        stated = re.search(r"it covers ([\d.]+)% of everyone", " ".join(str(fit).split()))
+        assert low < share < high and float(stated[1]) == pytest.approx(100 * share, abs=1)
 
 
 def test_it_follows_the_true_frontier(curve):
