@@ -17,6 +17,7 @@ from crsstat.inference import notes
 from crsstat.inference.arm_scores import ArmScores
 from crsstat.methods.effect.method import Effect
 from crsstat.methods.effect.pool import Pool, pool_for
+from crsstat.methods.effect.trends import trend_columns
 from crsstat.methods.plan.benefits import Benefits, model_benefits
 from crsstat.methods.plan.lists import Lister, line_totals, share_out
 from crsstat.mistakes.attrition import across_lines
@@ -27,11 +28,11 @@ from crsstat.mistakes.costs import (
     on_overspending,
     on_unweighted,
 )
+from crsstat.nuisance.retention import retention_weights
 from crsstat.pipeline import Analysis
 from crsstat.records import PlanFindings
 from crsstat.rules import RuleSet, simplify
 from crsstat.rules.ordered import first_match
-from crsstat.study.assigned import keeping_gaps
 from crsstat.study.costs import Costs
 from crsstat.study.protected import determines
 from crsstat.study.sample import Sample
@@ -104,6 +105,22 @@ class Planner:
         return np.asarray(weights / weights.sum())
 
     @cached_property
+    def _retention(self) -> np.ndarray:
+        """For how many people each row of the data stands, whichever plan is being valued."""
+        sample = self.design.sample
+        if sample.used.all():
+            return np.ones(len(sample))
+        account = sample.account
+        columns = [trend for _, column in account.filled.items() for trend in trend_columns(column)]
+        return retention_weights(
+            matrix=np.reshape(columns, (len(columns), len(sample.used))).T,
+            kept=sample.used,
+            weights=account.population,
+            clusters=account.clusters,
+            runtime=self.analysis.settings.runtime,
+        )
+
+    @cached_property
     def _model(self) -> tuple[Pool, Benefits]:
         settings = self.analysis.settings
         pool = pool_for(self.analysis.training(), settings.limits, Effect.pool_size)
@@ -148,24 +165,27 @@ class Planner:
 
     def _lines(self, rules: RuleSet) -> np.ndarray:
         """The line of every row of the data, once dropped rows have borrowed what they lack."""
-        account = self.design.sample.account
-        return first_match(rules, keeping_gaps(account.filled, account.frame, rules))
+        return first_match(rules, self.design.sample.account.read_by(rules))
 
     def _valuation(self, rules: RuleSet, choice: Choice, rate: float) -> Valuation:
-        """The choice on the test rows, which also stand for the dropped rows of their line."""
+        """The choice on the test rows, weighted to stand for the dropped rows too.
+
+        The weights are then scaled so that each line has just its share of everyone.
+        """
         sample, lines = self.design.sample, self._lines(rules)
         everyone, test_lines = sample.account.population, lines[sample.used][self._test]
 
         def growth(by_arm: np.ndarray) -> np.ndarray:
             """For each test row, its line's total over everyone divided by that over kept rows."""
             whole = line_totals(by_arm, lines, everyone)[test_lines]
-            kept = line_totals(by_arm, lines, everyone * sample.used)[test_lines]
+            kept = line_totals(by_arm, lines, everyone * self._retention)[test_lines]
             return np.asarray(np.divide(whole, kept, out=np.ones(whole.shape), where=kept > 0))
 
         people = growth(np.ones((len(lines), 1)))
+        stands_for = self._retention[sample.used][self._test] * people[:, 0]
         return Valuation(
             choice=choice,
-            scores=replace(self._scores, weights=self._scores.weights * people[:, 0]),
+            scores=replace(self._scores, weights=self._scores.weights * stands_for),
             lines=test_lines,
             costs=self._costs[self._test] * (growth(self.costs.amounts) / people).round(9),
             sign=sample.sign,
@@ -210,13 +230,18 @@ class Planner:
             effect=valuation.row(valuation.effect(valuation.given)),
             spend=spend,
             against=valuation.table([*map(valuation.gain_over, np.eye(self._scores.n_arms))]),
-            reach=valuation.reach(sample.frame[list(self.protected)], self._test),
+            reach=valuation.reach(
+                protected=sample.account.frame[list(self.protected)],
+                lines=lines,
+                weights=population,
+                test_rows=np.flatnonzero(sample.used)[self._test],
+            ),
             reference=valuation.reference,
             costs=costs.sources,
             value=costs.value,
             budget=costs.budget,
             protected=self.protected,
-            notes=(*study_notes, *self._notes(rules), *borrowing.notes),
+            notes=(*study_notes, *self._notes(), *borrowing.notes),
             warnings=(
                 *overspending,
                 *losses.warnings,
@@ -248,15 +273,15 @@ class Planner:
         figures = ["gain", "std_error", "conf_low", "conf_high", "lottery"]
         return pd.DataFrame(rows, columns=["budget", "spend", *figures])
 
-    def _notes(self, rules: RuleSet) -> Iterator[str]:
+    def _notes(self) -> Iterator[str]:
         sample, labels = self.design.sample, self.analysis.settings.labels
         if not self.analysis.study.covariates:
             yield pipeline.NO_COVARIATES
         if copies := sorted(sample.formula.protected - set(self.protected)):
             names = notes.labelled(copies, labels, 20)
             yield f"Kept out of the rules, as a protected column determines them: {names}."
-        if rules and (sample.account.population * ~sample.used).any():
-            yield "The test rows of each line are weighted to stand for its dropped rows too."
+        if (sample.account.population * ~sample.used).any():
+            yield "The test rows are weighted to stand for dropped rows with like covariates too."
         if self.costs.unknown:
             yield f"The mean cost stands in for that of {count(self.costs.unknown, 'dropped row')}."
 

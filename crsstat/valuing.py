@@ -162,17 +162,23 @@ class Valuation:
         table = self.table([self.scores.value(option) for option in options])
         return table.assign(spend=[self.spend(option).value for option in options])
 
-    def reach(self, protected: pd.DataFrame, test_rows: np.ndarray) -> pd.DataFrame:
-        """A row for each level of each of the sample's protected columns."""
-        weights, rows = self.scores.weights, []
+    def reach(
+        self, protected: pd.DataFrame, lines: np.ndarray, weights: np.ndarray, test_rows: np.ndarray
+    ) -> pd.DataFrame:
+        """A row for each level of each protected column.
+
+        The shares need no outcome, so they are of all rows of the data, which have these `lines`
+        and `weights`. The effects are of those at the positions `test_rows`.
+        """
+        given, rows = self.choice.chances[lines], []
         for name, column in protected.items():
             for level, members in _groups(column):
-                if not (inside := members[test_rows]).any():
+                if not (support := np.average(members, weights=weights)):
                     continue
+                inside = members[test_rows]
                 effect = self.effect(self.given, inside)
                 gain = self.row(self.gain_over(self.untargeted, inside))
-                chances = np.average(self.given, axis=0, weights=weights * inside)
-                support = np.average(inside, weights=weights)
+                chances = np.average(given, axis=0, weights=weights * members)
                 limits = gain[["estimate", "std_error", "conf_low", "conf_high"]]
                 rows.append(
                     [name, level, support, *chances, *limits, effect.value, effect.std_error]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from crsstat.columns import column_of
 from crsstat.designs.comparison import effective_size
-from crsstat.errors import DataWarning, DesignWarning, count, listing
+from crsstat.errors import DataWarning, DesignWarning, count, listing, quote
 from crsstat.inference.arm_scores import ArmScores
 from crsstat.inference.estimates import critical_value
 from crsstat.mistakes.evidence import FALSE_ALARM, ArmContrast, critical_z, ranges
@@ -43,10 +43,10 @@ def on_overspending(spend: float, budget: float, is_share: bool) -> str:
     )
 
 
-def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> str:
-    """The same, or blank, for new rows with these `chances`. An unknown cost is the arm's mean."""
+def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> Iterator[str]:
+    """The same for new rows with these `chances`. An unknown cost is the arm's mean."""
     if plan.budget is None or not len(data):
-        return ""
+        return
     costs = np.tile(plan.values["spend"].to_numpy()[1 : 1 + len(plan.arms)], (len(data), 1))
     for arm, source in enumerate(plan.costs):
         costs[:, arm] = _known_or(costs[:, arm], data, source)
@@ -56,12 +56,29 @@ def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> 
     # The most that costs can vary if their mean is the budget (Bhatia and Davis 2000).
     variance = plan.budget * max(costs[chances > 0].max() - plan.budget, 0)
     if not is_over_budget(spend, np.sqrt(variance / effective_size(weights)), np.inf, plan.budget):
-        return ""
-    return (
+        return
+    yield (
         f"On these rows the plan is over its budget: {_amount(spend, not plan.costs)}, for a "
         f"budget of {_amount(plan.budget, not plan.costs)}. They differ from the rows that chose "
         "it. Choose it on people like these, or lower budget=."
     )
+
+
+def on_unreadable(plan: PlanFindings, data: pd.DataFrame) -> Iterator[str]:
+    """A warning for each cost column of new rows that is too spoilt to check the budget by."""
+    for name in dict.fromkeys(plan.costs if plan.budget is not None else ()):
+        if name not in data:
+            continue
+        column = column_of(data, name)
+        unreadable = column.notna() & np.isnan(valid_costs(column))
+        if unreadable.mean() >= _MATERIAL:
+            example = column[unreadable].iloc[0]
+            yield (
+                f"The cost {name!r} is not a number of 0 or more in "
+                f"{count(int(unreadable.sum()), 'row')}, such as {quote(example)}. "
+                "The mean cost stands in, so the plan may be over its budget unseen. Make them "
+                "numbers."
+            )
 
 
 def _known_or(defaults: np.ndarray, data: pd.DataFrame, name: str | None) -> np.ndarray:

@@ -19,7 +19,7 @@ from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, NewDataWarning, check_choice, check_integer, count, warn
 from crsstat.inference.familiar import Seen
 from crsstat.inference.model import as_seen, select
-from crsstat.mistakes.costs import on_new_rows
+from crsstat.mistakes.costs import on_new_rows, on_unreadable
 from crsstat.parallel import one_thread
 from crsstat.planning import Planner
 from crsstat.records import PlanFindings
@@ -110,7 +110,8 @@ class Plan:
     def reach(self) -> pd.DataFrame:
         """Each level of each protected column: its `support`, its share in each arm, its `gain`.
 
-        `effect` is the group's outcome under the plan less that under the control.
+        The shares are of all rows of the data, and the rest is from the test rows. `effect` is the
+        group's outcome under the plan less that under the control.
         """
         table = self._findings.reach.set_index(["column", "level"])
         names = self._arm_names(*table.columns)
@@ -188,8 +189,9 @@ class Plan:
             data = as_seen(as_frame(newdata), found.rules, self._seen)
             select(found.rules, data)
         chances = found.chances[first_match(found.rules, data)]
-        if newdata is not None and (overspending := on_new_rows(found, data, chances)):
-            warn(overspending, NewDataWarning)
+        if newdata is not None:
+            for warning in (*on_unreadable(found, data), *on_new_rows(found, data, chances)):
+                warn(warning, NewDataWarning)
         if type == "chance":
             return pd.DataFrame(chances, index=data.index, columns=list(found.arms))
         draws = self._draws(data, chances.max(axis=1) < 1, seed, id)

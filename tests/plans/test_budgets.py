@@ -41,6 +41,32 @@ def test_the_budget_and_the_gain_are_for_everyone_whoever_was_lost(gaps):
     assert (plan.curve.spend - plan.curve.budget).iloc[:4].abs().max() < 0.03
 
 
+@pytest.mark.parametrize("options", [{}, {"budget": 0.3}, {"weights": "w", "cluster": "site"}])
+def test_every_budget_is_valued_for_everyone_whoever_was_lost(options):
+    data = young_gain(others=0.5).assign(w=lambda d: 1 + d.index % 2, site=lambda d: d.index // 20)
+    data.loc[(data.young == 1) & (data.index % 3 > 0), "y"] = np.nan
+    plan = policy("y ~ young + x | t", data, **options)
+    # Treating everyone gains 1, but only 0.75 among the rows that are left.
+    assert plan.values.estimate[1] - plan.values.estimate[0] == pytest.approx(1, abs=0.1)
+    assert plan.curve.gain.iloc[-1] == pytest.approx(1, abs=0.1)
+    assert plan.curve.gain.is_monotonic_increasing
+
+
+def test_a_protected_group_is_reached_as_predict_says_whoever_was_lost():
+    data = young_gain(n=6_000).assign(w=lambda d: 1 + d.index % 2)
+    data["sex"] = np.where(data.x + data.young > 0.5, "f", "m")
+    data.loc[(data.young == 1) & (data.sex == "f") & (data.index % 3 > 0), "y"] = np.nan
+    data.loc[data.y.isna() & (data.index % 50 == 1), "sex"] = None
+    plan = policy("y ~ young | t", data, budget=0.4, protected="sex", weights="w")
+    chances, reach = plan.predict(data, "chance")[1], plan.reach.loc["sex"]
+    for level, rows in data.groupby(data.sex.fillna("missing")):
+        assert reach.at[level, 1] == pytest.approx(np.average(chances[rows.index], weights=rows.w))
+        assert reach.at[level, "support"] == pytest.approx(rows.w.sum() / data.w.sum())
+    # Only the young are treated, and each gains 1.
+    assert reach.effect[["f", "m"]].to_numpy() == pytest.approx(reach[1][["f", "m"]], abs=0.07)
+    assert np.isnan(reach.at["missing", "effect"]) and "nan" not in said(plan).split()
+
+
 def test_lost_rows_keep_their_own_costs_and_weights():
     data = young_gain().assign(w=lambda d: 1 + d.index % 3, price=lambda d: 2 + 4 * (d.x > 0))
     data.loc[(data.x > 0) & (data.index % 2 == 0), "y"] = np.nan
@@ -73,6 +99,13 @@ def test_the_gain_from_targeting_is_a_covariance_with_its_regressions_error():
     factor = (inside - outside) * held.young.var(ddof=0)
     assert plan.gain.estimate == pytest.approx(factor * model.params["t:young"], rel=0.03)
     assert plan.gain.std_error == pytest.approx(factor * model.bse["t:young"], rel=0.15)
+
+
+def test_new_costs_that_cannot_be_read_warn():
+    data = young_gain(share=0.3).assign(price=2.0)
+    plan = policy("y ~ young | t", data, cost="price", budget=0.6)
+    with pytest.warns(NewDataWarning, match="'price' is not a number .* 4,000 rows, such as '4,5'"):
+        plan.predict(data.assign(price="4,5"), "chance")
 
 
 def test_new_rows_over_the_budget_warn():

@@ -111,13 +111,15 @@ def test_a_lower_outcome_and_other_units_give_the_same_plan(data):
 def test_a_protected_column_is_in_no_rule_and_its_stand_in_shows(data):
     plan = policy("y ~ age + score + retired | arm", data, protected=["age", "female"])
     assert plan._findings.rules.columns == ("retired",)
-    by_age, held = plan.reach.loc["age"], data[plan.test_rows]
+    by_age = plan.reach.loc["age"]
     assert by_age["visit"].iloc[0] < 0.02 and by_age["visit"].iloc[-1] > 0.98
-    women = plan.predict(held[held.female == 1]).value_counts(normalize=True)
+    women = plan.predict(data[data.female == 1]).value_counts(normalize=True)
     assert plan.reach.loc[("female", 1), "visit"] == pytest.approx(women["visit"])
     for name in ("age", "female"):
         groups = plan.reach.loc[name]
-        assert groups.support @ groups.gain == pytest.approx(plan.gain.estimate)
+        assert groups.support @ groups.gain == pytest.approx(plan.gain.estimate, rel=0.05)
+    in_test = data.female[plan.test_rows].value_counts(normalize=True).sort_index().to_numpy()
+    assert in_test @ plan.reach.loc["female"].gain == pytest.approx(plan.gain.estimate)
 
 
 def biased_trial(blocked, clustered, weighted, confounded):

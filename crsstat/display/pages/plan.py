@@ -236,7 +236,7 @@ def reach_table(
     """Each protected group's share in each arm that the plan uses, and what it gains."""
     used = [arm for arm in range(1, len(names)) if plan.chances[:, arm].any()]
     header = [
-        "Reach, test rows",
+        "Reach",
         "Support",
         *(f"Gets {names[arm]}" for arm in used),
         "Less control",

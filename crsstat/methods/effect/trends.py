@@ -37,7 +37,7 @@ def trends_of(training: Training) -> Trends:
     """The trends that have enough rows of both arms on either side."""
     columns, covariates, weights = [], [], []
     for name, covariate in training.covariates.items():
-        usable = [c for c in _columns(covariate) if varies_enough(c, training)]
+        usable = [c for c in trend_columns(covariate) if varies_enough(c, training)]
         columns += usable
         covariates += [str(name)] * len(usable)
         weights += _weights(usable)
@@ -53,7 +53,8 @@ def _weights(columns: list[np.ndarray]) -> list[float]:
     return list(np.diag(covariance) / np.linalg.norm(covariance))
 
 
-def _columns(covariate: pd.Series) -> Iterator[np.ndarray]:
+def trend_columns(covariate: pd.Series) -> Iterator[np.ndarray]:
+    """A number's ranks, or an indicator of each common level, and one of missing values."""
     absent = covariate.isna().to_numpy()
     if absent.any():
         yield absent.astype(np.float32)
