@@ -84,7 +84,7 @@ def _on_index(sample: Sample) -> Iterator[str]:
         yield (
             "A row that lacks some items gets the mean of the others: "
             f"{_by_arm(np.bincount(sample.treated[partial], minlength=2))}. Each item is "
-            "standardised, and any effect on it is estimated, on the rows that have it."
+            "standardised, and any effect on it is estimated, on the index's rows that have it."
         )
 
 

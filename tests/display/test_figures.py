@@ -90,6 +90,12 @@ def test_a_rule_with_further_conditions_is_never_shaded(people, ax):
     assert "Rule 2: on other covariates" in texts(ax)
 
 
+def test_the_subgroup_plot_calls_unconfirmed_rules_a_candidate(people, ax):
+    plots.subgroup_figure(findings("inc > 28", inside=0.062), people, ax=ax)
+    assert "Candidate: 6.2 percentage" in texts(ax) and "In the candidate" in texts(ax)
+    assert "Subgroup" not in texts(ax)
+
+
 def test_the_subgroup_plot_gives_the_rule_the_effects_and_their_rows(people, ax):
     plots.subgroup_figure(findings("inc > 28"), people, ax=ax)
     for said in ("Subgroup: inc > 28", "Subgroup: 19.2 percentage", "Rest: 6.1 ", "From test rows"):

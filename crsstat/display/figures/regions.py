@@ -110,12 +110,13 @@ def _with_effect(findings: Findings, group: str) -> str:
     """A group's name, with the effect that the conclusion gives it."""
     found = as_concluded(findings)
     units, row = Units(found), found.effects.loc[group]
+    name = naming.subgroup(findings) if group == "subgroup" else "Rest"
     if math.isnan(row["estimate"]):
-        return f"{group.capitalize()}: not estimable"
+        return f"{name}: not estimable"
     span = " to ".join(units.words(row[end], unit=False) for end in ("conf_low", "conf_high"))
     span = "unbounded" if math.isinf(row["conf_high"]) else span
     effect = f"{units.words(row['estimate'])} ({units.level} interval {span})"
-    return style.literal(f"{group.capitalize()}: {effect}", 68)
+    return style.literal(f"{name}: {effect}", 68)
 
 
 def _choose(findings: Findings, frame: pd.DataFrame, x: str | None, y: str | None) -> list[str]:
@@ -194,7 +195,9 @@ def _draw_rules(ax: Axes, findings: Findings, across: Dimension, up: Dimension) 
             ax.add_patch(
                 Rectangle((left, bottom), right - left, top - bottom, clip_on=False, **look)
             )
-    whose = _numbered(shaded) if len(findings.rules) > 1 else "In the subgroup"
+    whose = f"In the {naming.subgroup(findings).lower()}"
+    if len(findings.rules) > 1:
+        whose = _numbered(shaded)
     legend = [Patch(label=f"{whose}: everyone here", **shading)] if shaded else []
     if undrawn:
         label = f"{_numbered(undrawn)}: on other covariates, so shown by the points alone"
