@@ -493,7 +493,15 @@ def policy(
     design = read_design(frame, replace(request, protected=barred))
     assert isinstance(design, SeveralArms)
     sample = design.sample
-    costs = read_costs(cost, value, budget, data=frame, used=sample.used, arms=design.apart)
+    costs = read_costs(
+        cost,
+        value,
+        budget,
+        data=frame,
+        used=sample.used,
+        population=sample.account.population,
+        arms=design.apart,
+    )
     test_rows = held_out_rows(test, sample, design.hold_out, runtime.rng("test"), design.nests())
     check_arms(sample, test_rows)
     study = plan_study(sample, design.absorbed, test_rows, searched=False)

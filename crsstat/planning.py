@@ -26,9 +26,10 @@ from crsstat.mistakes.costs import (
     on_costs,
     on_outlying,
     on_overspending,
+    on_unmatched,
     on_unweighted,
 )
-from crsstat.nuisance.retention import retention_weights
+from crsstat.nuisance.retention import Retention, retention_weights
 from crsstat.pipeline import Analysis
 from crsstat.records import PlanFindings
 from crsstat.rules import RuleSet, simplify
@@ -105,15 +106,20 @@ class Planner:
         return np.asarray(weights / weights.sum())
 
     @cached_property
-    def _retention(self) -> np.ndarray:
+    def _retention(self) -> Retention:
         """For how many people each row of the data stands, whichever plan is being valued."""
-        sample = self.design.sample
+        sample, account = self.design.sample, self.design.sample.account
         if sample.used.all():
-            return np.ones(len(sample))
-        account = sample.account
-        columns = [trend for _, column in account.filled.items() for trend in trend_columns(column)]
+            return Retention(np.ones(len(sample)))
+        modelled = RuleSet()
+        if self.analysis.study.covariates:
+            pool, benefits = self._model
+            modelled = pool.space.rule_set(tuple(term.rule for term in benefits.terms if term.rule))
+        # A gap along which the effect differs is a trait, by which the loss must be judged too.
+        frame = account.read_by(modelled)
+        columns = [trend for _, column in frame.items() for trend in trend_columns(column)]
         return retention_weights(
-            matrix=np.reshape(columns, (len(columns), len(sample.used))).T,
+            matrix=np.reshape(columns, (len(columns), len(frame))).T,
             kept=sample.used,
             weights=account.population,
             clusters=account.clusters,
@@ -178,11 +184,11 @@ class Planner:
         def growth(by_arm: np.ndarray) -> np.ndarray:
             """For each test row, its line's total over everyone divided by that over kept rows."""
             whole = line_totals(by_arm, lines, everyone)[test_lines]
-            kept = line_totals(by_arm, lines, everyone * self._retention)[test_lines]
+            kept = line_totals(by_arm, lines, everyone * self._retention.weights)[test_lines]
             return np.asarray(np.divide(whole, kept, out=np.ones(whole.shape), where=kept > 0))
 
         people = growth(np.ones((len(lines), 1)))
-        stands_for = self._retention[sample.used][self._test] * people[:, 0]
+        stands_for = self._retention.weights[sample.used][self._test] * people[:, 0]
         return Valuation(
             choice=choice,
             scores=replace(self._scores, weights=self._scores.weights * stands_for),
@@ -297,6 +303,7 @@ class Planner:
         if costs.budget is not None:
             yield from on_unweighted(sample.account)
         yield from on_outlying(costs)
+        yield from on_unmatched(self._retention.unmatched_share)
         rows = self.analysis.nuisance.has_overlap
         scores = self.design.arm_scores(self.analysis.nuisance, rows)
         yield from on_costs(self._costs[rows], costs.sources, scores)

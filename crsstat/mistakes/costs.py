@@ -140,6 +140,18 @@ def on_unweighted(account: Account) -> Iterator[str]:
         )
 
 
+def on_unmatched(share: float) -> Iterator[str]:
+    """A warning if, for this share of everyone, hardly any row that was kept is like them."""
+    if share >= _MATERIAL:
+        yield DesignWarning.about(
+            f"About {share:.0%} of people are of a kind whose rows were nearly all dropped, as "
+            "when a whole site lacks its outcomes. The plan's figures assume that they respond as "
+            "the others do. Find their records, or leave them out and plan for them apart.",
+            plain=f"For about {share:.0%} of people, the study has almost no results from anyone "
+            "like them. The plan's figures assume that they respond as the others do.",
+        )
+
+
 def on_costs(costs: np.ndarray, sources: tuple[str, ...], scores: ArmScores) -> Iterator[str]:
     """A warning if an arm's cost is not the same for those who got it, as if it was recorded."""
     clusters = scores.variance.clusters

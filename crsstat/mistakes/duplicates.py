@@ -81,10 +81,17 @@ def _on_stacked(sample: Sample, clusters: np.ndarray, same: np.ndarray) -> Itera
 
 
 def _is_redrawn(measure: pd.Series, copies: int) -> bool:
-    """Whether a fine measure is the same in every copy for most people, but not for all."""
-    codes = pd.factorize(measure, use_na_sentinel=False)[0]
+    """Whether a fine measure is the same in every copy for most people, and else moves both ways.
+
+    Over a panel's waves, one that changes for only some, such as age or pay, mostly rises.
+    """
+    codes = pd.factorize(measure, sort=True, use_na_sentinel=False)[0]
     shares = np.bincount(codes) / len(codes)
-    return bool(shares @ shares < _RARE_TIES and 0.5 <= _repeated(codes, copies).mean() < 1)
+    if shares @ shares >= _RARE_TIES or _repeated(codes, copies).mean() < 0.5:
+        return False
+    steps = np.diff(codes.reshape(copies, -1), axis=0)
+    fewer, more = sorted([(steps > 0).sum(), (steps < 0).sum()])
+    return bool(2 * fewer > more)
 
 
 def _repeated(values: np.ndarray, copies: int) -> np.ndarray:

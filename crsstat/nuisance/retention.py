@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from crsstat.nuisance.cross_fitting import FOLDS, learning_weights
@@ -13,13 +15,20 @@ from crsstat.parallel import Runtime
 _MOST_WEIGHT = 10.0
 
 
+class Retention(NamedTuple):
+    """Each row's weight, and the share of everyone whose like was hardly ever kept."""
+
+    weights: np.ndarray
+    unmatched_share: float = 0.0
+
+
 def retention_weights(
     matrix: np.ndarray,
     kept: np.ndarray,
     weights: np.ndarray,
     clusters: np.ndarray | None,
     runtime: Runtime,
-) -> np.ndarray:
+) -> Retention:
     """P(kept) / P(kept | x) for each kept row, and 0 for the others.
 
     These are inverse probability weights (Robins, Rotnitzky and Zhao 1994). The chances are
@@ -28,7 +37,7 @@ def retention_weights(
     """
     counted = weights > 0
     if kept[counted].all() or not matrix.shape[1]:
-        return 1.0 * kept
+        return Retention(1.0 * kept)
     units = np.arange(len(kept))
     if clusters is not None:
         # A row whose cluster is unknown is a unit by itself.
@@ -47,5 +56,7 @@ def retention_weights(
         model.add_trees_alone(task.folds)
     chance = model.predict()[:, 0]
     if np.ptp(chance) == 0:
-        return 1.0 * kept
-    return np.asarray(kept * np.minimum(np.average(kept, weights=weights) / chance, _MOST_WEIGHT))
+        return Retention(1.0 * kept)
+    inverse = np.average(kept, weights=weights) / chance
+    unmatched_share = float(np.average(inverse > _MOST_WEIGHT, weights=weights))
+    return Retention(kept * np.minimum(inverse, _MOST_WEIGHT), unmatched_share)

@@ -48,11 +48,11 @@ class LabelledMethod:
 class Candidate:
     """A rule set, judged without the test rows.
 
-    `support` is its share of everyone, as the training, validation and dropped rows show it. That
-    is `growth` times its share of the kept ones. `reach` is its share of the validation rows whose
-    effect is estimated: those with overlap, or the compliers or the treated among them. `benefit`
-    is its effect there, in the direction sought. `lift` is how far that exceeds the effect on all
-    of those rows.
+    `support` is its share of everyone, as the training, validation and dropped rows show it.
+    Counting the dropped rows multiplies the odds of being in it by `odds_ratio`. `reach` is its
+    share of the validation rows whose effect is estimated: those with overlap, or the compliers or
+    the treated among them. `benefit` is its effect there, in the direction sought. `lift` is how
+    far that exceeds the effect on all of those rows.
     """
 
     labelled: LabelledMethod
@@ -62,12 +62,19 @@ class Candidate:
     benefit: float
     lift: float = 0.0
     lift_error: float = math.inf
-    growth: float = 1.0
+    odds_ratio: float = 1.0
 
-    @property
-    def places(self) -> float:
-        """The reach, once the dropped rows count too."""
-        return self.reach * self.growth
+    def with_dropped_rows(self) -> Candidate:
+        """The same if the dropped rows respond as the kept ones on their side of the rules do."""
+        # The lift is the rest's share times the gap between the two sides, and the gap stays.
+        rest_scale = 1 / (1 + self.reach * (self.odds_ratio - 1))
+        return replace(
+            self,
+            reach=self.reach * self.odds_ratio * rest_scale,
+            lift=self.lift * rest_scale,
+            lift_error=self.lift_error * rest_scale,
+            odds_ratio=1.0,
+        )
 
 
 def non_dominated(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -103,8 +110,10 @@ def judge(
         effect = rows.effect(inside)
         leaves_some = (rows.has_overlap & ~inside).any()
         if np.isfinite(effect.value) and leaves_some and not rows.weakness(inside):
-            kept = float(np.average(selected[~study.test], weights=sample.weights[~study.test]))
-            support = sample.account.share_selected(rules, kept)
+            kept_share = float(
+                np.average(selected[~study.test], weights=sample.weights[~study.test])
+            )
+            support = sample.account.share_selected(rules, kept_share)
             lift = effect - overall
             candidates.append(
                 Candidate(
@@ -115,7 +124,7 @@ def judge(
                     benefit=sample.sign * effect.value,
                     lift=sample.sign * lift.value,
                     lift_error=lift.std_error,
-                    growth=support / kept,
+                    odds_ratio=support * (1 - kept_share) / (kept_share * (1 - support)),
                 )
             )
     return candidates
@@ -145,9 +154,9 @@ def _beats_offer(candidate: Candidate, offer: Offer, benefit: float, error: floa
 
     It gains by whom it selects, and loses the overall `benefit` on each place that it leaves.
     """
-    unused = offer.chance - candidate.places
-    gain = candidate.places * candidate.lift - unused * (benefit - offer.cost)
-    noise = math.hypot(candidate.places * candidate.lift_error, unused * error)
+    unused = offer.chance - candidate.reach
+    gain = candidate.reach * candidate.lift - unused * (benefit - offer.cost)
+    noise = math.hypot(candidate.reach * candidate.lift_error, unused * error)
     return gain if gain > _MARGIN * offer.chance * noise else 0.0
 
 
@@ -281,7 +290,7 @@ class Frontier(FrontierTables):
             labelled = chosen.labelled
             settings = replace(analysis.settings, method=labelled.method, limits=labelled.limits)
             analysis = replace(analysis, settings=settings)
-            if not math.isclose(chosen.growth, 1):
+            if not math.isclose(chosen.odds_ratio, 1):
                 reason += f" With the dropped rows, it covers {chosen.support:.1%} of everyone."
             search = Search(
                 chosen.rules, notes=(reason, *labelled.notes), warnings=labelled.warnings
@@ -301,9 +310,10 @@ class Frontier(FrontierTables):
         repays = offer.chance > 0 and benefit > offer.cost
 
         def gain(candidate: Candidate) -> float:
+            whole = candidate.with_dropped_rows()
             if repays:
-                return _beats_offer(candidate, offer, benefit, error)
-            return candidate.places * (candidate.benefit - offer.cost)
+                return _beats_offer(whole, offer, benefit + (candidate.lift - whole.lift), error)
+            return whole.reach * (whole.benefit - offer.cost)
 
         limits = (
             [] if budget is None else [f"within a budget of {100 * budget:g}% of the population"]

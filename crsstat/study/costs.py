@@ -65,6 +65,7 @@ def read_costs(
     *,
     data: pd.DataFrame,
     used: np.ndarray,
+    population: np.ndarray,
     arms: Apart,
 ) -> Costs:
     """Read `cost=`: a number or a column for all arms but the control, or a dict of either."""
@@ -82,7 +83,7 @@ def read_costs(
         amounts[:, arm] = _amounts(given, data, used, arms, stated)
     # A lost row may hold a code for unknown, such as 9999.
     is_outlying = amounts > _FAR_BEYOND * amounts[used].max(axis=0)
-    outlying = tuple(np.unique(amounts[is_outlying]).tolist())
+    outlying = tuple(np.unique(amounts[is_outlying & (population > 0)[:, None]]).tolist())
     amounts[is_outlying] = np.nan
     unknown = np.isnan(amounts)
     amounts = np.where(unknown, np.nanmean(amounts, axis=0), amounts)

@@ -144,7 +144,7 @@ def read_panel(
         sources=long.sources | ({"cluster": None} if clusters is None else {}),
         roles={"start": pd.Series(start), **dict(pd.DataFrame(outcomes, columns=labels).items())},
         marks=_marks(long.marks, units, unit),
-        account=_account(kept, state, frame, long.account.clusters, units),
+        account=_account(kept, state, frame, long.account, units),
     )
     varying = tuple(n for n, c in long.frame.items() if _varies(pd.factorize(c)[0][cells]))
     return sample, Panel(
@@ -342,15 +342,20 @@ def _marks(marks: np.ndarray | None, units: np.ndarray, unit: str) -> np.ndarray
 
 
 def _account(
-    kept: Rows,
-    state: np.ndarray,
-    frame: pd.DataFrame,
-    clusters: np.ndarray | None,
-    units: np.ndarray,
+    kept: Rows, state: np.ndarray, frame: pd.DataFrame, of_rows: Account, units: np.ndarray
 ) -> Account:
     """The account of the units. Of one that left early, nobody knows whether it adopted."""
+
+    def by_unit(values: np.ndarray | None, how: str) -> np.ndarray | None:
+        if values is None:
+            return None
+        return np.asarray(pd.Series(values[units >= 0]).groupby(units[units >= 0]).agg(how))
+
     known = (state[:, 0] == 0) & ~np.isnan(state[:, -1])
-    if clusters is not None:
-        clusters = pd.Series(clusters[units >= 0]).groupby(units[units >= 0]).max().to_numpy()
-    arms = np.where(known, state[:, -1], -1).astype(int)
-    return Account(kept.reasons, arms, frame, clusters=clusters)
+    return Account(
+        reasons=kept.reasons,
+        arms=np.where(known, state[:, -1], -1).astype(int),
+        frame=frame,
+        weights=by_unit(of_rows.weights, "mean"),
+        clusters=by_unit(of_rows.clusters, "max"),
+    )

@@ -15,6 +15,8 @@ _SLIPS = 0.05
 # Fewer disagreements than this could all be absent by luck.
 _LEAST_EXPECTED = 20
 _MOST_VALUES = 20
+# A cell with more rows than this is taken to be a group, and not one person.
+_MOST_ROWS_EACH = 20
 
 
 def copies_of(protected: Collection[str], frame: pd.DataFrame) -> frozenset[str]:
@@ -23,8 +25,8 @@ def copies_of(protected: Collection[str], frame: pd.DataFrame) -> frozenset[str]
     if sources[1:]:
         cells = pd.Series(combined_codes(sources), dtype="category")
         distinct_rows = len(np.unique(combined_codes([column for _, column in frame.items()])))
-        # Cells that single out people who have several rows would determine all their traits.
-        if cells.nunique() <= max(_MOST_VALUES, distinct_rows / 2):
+        # Cells that single out people who have a few rows each would determine all their traits.
+        if cells.nunique() <= max(_MOST_VALUES, distinct_rows / 2, len(frame) / _MOST_ROWS_EACH):
             sources.append(cells)
     return frozenset(
         str(name)

@@ -201,9 +201,10 @@ def test_an_imputed_yes_or_no_does_not_hide_imputations_without_numbers():
     unnumbered = pd.concat(FRAMES, ignore_index=True).eval("y = y > 0")
     with pytest.warns(CRSWarning, match=f"seem to be {M} imputations of {N} people"):
         fit_of(unnumbered, cluster="site")
-    # In waves, a yes or no can last as well, but income is fixed or changes for everyone.
+    # In waves, a yes or no can last as well, but income is fixed, changes for all, or rises.
     fixed = np.tile(FRAMES[0].income, M)
-    for income in (fixed, np.random.default_rng(1).normal(fixed)):
+    raises = np.repeat(range(M), N) * np.tile(IDS % 4 == 0, M)
+    for income in (fixed, np.random.default_rng(1).normal(fixed), fixed + raises):
         assert fit_of(unnumbered.assign(income=income), cluster="site").nobs == M * N
 
 

@@ -14,7 +14,7 @@ def weighted(chance_of, seed, clusters=None):
     matrix = rng.normal(size=(N, 4))
     chance = np.broadcast_to(chance_of(matrix), N)
     kept = rng.random(N) < chance
-    weights = retention_weights(matrix, kept, np.ones(N), clusters, Runtime(seed=seed))
+    weights = retention_weights(matrix, kept, np.ones(N), clusters, Runtime(seed=seed)).weights
     assert not weights[~kept].any()
     return weights[kept], (chance.mean() / chance)[kept]
 

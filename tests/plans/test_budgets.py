@@ -52,6 +52,34 @@ def test_every_budget_is_valued_for_everyone_whoever_was_lost(options):
     assert plan.curve.gain.is_monotonic_increasing
 
 
+def test_a_gap_that_marks_who_gains_and_who_is_lost_is_allowed_for():
+    data = young_gain(others=0.5)
+    data = data.assign(x=data.x.mask(data.young == 1))
+    data.loc[(data.young == 1) & (data.index % 3 > 0), "y"] = np.nan
+    plan = policy("y ~ x | t", data)
+    assert plan.against.estimate[0] == pytest.approx(1, abs=0.1)
+
+
+def test_a_kind_of_people_who_were_all_dropped_gets_a_warning():
+    data = young_gain().assign(site=lambda d: np.array(list("abcd"))[d.index % 4])
+    data.loc[data.site == "a", "y"] = np.nan
+    with pytest.warns(DesignWarning, match="About 25% of people are of a kind"):
+        policy("y ~ young + site | t", data, budget=0.3)
+
+
+def test_a_code_for_the_cost_of_weightless_rows_is_no_fault():
+    data = young_gain().assign(w=lambda d: 1 * (d.index % 10 > 0), price=lambda d: 999 - 997 * d.w)
+    plan = policy("y ~ young | t", data, cost="price", budget=0.5, weights="w")
+    assert plan.predict(data, "chance")[1][data.w > 0].mean() == pytest.approx(0.25)
+
+
+def test_what_many_cells_of_two_protected_columns_determine_is_a_copy():
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({"age": rng.integers(40, 80, 4_000), "man": rng.integers(2, size=4_000)})
+    people["pension"] = 1 * (people.age >= 55 + 10 * people.man)
+    assert copies_of(["age", "man"], people) == {"age", "man", "pension"}
+
+
 def test_a_protected_group_is_reached_as_predict_says_whoever_was_lost():
     data = young_gain(n=6_000).assign(w=lambda d: 1 + d.index % 2)
     data["sex"] = np.where(data.x + data.young > 0.5, "f", "m")

@@ -46,6 +46,32 @@ def test_a_pick_keeps_its_budget_over_everyone_whoever_was_lost(data, options):
         assert low < share < high and float(stated[1]) == pytest.approx(100 * share, abs=1)
 
 
+@pytest.mark.parametrize(
+    ("young", "old", "lost", "picked"),
+    [(1, -0.5, "old", "young == 1"), (2, 0.3, "young", "everyone")],
+)
+def test_a_pick_competes_with_everyone_fairly_whoever_was_lost(young, old, lost, picked):
+    rng, n = np.random.default_rng(0), 8_000
+    data = pd.DataFrame({"young": rng.integers(2, size=n), "t": rng.integers(2, size=n)})
+    data["y"] = rng.normal(data.t * np.where(data.young, young, old), 0.5)
+    data.loc[(data.young == (lost == "young")) & (data.index % 3 > 0), "y"] = np.nan
+    assert str(frontier("y ~ young | t", data).pick(cost=0).rules) == picked
+
+
+@pytest.mark.parametrize(("weight", "has_gap"), [(0, False), (4, True)])
+def test_a_panels_dropped_units_count_in_a_budget_by_their_weights(weight, has_gap):
+    rng, n = np.random.default_rng(0), 2_000
+    units = pd.DataFrame({"id": range(n), "x": rng.random(n), "adopts": rng.integers(2, size=n)})
+    data = units.merge(pd.DataFrame({"year": range(3)}), how="cross")
+    data["t"] = data.adopts * (data.year == 2)
+    is_dropped = ((data.x > 0.5) == has_gap) & (data.id % 2 == 0)
+    data["y"] = rng.normal(2 * data.t * (data.x > 0.5), 0.5)
+    data["w"] = np.where(is_dropped, weight, 1)
+    data.loc[is_dropped & has_gap & (data.year == 1), "y"] = np.nan
+    fit = frontier("y ~ x | t", data, panel=("id", "year"), weights="w").pick(budget=0.55, cost=1.7)
+    assert 0.2 < np.average(fit.predict(data), weights=data.w) < 0.57
+
+
 def test_it_follows_the_true_frontier(curve):
     ours = curve.table.query("method == 'effect'")
     assert ours.support.min() < 0.15 and ours.support.max() > 0.65
