@@ -48,10 +48,13 @@ def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> 
     if plan.budget is None or not len(data):
         return
     costs = np.tile(plan.values["spend"].to_numpy()[1 : 1 + len(plan.arms)], (len(data), 1))
-    for arm, source in enumerate(plan.costs):
-        costs[:, arm] = _known_or(costs[:, arm], data, source)
-    weights = _known_or(np.zeros(len(data)), data, plan.description.weights)
-    weights = weights if weights.any() else np.ones(len(data))
+    for name in dict.fromkeys(source for source in plan.costs if source in data):
+        column = column_of(data, name)
+        amounts = valid_costs(column)
+        yield from _on_unreadable(name, column, amounts)
+        known, arms = ~np.isnan(amounts), np.array(plan.costs) == name
+        costs[np.ix_(known, arms)] = amounts[known, None]
+    weights = _weights_of(data, plan.description.weights)
     spend = float(np.average((chances * costs).sum(axis=1), weights=weights))
     # The most that costs can vary if their mean is the budget (Bhatia and Davis 2000).
     variance = plan.budget * max(costs[chances > 0].max() - plan.budget, 0)
@@ -64,28 +67,23 @@ def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> 
     )
 
 
-def on_unreadable(plan: PlanFindings, data: pd.DataFrame) -> Iterator[str]:
-    """A warning for each cost column of new rows that is too spoilt to check the budget by."""
-    for name in dict.fromkeys(plan.costs if plan.budget is not None else ()):
-        if name not in data:
-            continue
-        column = column_of(data, name)
-        unreadable = column.notna() & np.isnan(valid_costs(column))
-        if unreadable.mean() >= _MATERIAL:
-            example = column[unreadable].iloc[0]
-            yield (
-                f"The cost {name!r} is not a number of 0 or more in "
-                f"{count(int(unreadable.sum()), 'row')}, such as {quote(example)}. "
-                "The mean cost stands in, so the plan may be over its budget unseen. Make them "
-                "numbers."
-            )
+def _on_unreadable(name: str, column: pd.Series, amounts: np.ndarray) -> Iterator[str]:
+    """A warning if too many of a column's values gave no `amounts` to check the budget by."""
+    unreadable = column[column.notna() & np.isnan(amounts)]
+    if len(unreadable) / len(column) >= _MATERIAL:
+        yield (
+            f"The cost {name!r} is not a number of 0 or more in {count(len(unreadable), 'row')}, "
+            f"such as {quote(unreadable.iloc[0])}. The mean cost stands in, so the plan may be "
+            "over its budget unseen. Make them numbers."
+        )
 
 
-def _known_or(defaults: np.ndarray, data: pd.DataFrame, name: str | None) -> np.ndarray:
+def _weights_of(data: pd.DataFrame, name: str | None) -> np.ndarray:
+    """New rows' weights, with 0 for an unknown one. If they have none, all count alike."""
     if name is None or name not in data:
-        return defaults
-    amounts = valid_costs(column_of(data, name))
-    return np.where(np.isnan(amounts), defaults, amounts)
+        return np.ones(len(data))
+    weights = np.nan_to_num(valid_costs(column_of(data, name)))
+    return weights if weights.any() else np.ones(len(data))
 
 
 class Remarks(NamedTuple):

@@ -19,7 +19,7 @@ from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, NewDataWarning, check_choice, check_integer, count, warn
 from crsstat.inference.familiar import Seen
 from crsstat.inference.model import as_seen, select
-from crsstat.mistakes.costs import on_new_rows, on_unreadable
+from crsstat.mistakes.costs import on_new_rows
 from crsstat.parallel import one_thread
 from crsstat.planning import Planner
 from crsstat.records import PlanFindings
@@ -190,7 +190,7 @@ class Plan:
             select(found.rules, data)
         chances = found.chances[first_match(found.rules, data)]
         if newdata is not None:
-            for warning in (*on_unreadable(found, data), *on_new_rows(found, data, chances)):
+            for warning in on_new_rows(found, data, chances):
                 warn(warning, NewDataWarning)
         if type == "chance":
             return pd.DataFrame(chances, index=data.index, columns=list(found.arms))
