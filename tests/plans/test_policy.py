@@ -115,11 +115,15 @@ def test_a_protected_column_is_in_no_rule_and_its_stand_in_shows(data):
     assert by_age["visit"].iloc[0] < 0.02 and by_age["visit"].iloc[-1] > 0.98
     women = plan.predict(data[data.female == 1]).value_counts(normalize=True)
     assert plan.reach.loc[("female", 1), "visit"] == pytest.approx(women["visit"])
-    for name in ("age", "female"):
+    quarters = np.ceil(4 * data.age.rank(method="min", pct=True))
+    for name, levels in (("age", quarters), ("female", data.female)):
         groups = plan.reach.loc[name]
-        assert groups.support @ groups.gain == pytest.approx(plan.gain.estimate, rel=0.05)
-    in_test = data.female[plan.test_rows].value_counts(normalize=True).sort_index().to_numpy()
-    assert in_test @ plan.reach.loc["female"].gain == pytest.approx(plan.gain.estimate)
+        in_all, in_test = (
+            rows.value_counts(normalize=True).sort_index().to_numpy()
+            for rows in (levels, levels[plan.test_rows])
+        )
+        assert groups.support.to_numpy() == pytest.approx(in_all)
+        assert in_test @ groups.gain == pytest.approx(plan.gain.estimate)
 
 
 def biased_trial(blocked, clustered, weighted, confounded):
