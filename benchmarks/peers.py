@@ -22,7 +22,8 @@ from crsstat import CRSWarning, RuleSet, crs, frontier, simulate
 from crsstat.arguments import read_methods
 from crsstat.inference.area import frontier_area
 from crsstat.parallel import one_thread
-from crsstat.results.frontier import Frontier, judge
+from crsstat.results.candidates import judge
+from crsstat.results.frontier import Frontier
 from crsstat.rules import simplify
 
 BASELINES = read_methods(["paper", "vtc", "vtr", "sides", "quint", "greedy-hard", "greedy-soft"])

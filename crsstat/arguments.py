@@ -27,8 +27,8 @@ from crsstat.methods.registry import resolve_limits, resolve_method
 from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
 from crsstat.pipeline import Settings
+from crsstat.results.candidates import LabelledMethod
 from crsstat.results.carrying import judge_given, origins_in, require_test_rows
-from crsstat.results.frontier import LabelledMethod
 from crsstat.results.result import Result
 from crsstat.results.subgroups import Group, Split
 from crsstat.rules import Rule, RuleSet, export

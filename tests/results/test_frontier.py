@@ -15,7 +15,7 @@ from crsstat.cli import main
 from crsstat.inference.area import frontier_area
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.freedom import Noise
-from crsstat.results.frontier import Candidate, non_dominated
+from crsstat.results.candidates import Candidate, non_dominated
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 FORMULA = "y ~ x + z | t"
