@@ -16,7 +16,8 @@ from calibration_designs import DESIGNS, population
 from studies import OUTPUT
 from tabulate import tabulate
 
-from crsstat import CRSWarning, Effect, crs, finishing
+from crsstat import CRSWarning, Effect, crs
+from crsstat.analyses import finishing
 from crsstat.parallel import Runtime
 
 GROUPS = ("subgroup", "overall", "difference")

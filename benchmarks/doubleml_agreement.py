@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat import crs, datasets
-from crsstat.finishing import finish
+from crsstat.analyses.finishing import finish
 from crsstat.results.result import Result
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "files" / "doubleml.json"

@@ -20,7 +20,7 @@ import pandas as pd
 from doubleml_agreement import COVARIATES, REFERENCE, with_regressions
 
 from crsstat import crs, datasets
-from crsstat.finishing import finish
+from crsstat.analyses.finishing import finish
 from crsstat.nuisance.within import group_means
 from crsstat.results.result import Result
 

@@ -13,7 +13,8 @@ import numpy as np
 from calibration import EAGER
 from calibration_designs import DESIGNS, population
 
-from crsstat import CRSWarning, crs, pipeline
+from crsstat import CRSWarning, crs
+from crsstat.analyses import pipeline
 from crsstat.inference.estimates import effect_table
 
 TRAINING, TEST, TEST_SETS = 2_100, 900, 25

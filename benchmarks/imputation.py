@@ -17,7 +17,8 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 from tabulate import tabulate
 
-from crsstat import CRSWarning, RuleSet, crs, pipeline
+from crsstat import CRSWarning, RuleSet, crs
+from crsstat.analyses import pipeline
 from crsstat.inference.estimates import GROUPS
 from crsstat.parallel import Runtime
 

@@ -19,10 +19,10 @@ from studies import CONSTANT_ACIC, OUTPUT, REAL, SCENARIOS, acic, gain_share
 from tabulate import tabulate
 
 from crsstat import CRSWarning, RuleSet, crs, frontier, simulate
+from crsstat.analyses.candidates import judge
 from crsstat.arguments import read_methods
 from crsstat.inference.area import frontier_area
 from crsstat.parallel import one_thread
-from crsstat.results.candidates import judge
 from crsstat.results.frontier import Frontier
 from crsstat.rules import simplify
 

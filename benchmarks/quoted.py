@@ -18,7 +18,7 @@ from tabulate import tabulate
 from truths import helped_and_harmed
 from verdicts import fitted
 
-from crsstat import pipeline
+from crsstat.analyses import pipeline
 from crsstat.parallel import Runtime, one_thread
 
 STRENGTHS = (4, 5, 6)

@@ -8,18 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from crsstat import arguments, finishing, pipeline
+from crsstat import arguments
+from crsstat.analyses import finishing, pipeline
+from crsstat.analyses.carrying import judge_given, origins_in
+from crsstat.analyses.family import (
+    Member,
+    about,
+    analyse_all,
+    check_family_method,
+    fit_family,
+    raise_once,
+)
+from crsstat.analyses.planning import Planner, check_arms
+from crsstat.analyses.preparing import design_for, one_split, read_questions, requests_for
 from crsstat.designs.registry import read_design
 from crsstat.designs.several_arms import SeveralArms
 from crsstat.errors import CRSError, check_number
-from crsstat.family import Member, about, analyse_all, check_family_method, fit_family, raise_once
 from crsstat.formula.terms import caller_scope
 from crsstat.inference.familiar import remember
 from crsstat.methods.protocol import Method
 from crsstat.parallel import Runtime, one_thread
-from crsstat.planning import Planner, check_arms
-from crsstat.preparing import design_for, one_split, read_questions, requests_for
-from crsstat.results.carrying import judge_given, origins_in
 from crsstat.results.family import Results, SubgroupTables
 from crsstat.results.frontier import Frontier, trace_frontier
 from crsstat.results.plan import Plan

@@ -14,6 +14,9 @@ import pandas as pd
 from pandas.api.types import is_list_like
 from pandas.core.groupby import DataFrameGroupBy
 
+from crsstat.analyses.candidates import LabelledMethod
+from crsstat.analyses.carrying import judge_given, origins_in, require_test_rows
+from crsstat.analyses.pipeline import Settings
 from crsstat.columns import as_frame, column_of
 from crsstat.designs.protocol import Design
 from crsstat.errors import CRSError, check_number, memory_errors_named, suggestion
@@ -26,9 +29,6 @@ from crsstat.methods.protocol import Method
 from crsstat.methods.registry import resolve_limits, resolve_method
 from crsstat.nuisance.cross_fitting import Learners
 from crsstat.parallel import Runtime
-from crsstat.pipeline import Settings
-from crsstat.results.candidates import LabelledMethod
-from crsstat.results.carrying import judge_given, origins_in, require_test_rows
 from crsstat.results.result import Result
 from crsstat.results.subgroups import Group, Split
 from crsstat.rules import Rule, RuleSet, export

@@ -16,26 +16,19 @@ BASE = ["errors", "version", "parallel"]
 LAYERS = [
     *BASE,
     *["columns", "rules", "files", "formula", "study", "nuisance", "records", "inference"],
-    *[
-        "methods",
-        "designs",
-        "mistakes",
-        "pipeline",
-        "finishing",
-        "valuing",
-        "planning",
-        "family",
-        "display",
-        "checks",
-        "results",
-        "arguments",
-        "preparing",
-        "api",
-        "cli",
-        "__main__",
-    ],
+    *["methods", "designs", "mistakes", "analyses", "display", "checks", "results"],
+    *["arguments", "api", "cli", "__main__"],
 ]
 APART = ["datasets", "simulation"]
+# All that the rest of the package may know of `designs/`.
+SEAM = {"protocol", "registry", "refusals"}
+EXCEPTIONS = {
+    *("analyses/family.py", "analyses/items.py", "analyses/pipeline.py", "analyses/planning.py"),
+    *("analyses/preparing.py", "api.py", "checks/arms.py", "checks/attrition.py"),
+    *("checks/balance.py", "checks/confounding.py", "checks/diagnostics.py", "checks/evalues.py"),
+    *("checks/sensitivity.py", "mistakes/costs.py", "results/events.py", "results/legacy.py"),
+    "results/survival.py",
+}
 HEAVY = {
     *("matplotlib", "PIL", "docx", "typst", "lxml"),
     *("openpyxl", "xlrd", "pyarrow", "pyreadstat", "rdata", "xarray", "polars"),
@@ -84,7 +77,21 @@ def test_no_modules_import_each_other_even_for_typing():
         for module, path in files.items()
     }
     order = list(TopologicalSorter(needs).static_order())
-    assert order.index("crsstat.pipeline") < order.index("crsstat.api")
+    assert order.index("crsstat.analyses.pipeline") < order.index("crsstat.api")
+
+
+def outside_designs():
+    return [path for path in PACKAGE.rglob("*.py") if part_of(path) != "designs"]
+
+
+def test_no_module_outside_designs_imports_a_concrete_design():
+    importers = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in outside_designs()
+        for name in imports(path)
+        if name.startswith("crsstat.designs") and name.split(".")[2] not in SEAM
+    }
+    assert importers == EXCEPTIONS
 
 
 def test_only_formula_uses_formulaic():

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from crsstat.analyses.pipeline import Analysis
 from crsstat.checks.base import Check
-from crsstat.designs.block_comparison import assigned_units
-from crsstat.designs.blocks import assignment_for
+from crsstat.designs.blocks.assignment import assignment_for
+from crsstat.designs.blocks.even import assigned_units
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Nuisance
 from crsstat.designs.two_arm import TwoArms
@@ -23,7 +24,6 @@ from crsstat.inference.trimming import FIGURES, Resampler, Trimmed, critical_for
 from crsstat.nuisance.cross_fitting import Shared
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis
 from crsstat.records import AttritionFindings, Findings
 from crsstat.study.account import Account
 from crsstat.study.assigned import gap_columns

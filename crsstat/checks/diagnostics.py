@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from crsstat.analyses.pipeline import Analysis
 from crsstat.checks import balance
 from crsstat.checks.arms import arms_for
 from crsstat.checks.base import Check
@@ -19,7 +20,6 @@ from crsstat.inference import estimates
 from crsstat.inference.estimates import critical_value
 from crsstat.inference.hotelling import HotellingTest
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis
 from crsstat.records import POWER, DiagnosticFindings, Findings
 from crsstat.rules import RuleSet
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat import finishing
+from crsstat.analyses import finishing
+from crsstat.analyses.pipeline import Analysis
 from crsstat.checks import moderators, sorting
 from crsstat.checks.base import Check
 from crsstat.display.pages.heterogeneity import heterogeneity_section
@@ -19,7 +20,6 @@ from crsstat.formula.terms import columns_in
 from crsstat.inference.verdict import headline_p_value, is_confirmed
 from crsstat.nuisance.user_learners import check_learner
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis
 from crsstat.records import REUSED, Findings, HeterogeneityFindings, Variation
 
 DEFAULT_GROUPS = 4

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import orth
 
-from crsstat.designs.items import joint_test
+from crsstat.analyses.items import joint_test
+from crsstat.analyses.pipeline import Analysis
 from crsstat.errors import CRSError, listing
 from crsstat.formula.matrix import NO_LEVEL, Matrix, learn_matrix_spec
 from crsstat.formula.terms import Term, columns_in, read_terms
@@ -19,7 +20,6 @@ from crsstat.inference.projection import slopes_on
 from crsstat.inference.stepdown import romano_wolf
 from crsstat.methods.effect.trends import varies_enough
 from crsstat.methods.protocol import Training
-from crsstat.pipeline import Analysis
 
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 COLUMNS += ["df", "p_adjusted", "column"]

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat import pipeline
+from crsstat.analyses import pipeline
+from crsstat.analyses.pipeline import Analysis
 from crsstat.checks import confounding, evalues
 from crsstat.checks.arms import arms_for
 from crsstat.checks.balance import arm_balance, described_columns, joint_test
@@ -22,7 +23,6 @@ from crsstat.errors import CRSError, suggestion
 from crsstat.formula.terms import columns_in
 from crsstat.inference.estimates import Estimate, critical_value
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis
 from crsstat.records import BALANCED, Findings, SensitivityFindings
 from crsstat.study.study import Study
 

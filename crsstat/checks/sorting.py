@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.analyses.pipeline import Analysis
 from crsstat.checks import balance
 from crsstat.columns import is_levels
 from crsstat.designs.protocol import Caution
@@ -24,7 +25,6 @@ from crsstat.methods.effect.space import MIN_ARM_ROWS
 from crsstat.methods.effect.trends import trends_of
 from crsstat.methods.protocol import Training
 from crsstat.nuisance.effect_learner import predicted_effect
-from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 
 FOLDS = 5

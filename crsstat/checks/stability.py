@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from crsstat import pipeline
+from crsstat.analyses import pipeline
+from crsstat.analyses.pipeline import Analysis, Settings
 from crsstat.checks.base import Check
 from crsstat.designs.protocol import Design
 from crsstat.display.pages.stability import stability_section
@@ -18,7 +19,6 @@ from crsstat.errors import CRSError, check_integer, count, warn
 from crsstat.inference import estimates
 from crsstat.inference.medians import across_splits
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis, Settings
 from crsstat.records import Findings, StabilityFindings
 from crsstat.rules import Rule, RuleSet
 from crsstat.rules.condition import COMPARISONS

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.designs.assignment import Assignment
-from crsstat.designs.blocks import Blocks
+from crsstat.designs.blocks.assignment import Blocks
 from crsstat.designs.instrument import Compliers, compliance
 from crsstat.designs.protocol import Caution, Design, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms

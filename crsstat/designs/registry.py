@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import pandas as pd
 
 from crsstat.designs.assignment import Assignment
-from crsstat.designs.blocks import assignment_for, block_roles
-from crsstat.designs.durations import Durations, checked_horizon
+from crsstat.designs.blocks.assignment import assignment_for, block_roles
+from crsstat.designs.duration.design import Durations, checked_horizon
 from crsstat.designs.instrument import Instrument
-from crsstat.designs.on_treated import OnTreated
+from crsstat.designs.panel.design import Staggered
 from crsstat.designs.protocol import Design
 from crsstat.designs.several_arms import SeveralArms
-from crsstat.designs.staggered import Staggered
+from crsstat.designs.treated import OnTreated
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError
 from crsstat.formula.parts import EVENT, TAKE_UP

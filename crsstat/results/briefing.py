@@ -5,6 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 
+from crsstat.analyses.finishing import Fit
+from crsstat.analyses.pipeline import Analysis
 from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
 from crsstat.checks.diagnostics import diagnose
@@ -22,10 +24,8 @@ from crsstat.display.pages.heterogeneity import heterogeneity_section
 from crsstat.display.pages.sensitivity import sensitivity_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
-from crsstat.finishing import Fit
 from crsstat.inference.verdict import as_concluded, is_confirmed, rests_on_all_rows
 from crsstat.mistakes.attrition import is_material
-from crsstat.pipeline import Analysis
 from crsstat.records import Findings, SensitivityFindings, SubgroupFindings
 from crsstat.results import events, survival
 from crsstat.results.frontier_tables import FrontierTables, frontier_sections

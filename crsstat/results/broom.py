@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.analyses.pipeline import Analysis
 from crsstat.errors import CRSError, check_choice, listing
 from crsstat.inference.model import Model, select
 from crsstat.inference.verdict import as_concluded, headline_p_value, is_confirmed, quoted, verdict
-from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 from crsstat.study.imputations import agreed
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from crsstat.designs.cohorts import Cohorts
+from crsstat.analyses.pipeline import Analysis
+from crsstat.designs.panel.cohorts import Cohorts
 from crsstat.display import naming
 from crsstat.display.figures.events import event_figure
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import effect_table
 from crsstat.inference.verdict import as_concluded, rests_on_all_rows
-from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 
 if TYPE_CHECKING:

@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from crsstat.analyses.family import about
 from crsstat.checks.heterogeneity import DEFAULT_GROUPS, Heterogeneity
 from crsstat.display.brief.family import family_brief
 from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.pages.family import summarise_family, summarise_sections, summarise_tables
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, suggestion
-from crsstat.family import about
 from crsstat.formula.parts import unticked
 from crsstat.inference.verdict import (
     VARIES,

@@ -9,16 +9,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from crsstat import finishing, pipeline
-from crsstat.errors import CRSError, check_choice, check_number
-from crsstat.finishing import Fit
-from crsstat.inference import estimates
-from crsstat.inference.area import AREA_RANGE, frontier_area
-from crsstat.methods.protocol import Search, Sweep, Training
-from crsstat.parallel import Runtime, one_thread
-from crsstat.pipeline import Analysis
-from crsstat.records import FrontierFindings, Offer
-from crsstat.results.candidates import (
+from crsstat.analyses import finishing, pipeline
+from crsstat.analyses.candidates import (
     MARGIN,
     Candidate,
     LabelledMethod,
@@ -28,6 +20,14 @@ from crsstat.results.candidates import (
     non_dominated,
     overall_benefit,
 )
+from crsstat.analyses.finishing import Fit
+from crsstat.analyses.pipeline import Analysis
+from crsstat.errors import CRSError, check_choice, check_number
+from crsstat.inference import estimates
+from crsstat.inference.area import AREA_RANGE, frontier_area
+from crsstat.methods.protocol import Search, Sweep, Training
+from crsstat.parallel import Runtime, one_thread
+from crsstat.records import FrontierFindings, Offer
 from crsstat.results.frontier_tables import FrontierTables
 from crsstat.results.result import Result, announced
 from crsstat.rules import RuleSet, simplify

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from crsstat.designs.staggered import DIVERGED, GROUPS_DIVERGED
+from crsstat.designs.panel.design import DIVERGED, GROUPS_DIVERGED
 from crsstat.designs.two_arm import two_arm_wording
 from crsstat.records import AllRows, Description, Findings, Part, PlanFindings, SearchTest, Wording
 from crsstat.rules import RuleSet

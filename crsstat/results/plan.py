@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from crsstat.analyses.planning import Planner
 from crsstat.columns import Value, as_frame
 from crsstat.display.brief.plan import plan_brief
 from crsstat.display.brief.report import checked_unit, report_path, write_report
@@ -21,7 +22,6 @@ from crsstat.inference.familiar import Seen
 from crsstat.inference.model import as_seen, select
 from crsstat.mistakes.costs import on_new_rows
 from crsstat.parallel import one_thread
-from crsstat.planning import Planner
 from crsstat.records import PlanFindings
 from crsstat.results import lottery, saving
 from crsstat.rules import export

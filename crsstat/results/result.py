@@ -13,7 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from crsstat import finishing
+from crsstat.analyses import finishing
+from crsstat.analyses.carrying import Origin, origin_of
+from crsstat.analyses.finishing import Fit
+from crsstat.analyses.pipeline import Analysis
 from crsstat.checks import certainty
 from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
@@ -31,15 +34,12 @@ from crsstat.display.pages.offer import undrawn
 from crsstat.display.pages.summary import summarise
 from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, check_choice, check_number, warn
-from crsstat.finishing import Fit
 from crsstat.inference.model import Model, select
 from crsstat.inference.verdict import is_confirmed, quoted, verdict
 from crsstat.methods.protocol import Search
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 from crsstat.results import briefing, broom, events, saving, survival
-from crsstat.results.carrying import Origin, origin_of
 from crsstat.results.frontier_tables import FrontierTables
 from crsstat.results.subgroups import Subgroups
 from crsstat.rules import Rule, RuleSet

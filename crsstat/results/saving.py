@@ -16,12 +16,12 @@ from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 import numpy as np
 import pandas as pd
 
+from crsstat.analyses.finishing import Fit
 from crsstat.columns import Value
 from crsstat.display.pages.plan import summarise_plan
 from crsstat.display.pages.summary import summarise
 from crsstat.errors import CRSError, CRSWarning, plain_of
 from crsstat.files.writing import write_atomically
-from crsstat.finishing import Fit
 from crsstat.formula.expression import Expression
 from crsstat.formula.matrix import Encoding, MatrixSpec
 from crsstat.inference.familiar import Seen

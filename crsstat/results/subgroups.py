@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from crsstat import pipeline
+from crsstat.analyses import pipeline
+from crsstat.analyses.pipeline import Analysis
 from crsstat.checks.base import Presentable, refuse_other_question
 from crsstat.display.pages.subgroups import subgroups_section
 from crsstat.display.section import Section
@@ -23,7 +24,6 @@ from crsstat.methods.halves import split_each
 from crsstat.mistakes.attrition import across_groups
 from crsstat.mistakes.undecided import ENOUGH_ROWS, on_undecided, undecided
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis
 from crsstat.records import Findings, SubgroupFindings
 from crsstat.rules import Condition, RuleSet
 from crsstat.study.study import Study, plan_study

@@ -5,12 +5,12 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING
 
-from crsstat.designs.durations import Survivors
+from crsstat.analyses.pipeline import Analysis
+from crsstat.designs.duration.design import Survivors
 from crsstat.display import naming
 from crsstat.display.figures.survival import survival_figure
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
-from crsstat.pipeline import Analysis
 from crsstat.records import Findings
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
 from statsmodels.stats.contingency_tables import Table2x2
 
-from crsstat import CRSError, crs, datasets, etable, frontier, load, pipeline, subgroups
+from crsstat import CRSError, crs, datasets, etable, frontier, load, subgroups
+from crsstat.analyses import pipeline
 from crsstat.display.pages.conclusion import conclusion
 from crsstat.inference.selection import Allowance, NullScores, constant_effect_p_values
 from crsstat.inference.verdict import verdict

@@ -4,7 +4,8 @@ import pytest
 from check_cases import FORMULA, LINEAR, study
 from scipy import stats
 
-from crsstat import CRSError, CRSWarning, RuleSet, crs, frontier, pipeline
+from crsstat import CRSError, CRSWarning, RuleSet, crs, frontier
+from crsstat.analyses import pipeline
 from crsstat.inference.medians import across_splits
 from crsstat.parallel import Runtime
 

@@ -12,8 +12,8 @@ from scipy.special import expit
 from study_cases import REFERENCE
 
 from crsstat import CRSError, CRSWarning, Effect, crs, frontier, load
-from crsstat.designs.block_comparison import BlockComparison
-from crsstat.designs.uneven_blocks import UnevenBlocks
+from crsstat.designs.blocks.even import BlockComparison
+from crsstat.designs.blocks.uneven import UnevenBlocks
 from crsstat.inference.conditional_logit import conditional_chances
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")

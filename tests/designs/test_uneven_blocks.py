@@ -9,7 +9,7 @@ from block_cases import blocked, is_near
 from numpy.testing import assert_allclose
 
 from crsstat import crs
-from crsstat.designs.uneven_blocks import UnevenBlocks
+from crsstat.designs.blocks.uneven import UnevenBlocks
 from crsstat.nuisance.leave_out import OtherUnits, predicted_by_others
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")

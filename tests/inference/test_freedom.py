@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from crsstat.designs.block_comparison import BlockComparison
+from crsstat.designs.blocks.even import BlockComparison
 from crsstat.designs.comparison import Comparison
 
 SITES = np.repeat(np.arange(31), [100] + [10] * 30)

@@ -11,11 +11,11 @@ import pytest
 from design_cases import DESIGNS
 
 from crsstat import CRSError, CRSWarning, Paper, RuleSet, VirtualTwins, crs, etable, frontier, load
+from crsstat.analyses.candidates import Candidate, non_dominated
 from crsstat.cli import main
 from crsstat.inference.area import frontier_area
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.freedom import Noise
-from crsstat.results.candidates import Candidate, non_dominated
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 FORMULA = "y ~ x + z | t"

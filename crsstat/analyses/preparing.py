@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.analyses.family import about
 from crsstat.designs.imputed import Imputed
 from crsstat.designs.protocol import Design
 from crsstat.designs.registry import read_design
 from crsstat.errors import CRSError, suggestion
-from crsstat.family import about
 from crsstat.formula.parts import check_form, one_for_each_outcome, unticked
 from crsstat.parallel import Runtime
 from crsstat.records import Key

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
-from crsstat.designs.block_comparison import BlockComparison, cells_of
+from crsstat.designs.blocks.even import BlockComparison, cells_of
 from crsstat.designs.comparison import Comparison
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.scores import Contrast

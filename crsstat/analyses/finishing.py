@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crsstat import pipeline
+from crsstat.analyses import pipeline
+from crsstat.analyses.pipeline import Analysis, Tables
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import effect_table
 from crsstat.inference.model import Model
 from crsstat.inference.selection import Allowance, NullScores
 from crsstat.methods.effect.method import variation_without_search
 from crsstat.methods.protocol import Search, TestedSearch
-from crsstat.pipeline import Analysis, Tables
 from crsstat.records import PRE_SPECIFIED, AllRows, Findings, SearchTest, Variation
 from crsstat.rules import RuleSet, simplify
 from crsstat.study.study import plan_study

@@ -12,6 +12,9 @@ import pandas as pd
 
 from crsstat.designs.breakdown import tabulate_parts
 from crsstat.designs.comparison import FEW_EVENTS, Comparison
+from crsstat.designs.duration.censoring import FollowUp
+from crsstat.designs.duration.frailty import Frailties, with_frailties
+from crsstat.designs.duration.hazards import Baseline, log_risks
 from crsstat.designs.protocol import Caution, Estimator, Nuisance
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError, DesignWarning, check_number, count
@@ -20,11 +23,8 @@ from crsstat.formula.parts import EVENT
 from crsstat.inference.estimates import Estimate, weighted_sum
 from crsstat.inference.gamma import Rows
 from crsstat.inference.variance import renumbered
-from crsstat.nuisance.censoring import FollowUp
 from crsstat.nuisance.cross_fitting import Learners, learning_weights
 from crsstat.nuisance.ensemble import Task
-from crsstat.nuisance.frailty import Frailties, with_frailties
-from crsstat.nuisance.hazards import Baseline, log_risks
 from crsstat.nuisance.learners import make_features
 from crsstat.parallel import Runtime
 from crsstat.records import Breakdown, Description, Part, Wording

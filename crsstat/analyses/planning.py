@@ -9,7 +9,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from crsstat import pipeline
+from crsstat.analyses import pipeline
+from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.valuing import Choice, Valuation
 from crsstat.designs.comparison import FEW_EVENTS, FEW_ROWS, effective_size, rarer_outcomes
 from crsstat.designs.several_arms import SeveralArms
 from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count, listing, quote
@@ -30,7 +32,6 @@ from crsstat.mistakes.costs import (
     on_unweighted,
 )
 from crsstat.nuisance.retention import Retention, retention_weights
-from crsstat.pipeline import Analysis
 from crsstat.records import PlanFindings
 from crsstat.rules import RuleSet, simplify
 from crsstat.rules.ordered import first_match
@@ -38,7 +39,6 @@ from crsstat.study.costs import Costs
 from crsstat.study.protected import determines
 from crsstat.study.sample import Sample
 from crsstat.study.split import MIN_HELD_OUT_ROWS, MIN_TRAINING_ROWS
-from crsstat.valuing import Choice, Valuation
 
 _BUDGETS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
 

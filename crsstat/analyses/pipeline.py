@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.analyses.items import item_designs, on_same_rows, tabulate_items
 from crsstat.designs.imputed import Imputed
-from crsstat.designs.items import item_designs, on_same_rows, tabulate_items
 from crsstat.designs.protocol import Design, Estimator, Nuisance
 from crsstat.errors import CRSWarning, DataWarning, DesignWarning, joined_doubts, warn
 from crsstat.inference import estimates, notes, rubin

@@ -10,12 +10,13 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from crsstat import finishing, pipeline
+from crsstat.analyses import finishing, pipeline
+from crsstat.analyses.finishing import Fit
+from crsstat.analyses.pipeline import Analysis, Settings
 from crsstat.designs.imputed import Imputed
 from crsstat.designs.protocol import Design
 from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError, prefixed
-from crsstat.finishing import Fit
 from crsstat.inference.estimates import Estimate, effect_table
 from crsstat.inference.stepdown import aligned, romano_wolf
 from crsstat.inference.verdict import as_concluded, rules_p_value
@@ -27,7 +28,6 @@ from crsstat.methods.effect.space import Space
 from crsstat.methods.protocol import Method, Search
 from crsstat.nuisance.cross_fitting import PROPENSITY, Shared
 from crsstat.parallel import one_thread
-from crsstat.pipeline import Analysis, Settings
 from crsstat.records import Joint, Key, key_text
 from crsstat.study.study import Study, plan_study
 

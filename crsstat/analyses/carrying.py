@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crsstat.analyses.pipeline import Analysis, Settings
 from crsstat.designs.protocol import Design
 from crsstat.errors import CRSError, ReusedRowsWarning, count
-from crsstat.pipeline import Analysis, Settings
 from crsstat.records import CARRIED, PRE_SPECIFIED, REUSED, Findings
 from crsstat.rules import RuleSet
 from crsstat.study.matching import find_rows

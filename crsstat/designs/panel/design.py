@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from crsstat.designs.cohorts import Cohorts, column_means, windows
 from crsstat.designs.comparison import Comparison
-from crsstat.designs.on_treated import OnTreated
+from crsstat.designs.panel.cohorts import Cohorts, column_means, windows
+from crsstat.designs.panel.paths import cohort_chances, predicted_paths, standardised
 from crsstat.designs.protocol import Doubts, Nuisance
+from crsstat.designs.treated import OnTreated
 from crsstat.errors import AttritionWarning, DesignWarning, count, listing
 from crsstat.formula.matrix import Matrix, MatrixSpec
 from crsstat.inference.estimates import Estimate
@@ -19,7 +20,6 @@ from crsstat.inference.gamma import Rows
 from crsstat.inference.model import Model
 from crsstat.nuisance.cross_fitting import Learners, learning_weights
 from crsstat.nuisance.ensemble import Task
-from crsstat.nuisance.paths import cohort_chances, predicted_paths, standardised
 from crsstat.parallel import Runtime
 from crsstat.records import Part, Wording
 from crsstat.rules import RuleSet

@@ -12,17 +12,17 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from crsstat.designs.assignment import Assignment
-from crsstat.designs.block_comparison import (
+from crsstat.designs.blocks.even import (
     BlockComparison,
     arm_sizes,
     assigned_units,
     cells_of,
     kept_whole,
 )
+from crsstat.designs.blocks.uneven import UnevenBlocks, among_weighted, once_each
+from crsstat.designs.blocks.unevenness import is_uneven
 from crsstat.designs.comparison import Comparison
 from crsstat.designs.protocol import Nuisance, left_out
-from crsstat.designs.uneven_blocks import UnevenBlocks, among_weighted, once_each
-from crsstat.designs.unevenness import is_uneven
 from crsstat.errors import CRSError, DesignWarning, count, listing
 from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term, columns_in, ordered_terms

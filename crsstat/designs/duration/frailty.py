@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crsstat.nuisance.hazards import Baseline
+from crsstat.designs.duration.hazards import Baseline
 
 # The log risks that a block can have. A finer step would be rounded away in the curves.
 _LEVELS = np.linspace(-4, 4, 41)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from crsstat.designs.block_comparison import BlockComparison, arm_sizes, cells_of
-from crsstat.designs.uneven_blocks import UnevenBlocks
+from crsstat.designs.blocks.even import BlockComparison, arm_sizes, cells_of
+from crsstat.designs.blocks.uneven import UnevenBlocks
 from crsstat.nuisance.within import group_means
 from crsstat.study.fixed_effects import has_every_arm
 from crsstat.study.sample import Sample

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from crsstat.analyses.pipeline import Analysis
 from crsstat.methods.protocol import Limits, Method
-from crsstat.pipeline import Analysis
 from crsstat.records import Offer
 from crsstat.rules import RuleSet
 

@@ -1,0 +1,1 @@
+"""The steps of each analysis. They know a design only through its scores."""

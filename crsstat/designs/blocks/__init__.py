@@ -1,0 +1,1 @@
+"""Treatment assigned within blocks, which any design can have."""

@@ -1,0 +1,1 @@
+"""The time until an event, with censoring."""

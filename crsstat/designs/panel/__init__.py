@@ -1,0 +1,1 @@
+"""Differences in differences on long data."""
