@@ -73,7 +73,7 @@ def one_data_set(variants, job):
     with warnings.catch_warnings(action="ignore", category=CRSWarning):
         split = crs("y ~ . | treat", study.data, rules="", test=0.3, seed=seed, **study.options)
     analysis, runtime = split._analysis, Runtime(seed)
-    training, everyone = analysis.training(), analysis.pooled.training()
+    training, everyone = analysis.training(), analysis.on_all_rows.training()
     null_scores, nulls = method.null_scores, {}
 
     def drawn_once(searches, alpha, runtime):

@@ -46,7 +46,7 @@ def one_repeat(cell, seed):
         row[group] = float(got.conf_low <= truth <= got.conf_high) if known else np.nan
         row[f"{group} z"] = (got.estimate - truth) / got.std_error
     row["significant"] = bool(fit.effects.loc["difference", "p_value"] < 0.05)
-    row["warned"] = any("interval" in warning for warning in findings.warnings)
+    row["warned"] = any("interval" in warning.text for warning in findings.warnings)
     return row
 
 

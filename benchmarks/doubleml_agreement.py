@@ -21,6 +21,7 @@ import pandas as pd
 
 from crsstat import crs, datasets
 from crsstat.analyses.finishing import finish
+from crsstat.inference.arms import both_chances
 from crsstat.results.result import Result
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "files" / "doubleml.json"
@@ -48,12 +49,11 @@ def with_regressions(fit: Result) -> Result:
     )
     nuisance = replace(
         analysis.nuisance,
-        propensity=sm.Logit(sample.treated.astype(float), design).fit(disp=0).predict(),
-        control_mean=control_mean,
-        treated_mean=treated_mean,
+        chance=both_chances(sm.Logit(1.0 * sample.treated, design).fit(disp=0).predict()),
+        predicted=np.column_stack([control_mean, treated_mean]),
         has_overlap=np.ones(len(sample), dtype=bool),
     )
-    return Result(finish(replace(analysis, nuisance=nuisance), fit.search), [data])
+    return Result(finish(replace(analysis, nuisances=(nuisance,)), fit.search), [data])
 
 
 def ours(fit: Result) -> dict[str, Any]:
@@ -69,7 +69,7 @@ def theirs(fit: Result) -> dict[str, Any]:
     from doubleml.utils import DMLDummyClassifier, DMLDummyRegressor
 
     analysis, data = fit._rows("The comparison")
-    test, figures = analysis.test, {}
+    test, figures = analysis.test.arms, {}
     for group, rows in (
         ("subgroup", fit.rules.mask(data) & test.has_overlap),
         ("overall", test.has_overlap),
@@ -81,7 +81,11 @@ def theirs(fit: Result) -> dict[str, Any]:
             DMLDummyClassifier(),
             normalize_ipw=True,
         )
-        given = {"ml_g0": test.control_mean, "ml_g1": test.treated_mean, "ml_m": test.propensity}
+        given = {
+            "ml_g0": test.predicted[:, 0],
+            "ml_g1": test.predicted[:, 1],
+            "ml_m": test.propensity,
+        }
         model.fit(external_predictions={"d": {k: v[rows, None] for k, v in given.items()}})
         # DoubleML's level is one-sided.
         model.sensitivity_analysis(level=0.975)

@@ -39,7 +39,7 @@ def fit_with_regressions(design: str) -> Result:
     matrix, offered = sm.add_constant(data[COVARIATES]), data["e401k"] == 1
     took = sm.Logit(data["p401k"][offered], matrix[offered]).fit(disp=0).predict(matrix)
     nuisance, inside = analysis.nuisance, fit.rules.mask(data)
-    weights = analysis.design.comparison(nuisance, analysis.study.test).balancing
+    weights = analysis.test.arms.balancing
 
     def levelled(mean: np.ndarray, column: str, arm: pd.Series) -> np.ndarray:
         residual = (data[column] - mean).to_numpy()
@@ -47,11 +47,12 @@ def fit_with_regressions(design: str) -> Result:
 
     nuisance = replace(
         nuisance,
-        control_mean=levelled(nuisance.control_mean, "nettfa", ~offered),
-        treated_mean=levelled(nuisance.treated_mean, "nettfa", offered),
-        further={"take-up": np.column_stack([0 * took, levelled(took, "p401k", offered)])},
+        predicted=np.column_stack(
+            [levelled(nuisance.predicted[:, k], "nettfa", offered == k) for k in (0, 1)]
+        ),
+        further={"took": np.column_stack([0 * took, levelled(took, "p401k", offered)])},
     )
-    return Result(finish(replace(analysis, nuisance=nuisance), fit.search), [data])
+    return Result(finish(replace(analysis, nuisances=(nuisance,)), fit.search), [data])
 
 
 def theirs(design: str, fit: Result) -> dict[str, dict[str, float]]:
@@ -61,7 +62,7 @@ def theirs(design: str, fit: Result) -> dict[str, dict[str, float]]:
 
     analysis, data = fit._rows("The comparison")
     nuisance, inside, figures = analysis.nuisance, fit.rules.mask(data), {}
-    given = {"ml_g0": nuisance.control_mean, "ml_g1": nuisance.treated_mean}
+    given = {"ml_g0": nuisance.predicted[:, 0], "ml_g1": nuisance.predicted[:, 1]}
     given["ml_m"] = nuisance.propensity
     learners = DMLDummyRegressor(), DMLDummyClassifier()
     for group, rows in {"subgroup": inside, "rest": ~inside, "overall": inside | ~inside}.items():
@@ -71,7 +72,7 @@ def theirs(design: str, fit: Result) -> dict[str, dict[str, float]]:
         if design == "instrument":
             arrays = doubleml.DoubleMLData.from_arrays(x, y, took, offer)
             model = doubleml.DoubleMLIIVM(arrays, *learners, DMLDummyClassifier())
-            given["ml_r0"], given["ml_r1"] = nuisance.further["take-up"].T
+            given["ml_r0"], given["ml_r1"] = nuisance.further["took"].T
         else:
             arrays = doubleml.DoubleMLData.from_arrays(x, y, offer)
             model = doubleml.DoubleMLIRM(arrays, *learners, score="ATTE")

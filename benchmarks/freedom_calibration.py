@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import stdtrit
 from tabulate import tabulate
 
-from crsstat.designs.comparison import Comparison
+from crsstat.inference.arms import Arms
+from crsstat.inference.variance import Variance
 
 SIZES = {
     "30 log-normal sizes": lambda rng: np.maximum(rng.lognormal(3.3, 1, 30), 2).astype(int),
@@ -28,8 +29,11 @@ KINDS = {
 
 
 def compared(outcome, treated, clusters=None):
-    zero = np.zeros(len(outcome))
-    return Comparison(outcome, treated, zero + 1, clusters, zero + 0.5, zero, zero, zero == 0)
+    halves = np.full((len(outcome), 2), 0.5)
+    ones = np.ones(len(outcome))
+    return Arms(
+        1 * treated, outcome, 0 * halves, halves, ones, ones > 0, Variance(clusters, clusters)
+    )
 
 
 def clustered(rng, sizes, whole, levels, effects):

@@ -12,6 +12,7 @@ import json
 import math
 import re
 import tempfile
+import traceback
 import warnings
 from functools import cache
 from pathlib import Path
@@ -101,6 +102,8 @@ def record(design):
                 cell = outputs(call(), Path(path))
             except CRSError as error:
                 cell = {"refused": str(error)}
+            except Exception:
+                cell = {"crashed": traceback.format_exc(limit=-2)}
         cell["warnings"] = [f"{w.category.__name__}: {w.message}" for w in caught]
         cells[f"{design} / {name}"] = cell
     return cells

@@ -33,7 +33,7 @@ def covered(design, everyone, seed):
     inside, selected = rules.mask(everyone.data), rules.mask(draw.data)
     truth = everyone.effect[inside].mean() - everyone.effect[~inside].mean()
     for rows in (part == number for number in range(TEST_SETS)):
-        estimator = analysis.design.estimator(analysis.nuisance, rows)
+        estimator = analysis.scores(rows)
         estimates = list(estimator.subgroup_effects(selected[rows]).values())
         found = effect_table(estimates, 0.05, estimator.reference(estimates)).iloc[-1]
         yield found.conf_low <= truth <= found.conf_high

@@ -54,7 +54,7 @@ def peer_answer(peer, analysis, table):
     outcome = sample.outcome
     if peer == "optimal":
         outcome = np.zeros(len(sample))
-        arms = analysis.design.comparison(analysis.nuisance, train)
+        arms = analysis.scores(train).arms
         outcome[train] = arms.row_scores(np.ones(len(arms), dtype=bool))
     return run_peer(peer, table, outcome, sample.treated, train, seed, study.test)
 
@@ -141,9 +141,9 @@ def real(name, study, seed):
 
 def ranking_area(test, ranking):
     supports = np.linspace(0.1, 0.7, 7)
-    cuts = np.quantile(ranking[test.has_overlap], 1 - supports)
+    cuts = np.quantile(ranking[test.arms.has_overlap], 1 - supports)
     effects = [test.effect(ranking >= cut) for cut in cuts]
-    return frontier_area(supports, effects, test.effect(test.has_overlap)).value
+    return frontier_area(supports, effects, test.effect(test.arms.has_overlap)).value
 
 
 def show(title, results, column, errors=True):

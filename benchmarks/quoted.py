@@ -18,7 +18,7 @@ from tabulate import tabulate
 from truths import helped_and_harmed
 from verdicts import fitted
 
-from crsstat.analyses import pipeline
+from crsstat.analyses.analysis import analyse
 from crsstat.parallel import Runtime, one_thread
 
 STRENGTHS = (4, 5, 6)
@@ -82,7 +82,7 @@ def one_study(first_seed, name):
         split = fit._analysis
         settings = replace(split.settings, runtime=Runtime(seed, fold_seed=seed))
         with one_thread():
-            refolded = pipeline.analyse(split.study, split.design, settings).pooled
+            refolded = analyse(split.study, split.designs, settings).on_all_rows
             by_folds.append(refolded.test.overall().value)
     estimates, errors = np.array(by_seed, dtype=float).T
     spreads = {"Seeds": estimates.std(ddof=1), "Seeds and folds": np.std(by_folds, ddof=1)}

@@ -91,7 +91,7 @@ def strata_run(cell, rng, seed):
     data, options = SURVEYS[cell](rng, gap=GAP)
     fit = crs("y ~ 1 | t", data, rules=STATED, test=0.3, seed=seed, **options)
     truths = [EFFECT + GAP, EFFECT, EFFECT + GAP / 2, GAP]
-    whole = fit._analysis.pooled.test.subgroup_effects((data.x0 > 0).to_numpy())
+    whole = fit._analysis.on_all_rows.test.subgroup_effects((data.x0 > 0).to_numpy())
     return covered(effect_table(list(whole.values()), 0.05, "t"), truths) + covered(
         fit.effects, truths
     )

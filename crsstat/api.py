@@ -6,23 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+from pandas.api.types import is_list_like
 
 from crsstat import arguments
-from crsstat.analyses import finishing, pipeline
-from crsstat.analyses.carrying import judge_given, origins_in
-from crsstat.analyses.family import (
-    Member,
-    about,
-    analyse_all,
-    check_family_method,
-    fit_family,
-    raise_once,
-)
-from crsstat.analyses.planning import Planner, check_arms
-from crsstat.analyses.preparing import design_for, one_split, read_questions, requests_for
-from crsstat.designs.registry import read_design
-from crsstat.designs.several_arms import SeveralArms
+from crsstat.analyses import finishing
+from crsstat.analyses.analysis import check_method
+from crsstat.analyses.carrying import origins_in
+from crsstat.analyses.family import analyse_all, fit_family, raise_once
+from crsstat.analyses.opening import bound, open_data
+from crsstat.analyses.planning import Planner
+from crsstat.analyses.preparing import prepare, requests_for
+from crsstat.analyses.subgroups import Split, tabulate
+from crsstat.designs import refusals
 from crsstat.errors import CRSError, check_number
 from crsstat.formula.terms import caller_scope
 from crsstat.inference.familiar import remember
@@ -32,12 +27,11 @@ from crsstat.results.family import Results, SubgroupTables
 from crsstat.results.frontier import Frontier, trace_frontier
 from crsstat.results.plan import Plan
 from crsstat.results.result import Result, announced
-from crsstat.results.subgroups import Split, Subgroups, tabulate
+from crsstat.results.subgroups import Subgroups
 from crsstat.rules import RuleSet
 from crsstat.study.costs import check_terms, read_costs
 from crsstat.study.sample import Request
-from crsstat.study.split import TEST_SHARE, held_out_rows, is_zero
-from crsstat.study.study import plan_study
+from crsstat.study.split import TEST_SHARE, is_zero
 
 
 class _Unspecified(float):
@@ -167,8 +161,10 @@ def crs(
     >>> sorted(fit.rules.columns)
     ['x0', 'x1', 'x10', 'x2']
     """
+    given = arguments.given_rules(rules)
     requests = requests_for(
         formula,
+        rule_columns=given.columns if given else (),
         treated=treated,
         control=control,
         event=event,
@@ -187,53 +183,25 @@ def crs(
         panel=panel,
         scope=caller_scope(),
     )
-    runtime, given = Runtime(seed, n_jobs, progress), arguments.given_rules(rules)
-    limits = {"max_length": max_length, "max_rules": max_rules, "min_support": min_support}
-    (labelled,) = arguments.read_methods([method], **limits)
-    settings = arguments.read_settings(
-        labelled,
-        runtime,
-        given=given,
-        alpha=alpha,
-        labels=labels,
-        outcome_learner=outcome_learner,
-        propensity_learner=propensity_learner,
-    )
+    (labelled,) = arguments.read_methods([method], max_length, max_rules, min_support)
+    learners = outcome_learner, propensity_learner
+    runtime = Runtime(seed, n_jobs, progress)
+    settings = arguments.read_settings(labelled, runtime, alpha, labels, learners, given)
     if is_zero(test) and given is None and not settings.method.tests_its_search:
         raise settings.method.refuse("test=0")
 
-    opened = arguments.open_data(data, formula)
-    frame = opened.frames[0]
-    questions = read_questions(requests, opened.frames, given.columns if given else ())
-    if len(questions) > 1 and given is None:
-        check_family_method(settings.method)
-    splits = one_split(questions, test, runtime) if given is None else []
-    members = []
-    for place, question in enumerate(questions):
-        design = question.design
-        with about(question.key):
-            own = arguments.with_data_details(
-                settings, frame, design.sample, opened, len(questions)
-            )
-            if given is None:
-                test_rows = splits[place]
-            else:
-                chosen = None if test is _TEST_SHARE else test
-                test_rows, own = arguments.rows_for_rules(rules, chosen, design, frame, own)
-            study = plan_study(
-                design.sample,
-                design.absorbed,
-                test_rows,
-                searched=given is None,
-                split=not is_zero(test),
-            )
-        members.append(Member(question.key, study, design, own, question.whole, question.arm))
+    opened = open_data(data, formula)
+    if given is not None and test is _TEST_SHARE:
+        test = None
+    origins = arguments.origins_of(rules, test, opened.frames[0])
+    members = prepare(opened, requests, settings, test, origins=origins)
     with one_thread():
         if len(members) == 1:
-            return announced(finishing.run(pipeline.analyse(study, design, own)), opened.frames)
+            return announced(finishing.run(members[0].analysed()), opened.frames)
         fits = fit_family(members)
     raise_once(members, [fit.findings.warnings for fit in fits])
-    return Results({m.key: Result(f, opened.frames) for m, f in zip(members, fits, strict=True)})
+    results = (Result(fit, opened.frames) for fit in fits)
+    return Results({m.question.key: result for m, result in zip(members, results, strict=True)})
 
 
 def frontier(
@@ -286,37 +254,23 @@ def frontier(
     >>> fit = curve.pick(support=0.3)
     """
     arguments.check_options("frontier", options, "methods")
-    runtime = Runtime(seed, n_jobs, progress)
-    limits = {"max_length": max_length, "max_rules": max_rules, "min_support": min_support}
-    compared = arguments.read_methods(methods, **limits)
+    compared = arguments.read_methods(methods, max_length, max_rules, min_support)
     # One set of nuisance models serves all methods, with the first "effect" method's learners.
     leader = min(compared, key=lambda labelled: labelled.method.name != "effect")
-    settings = arguments.read_settings(
-        leader,
-        runtime,
-        given=None,
-        alpha=alpha,
-        labels=labels,
-        outcome_learner=outcome_learner,
-        propensity_learner=propensity_learner,
+    learners = outcome_learner, propensity_learner
+    runtime = Runtime(seed, n_jobs, progress)
+    settings = arguments.read_settings(leader, runtime, alpha, labels, learners)
+    request = Request(
+        formula, test=test, scope=caller_scope(), analysis=refusals.FRONTIER, **options
     )
-    request = Request(formula, test=test, scope=caller_scope(), **options)
+    check_number("validation", validation)
 
-    opened = arguments.open_data(data, formula)
-    frame = opened.frames[0]
-    design = design_for(opened.frames, request)
-    sample = design.sample
-    test_rows = held_out_rows(test, sample, design.hold_out, runtime.rng("test"), design.nests())
-    left = 1 - float(test_rows.mean())
-    check_number("validation", validation, 0, round(left, 2))
-    validation_rows = design.hold_out(validation / left, runtime.rng("validation"), ~test_rows)
-    study = plan_study(sample, design.absorbed, test_rows, validation_rows)
+    opened = open_data(data, formula)
+    (member,) = prepare(opened, {"": request}, settings, test, validation=validation)
     for labelled in compared:
-        design.check_method(labelled.method)
-    settings = arguments.with_data_details(settings, frame, sample, opened)
+        check_method(labelled.method, member.question.designs)
     with one_thread():
-        analysis = pipeline.analyse(study, design, settings)
-        return trace_frontier(analysis, compared, opened.frames)
+        return trace_frontier(member.analysed(), compared, opened.frames)
 
 
 def subgroups(
@@ -370,45 +324,28 @@ def subgroups(
     if "rules" in options:
         raise CRSError("subgroups takes no rules=. Give the rule texts as groups=.")
     arguments.check_options("subgroups", options, "groups")
-    runtime = Runtime(seed, n_jobs, progress)
     (labelled,) = arguments.read_methods([method])
-    settings = arguments.read_settings(
-        labelled,
-        runtime,
-        given=RuleSet(),
-        alpha=alpha,
-        labels=labels,
-        outcome_learner=outcome_learner,
-        propensity_learner=propensity_learner,
-    )
+    learners = outcome_learner, propensity_learner
+    runtime = Runtime(seed, n_jobs, progress)
+    settings = arguments.read_settings(labelled, runtime, alpha, labels, learners, RuleSet())
     requests = requests_for(formula, scope=caller_scope(), **options)
 
-    opened = arguments.open_data(data, formula)
+    opened = open_data(data, formula)
     frame = opened.frames[0]
     stated = arguments.read_groups(groups, list(frame.columns))
-    written = [each[1] for each in stated if not isinstance(each, Split)]
+    written = [group[1] for group in stated if not isinstance(group, Split)]
     columns = [name for rules in written for name in rules.columns]
-    columns += [each.column for each in stated if isinstance(each, Split)]
-    questions = read_questions(requests, opened.frames, columns)
-    if not stated and not questions[0].design.sample.formula.terms:
+    columns += [group.column for group in stated if isinstance(group, Split)]
+    requests = {name: replace(r, rule_columns=tuple(columns)) for name, r in requests.items()}
+    members = prepare(opened, requests, settings, 0, origins=origins_in(written))
+    if not stated and not members[0].study.sample.formula.terms:
         raise CRSError("The formula has no covariates to split. Add some, or give groups=.")
-    stated = [g if isinstance(g, Split) else (g[0], arguments.bound(g[1], frame)) for g in stated]
-    members = []
-    for question in questions:
-        design, sample = question.design, question.design.sample
-        with about(question.key):
-            everyone = np.ones(len(sample), dtype=bool)
-            study = plan_study(sample, design.absorbed, everyone, searched=False)
-            own = arguments.with_data_details(settings, frame, sample, opened, len(questions))
-            own = judge_given(origins_in(written), 0, design, frame, own)[1]
-        members.append(Member(question.key, study, design, own, question.whole, question.arm))
+    stated = [g if isinstance(g, Split) else (g[0], bound(g[1], frame)) for g in stated]
     with one_thread():
-        analyses = analyse_all(members) if members[1:] else [pipeline.analyse(study, design, own)]
-    tables = tabulate(analyses, stated)
-    raise_once(members, [table._section().warnings for table in tables])
-    if len(members) == 1:
-        return tables[0]
-    return SubgroupTables({m.key: table for m, table in zip(members, tables, strict=True)})
+        findings = tabulate(analyse_all(members), stated)
+    raise_once(members, [(*table.warnings, *table.table_warnings) for table in findings])
+    tables = {m.question.key: Subgroups(table) for m, table in zip(members, findings, strict=True)}
+    return SubgroupTables(tables) if members[1:] else tables[members[0].question.key]
 
 
 def policy(
@@ -479,28 +416,24 @@ def policy(
     """
     arguments.check_options("policy", options, "cost", "value", "budget", "protected")
     check_terms(cost, value, budget)
+    if is_list_like(control) and len(control) > 1:
+        raise CRSError(
+            "policy cannot use several levels as its control, as it must name the arm to give. "
+            "Merge them in the data."
+        )
+    (labelled,) = arguments.read_methods(["effect"], max_length, max_rules, min_support)
+    learners = outcome_learner, propensity_learner
     runtime = Runtime(seed, n_jobs, progress)
-    limits = {"max_length": max_length, "max_rules": max_rules, "min_support": min_support}
-    (labelled,) = arguments.read_methods(["effect"], **limits)
-    settings = arguments.read_settings(
-        labelled,
-        runtime,
-        given=None,
-        alpha=alpha,
-        labels=labels,
-        outcome_learner=outcome_learner,
-        propensity_learner=propensity_learner,
-    )
-    scope = caller_scope()
-    request = Request(formula, control=control, test=test, scope=scope, apart=True, **options)
-    arguments.refuse_for_plans(request)
+    settings = arguments.read_settings(labelled, runtime, alpha, labels, learners)
+    options |= {"control": control, "test": test, "apart": True, "analysis": refusals.POLICY}
+    request = Request(formula, scope=caller_scope(), **options)
 
-    opened = arguments.open_data(data, formula)
-    frame = arguments.one_frame(opened)
+    opened = open_data(data, formula)
+    frame = opened.frames[0]
     barred = arguments.read_protected(protected, frame)
-    design = read_design(frame, replace(request, protected=barred))
-    assert isinstance(design, SeveralArms)
-    sample = design.sample
+    (member,) = prepare(opened, {"": replace(request, protected=barred)}, settings, test)
+    sample = member.study.sample
+    assert sample.apart is not None
     costs = read_costs(
         cost,
         value,
@@ -508,15 +441,11 @@ def policy(
         data=frame,
         used=sample.used,
         population=sample.account.population,
-        arms=design.apart,
+        arms=sample.apart,
     )
-    test_rows = held_out_rows(test, sample, design.hold_out, runtime.rng("test"), design.nests())
-    check_arms(sample, test_rows)
-    study = plan_study(sample, design.absorbed, test_rows, searched=False)
-    settings = arguments.with_data_details(settings, frame, sample, opened)
     with one_thread():
-        planner = Planner(pipeline.analyse(study, design, settings), design, costs, barred)
+        planner = Planner(member.analysed(), costs, barred)
         findings = planner.findings()
-    settings.raise_warnings(findings.warnings)
+    member.settings.raise_warnings(findings.warnings)
     seen = remember(sample.frame[list(findings.rules.columns)], frame)
     return Plan(findings, seen, planner, frame)

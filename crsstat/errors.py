@@ -11,7 +11,9 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from types import FrameType, ModuleType
+from typing import NamedTuple
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _MANY_TERMS = re.compile(r"(?:[^+*]{1,100}[+*]+){12,}")
@@ -41,43 +43,70 @@ class CRSWarning(UserWarning):
     """
 
     @classmethod
-    def about(cls, message: str, plain: str | None = None) -> str:
-        """The message as text that is raised as this kind, unless it already has one.
-
-        `plain` is what page one of a brief says instead, with "{arms}" for the two sides and any
-        column in `quote`. Blank keeps the warning off that page. Without it, the page gives the
-        message's first sentence.
-        """
-        kinded = _Kinded(message)
-        kinded.kind = getattr(message, "kind", cls)
-        kinded.plain = plain_of(message) if plain is None else plain
-        return kinded
+    def about(cls, message: str | Note, plain: str | None = None) -> Note:
+        """The message as a note that is raised as this kind. A note stays as it is."""
+        return message if isinstance(message, Note) else Note(message, cls, plain)
 
 
-class _Kinded(str):
-    """A warning's text, which tables print and files save like any other."""
+@dataclass(frozen=True)
+class Note:
+    """Whole sentences for the reader. Two notes with the same text are equal.
 
-    kind: type[CRSWarning]
-    plain: str | None
+    Attributes
+    ----------
+    text : str
+    kind : type, optional
+        The warning that is raised. Without one, the note is only printed under the table.
+    plain : str, optional
+        What page one of a brief says instead, with "{arms}" for the two sides and any column in
+        `quote`. Blank keeps it off that page. By default, the page gives the first sentence.
+    is_doubt : bool
+        Whether it belongs in the conclusion, in place of being raised.
+    failure : str
+        If it reports that the design's own check failed, the reason as a clause.
+    on_gamma : str
+        A further sentence for an output that prints γ.
+    """
+
+    text: str = ""
+    kind: type[CRSWarning] | None = field(default=None, compare=False)
+    plain: str | None = field(default=None, compare=False)
+    is_doubt: bool = field(default=False, compare=False)
+    failure: str = field(default="", compare=False)
+    on_gamma: str = field(default="", compare=False)
+
+    def __str__(self) -> str:
+        return self.text
+
+    def __bool__(self) -> bool:
+        return bool(self.text)
+
+    def prefixed(self, words: str) -> Note:
+        """The same with some words before its text."""
+        return replace(self, text=words + self.text)
 
 
-def plain_of(message: str) -> str | None:
-    """The sentence that a warning carries for a lay reader, if any."""
-    return getattr(message, "plain", None)
+class Remarks(NamedTuple):
+    """Notes, sorted by where an output puts them."""
 
+    notes: tuple[str, ...]
+    warnings: tuple[Note, ...]
+    doubt: Note
+    failure: str
 
-def joined_doubts(doubts: Iterable[str]) -> str:
-    """Several sentences as one text, which keeps what each says to a lay reader."""
-    said = [doubt for doubt in doubts if doubt]
-    if len(said) < 2:
-        return said[0] if said else ""
-    return CRSWarning.about(" ".join(said), " ".join(plain_of(each) or each for each in said))
-
-
-def prefixed(words: str, message: str) -> str:
-    """A warning's text with some words before it, of the same kind and with the same `plain`."""
-    kind: type[CRSWarning] = getattr(message, "kind", CRSWarning)
-    return kind.about(words + message, plain_of(message)) if words else message
+    @classmethod
+    def of(cls, notes: Iterable[Note | str]) -> Remarks:
+        """Sort some notes, keeping their order. Bare text is a note without a warning."""
+        listed = [note if isinstance(note, Note) else Note(note) for note in notes]
+        doubts = [note for note in listed if note.is_doubt]
+        others = [note for note in listed if not note.is_doubt]
+        plain = " ".join(doubt.plain or doubt.text for doubt in doubts)
+        return cls(
+            notes=tuple(note.text for note in others if note.kind is None),
+            warnings=tuple(note for note in others if note.kind is not None),
+            doubt=Note(" ".join(map(str, doubts)), plain=plain or None),
+            failure=next((note.failure for note in listed if note.failure), ""),
+        )
 
 
 class AttritionWarning(CRSWarning):
@@ -148,9 +177,9 @@ def caller_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str, kind: type[CRSWarning] = CRSWarning) -> None:
-    """Issue a warning that points at the user's own line. Text made by `about` has its kind."""
-    warnings.warn(str(message), getattr(message, "kind", kind), stacklevel=caller_frame()[1])
+def warn(message: str | Note, kind: type[CRSWarning] = CRSWarning) -> None:
+    """Issue a warning that points at the user's own line. A note has its own kind."""
+    warnings.warn(str(message), kind.about(message).kind, stacklevel=caller_frame()[1])
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

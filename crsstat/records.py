@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import Value
+from crsstat.errors import Note
 from crsstat.rules import Condition, RuleSet
 
 # The chance of detection that a "detectable" effect has.
@@ -19,6 +20,9 @@ BALANCED = 0.1
 # The "method" of given rules: stated beforehand, found on other rows, or found on these.
 PRE_SPECIFIED, CARRIED, REUSED = "pre-specified", "carried over", "found on these rows"
 GIVEN = PRE_SPECIFIED, CARRIED, REUSED
+# Why a check of earlier trends failed. Older files are given the same words.
+DIVERGED = "the treated and their controls were already diverging before adoption"
+GROUPS_DIVERGED = "the subgroup and the rest already had different trends before adoption"
 # A member of a family: its outcome, its arm, or both.
 Key = Value | tuple[str, Value]
 
@@ -278,7 +282,7 @@ class AllRows:
     rule_effects: pd.DataFrame
     effect_reference: str
     test: SearchTest | None
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     breakdown: Breakdown | None = None
     control_levels: dict[str, float] = field(default_factory=dict)
     ratios: pd.DataFrame | None = None
@@ -330,7 +334,7 @@ class Findings:
         The distribution behind the coefficients' statistics.
     effect_reference : {"z", "t"}
         The distribution behind the effects' statistics.
-    notes, warnings : tuple of str
+    notes, warnings : tuple of str, tuple of Note
         Whole sentences for under the table. They cover dropped rows, the estimator, the
         kind of errors and overlap, but not the stars.
     gamma_model : str
@@ -346,7 +350,7 @@ class Findings:
         Sentences about the γ regression.
     certainty : CertaintyFindings, optional
         For rules that the default method found.
-    doubt : str
+    doubt : Note
         A sentence that the conclusion must not be read without. Usually blank.
     joint : Joint, optional
         For a member of a family. Whatever allows for its search then allows for the family too.
@@ -377,7 +381,7 @@ class Findings:
     reference: str
     effect_reference: str
     notes: tuple[str, ...] = field(default=())
-    warnings: tuple[str, ...] = field(default=())
+    warnings: tuple[Note, ...] = field(default=())
     gamma_model: str = ""
     breakdown: Breakdown | None = None
     search_test: SearchTest | None = None
@@ -385,7 +389,7 @@ class Findings:
     control_levels: dict[str, float] = field(default_factory=dict)
     gamma_notes: tuple[str, ...] = ()
     certainty: CertaintyFindings | None = None
-    doubt: str = ""
+    doubt: Note = Note()
     offer: Offer | None = None
     joint: Joint | None = None
     items: ItemEffects | None = None
@@ -453,7 +457,7 @@ class HeterogeneityFindings:
     slopes: pd.DataFrame
     ranking: pd.DataFrame
     share: pd.Series
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     left_out: tuple[str, ...]
 
 
@@ -475,7 +479,7 @@ class StabilityFindings:
     rules: pd.DataFrame
     overlap: pd.DataFrame
     inclusion: pd.Series
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
 
 
 @dataclass(frozen=True)
@@ -507,7 +511,7 @@ class FrontierFindings:
     area_range: tuple[float, float]
     overall: pd.Series
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     unpicked: Findings
 
 
@@ -531,11 +535,11 @@ class SubgroupFindings:
     difference: pd.DataFrame
     overall: pd.Series
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Note, ...]
     table_notes: tuple[str, ...]
-    table_warnings: tuple[str, ...]
+    table_warnings: tuple[Note, ...]
     stated: bool = True
-    doubt: str = ""
+    doubt: Note = Note()
     comparisons: int = 0
 
 
@@ -595,8 +599,8 @@ class PlanFindings:
     budget: float | None
     protected: tuple[str, ...]
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    doubt: str = ""
+    warnings: tuple[Note, ...]
+    doubt: Note = Note()
     curve: pd.DataFrame | None = None
     overall_spend: float = np.nan
     overspends: bool = False

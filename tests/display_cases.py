@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from crsstat.designs.two_arm import two_arm_wording
+from crsstat.designs.design import two_arm_wording
 from crsstat.records import Counts, Description, Findings
 from crsstat.rules import Condition, RuleSet
 

@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -16,19 +17,12 @@ BASE = ["errors", "version", "parallel"]
 LAYERS = [
     *BASE,
     *["columns", "rules", "files", "formula", "study", "nuisance", "records", "inference"],
-    *["methods", "designs", "mistakes", "analyses", "display", "checks", "results"],
+    *["methods", "mistakes", "display", "designs", "analyses", "checks", "results"],
     *["arguments", "api", "cli", "__main__"],
 ]
 APART = ["datasets", "simulation"]
 # All that the rest of the package may know of `designs/`.
-SEAM = {"protocol", "registry", "refusals"}
-EXCEPTIONS = {
-    *("analyses/family.py", "analyses/items.py", "analyses/pipeline.py", "analyses/planning.py"),
-    *("analyses/preparing.py", "api.py", "checks/arms.py", "checks/attrition.py"),
-    *("checks/balance.py", "checks/confounding.py", "checks/diagnostics.py", "checks/evalues.py"),
-    *("checks/sensitivity.py", "mistakes/costs.py", "results/events.py", "results/legacy.py"),
-    "results/survival.py",
-}
+SEAM = {"design", "assignment", "fitting", "registry", "refusals"}
 HEAVY = {
     *("matplotlib", "PIL", "docx", "typst", "lxml"),
     *("openpyxl", "xlrd", "pyarrow", "pyreadstat", "rdata", "xarray", "polars"),
@@ -91,7 +85,24 @@ def test_no_module_outside_designs_imports_a_concrete_design():
         for name in imports(path)
         if name.startswith("crsstat.designs") and name.split(".")[2] not in SEAM
     }
-    assert importers == EXCEPTIONS
+    assert importers == set()
+
+
+def test_no_module_outside_designs_asks_which_design_it_has():
+    seam = {"Design", "Assignment", "Scores", "Arms"}
+    classes = seam | {
+        node.name
+        for path in (PACKAGE / "designs").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    }
+    names = "|".join(sorted(classes))
+    asks = re.compile(
+        rf"(isinstance|issubclass)\(.*\b({names})\b|type\(.*\b(design|scores)\)|\bDESIGNS\b"
+        r"|design\.name *(==|!=|in )|refusals\.(INSTRUMENT|DURATION|TREATED|PANEL)"
+    )
+    askers = [path for path in outside_designs() if asks.search(path.read_text(encoding="utf-8"))]
+    assert askers == []
 
 
 def test_only_formula_uses_formulaic():

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis
+from crsstat.errors import Note
 from crsstat.methods.protocol import Limits, Method
 from crsstat.records import Offer
 from crsstat.rules import RuleSet
@@ -30,7 +31,7 @@ class LabelledMethod:
     method: Method
     limits: Limits
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str | Note, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -87,13 +88,13 @@ def judge(
 ) -> list[Candidate]:
     """Estimate each rule set on the validation rows, leaving out those that cannot be."""
     study, sample = analysis.study, analysis.study.sample
-    rows = analysis.design.estimator(analysis.nuisance, study.validation)
+    rows = analysis.scores(study.validation)
     overall, candidates = rows.overall(), []
     for rules in found:
-        selected = analysis.design.shares(rules)
+        selected = analysis.selected(rules).mean(axis=0)
         inside = analysis.selected(rules, study.validation)
         effect = rows.effect(inside)
-        leaves_some = (rows.has_overlap & ~inside).any()
+        leaves_some = (rows.arms.has_overlap & ~inside).any()
         if np.isfinite(effect.value) and leaves_some and not rows.weakness(inside):
             kept_share = float(
                 np.average(selected[~study.test], weights=sample.weights[~study.test])
@@ -123,10 +124,12 @@ def overall_benefit(analysis: Analysis) -> tuple[float, float]:
     """
     study, parts = analysis.study, []
     for part in (study.train, study.validation):
-        rows = analysis.design.estimator(analysis.nuisance, part)
+        rows = analysis.scores(part)
         effect = rows.overall()
-        if np.isfinite(effect.value) and not rows.weakness(np.ones(len(rows), dtype=bool)):
-            parts.append((rows.weights[rows.has_overlap].sum(), effect.value, effect.std_error))
+        if np.isfinite(effect.value) and not rows.weakness(rows.everyone):
+            parts.append(
+                (rows.arms.weights[rows.arms.has_overlap].sum(), effect.value, effect.std_error)
+            )
     if not parts:
         return math.nan, math.nan
     sizes, values, errors = np.transpose(parts)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crsstat.analyses.pipeline import Analysis, Settings
-from crsstat.designs.protocol import Design
-from crsstat.errors import CRSError, ReusedRowsWarning, count
+from crsstat.analyses.analysis import Analysis, Settings
+from crsstat.designs.design import Design
+from crsstat.errors import CRSError, Note, ReusedRowsWarning, count
 from crsstat.records import CARRIED, PRE_SPECIFIED, REUSED, Findings
 from crsstat.rules import RuleSet
 from crsstat.study.matching import find_rows
@@ -78,7 +78,7 @@ def origins_in(rule_sets: Iterable[RuleSet]) -> list[Origin]:
 
 
 def judge_given(
-    origins: list[Origin], test: Any, design: Design, data: pd.DataFrame, settings: Settings
+    origins: Sequence[Origin], test: Any, design: Design, data: pd.DataFrame, settings: Settings
 ) -> tuple[np.ndarray, Settings]:
     """Choose the rows that test given rules, and say how far they can be trusted.
 
@@ -91,13 +91,15 @@ def judge_given(
     sides = sample.least(np.fmin.reduce([np.full(len(data), np.nan), *known]))
     rows = np.ones(len(sample), dtype=bool)
     if test is None and (sides == 0).any() and (sides == 1).any():
-        rows = completed_split(sides, design.hold_out, design.nests(), rng)
+        rows = completed_split(sides, design.assignment.hold_out, design.assignment.nests(), rng)
     elif test is not None and not (np.isscalar(test) and test == 0):
-        rows = held_out_rows(test, sample, design.hold_out, rng, design.nests(), sides)
+        rows = held_out_rows(
+            test, sample, design.assignment.hold_out, rng, design.assignment.nests(), sides
+        )
     if not any(origin.found for origin in origins):
         return rows, settings
 
-    method, notes, warnings = CARRIED, list[str](), list[str]()
+    method, notes, warnings = CARRIED, list[str](), list[Note]()
     outcomes = dict.fromkeys(origin.outcome for origin in origins if origin.found)
     found_for = " and ".join(settings.labels.get(name) or name for name in outcomes)
     if reused := int((rows & (sides == 0)).sum()):
@@ -132,8 +134,7 @@ def judge_given(
     return rows, replace(
         settings,
         given_as=method,
-        data_notes=(*settings.data_notes, *notes),
-        data_warnings=(*settings.data_warnings, *warnings),
+        data_notes=(*settings.data_notes, *map(Note, notes), *warnings),
     )
 
 

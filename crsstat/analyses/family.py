@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from crsstat.analyses import finishing, pipeline
+from crsstat.analyses.analysis import Analysis
 from crsstat.analyses.finishing import Fit
-from crsstat.analyses.pipeline import Analysis, Settings
-from crsstat.designs.imputed import Imputed
-from crsstat.designs.protocol import Design
-from crsstat.designs.two_arm import TwoArms
-from crsstat.errors import CRSError, prefixed
+from crsstat.analyses.preparing import Member
+from crsstat.designs.fitting import predict_every_arm
+from crsstat.errors import Note
 from crsstat.inference.estimates import Estimate, effect_table
 from crsstat.inference.stepdown import aligned, romano_wolf
 from crsstat.inference.verdict import as_concluded, rules_p_value
@@ -25,35 +23,11 @@ from crsstat.methods.effect.method import Effect, Trial
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.redraws import null_scores
 from crsstat.methods.effect.space import Space
-from crsstat.methods.protocol import Method, Search
+from crsstat.methods.protocol import Search
 from crsstat.nuisance.cross_fitting import PROPENSITY, Shared
 from crsstat.parallel import one_thread
-from crsstat.records import Joint, Key, key_text
-from crsstat.study.study import Study, plan_study
-
-
-@dataclass(frozen=True)
-class Member:
-    """One fit that is ready to run. Among several arms, it is that of the `whole`'s `arm`."""
-
-    key: Key
-    study: Study
-    design: Design
-    settings: Settings
-    whole: Design | None = None
-    arm: int = 0
-
-    @property
-    def positions(self) -> np.ndarray:
-        """Where its rows stand in the data."""
-        return np.flatnonzero(self.study.sample.used)
-
-    def without_split(self) -> Member:
-        """The same with no row held out."""
-        sample, everyone = self.study.sample, np.ones(len(self.study.test), dtype=bool)
-        return replace(
-            self, study=plan_study(sample, self.design.absorbed, everyone, searched=False)
-        )
+from crsstat.records import Joint, key_text
+from crsstat.study.study import plan_study
 
 
 @dataclass(frozen=True)
@@ -75,30 +49,15 @@ class _Searched:
     positions: np.ndarray
 
 
-@contextmanager
-def about(key: Key) -> Iterator[None]:
-    """Inside this context, an error says which member of a family it is about."""
-    try:
-        yield
-    except CRSError as error:
-        if type(error) is not CRSError or key == "":
-            raise
-        raise CRSError(f"For {key_text(key)}: {error}") from None
-
-
-def check_family_method(method: Method) -> None:
-    """Refuse a user's own test of a search, which cannot be redrawn beside the other members'."""
-    if method.tests_its_search and not isinstance(method, Effect):
-        raise method.refuse("several outcomes or arms")
-
-
-def raise_once(members: Sequence[Member], warnings: Sequence[Sequence[str]]) -> None:
+def raise_once(members: Sequence[Member], warnings: Sequence[Sequence[Note]]) -> None:
     """Issue each of the members' warnings, naming its member unless it holds for all."""
-    raised: set[str] = set()
+    raised: set[Note] = set()
     for member, own in zip(members, warnings, strict=True):
         for warning in own:
             if not all(warning in others for others in warnings):
-                member.settings.raise_warnings([prefixed(f"For {key_text(member.key)}: ", warning)])
+                member.settings.raise_warnings(
+                    [warning.prefixed(f"For {key_text(member.question.key)}: ")]
+                )
             elif warning not in raised:
                 member.settings.raise_warnings([warning])
                 raised.add(warning)
@@ -106,6 +65,8 @@ def raise_once(members: Sequence[Member], warnings: Sequence[Sequence[str]]) -> 
 
 def analyse_all(members: Sequence[Member]) -> list[Analysis]:
     """Fit each member's nuisance models, and no model twice."""
+    if len(members) == 1:
+        return [members[0].analysed()]
     jobs = list(zip(members, _shared(members), strict=True))
     return members[0].settings.runtime.map(_analysed, None, jobs, "Members")
 
@@ -113,35 +74,39 @@ def analyse_all(members: Sequence[Member]) -> list[Analysis]:
 def _analysed(_: None, job: tuple[Member, Shared]) -> Analysis:
     member, shared = job
     quiet = replace(member.settings.runtime, n_jobs=1, progress=False)
-    settings = replace(member.settings, runtime=quiet)
-    with about(member.key):
-        analysis = pipeline.analyse(member.study, member.design, settings, shared)
+    analysis = replace(member, settings=replace(member.settings, runtime=quiet)).analysed(shared)
     return replace(analysis, settings=member.settings)
 
 
 def _shared(members: Sequence[Member]) -> list[Shared]:
     """One model of each outcome serves all its arms, and one of the arms serves all outcomes."""
-    common, found = Shared(), {}
-    wholes = {id(m.whole): m.whole for m in members}.values()
-    for whole in (each for each in wholes if isinstance(each, TwoArms) and each.shares_models):
-        own = {place: m for place, m in enumerate(members) if m.whole is whole}
-        used, first = whole.sample.used, next(iter(own.values()))
+    common = Shared()
+    shared = [common] * len(members)
+    wholes = {id(member.question.whole): member.question.whole for member in members}
+    for whole in filter(None, wholes.values()):
+        arms = {place: m for place, m in enumerate(members) if m.question.whole is whole}
+        first = next(iter(arms.values()))
+        if not whole.shares_models or first.question.designs[1:]:
+            continue
+        used = whole.sample.used
         test = np.zeros(len(used), dtype=bool)
-        for member in own.values():
+        for member in arms.values():
             test[member.positions] = member.study.test
-        study = plan_study(whole.sample, whole.absorbed, test[used], searched=False)
+        study = plan_study(whole.sample, whole.assignment.absorbed, test[used], searched=False)
         learners = replace(first.settings.learners, shared=common)
-        predicted = whole.predictions_for_all(study, learners, first.settings.runtime)
-        for place, member in own.items():
-            is_alike = (member.design.blocks is None) == (whole.blocks is None)
+        predicted = predict_every_arm(whole, study, learners, first.settings.runtime)
+        for place, member in arms.items():
+            blocks = member.question.designs[0].assignment.blocks
+            is_alike = (blocks is None) == (whole.assignment.blocks is None)
             same_split = (test[member.positions] == member.study.test).all()
             if is_alike and same_split and member.study.terms == study.terms:
-                rows, pair = member.study.sample.used[used], [0, member.arm]
-                columns = {n: [member.arm - 1] if n == PROPENSITY else pair for n in predicted}
-                found[place] = Shared(
-                    {n: each[rows][:, columns[n]] for n, each in predicted.items()}
-                )
-    return [found.get(place, common) for place in range(len(members))]
+                rows = member.study.sample.used[used]
+                arm = member.question.arm
+                columns = {
+                    name: [arm - 1] if name == PROPENSITY else [0, arm] for name in predicted
+                }
+                shared[place] = Shared({n: predicted[n][rows][:, columns[n]] for n in predicted})
+    return shared
 
 
 def _common_pool(members: Sequence[Member]) -> _CommonPool | None:
@@ -150,7 +115,7 @@ def _common_pool(members: Sequence[Member]) -> _CommonPool | None:
         settings.given is not None
         or not isinstance(settings.method, Effect)
         or not study.covariates
-        or isinstance(members[0].design, Imputed)
+        or members[0].question.designs[1:]
     ):
         return None
     alike = [member for member in members if member.study.covariates == study.covariates]
@@ -178,7 +143,7 @@ def _search(common: _CommonPool | None, job: tuple[Member, Shared]) -> _Searched
     if not analysis.searches_all_rows:
         search = pipeline.find_rules(analysis, training)
         if search.retest is not None:
-            judged = analysis.pooled
+            judged = analysis.on_all_rows
             trial = search.retest(judged.training())
     elif study.covariates:
         assert isinstance(settings.method, Effect)
@@ -195,7 +160,9 @@ def _keys(member: Member, searched: _Searched, trial: Trial, coins: np.ndarray) 
     evidence = trial.judge.evidence
     first = searched.positions[np.unique(evidence.units, return_index=True)[1]]
     share = float(evidence.propensity.mean())
-    return np.where(coins[first] < share / (1 - share), first, first + member.arm * len(coins))
+    return np.where(
+        coins[first] < share / (1 - share), first, first + member.question.arm * len(coins)
+    )
 
 
 def fit_family(members: Sequence[Member]) -> list[Fit]:
@@ -254,7 +221,7 @@ def _adjusted_differences(members: Sequence[Member], fits: Sequence[Fit]) -> lis
         analysis = fit.rows("A family")
         if fit.findings.rules and not analysis.searches_all_rows:
             gaps[place] = pipeline.group_estimates(analysis, fit.findings.rules)[0]["difference"]
-            layouts.append((member.positions[analysis.study.test], analysis.test.units))
+            layouts.append((member.positions[analysis.study.test], analysis.test.arms.units))
     settings, rows = members[0].settings, {}
     own = np.array([fits[place].findings.effects.at["difference", "p_value"] for place in gaps])
     together = aligned(list(gaps.values()), layouts)

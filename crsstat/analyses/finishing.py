@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from crsstat.analyses import pipeline
-from crsstat.analyses.pipeline import Analysis, Tables
+from crsstat.analyses.analysis import Analysis
+from crsstat.analyses.pipeline import Tables
+from crsstat.analyses.regression import with_training_coefficients
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import effect_table
 from crsstat.inference.model import Model
@@ -17,7 +19,6 @@ from crsstat.methods.effect.method import variation_without_search
 from crsstat.methods.protocol import Search, TestedSearch
 from crsstat.records import PRE_SPECIFIED, AllRows, Findings, SearchTest, Variation
 from crsstat.rules import RuleSet, simplify
-from crsstat.study.study import plan_study
 
 _ADJUSTED = (
     "All rows both chose the rules and estimate them. The figures of the subgroup, the rest and "
@@ -53,9 +54,7 @@ class Fit:
         if self.refit is not None:
             return self.refit()
         split = self.rows("all_rows")
-        design, everyone = split.design, np.ones(len(split.study.test), dtype=bool)
-        study = plan_study(design.sample, design.absorbed, everyone, searched=False)
-        return run(pipeline.analyse(study, design, split.settings))
+        return run(split.refitted_on_all_rows(split.settings))
 
 
 def run(analysis: Analysis, tested: TestedSearch | None = None) -> Fit:
@@ -76,7 +75,7 @@ def run(analysis: Analysis, tested: TestedSearch | None = None) -> Fit:
         if model.effects is not None:
             inside, outside = tables.effects["estimate"][:2]
             model = replace(model, effects=(outside, inside))
-    search = pipeline.with_training_coefficients(analysis, _as_kept(tested.search))
+    search = with_training_coefficients(analysis, _as_kept(tested.search))
     return Fit(findings, model, search, analysis)
 
 
@@ -93,7 +92,7 @@ def finish(analysis: Analysis, search: Search, tested: TestedSearch | None = Non
             variation = variation_on_all_rows(analysis, findings.rules)
         whole = _on_all_rows(analysis, findings, tested)
         findings = replace(findings, all_rows=whole, variation=variation)
-    search = pipeline.with_training_coefficients(analysis, _as_kept(search))
+    search = with_training_coefficients(analysis, _as_kept(search))
     return Fit(findings, model, search, analysis)
 
 
@@ -101,7 +100,7 @@ def variation_on_all_rows(analysis: Analysis, rules: RuleSet) -> Variation:
     """The test of a constant effect, for a fit whose own search made none."""
     if not analysis.study.covariates:
         return Variation(np.nan)
-    settings, pooled = analysis.settings, analysis.pooled
+    settings, pooled = analysis.settings, analysis.on_all_rows
     members = pooled.selected(rules, pooled.nuisance.has_overlap).ravel() if rules else None
     return variation_without_search(pooled.training(), members, settings.alpha, settings.runtime)
 
@@ -120,12 +119,12 @@ def refusal(split: Analysis) -> str:
 
 def _as_kept(search: Search) -> Search:
     """The search without the parts that have gone into the findings."""
-    return replace(search, certainty=None, retest=None)
+    return replace(search, certainty=None, retest=None, warnings=tuple(map(str, search.warnings)))
 
 
 def _retested(split: Analysis, search: Search) -> TestedSearch | None:
     """The search as all rows judge it, where its method can allow for having searched."""
-    pooled, settings = split.pooled, split.settings
+    pooled, settings = split.on_all_rows, split.settings
     if settings.given is not None or refusal(split):
         return None
     if search.retest is None:
@@ -135,7 +134,7 @@ def _retested(split: Analysis, search: Search) -> TestedSearch | None:
 
 def _on_all_rows(split: Analysis, findings: Findings, tested: TestedSearch | None) -> AllRows:
     """The overall effect and, if the search was `tested`, the rules' effects."""
-    pooled = split.pooled
+    pooled = split.on_all_rows
     judged = RuleSet() if tested is None else findings.rules
     tables = _adjusted_tables(pooled, tested, judged)
     of_test_rows = pipeline.cautions(split, findings.rules)

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from crsstat.analyses import pipeline
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis
+from crsstat.analyses.describing import count_rows, describe, remarks
+from crsstat.analyses.pipeline import with_storage
 from crsstat.analyses.valuing import Choice, Valuation
-from crsstat.designs.comparison import FEW_EVENTS, FEW_ROWS, effective_size, rarer_outcomes
-from crsstat.designs.several_arms import SeveralArms
-from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count, listing, quote
+from crsstat.columns import Value
+from crsstat.errors import DesignWarning, Note, PrecisionWarning, count, listing, quote
 from crsstat.inference import notes
-from crsstat.inference.arm_scores import ArmScores
+from crsstat.inference.arms import FEW_EVENTS, Arms, effective_size, rarer_outcomes
+from crsstat.inference.cautions import FEW_ROWS
 from crsstat.methods.effect.method import Effect
 from crsstat.methods.effect.pool import Pool, pool_for
 from crsstat.methods.effect.trends import trend_columns
@@ -37,30 +39,8 @@ from crsstat.rules import RuleSet, simplify
 from crsstat.rules.ordered import first_match
 from crsstat.study.costs import Costs
 from crsstat.study.protected import determines
-from crsstat.study.sample import Sample
-from crsstat.study.split import MIN_HELD_OUT_ROWS, MIN_TRAINING_ROWS
 
 _BUDGETS = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8)
-
-
-def check_arms(sample: Sample, held_out: np.ndarray) -> None:
-    """Refuse an arm that has too few rows, or clusters, to be judged."""
-    assert sample.apart is not None
-    units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
-    for arm, level in enumerate(sample.apart.levels):
-        rows = sample.arms == arm
-        train, test = rows & ~held_out, rows & held_out
-        fault = ""
-        if train.sum() < MIN_TRAINING_ROWS or test.sum() < MIN_HELD_OUT_ROWS:
-            fault = f"rows: {train.sum():,} to train and {test.sum():,} to test, where it needs "
-            fault += f"{MIN_TRAINING_ROWS} and {MIN_HELD_OUT_ROWS}"
-        elif min(len(set(units[train])), len(set(units[test]))) < 2:
-            fault = f"clusters: {len(set(units[rows]))}, where it needs 2 to train and 2 to test"
-        if fault:
-            raise CRSError(
-                f"The arm {level!r} has too few {fault}. Merge it with a similar arm, leave it out "
-                "by naming the others in treated=, or change test=."
-            )
 
 
 @dataclass(frozen=True)
@@ -68,9 +48,13 @@ class Planner:
     """An analysis of several arms, with their costs and the columns that no rule may use."""
 
     analysis: Analysis
-    design: SeveralArms
     costs: Costs
     protected: tuple[str, ...]
+
+    @property
+    def _levels(self) -> tuple[Value, ...]:
+        assert self.analysis.study.sample.apart is not None
+        return self.analysis.study.sample.apart.levels
 
     @cached_property
     def _train(self) -> np.ndarray:
@@ -81,17 +65,17 @@ class Planner:
         return np.asarray(self.analysis.study.test & self.analysis.nuisance.has_overlap)
 
     @cached_property
-    def _training(self) -> ArmScores:
-        return self.design.arm_scores(self.analysis.nuisance, self._train)
+    def _training(self) -> Arms:
+        return self.analysis.scores(self._train).arms
 
     @cached_property
-    def _scores(self) -> ArmScores:
-        return self.design.arm_scores(self.analysis.nuisance, self._test)
+    def _scores(self) -> Arms:
+        return self.analysis.scores(self._test).arms
 
     @cached_property
     def _costs(self) -> np.ndarray:
         """The costs of the sample's rows."""
-        return np.asarray(self.costs.amounts[self.design.sample.used])
+        return np.asarray(self.costs.amounts[self.analysis.study.sample.used])
 
     @cached_property
     def _budget_shares(self) -> np.ndarray:
@@ -99,7 +83,7 @@ class Planner:
 
         The training rows stand for everyone, unless some rows were dropped or lack overlap.
         """
-        sample = self.design.sample
+        sample = self.analysis.study.sample
         weights = sample.account.population
         if sample.used.all() and self.analysis.nuisance.has_overlap.all():
             weights = weights * self._train
@@ -108,7 +92,7 @@ class Planner:
     @cached_property
     def _retention(self) -> Retention:
         """For how many people each row of the data stands, whichever plan is being valued."""
-        sample, account = self.design.sample, self.design.sample.account
+        sample, account = self.analysis.study.sample, self.analysis.study.sample.account
         if sample.used.all():
             return Retention(np.ones(len(sample)))
         modelled = RuleSet()
@@ -130,14 +114,16 @@ class Planner:
     def _model(self) -> tuple[Pool, Benefits]:
         settings = self.analysis.settings
         pool = pool_for(self.analysis.training(), settings.limits, Effect.pool_size)
-        return pool, model_benefits(self._training, self.design.sample.sign, pool, settings.runtime)
+        return pool, model_benefits(
+            self._training, self.analysis.study.sample.sign, pool, settings.runtime
+        )
 
     def _search(self, rate: float, budget: float) -> tuple[RuleSet, np.ndarray, np.ndarray]:
         """The training rows' rules, and each arm's net benefit in each line and for everyone."""
         costs = self._costs[self._train]
         if not self.analysis.study.covariates:
             spends = np.average(costs, axis=0, weights=self._training.weights)
-            gains = self.design.sample.sign * self._training.arm_means() - rate * spends
+            gains = self.analysis.study.sample.sign * self._training.arm_means() - rate * spends
             return RuleSet(), gains[None], gains
         pool, benefits = self._model
         lister = Lister(pool, benefits, costs, rate, budget)
@@ -157,7 +143,7 @@ class Planner:
 
         chances, price = shared_out(self._lines(rules))
         # The budget must also hold if nobody fills in the covariates that were borrowed.
-        unfilled = first_match(rules, self.design.sample.account.frame)
+        unfilled = first_match(rules, self.analysis.study.sample.account.frame)
         if self._spend(chances[unfilled], shares) > limit:
             chances, price = shared_out(unfilled)
         # Among everyone, the money can run out before the last rules make any difference.
@@ -171,14 +157,14 @@ class Planner:
 
     def _lines(self, rules: RuleSet) -> np.ndarray:
         """The line of every row of the data, once dropped rows have borrowed what they lack."""
-        return first_match(rules, self.design.sample.account.read_by(rules))
+        return first_match(rules, self.analysis.study.sample.account.read_by(rules))
 
     def _valuation(self, rules: RuleSet, choice: Choice, rate: float) -> Valuation:
         """The choice on the test rows, weighted to stand for the dropped rows too.
 
         The weights are then scaled so that each line has just its share of everyone.
         """
-        sample, lines = self.design.sample, self._lines(rules)
+        sample, lines = self.analysis.study.sample, self._lines(rules)
         everyone, test_lines = sample.account.population, lines[sample.used][self._test]
 
         def growth(by_arm: np.ndarray) -> np.ndarray:
@@ -202,30 +188,32 @@ class Planner:
 
     def findings(self) -> PlanFindings:
         """Choose the plan, and say what the test rows make of it."""
-        analysis, sample, costs = self.analysis, self.design.sample, self.costs
+        analysis, sample, costs = self.analysis, self.analysis.study.sample, self.costs
         rules, choice = self.choose(costs.rate, costs.budget)
         valuation = self._valuation(rules, choice, costs.rate)
         lines, population = self._lines(rules), sample.account.population
         unfilled = first_match(rules, sample.account.frame)
-        borrowing = on_borrowing(
-            moved=(choice.chances[lines] != choice.chances[unfilled]).any(axis=1),
-            population=population,
-            lacking=sample.account.frame[list(rules.columns)].isna(),
-            spend=self._spend(choice.chances[unfilled], population),
-            is_share=not costs.sources,
+        borrowing = list(
+            on_borrowing(
+                moved=(choice.chances[lines] != choice.chances[unfilled]).any(axis=1),
+                population=population,
+                lacking=sample.account.frame[list(rules.columns)].isna(),
+                spend=self._spend(choice.chances[unfilled], population),
+                is_share=not costs.sources,
+            )
         )
         spend = valuation.row(valuation.spend(valuation.given))
         overspending = []
         if valuation.overspends:
             overspending = [on_overspending(spend["estimate"], choice.budget, not costs.sources)]
-        study_notes, study_warnings = pipeline.remarks_on_study(analysis)
-        losses = across_lines(sample, rules)
-        stored = analysis.settings.stored
+        first = [*overspending, *across_lines(sample, rules), *(n for n in borrowing if n.kind)]
+        last: list[Note | str] = [*self._notes(), *(n for n in borrowing if not n.kind)]
+        said = remarks(analysis, first, [*last, *self._mistakes(rules), *self._cautions(valuation)])
         return PlanFindings(
-            description=replace(pipeline.describe(analysis), method="plan"),
-            counts=pipeline.count_rows(analysis),
-            arms=self.design.apart.levels,
-            rules=RuleSet([replace(c, stored=stored[c.column]) for c in r] for r in rules),
+            description=replace(describe(analysis), method="plan"),
+            counts=count_rows(analysis),
+            arms=self._levels,
+            rules=with_storage(rules, analysis.settings),
             chances=choice.chances,
             untargeted=valuation.untargeted,
             lines=valuation.by_line().assign(
@@ -247,23 +235,16 @@ class Planner:
             value=costs.value,
             budget=costs.budget,
             protected=self.protected,
-            notes=(*study_notes, *self._notes(), *borrowing.notes),
-            warnings=(
-                *overspending,
-                *losses.warnings,
-                *borrowing.warnings,
-                *study_warnings,
-                *self._mistakes(rules),
-                *self._cautions(valuation),
-            ),
-            doubt=losses.doubt,
+            notes=said.notes,
+            warnings=said.warnings,
+            doubt=said.doubt,
             overall_spend=self._spend(choice.chances[lines], population),
             overspends=valuation.overspends,
         )
 
     def curve(self) -> pd.DataFrame:
         """For a range of budgets, what its plan and its best lottery gain over the control."""
-        sign, rows = self.design.sample.sign, []
+        sign, rows = self.analysis.study.sample.sign, []
         means = self._budget_shares @ self.costs.amounts
         # The lottery's line bends where one arm for everyone spends the budget.
         most, corners = means.max(), {float(f"{mean:.9g}") for mean in means}
@@ -280,9 +261,9 @@ class Planner:
         return pd.DataFrame(rows, columns=["budget", "spend", *figures])
 
     def _notes(self) -> Iterator[str]:
-        sample, labels = self.design.sample, self.analysis.settings.labels
+        sample, labels = self.analysis.study.sample, self.analysis.settings.labels
         if not self.analysis.study.covariates:
-            yield pipeline.NO_COVARIATES
+            yield pipeline.NO_COVARIATES.text
         if copies := sorted(sample.formula.protected - set(self.protected)):
             names = notes.labelled(copies, labels, 20)
             yield f"Kept out of the rules, as a protected column determines them: {names}."
@@ -291,9 +272,9 @@ class Planner:
         if self.costs.unknown:
             yield f"The mean cost stands in for that of {count(self.costs.unknown, 'dropped row')}."
 
-    def _mistakes(self, rules: RuleSet) -> Iterator[str]:
+    def _mistakes(self, rules: RuleSet) -> Iterator[Note]:
         """Costs or a budget that cannot be meant, and rules that give a protected column away."""
-        sample, costs = self.design.sample, self.costs
+        sample, costs = self.analysis.study.sample, self.costs
         if costs.sources and costs.budget is not None and costs.budget > costs.amounts.max() > 0:
             yield DesignWarning.about(
                 f"budget={costs.budget:g} is more than any arm costs, so it sets no limit. It is a "
@@ -305,7 +286,7 @@ class Planner:
         yield from on_outlying(costs)
         yield from on_unmatched(self._retention.unmatched_share)
         rows = self.analysis.nuisance.has_overlap
-        scores = self.design.arm_scores(self.analysis.nuisance, rows)
+        scores = self.analysis.scores(rows).arms
         yield from on_costs(self._costs[rows], costs.sources, scores)
         for name in self.protected:
             column = sample.frame[name]
@@ -316,16 +297,16 @@ class Planner:
                     plain="The plan uses a characteristic that gives away a protected one.",
                 )
 
-    def _cautions(self, valuation: Valuation) -> Iterator[str]:
+    def _cautions(self, valuation: Valuation) -> Iterator[Note]:
         """A gain that rests on too little."""
         scores, change = valuation.scores, valuation.given - valuation.untargeted
         has_rules = len(valuation.choice.chances) > 1
-        clusters = pipeline.count_rows(self.analysis).test_clusters
+        clusters = count_rows(self.analysis).test_clusters
         yield from notes.on_clusters(clusters, split=True)
         # Without rules there is no gain, and the arms' own means are the finding.
         loadings = np.abs(scores.loadings(change if has_rules else np.ones(scores.n_arms)))
         for arm in np.flatnonzero(np.any(change != 0, axis=0) | (not has_rules)):
-            rows = (scores.arms == arm) & (loadings > 0)
+            rows = (scores.arm == arm) & (loadings > 0)
             fault = ""
             if (worth := effective_size(loadings[rows])) < FEW_ROWS:
                 fault = f"{count(int(rows.sum()), 'test row')} that bear on it"
@@ -338,9 +319,9 @@ class Planner:
                 fault = f"{count(events, 'such test row')} with the rarer outcome"
             if fault:
                 yield PrecisionWarning.about(
-                    f"The intervals may be too narrow: the arm {self.design.apart.levels[arm]!r} "
+                    f"The intervals may be too narrow: the arm {self._levels[arm]!r} "
                     f"has only {fault}. A larger test= share helps.",
-                    plain=f"The figures for {quote(self.design.apart.levels[arm])} rest on few "
+                    plain=f"The figures for {quote(self._levels[arm])} rest on few "
                     "cases, so they are less sure than their intervals suggest.",
                 )
                 return

@@ -3,34 +3,133 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crsstat.analyses.family import about
-from crsstat.designs.imputed import Imputed
-from crsstat.designs.protocol import Design
-from crsstat.designs.registry import read_design
-from crsstat.errors import CRSError, suggestion
+from crsstat.analyses.analysis import Analysis, Settings, analyse, whole_study
+from crsstat.analyses.carrying import Origin, judge_given
+from crsstat.analyses.opening import Opened, with_data_details
+from crsstat.designs import refusals
+from crsstat.designs.design import Design
+from crsstat.designs.registry import read_designs
+from crsstat.errors import CRSError, check_number, suggestion
 from crsstat.formula.parts import check_form, one_for_each_outcome, unticked
+from crsstat.methods.effect.method import Effect
+from crsstat.nuisance.cross_fitting import Shared
 from crsstat.parallel import Runtime
-from crsstat.records import Key
+from crsstat.records import Key, key_text
 from crsstat.study.coding import SeveralArmsError
 from crsstat.study.sample import Request
-from crsstat.study.split import completed_split, held_out_rows, is_zero
+from crsstat.study.split import check_arms, completed_split, held_out_rows, is_zero
+from crsstat.study.study import Study, plan_study
 
 
 @dataclass(frozen=True)
 class Question:
-    """One outcome and one arm. Among several arms, `whole` is the design of them all, if any."""
+    """One outcome and one arm, with its design in each imputation.
+
+    Among several arms it is the `arm` of a `whole` that has them all, if there is such a design.
+    """
 
     key: Key
-    design: Design
+    designs: tuple[Design, ...]
     whole: Design | None = None
     arm: int = 0
+
+
+@dataclass(frozen=True)
+class Member:
+    """A question that is ready to run."""
+
+    question: Question
+    study: Study
+    settings: Settings
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Where its rows stand in the data."""
+        return np.flatnonzero(self.study.sample.used)
+
+    def analysed(self, shared: Shared | None = None) -> Analysis:
+        """With its nuisance models fitted."""
+        with about(self.question.key):
+            return analyse(self.study, self.question.designs, self.settings, shared)
+
+    def without_split(self) -> Member:
+        """The same with no row held out."""
+        return replace(self, study=whole_study(self.question.designs[0]))
+
+
+@contextmanager
+def about(key: Key) -> Iterator[None]:
+    """Inside this context, an error says which member of a family it is about."""
+    try:
+        yield
+    except CRSError as error:
+        if type(error) is not CRSError or key == "":
+            raise
+        raise CRSError(f"For {key_text(key)}: {error}") from None
+
+
+def prepare(
+    opened: Opened,
+    requests: Mapping[str, Request],
+    settings: Settings,
+    test: Any,
+    *,
+    origins: Sequence[Origin] = (),
+    validation: float | None = None,
+) -> list[Member]:
+    """Read each design, split its rows, and set aside what cannot serve. Nothing is fitted yet.
+
+    Given rules are judged on the rows that `test` says, which may be None, and that their
+    `origins` did not use. A frontier also holds out a `validation` share.
+    """
+    questions = _read_questions(requests, opened.frames)
+    searched = settings.given is None
+    # A user's own test of a search cannot be redrawn beside the other members'.
+    tests_alone = settings.method.tests_its_search and not isinstance(settings.method, Effect)
+    if searched and tests_alone and questions[1:]:
+        raise settings.method.refuse("several outcomes or arms")
+    splits = _one_split(questions, test, settings.runtime) if searched else []
+    members = []
+    for place, question in enumerate(questions):
+        design = question.designs[0]
+        with about(question.key):
+            detailed = with_data_details(settings, design.sample, opened, len(questions))
+            if searched:
+                test_rows = splits[place]
+            else:
+                test_rows, detailed = judge_given(origins, test, design, opened.frames[0], detailed)
+            validation_rows = _validation_rows(design, validation, test_rows, settings.runtime)
+            is_plan = design.sample.apart is not None
+            if is_plan:
+                check_arms(design.sample, test_rows)
+            study = plan_study(
+                design.sample,
+                design.assignment.absorbed,
+                test_rows,
+                validation_rows,
+                searched=searched and not is_plan,
+                split=not is_zero(test),
+            )
+        members.append(Member(question, study, detailed))
+    return members
+
+
+def _validation_rows(
+    design: Design, share: float | None, test: np.ndarray, runtime: Runtime
+) -> np.ndarray | None:
+    if share is None:
+        return None
+    left = 1 - float(test.mean())
+    check_number("validation", share, 0, round(left, 2))
+    return design.assignment.hold_out(share / left, runtime.rng("validation"), ~test)
 
 
 def requests_for(formula: str, **options: Any) -> dict[str, Request]:
@@ -57,35 +156,19 @@ def _outcome_named(argument: str, key: Any, outcomes: Collection[str]) -> str:
     return str(name)
 
 
-def design_for(
-    frames: Sequence[pd.DataFrame], request: Request, rule_columns: Sequence[str] = ()
-) -> Design:
-    """The design of one frame, or of several imputations."""
-    if request.panel is not None and len(frames) > 1:
-        raise CRSError(
-            "panel= cannot be combined with several imputations, as its tests within cohorts and "
-            "of earlier trends are not pooled. Give the data with their gaps, which are counted."
-        )
-    designs = [read_design(frames[0], request, rule_columns)]
-    for number, frame in enumerate(frames[1:], start=2):
-        try:
-            designs.append(read_design(frame, request, rule_columns))
-        except CRSError as error:
-            raise CRSError(f"In frame {number}: {error}") from None
-    return Imputed.of(designs) if designs[1:] else designs[0]
-
-
-def read_questions(
-    requests: Mapping[str, Request], data: Sequence[pd.DataFrame], rule_columns: Sequence[str]
+def _read_questions(
+    requests: Mapping[str, Request], data: Sequence[pd.DataFrame]
 ) -> list[Question]:
     """Each outcome's design or, where `control=` leaves several arms, one for each of those."""
     questions = []
     for outcome, request in requests.items():
         try:
             with about(outcome):
-                questions.append(Question(outcome, design_for(data, request, rule_columns)))
+                questions.append(Question(outcome, read_designs(data, request)))
         except SeveralArmsError as several:
-            questions += _by_arm(outcome, request, several.arms, data, rule_columns)
+            if request.analysis == refusals.FRONTIER:
+                raise
+            questions += _by_arm(outcome, request, several.arms, data)
     return questions
 
 
@@ -94,7 +177,6 @@ def _by_arm(
     request: Request,
     arms: Sequence[Any],
     data: Sequence[pd.DataFrame],
-    rule_columns: Sequence[str],
 ) -> list[Question]:
     """As in a single fit, `propensity=` is the chance within a pair. A dict gives every arm's."""
     given, chances = request.propensity, None
@@ -102,9 +184,7 @@ def _by_arm(
     # The whole needs to know only that no propensity is to be learned.
     known = given if by_arm or given is None else 1 / (len(arms) + 1)
     try:
-        whole: Design | None = design_for(
-            data, replace(request, apart=True, propensity=known), rule_columns
-        )
+        whole: Design | None = read_designs(data, replace(request, apart=True, propensity=known))[0]
     except CRSError:
         # No block need hold every arm. Any other fault is named again by the arm that has it.
         if by_arm:
@@ -119,25 +199,26 @@ def _by_arm(
         if chances is not None:
             given = chances[:, arm] / (chances[:, 0] + chances[:, arm]).clip(1e-300)
         with about(key):
-            design = design_for(
-                data, replace(request, treated=level, propensity=given), rule_columns
-            )
-        questions.append(Question(key, design, whole, arm))
+            designs = read_designs(data, replace(request, treated=level, propensity=given))
+        questions.append(Question(key, designs, whole, arm))
     return questions
 
 
-def one_split(questions: Sequence[Question], test: Any, runtime: Runtime) -> list[np.ndarray]:
+def _one_split(questions: Sequence[Question], test: Any, runtime: Runtime) -> list[np.ndarray]:
     """Each question's test rows. The largest sample is split first, and the others follow it."""
+    samples = [question.designs[0].sample for question in questions]
     if is_zero(test):
-        return [np.ones(len(each.design.sample), dtype=bool) for each in questions]
-    designs = [each.whole or each.design for each in questions]
+        return [np.ones(len(sample), dtype=bool) for sample in samples]
+    designs = [question.whole or question.designs[0] for question in questions]
     designs.sort(key=lambda design: (-len(design.sample), design.sample.formula.outcome.text))
     sides = np.full(len(designs[0].sample.used), np.nan)
     for design in designs:
-        sample, rng, earlier = design.sample, runtime.rng("test"), sides[design.sample.used]
+        hold_out = design.assignment.hold_out
+        nests = design.assignment.nests()
+        earlier = sides[design.sample.used]
         if isinstance(test, numbers.Real) and (earlier == 0).any() and (earlier == 1).any():
-            held = completed_split(earlier, design.hold_out, design.nests(), rng)
+            held = completed_split(earlier, hold_out, nests, runtime.rng("test"))
         else:
-            held = held_out_rows(test, sample, design.hold_out, rng, design.nests(), earlier)
-        sides[sample.used] = np.where(np.isnan(earlier), held, earlier)
-    return [sides[each.design.sample.used] == 1 for each in questions]
+            held = held_out_rows(test, design.sample, hold_out, runtime.rng("test"), nests, earlier)
+        sides[design.sample.used] = np.where(np.isnan(earlier), held, earlier)
+    return [sides[sample.used] == 1 for sample in samples]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import as_levels, is_levels
-from crsstat.inference.arm_scores import ArmScores
+from crsstat.inference.arms import Arms
 from crsstat.inference.estimates import NORMAL_DF, Estimate, effect_table
 from crsstat.methods.plan.lists import share_out
 from crsstat.mistakes.costs import is_over_budget
@@ -43,7 +43,7 @@ class Valuation:
     """
 
     choice: Choice
-    scores: ArmScores
+    scores: Arms
     lines: np.ndarray
     costs: np.ndarray
     sign: int
@@ -127,7 +127,7 @@ class Valuation:
     def reference(self) -> str:
         """The distribution behind the tables."""
         scores = self.scores
-        few = np.bincount(scores.arms).min() < NORMAL_DF * scores.n_arms
+        few = np.bincount(scores.arm).min() < NORMAL_DF * scores.n_arms
         return "t" if few or scores.variance.units is not None or scores.variance.strata else "z"
 
     def table(self, estimates: list[Estimate]) -> pd.DataFrame:

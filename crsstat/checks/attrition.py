@@ -8,21 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis
 from crsstat.checks.base import Check
-from crsstat.designs.blocks.assignment import assignment_for
-from crsstat.designs.blocks.even import assigned_units
-from crsstat.designs.comparison import Comparison
-from crsstat.designs.protocol import Nuisance
-from crsstat.designs.two_arm import TwoArms
+from crsstat.designs import refusals
+from crsstat.designs.assignment import Assignment
+from crsstat.designs.design import Design
+from crsstat.designs.fitting import fit_nuisance
+from crsstat.designs.registry import plain_design
 from crsstat.display.pages.attrition import attrition_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError
 from crsstat.formula.terms import ordered_terms
-from crsstat.inference.estimates import GROUPS, Estimate, critical_value
+from crsstat.inference.arms import Arms, both_chances
+from crsstat.inference.estimates import GROUPS, Estimate, critical_value, groups_of
 from crsstat.inference.trimming import FIGURES, Resampler, Trimmed, critical_for_bounds
 from crsstat.nuisance.cross_fitting import Shared
 from crsstat.nuisance.posterior import logistic_mode
+from crsstat.nuisance.record import Nuisance
 from crsstat.parallel import one_thread
 from crsstat.records import AttritionFindings, Findings
 from crsstat.study.account import Account
@@ -81,17 +83,12 @@ class Attrition(Check):
 
 def assess_attrition(analysis: Analysis, fit: Findings) -> Attrition:
     """Bound the fit's effects, on the rows that they come from."""
-    if reason := analysis.design.refusal("attrition"):
-        raise CRSError(f"attrition() does not apply here. {reason}")
+    refusals.refuse({refusals.ATTRITION, *analysis.features})
     account, items = analysis.study.sample.account, analysis.study.sample.items
     partial = 0 if items is None else int(items.isna().any(axis=1).sum())
     with one_thread():
         losses = (_nothing_lost if account.assigned is None else _bounded)(analysis, fit)
     return Attrition(replace(losses, unassigned=account.unassigned, partial=partial))
-
-
-def _groups(inside: np.ndarray) -> dict[str, np.ndarray]:
-    return {"subgroup": inside, "rest": ~inside, "overall": np.ones(len(inside), dtype=bool)}
 
 
 def _counts(groups: dict[str, np.ndarray], treated: np.ndarray, lost: np.ndarray) -> pd.DataFrame:
@@ -103,7 +100,7 @@ def _counts(groups: dict[str, np.ndarray], treated: np.ndarray, lost: np.ndarray
 
 def _nothing_lost(analysis: Analysis, fit: Findings) -> AttritionFindings:
     sample = analysis.study.sample
-    groups = _groups(fit.selection.mask(sample.frame))
+    groups = groups_of(fit.selection.mask(sample.frame))
     losses = _counts(groups, sample.treated, np.zeros(len(sample), dtype=bool))
     rates = ("treated_rate", "control_rate", "gap", "gap_low", "gap_high")
     names = ["low", "high", "low_error", "high_error", "conf_low", "conf_high"]
@@ -159,7 +156,7 @@ class _Weighting:
     step, since weights that were held fixed would overstate the errors.
     """
 
-    arms: Comparison
+    arms: Arms
     matrix: np.ndarray | None = None
     limits: tuple[float, float] = (0.0, 1.0)
     curvature: np.ndarray | None = None
@@ -175,10 +172,10 @@ class _Weighting:
         return np.asarray(times * arms.population / np.where(arms.treated, chance, 1 - chance))
 
 
-def _weighting(design: TwoArms, nuisance: Nuisance) -> _Weighting:
-    arms = design.comparison(nuisance, np.ones(len(design.sample), dtype=bool))
+def _weighting(design: Design, nuisance: Nuisance) -> _Weighting:
+    arms = design.scores(nuisance, np.ones(len(design.sample), dtype=bool)).arms
     compared = arms.has_overlap
-    is_fixed = design.sample.propensity is not None or design.blocks is not None
+    is_fixed = design.sample.propensity is not None or design.assignment.blocks is not None
     if is_fixed or np.ptp(arms.propensity[compared]) < 1e-9:
         return _Weighting(arms)
     # The models' index is shrunk, which leaves bias that no outcome model removes here.
@@ -190,36 +187,47 @@ def _weighting(design: TwoArms, nuisance: Nuisance) -> _Weighting:
     matrix = np.column_stack([index, np.ones(len(index)), terms])
     prior = np.eye(matrix.shape[1])
     mode = logistic_mode(matrix, 1.0 * arms.treated, prior, mean=prior[0], weights=arms.population)
-    refitted = replace(arms, propensity=expit(matrix @ mode.coefficients))
+    refitted = replace(arms, chance=both_chances(expit(matrix @ mode.coefficients)))
     return _Weighting(refitted, matrix, nuisance.bounds, mode.curvature)
 
 
-def _resampler(arms: Comparison, blocks: np.ndarray | None) -> Resampler:
+def _resampler(arms: Arms, assignment: Assignment) -> Resampler:
     """Units are drawn as they came: within strata, within a block's arms, or all together."""
     units = np.arange(len(arms)) if arms.units is None else arms.units
-    if arms.strata is not None:
-        return Resampler(units, arms.strata.of_units(arms.units).codes, arms.strata.drawn)
+    if arms.variance.strata is not None:
+        return Resampler(
+            units, arms.variance.strata.of_units(arms.units).codes, arms.variance.strata.drawn
+        )
     groups = np.zeros(units.max() + 1, dtype=int)
-    if blocks is not None and assigned_units(arms.treated, arms.clusters, blocks) is not None:
+    if (blocks := assignment.blocks) is not None and assignment.is_within_blocks:
         share = np.bincount(units, arms.treated) / np.bincount(units)
         in_one_arm = ((share == 0) | (share == 1))[units]
         groups[units] = np.where(in_one_arm, 1 + 2 * blocks + arms.treated, 0)
     return Resampler(units, groups, np.bincount(groups))
 
 
-def _refitted(analysis: Analysis) -> tuple[TwoArms, Nuisance]:
+def _refitted(analysis: Analysis) -> tuple[Design, Nuisance]:
     """The design and propensity of all who were assigned. Those of the seen reflect the loss."""
     settings = analysis.settings
     sample = _as_assigned(analysis.study.sample)
-    design = TwoArms(sample, assignment_for(sample, on_treated=False))
+    design = plain_design(sample, on_treated=False)
     seen, nobody = analysis.study, np.zeros(len(sample), dtype=bool)
-    terms = tuple(t for t in ordered_terms(seen.terms + seen.absorbed) if t not in design.absorbed)
+    terms = tuple(
+        t for t in ordered_terms(seen.terms + seen.absorbed) if t not in design.assignment.absorbed
+    )
     study = Study(
-        sample, nobody, nobody, ~nobody, terms, seen.covariates, seen.set_aside, design.absorbed
+        sample,
+        nobody,
+        nobody,
+        ~nobody,
+        terms,
+        seen.covariates,
+        seen.set_aside,
+        design.assignment.absorbed,
     )
     unneeded = Shared({"outcome": np.zeros((len(sample), 2))})
     learners = replace(settings.learners, shared=None if sample.propensity is None else unneeded)
-    return design, design.fit(study, learners, settings.runtime)
+    return design, fit_nuisance(design, study, learners, settings.runtime)
 
 
 def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
@@ -235,14 +243,14 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
     if by_marks:
         counted = counted & (marks == 1)
     rows = Trimmed(np.where(seen, sample.outcome, np.nan), sample.treated, counted, judged)
-    groups = _groups(study.sample.assigned.selected(fit.selection))
+    groups = groups_of(study.sample.assigned.selected(fit.selection))
 
     def figures(times: np.ndarray) -> np.ndarray:
         weights = weighting.weights(times)
         return np.array([rows.figures(own, weights) for own in groups.values()])
 
     resampler, rng = (
-        _resampler(weighting.arms, design.blocks),
+        _resampler(weighting.arms, design.assignment),
         analysis.settings.runtime.rng("lost"),
     )
     step = int(np.clip(_BATCH_CELLS // len(sample), 1, _DRAWS))

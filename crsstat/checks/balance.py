@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from crsstat.columns import as_levels, is_dates, is_levels, numbers
-from crsstat.designs.comparison import Comparison
 from crsstat.formula.terms import columns_in
+from crsstat.inference.arms import Arms
 from crsstat.inference.hotelling import HotellingTest, hotelling
 from crsstat.study.study import Study
 
@@ -83,17 +83,17 @@ def compare(
     return table.astype(dict.fromkeys(names[3:], float))
 
 
-def arm_balance(frame: pd.DataFrame, rows: Comparison, members: np.ndarray) -> pd.DataFrame:
+def arm_balance(frame: pd.DataFrame, rows: Arms, members: np.ndarray) -> pd.DataFrame:
     """Compare the members' two arms, as designed and after weighting."""
     before = rows.as_designed()
 
     def gap(values: np.ndarray) -> tuple[float, float]:
-        return before.gap(values, members), rows.gap(values, members)
+        return _gap(before, values, members), _gap(rows, values, members)
 
     return compare(frame, members & rows.treated, members & ~rows.treated, rows.weights, gap)
 
 
-def joint_test(matrix: np.ndarray, arms: Comparison, members: np.ndarray) -> HotellingTest:
+def joint_test(matrix: np.ndarray, arms: Arms, members: np.ndarray) -> HotellingTest:
     """Hotelling's test of equal means. With clusters or blocks, it is run on the units' totals."""
     treated, weights = arms.treated[members], arms.balancing[members]
     if treated.all() or not treated.any():
@@ -103,7 +103,7 @@ def joint_test(matrix: np.ndarray, arms: Comparison, members: np.ndarray) -> Hot
     if arms.units is None:
         return hotelling(matrix[members], treated, weights)
     matrix = matrix[:, np.ptp(matrix[members], axis=0) > 0]
-    totals = arms.gap_totals(matrix / matrix[members].std(axis=0), members)
+    totals = _gap_totals(arms, matrix / matrix[members].std(axis=0), members)
     # The totals add up to the gap in means. T² follows from regressing ones on them.
     units = len(totals)
     slopes, _, rank, _ = np.linalg.lstsq(
@@ -116,3 +116,20 @@ def joint_test(matrix: np.ndarray, arms: Comparison, members: np.ndarray) -> Hot
     df = float(rank), float(units - rank)
     statistic = odds * df[1] / df[0]
     return HotellingTest(odds * (units - 1), statistic, df, float(fdtrc(*df, statistic)))
+
+
+def _gap(arms: Arms, values: np.ndarray, members: np.ndarray) -> float:
+    """The weighted difference between the members' arms in a covariate, where it is known."""
+    known = ~np.isnan(values)
+    loadings = arms.gap_weights(members & known, known)
+    return np.nan if loadings is None else float(loadings @ np.where(known, values, 0))
+
+
+def _gap_totals(arms: Arms, matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Each unit's part of that difference, for every column. Units with none are left out."""
+    loadings = arms.gap_weights(members, np.ones(len(arms), dtype=bool))
+    if loadings is None:
+        return matrix[:0]
+    parts = arms.deviations(matrix, members) * loadings[:, None]
+    totals = np.column_stack([arms.by_unit(column) for column in parts.T])
+    return np.asarray(totals[arms.by_unit(np.abs(loadings)) > 1e-14])

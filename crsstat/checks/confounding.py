@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crsstat.designs.comparison import Comparison
+from crsstat.inference.arms import Arms
 from crsstat.inference.estimates import Estimate
 
 
@@ -34,7 +34,7 @@ class Spread:
         return math.sqrt(self.sigma2 * self.nu2)
 
 
-def spread(rows: Comparison, selected: np.ndarray) -> Spread:
+def spread(rows: Arms, selected: np.ndarray) -> Spread:
     """Estimate σ² and ν² among the selected rows that have overlap."""
     members = selected & rows.has_overlap
     treated, propensity = rows.treated[members], rows.propensity[members]
@@ -42,8 +42,7 @@ def spread(rows: Comparison, selected: np.ndarray) -> Spread:
     if treated.all() or not treated.any():
         return Spread(np.nan, np.nan, rows.by_unit(influence))
     share = rows.weights[members] / rows.weights[members].sum()
-    fitted = np.where(rows.treated, rows.treated_mean, rows.control_mean)
-    residual = (rows.outcome - fitted)[members]
+    residual = rows.residual[members]
     inverses = []
     for arm, chance in ((treated, propensity), (~treated, 1 - propensity)):
         # Membership is observed, so a group's own level is no part of the residual.
@@ -58,7 +57,7 @@ def spread(rows: Comparison, selected: np.ndarray) -> Spread:
     if sigma2 > 0:
         relative = residual**2 / sigma2 + terms / nu2 - 2
         influence[members] = share * relative * math.sqrt(sigma2 * nu2) / 2
-    return Spread(sigma2, nu2, rows.variance.influence(influence))
+    return Spread(sigma2, nu2, rows.effect_variance.influence(influence))
 
 
 def strength(outcome: float, treatment: float) -> float:

@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis
 from crsstat.checks import balance
-from crsstat.checks.arms import arms_for
 from crsstat.checks.base import Check
-from crsstat.designs.comparison import Comparison, effective_size
 from crsstat.display.pages.diagnostics import diagnostics_section
 from crsstat.display.section import Section
 from crsstat.formula.terms import columns_in
 from crsstat.inference import estimates
-from crsstat.inference.estimates import critical_value
+from crsstat.inference.arms import Arms, effective_size
+from crsstat.inference.estimates import critical_value, groups_of
 from crsstat.inference.hotelling import HotellingTest
 from crsstat.parallel import one_thread
 from crsstat.records import POWER, DiagnosticFindings, Findings
@@ -137,8 +136,8 @@ def _described(
 ) -> tuple[pd.DataFrame, list[HotellingTest], pd.DataFrame, pd.DataFrame]:
     """One set of data's balance, its tests of that, its overlap and the subgroup's profile."""
     study = analysis.study
-    test = arms_for("diagnostics", analysis.design, analysis.nuisance, study.test)
-    selected = analysis.selected(fit.rules, study.test)
+    test = analysis.test.arms
+    (selected,) = analysis.selected(fit.rules, study.test)
     members = (selected if fit.rules else ~selected) & test.has_overlap
     block_ids = columns_in(study.absorbed)
     further = [name for name in fit.rules.columns if name not in block_ids]
@@ -160,10 +159,9 @@ def _joint_tests(tests: list[HotellingTest]) -> pd.DataFrame:
     )
 
 
-def _overlap(test: Comparison, selected: np.ndarray) -> pd.DataFrame:
-    groups = {"subgroup": selected, "rest": ~selected, "overall": np.ones(len(test), dtype=bool)}
+def _overlap(test: Arms, selected: np.ndarray) -> pd.DataFrame:
     records = {}
-    for name, rows in groups.items():
+    for name, rows in groups_of(selected).items():
         used = rows & test.has_overlap
         propensity = pd.Series(test.propensity[used])
         records[name] = {
@@ -175,8 +173,8 @@ def _overlap(test: Comparison, selected: np.ndarray) -> pd.DataFrame:
             "propensity_max": propensity.max(),
             "without_overlap": int((rows & ~test.has_overlap).sum()),
         }
-        if test.clusters is not None:
-            records[name]["clusters"] = len(np.unique(test.clusters[used]))
+        if test.variance.clusters is not None:
+            records[name]["clusters"] = len(np.unique(test.variance.clusters[used]))
     return pd.DataFrame.from_dict(records, orient="index")
 
 
@@ -189,7 +187,7 @@ def _contributions(analysis: Analysis, fit: Findings) -> pd.DataFrame:
     for part, among in (("own", covering > 0), ("unique", covering == 1)):
         effects = [test.effect(mask & among) for mask in masks]
         gaps = [
-            analysis.as_tested((mask & among, covering == 0), effect - rest)
+            analysis.as_tested(effect - rest, mask & among, covering == 0)
             for mask, effect in zip(masks, effects, strict=True)
         ]
         few = fit.effect_reference == "t" or test.reference(gaps) == "t"

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from crsstat.designs.comparison import Comparison
+from crsstat.inference.arms import Arms
 from crsstat.inference.estimates import Estimate, weighted_sum
 
 # VanderWeele and Ding's conversion: an effect of d standard deviations is a ratio of exp(0.91 d).
@@ -32,7 +32,7 @@ def _sizes(effect: Estimate, critical: float) -> tuple[float, float]:
 
 
 def for_means(
-    rows: Comparison, groups: list[np.ndarray], effect: Estimate, critical: float
+    rows: Arms, groups: list[np.ndarray], effect: Estimate, critical: float
 ) -> tuple[float, float]:
     """For a continuous outcome, in one group or as the difference between two."""
     deviations = 0.0
@@ -47,13 +47,13 @@ def for_means(
     return e_value(whole), e_value(limit)
 
 
-def _risks(rows: Comparison, selected: np.ndarray) -> tuple[Estimate, Estimate]:
+def _risks(rows: Arms, selected: np.ndarray) -> tuple[Estimate, Estimate]:
     """The risk under treatment and under control."""
-    control = rows.control_estimate(selected)
+    control = rows.untreated_mean(selected)
     return weighted_sum([1, 1], [control, rows.effect(selected)]), control
 
 
-def for_risks(rows: Comparison, selected: np.ndarray, critical: float) -> tuple[float, float]:
+def for_risks(rows: Arms, selected: np.ndarray, critical: float) -> tuple[float, float]:
     """For a binary outcome in one group, from the doubly robust risk ratio."""
     members = selected & rows.has_overlap
     events = [rows.outcome[members & arm].sum() for arm in (rows.treated, ~rows.treated)]
@@ -66,7 +66,7 @@ def for_risks(rows: Comparison, selected: np.ndarray, critical: float) -> tuple[
 
 
 def for_risk_gap(
-    rows: Comparison, selected: np.ndarray, effect: Estimate, critical: float
+    rows: Arms, selected: np.ndarray, effect: Estimate, critical: float
 ) -> tuple[float, float]:
     """For the gap between two groups' risk differences, biased in opposite directions.
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.analyses import finishing
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis
 from crsstat.checks import moderators, sorting
 from crsstat.checks.base import Check
 from crsstat.display.pages.heterogeneity import heterogeneity_section
@@ -120,9 +120,9 @@ def assess_heterogeneity(
     if not analysis.study.covariates:
         raise CRSError("No covariate is left along which the effect could vary. Add some.")
     with one_thread():
-        pooled = analysis.pooled
+        pooled = analysis.on_all_rows
         terms = moderators.moderator_terms(pooled, on, known)
-        if weakness := pooled.test.weakness(np.ones(len(pooled.test), dtype=bool)):
+        if weakness := pooled.test.weakness(pooled.test.everyone):
             raise CRSError(
                 f"How the effect varies cannot be told, as {weakness}. Study the effect of the "
                 "assignment itself instead."

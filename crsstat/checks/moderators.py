@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import orth
 
-from crsstat.analyses.items import joint_test
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis
 from crsstat.errors import CRSError, listing
 from crsstat.formula.matrix import NO_LEVEL, Matrix, learn_matrix_spec
 from crsstat.formula.terms import Term, columns_in, read_terms
 from crsstat.inference.estimates import Estimate, effect_table, weighted_sum
 from crsstat.inference.projection import slopes_on
 from crsstat.inference.stepdown import romano_wolf
+from crsstat.inference.wald import joint_test
 from crsstat.methods.effect.trends import varies_enough
 from crsstat.methods.protocol import Training
 
@@ -92,7 +92,9 @@ def _slopes_by_term(
         return {}
     sign = analysis.study.sample.sign
     slopes: dict[str, dict[str, Estimate]] = {}
-    for column, slope in zip(usable, slopes_on(rows.scores, matrix.values[:, usable]), strict=True):
+    for column, slope in zip(
+        usable, slopes_on(rows.contrasts, matrix.values[:, usable]), strict=True
+    ):
         term, name = matrix.terms[column], matrix.names[column]
         # A factor must not seem to matter merely because those who lack it differ.
         if name == f"{term}[T.{NO_LEVEL}]":

@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat.analyses import pipeline
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis, analyse
 from crsstat.checks import confounding, evalues
-from crsstat.checks.arms import arms_for
 from crsstat.checks.balance import arm_balance, described_columns, joint_test
 from crsstat.checks.base import Check
 from crsstat.columns import is_levels
-from crsstat.designs.comparison import Comparison
+from crsstat.designs import refusals
 from crsstat.display.pages.sensitivity import sensitivity_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError, suggestion
 from crsstat.formula.terms import columns_in
+from crsstat.inference.arms import Arms, both_chances
 from crsstat.inference.estimates import Estimate, critical_value
 from crsstat.parallel import one_thread
 from crsstat.records import BALANCED, Findings, SensitivityFindings
@@ -104,11 +103,12 @@ class Sensitivity(Check):
 def assess_sensitivity(analysis: Analysis, fit: Findings, benchmarks: Any) -> Sensitivity:
     """Bound the bias on the test rows, and refit without each benchmark covariate."""
     study = analysis.study
-    test = arms_for("sensitivity", analysis.design, analysis.nuisance, study.test)
+    refusals.refuse({refusals.SENSITIVITY, *analysis.features})
+    test = analysis.test.arms
     omitted = _strongest(study) if benchmarks is None else _named(benchmarks, study)
-    selected = analysis.selected(fit.rules, study.test)
+    (selected,) = analysis.selected(fit.rules, study.test)
     with one_thread():
-        effects = test.subgroup_effects(selected)
+        effects = analysis.test.subgroup_effects(selected)
         records = {
             name: _robustness(test, groups, effects[name], fit)
             for name, groups in _groups(selected).items()
@@ -131,7 +131,7 @@ def _groups(selected: np.ndarray) -> dict[str, list[np.ndarray]]:
 
 
 def _unbalanced(
-    analysis: Analysis, test: Comparison, selected: np.ndarray, fit: Findings
+    analysis: Analysis, test: Arms, selected: np.ndarray, fit: Findings
 ) -> dict[str, tuple[str, float]]:
     """The groups that fail the diagnostics' test of balance, each with its worst column and gap."""
     study, failed = analysis.study, {}
@@ -150,7 +150,7 @@ def _unbalanced(
 
 
 def _robustness(
-    test: Comparison, groups: list[np.ndarray], effect: Estimate, fit: Findings
+    test: Arms, groups: list[np.ndarray], effect: Estimate, fit: Findings
 ) -> list[float]:
     if np.isnan(effect.value):
         return [np.nan] * len(_COLUMNS)
@@ -210,7 +210,7 @@ def _without(analysis: Analysis, names: Sequence[str]) -> Analysis:
     study, full = (analysis.source or analysis).study, analysis.nuisance
     possible = ~full.one_arm.mask(study.sample.frame)
     # A known propensity would not show what a covariate says about the treatment.
-    design = analysis.design.without(names)
+    design = replace(analysis.design, assignment=analysis.design.assignment.without(names))
     shorter = replace(
         study,
         sample=design.sample,
@@ -219,20 +219,20 @@ def _without(analysis: Analysis, names: Sequence[str]) -> Analysis:
         terms=tuple(term for term in study.terms if not set(names) & set(columns_in([term]))),
     )
     settings = replace(analysis.settings, runtime=replace(analysis.settings.runtime, n_jobs=1))
-    refitted = pipeline.analyse(shorter, design, settings)
-    refit = (refitted.pooled if analysis.source else refitted).nuisance
+    refitted = analyse(shorter, (design,), settings)
+    refit = (refitted.on_all_rows if analysis.source else refitted).nuisance
     nuisance = replace(
         refit,
         matrix=replace(full.matrix, values=full.matrix.values[:, :0], names=()),
         has_overlap=full.has_overlap,
-        propensity=refit.propensity.clip(*np.clip(refit.bounds, *full.bounds)),
+        chance=both_chances(refit.propensity.clip(*np.clip(refit.bounds, *full.bounds))),
     )
-    return replace(analysis, design=design, nuisance=nuisance)
+    return replace(analysis, designs=(design,), nuisances=(nuisance,))
 
 
 def _benchmarks(analysis: Analysis, fit: Findings, omitted: list[tuple[str, ...]]) -> pd.DataFrame:
     study, sample = analysis.study, analysis.study.sample
-    test = arms_for("sensitivity", analysis.design, analysis.nuisance, study.test)
+    test = analysis.test.arms
     if not omitted:
         return pd.DataFrame(columns=_BENCHMARK_COLUMNS)
     jobs = omitted if sample.propensity is None else [*omitted, ()]
@@ -242,7 +242,7 @@ def _benchmarks(analysis: Analysis, fit: Findings, omitted: list[tuple[str, ...]
 
     def measured(refit: Analysis) -> dict[str, tuple[float, list[confounding.Spread]]]:
         # A covariate's shares are small differences, so they are measured on all rows.
-        rows = arms_for("sensitivity", refit.design, refit.nuisance, everywhere)
+        rows = refit.scores(everywhere).arms
         effects = refit.test.subgroup_effects(selected[study.test])
         return {
             name: (effects[name].value, [confounding.spread(rows, group) for group in groups])

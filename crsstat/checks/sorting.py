@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis
 from crsstat.checks import balance
 from crsstat.columns import is_levels
-from crsstat.designs.protocol import Caution
-from crsstat.errors import CRSError
+from crsstat.errors import CRSError, Note
+from crsstat.inference.contrast import stacked
 from crsstat.inference.estimates import Estimate, effect_table, weighted_sum
 from crsstat.inference.projection import priority_weights, weighted_effect
 from crsstat.inference.ratios import ratio
@@ -50,7 +50,7 @@ class Ranking:
     @property
     def weights(self) -> np.ndarray:
         """Each row's weight among the people whose effect is estimated."""
-        return self.rows.scores.contrasts[0].represented
+        return stacked(self.rows.contrasts, "represented")
 
     def quantiles(self) -> np.ndarray:
         """Each row's place in its fold, from 0 to 1. Ties are broken at random."""
@@ -70,20 +70,20 @@ class Ranking:
         marked = marked.reshape(-1, has_overlap.sum())
         group = np.zeros((len(marked), len(has_overlap)), dtype=bool)
         group[:, has_overlap] = marked
-        return group if self.rows.scores.imputations else group[0]
+        return group
 
     def difference(self, first: np.ndarray, second: np.ndarray) -> Estimate:
         """The effect in one set of these rows less that in another, by the design's estimator."""
         estimator, sides = self.analysis.test, [self.in_sample(first), self.in_sample(second)]
         plain = estimator.effect(sides[0]) - estimator.effect(sides[1])
-        return estimator.searched_difference(sides, plain)
+        return estimator.guarded(plain, *sides)
 
 
 def dealt_folds(analysis: Analysis) -> np.ndarray:
     """Number each row's fold. Clusters and small blocks stay whole, and no seed has a say."""
     folds, rng = np.zeros(len(analysis.study.test), dtype=int), analysis.settings.runtime.folds()
     for fold in range(FOLDS - 1, 0, -1):
-        folds[analysis.design.hold_out(1 / (fold + 1), rng, folds == 0)] = fold
+        folds[analysis.design.assignment.hold_out(1 / (fold + 1), rng, folds == 0)] = fold
     return folds
 
 
@@ -92,7 +92,7 @@ def rank(analysis: Analysis, folds: np.ndarray, learner: Any) -> Ranking:
     rows = analysis.training()
     folds = np.unique(folds[analysis.nuisance.has_overlap], return_inverse=True)[1]
     folds = np.resize(folds, len(rows))
-    features, residuals = trends_of(rows).columns, residuals_of(rows.scores)
+    features, residuals = trends_of(rows).columns, residuals_of(rows.contrasts)
     if not features.shape[1] or not folds.any():
         raise CRSError(
             f"The rows are too few to be sorted by their effect: no covariate parts them with "
@@ -123,7 +123,7 @@ def check_groups(analysis: Analysis, groups: int) -> None:
         )
 
 
-def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFrame, list[Note]]:
     """The groups' effects, who is in the outer two, and cautions about them.
 
     They are the GATES of Chernozhukov, Demirer, Duflo and Fernández-Val (2018). Group 1 has the
@@ -134,14 +134,14 @@ def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFr
     quantiles = quantiles if analysis.study.sample.sign > 0 else 1 - quantiles
     members = [np.floor(count * quantiles) == group for group in range(count)]
     effects: list[Estimate] = []
-    cautions: list[Caution] = []
+    cautions: list[Note] = []
     for number, rows in enumerate(members, 1):
         support = float(np.average(rows, weights=ranking.weights * ranking.is_ranked))
         effects.append(replace(estimator.effect(ranking.in_sample(rows)), support=support))
         cautions += estimator.cautions(ranking.in_sample(rows), f"group {number}", "row")
     effects.append(ranking.difference(members[-1], members[0]))
     if np.isnan(effects[-1].value):
-        reason = cautions[0].on_effect if cautions else "Their effects cannot be estimated."
+        reason = cautions[0] if cautions else "Their effects cannot be estimated."
         raise CRSError(f"groups={count} is too many. {reason} Use fewer groups, or subgroups().")
     table = effect_table(effects, analysis.settings.alpha, estimator.reference(effects))
     covariates = ranking.rows.covariates.apply(_with_missing_level)
@@ -150,7 +150,7 @@ def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFr
     return (
         table.set_axis([*range(1, count + 1), "difference"]),
         profile.drop(columns="after").rename(columns=names),
-        [caution.on_effect for caution in cautions],
+        cautions,
     )
 
 
@@ -163,13 +163,15 @@ def _with_missing_level(covariate: pd.Series) -> pd.Series:
 
 def ranking_worth(ranking: Ranking) -> pd.DataFrame:
     """AUTOC and Qini. Both are positive if those ranked first have more of the effect sought."""
-    scores, analysis = ranking.rows.scores, ranking.analysis
+    analysis = ranking.analysis
     multipliers = {name: np.zeros(len(ranking.folds)) for name in ("AUTOC", "Qini")}
     for fold in range(1, ranking.folds.max() + 1):
         rows = ranking.folds == fold
         for name, values in priority_weights(ranking.priority[rows], ranking.weights[rows]).items():
             multipliers[name][rows] = values
-    worth = [weighted_effect(scores, m, ranking.is_ranked) for m in multipliers.values()]
+    worth = [
+        weighted_effect(ranking.rows.contrasts, m, ranking.is_ranked) for m in multipliers.values()
+    ]
     table = effect_table(worth, analysis.settings.alpha, analysis.test.reference(worth))
     return table.loc[:, :"conf_high"].set_axis(list(multipliers))
 

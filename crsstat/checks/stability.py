@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from crsstat.analyses import pipeline
-from crsstat.analyses.pipeline import Analysis, Settings
+from crsstat.analyses.analysis import Analysis, Settings, analyse
 from crsstat.checks.base import Check
-from crsstat.designs.protocol import Design
+from crsstat.designs.design import Design
 from crsstat.display.pages.stability import stability_section
 from crsstat.display.section import Section
-from crsstat.errors import CRSError, check_integer, count, warn
+from crsstat.errors import CRSError, CRSWarning, check_integer, count, warn
 from crsstat.inference import estimates
 from crsstat.inference.medians import across_splits
 from crsstat.parallel import one_thread
@@ -141,14 +141,16 @@ def assess_stability(
         progress=runtime.progress if progress is None else progress,
     )
     splits = runtime.map(
-        _refit, (study, analysis.design, analysis.settings), range(repeats), "Splits"
+        _refit, (study, analysis.designs, analysis.settings), range(repeats), "Splits"
     )
     errors = [split.error for split in splits if split.error]
     if len(errors) == repeats:
         raise CRSError(f"None of the {repeats:,} random splits could be fitted. {errors[0]}")
     warnings = [
-        f"{count(len(errors), 'split')} of {repeats:,} could not be fitted, and count as finding "
-        f"nothing. The first: {error}"
+        CRSWarning.about(
+            f"{count(len(errors), 'split')} of {repeats:,} could not be fitted, and count as "
+            f"finding nothing. The first: {error}"
+        )
         for error in errors[:1]
     ]
 
@@ -158,7 +160,9 @@ def assess_stability(
         names=["split", "effect"],
     ).reset_index()
     medians = {g: across_splits(effects[effects["effect"] == g]) for g in estimates.GROUPS}
-    masks = np.array([analysis.design.shares(rules) >= 0.5 for rules in (fit.rules, *rule_sets)])
+    masks = np.array(
+        [analysis.selected(rules).mean(axis=0) >= 0.5 for rules in (fit.rules, *rule_sets)]
+    )
     inclusion = masks[1:].mean(axis=0)
     names = ["fit", *range(1, repeats + 1)]
     found = StabilityFindings(
@@ -192,17 +196,17 @@ def _test_share(study: Study) -> float:
     return float(f"{share:.2g}") if share < 0.95 else share
 
 
-def _refit(shared: tuple[Study, Design, Settings], number: int) -> _Split:
-    study, design, settings = shared
+def _refit(shared: tuple[Study, tuple[Design, ...], Settings], number: int) -> _Split:
+    study, designs, settings = shared
     runtime = settings.runtime.child("stability", number)
     try:
         # Given rules may have come from the training rows, which must then never test them.
         if settings.given is None:
-            held = design.hold_out(_test_share(study), runtime.rng("test"))
-            study = plan_study(study.sample, design.absorbed, held)
+            held = designs[0].assignment.hold_out(_test_share(study), runtime.rng("test"))
+            study = plan_study(study.sample, study.absorbed, held)
         else:
             runtime = replace(runtime, fold_seed=runtime.seed)
-        analysis = pipeline.analyse(study, design, replace(settings, runtime=runtime))
+        analysis = analyse(study, designs, replace(settings, runtime=runtime))
         rules = pipeline.find_rules(analysis).rules
     except CRSError as error:
         nothing = pd.DataFrame(np.nan, index=list(estimates.GROUPS), columns=_COLUMNS)

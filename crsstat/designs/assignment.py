@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
-from crsstat.designs.comparison import Comparison
-from crsstat.designs.protocol import Nuisance
-from crsstat.errors import DesignWarning, count
-from crsstat.formula.matrix import Matrix
+from crsstat.errors import DesignWarning, Note, count
 from crsstat.formula.terms import Term
+from crsstat.inference.arms import Arms
 from crsstat.inference.variance import Variance, renumbered
 from crsstat.nuisance.cross_fitting import FOLDS
 from crsstat.nuisance.positivity import propensity_bounds
+from crsstat.nuisance.record import Nuisance
 from crsstat.records import Part
 from crsstat.study.fixed_effects import counts_by_arm
 from crsstat.study.sample import Sample
@@ -25,16 +22,20 @@ from crsstat.study.split import shuffled_positions
 from crsstat.study.strata import Strata
 from crsstat.study.study import Study
 
+_ANY_CHANCE = 1e-6, 1 - 1e-6
+
 
 @dataclass(frozen=True)
 class Assignment:
     """What is independent, what stays together, and where the propensity comes from.
 
-    Every design has one, so a new kind of assignment serves them all. For an index's item with
-    gaps, only the rows that are `measured` can be compared. That column has the item's name.
+    Every design has one, so a new kind of assignment serves them all. The arms are
+    weighted to stand for everyone, or `on_treated` for the treated. For an index's item with gaps,
+    only the rows that are `measured` can be compared. That column has the item's name.
     """
 
     sample: Sample
+    on_treated: bool = field(default=False, kw_only=True)
     measured: pd.Series | None = field(default=None, kw_only=True)
 
     @property
@@ -46,6 +47,11 @@ class Assignment:
     def absorbed(self) -> tuple[Term, ...]:
         """The formula's terms that the blocks control for."""
         return ()
+
+    @property
+    def is_within_blocks(self) -> bool:
+        """Whether the rows, or else the clusters, were assigned within the blocks."""
+        return False
 
     def units(self, rows: np.ndarray) -> np.ndarray | None:
         """Number the groups of marked rows that are independent. None when each row is."""
@@ -65,6 +71,18 @@ class Assignment:
         """The marked rows' sampling strata."""
         strata = self.sample.strata
         return strata and replace(strata.among(rows), is_split=not rows.all())
+
+    def nests(self) -> list[np.ndarray]:
+        """Codes of the groups that a split may have kept whole: blocks, and then clusters."""
+        return [codes for codes in (self.blocks, self.sample.clusters) if codes is not None]
+
+    def hold_out(
+        self, share: float, rng: np.random.Generator, among: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Mark a random share of the rows that `among` marks, parting none that belong together."""
+        held = np.ones(len(self.sample), dtype=bool) if among is None else among.copy()
+        held[held] = self.positions(held, min(share, 1 - share), rng) < share
+        return held
 
     def positions(self, rows: np.ndarray, smallest: float, rng: np.random.Generator) -> np.ndarray:
         """Line the rows up at random in (0, 1), for parts of which the least is `smallest`.
@@ -97,35 +115,37 @@ class Assignment:
         return np.where((known[rows] > 0) & (known[rows] < 1), known[rows], share)
 
     def bounds(self, rows: np.ndarray) -> tuple[float, float]:
-        """The propensities between which a row stays. A known one need only allow both arms."""
-        if self.sample.propensity is not None:
-            return 1e-6, 1 - 1e-6
-        share = np.average(self.sample.treated[rows], weights=self.sample.weights[rows])
-        return propensity_bounds(float(share))
+        """The propensities between which a row stays.
+
+        A known one need only allow both arms, and so need one that is learned within blocks.
+        """
+        low, high = _ANY_CHANCE
+        if self.sample.propensity is None and self.blocks is None:
+            share = np.average(self.sample.treated[rows], weights=self.sample.weights[rows])
+            low, high = propensity_bounds(float(share))
+        return 0.0 if self.on_treated else low, high
 
     def completed(self, study: Study, nuisance: Nuisance) -> Nuisance:
         """The predictions, with whatever the assignment itself tells."""
         return nuisance
 
-    def arm_chances(
-        self, study: Study, odds: np.ndarray, matrix: Matrix, possible: np.ndarray
-    ) -> np.ndarray:
-        """Each row's chance of each of several arms, from their log `odds` against the control."""
-        return np.asarray(softmax(odds, axis=1))
+    def arm_chances(self, study: Study, learned: Nuisance) -> np.ndarray:
+        """Each row's chance of each of several arms, with whatever the assignment tells."""
+        return learned.chance
 
-    def levels(self, residual: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """What other rows tell of each marked row's `residual`, whichever arm it is in."""
-        return np.zeros(len(residual))
-
-    def comparison(self, rows: np.ndarray, **values: Any) -> Comparison:
-        """The marked rows' two arms, with the outcome and the predictions given for those rows."""
+    def arms(self, nuisance: Nuisance, rows: np.ndarray, outcome: np.ndarray | None = None) -> Arms:
+        """The marked rows' arms, with the predicted outcome or with another that is given."""
         sample = self.sample
-        return Comparison(
-            treated=sample.treated[rows],
+        return Arms(
+            arm=sample.arms[rows],
+            outcome=nuisance.outcome[rows] if outcome is None else outcome,
+            predicted=nuisance.predicted[rows],
+            chance=nuisance.chance[rows],
             weights=sample.weights[rows],
-            clusters=renumbered(sample.clusters, rows),
-            strata=self.strata(rows),
-            **values,
+            has_overlap=nuisance.has_overlap[rows],
+            variance=self.variance(rows),
+            binary=sample.is_yes_no(nuisance.outcome),
+            on_treated=self.on_treated,
         )
 
     def regression_weights(self, rows: np.ndarray) -> np.ndarray:
@@ -157,15 +177,11 @@ class Assignment:
         """The blocks' name and number."""
         return None
 
-    def notes(self, study: Study) -> Iterator[str]:
-        """Sentences on what the assignment changed in the analysis."""
-        yield from ()
-
-    def warnings(self, study: Study) -> Iterator[str]:
-        """Strata with one unit, and a split that looks wrong."""
+    def review(self, study: Study) -> Iterator[Note]:
+        """What the assignment changed in the analysis, and what looks wrong in it."""
         sample = self.sample
         if sample.strata is not None:
-            yield from sample.strata.warnings()
+            yield from map(DesignWarning.about, sample.strata.warnings())
         if sample.clusters is not None:
             shared = np.intersect1d(sample.clusters[study.train], sample.clusters[study.test])
             if len(shared):

@@ -1,55 +1,72 @@
-"""From the arguments of `crs` to a sample and its design."""
+"""From a call to its design. A new design is listed here, and nowhere else."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 
-from crsstat.designs.assignment import Assignment
-from crsstat.designs.blocks.assignment import assignment_for, block_roles
-from crsstat.designs.duration.design import Durations, checked_horizon
+from crsstat.designs import refusals
+from crsstat.designs.blocks.choosing import assignment_for, made_alike
+from crsstat.designs.design import Design, DesignFigure
+from crsstat.designs.duration.design import Durations
 from crsstat.designs.instrument import Instrument
 from crsstat.designs.panel.design import Staggered
-from crsstat.designs.protocol import Design
-from crsstat.designs.several_arms import SeveralArms
 from crsstat.designs.treated import OnTreated
-from crsstat.designs.two_arm import TwoArms
 from crsstat.errors import CRSError
-from crsstat.formula.parts import EVENT, TAKE_UP
-from crsstat.study.durations import horizon_as_number
-from crsstat.study.long_form import read_panel
-from crsstat.study.sample import Request, usable_rows
+from crsstat.formula.parts import index_items, split_formula
+from crsstat.study.imputations import check_alike
+from crsstat.study.sample import Request, Sample
+from crsstat.study.split import is_zero
+
+DESIGNS: list[type[Design]] = [Staggered, Instrument, Durations, OnTreated]
 
 
-def read_design(data: pd.DataFrame, request: Request, rule_columns: Sequence[str] = ()) -> Design:
-    """Gather the columns that the design needs, drop the unusable rows, and choose the design."""
-    if request.panel is not None:
-        units, panel = read_panel(data, request, rule_columns)
-        return Staggered(units, Assignment(units), panel)
-    sample = usable_rows(data, request, block_roles(request, data), rule_columns)
-    assignment = assignment_for(sample, request.target == "treated")
-    sample = assignment.sample
-    further = sample.formula.further
+def read_designs(frames: Sequence[pd.DataFrame], request: Request) -> tuple[Design, ...]:
+    """The design of each imputation. They differ in nothing but the imputed values."""
+    kind = design_asked(request, len(frames))
+    designs = [kind.read(frames[0], request)]
+    for number, frame in enumerate(frames[1:], start=2):
+        try:
+            designs.append(kind.read(frame, request))
+        except CRSError as error:
+            raise CRSError(f"In frame {number}: {error}") from None
+        check_alike(designs[0].sample, designs[-1].sample, number)
+        if designs[-1].wording().horizon != designs[0].wording().horizon:
+            raise CRSError(f"Frames 1 and {number} imply different horizons. Give horizon=.")
+    pairs = zip(designs, made_alike([design.assignment for design in designs]), strict=True)
+    return tuple(replace(design, assignment=assignment) for design, assignment in pairs)
+
+
+def design_asked(request: Request, imputations: int = 1) -> type[Design]:
+    """The kind of design that a call asks for, unless it asks for something that is refused."""
+    kinds = [kind for kind in DESIGNS if kind.is_asked(request)]
+    outcome = split_formula(request.formula)[1]["outcome"]
+    is_index = index_items(outcome) is not None
     asked = {
-        "an instrument": TAKE_UP in further,
-        "Surv()": EVENT in further,
-        'target="treated"': request.target == "treated",
+        refusals.IMPUTATIONS: imputations > 1,
+        refusals.INDEX: is_index,
+        refusals.DURATION: is_index and "Surv(" in outcome,
+        refusals.BLOCKS: request.blocks is not None,
+        refusals.STRATA: request.strata is not None,
+        refusals.PROPENSITY: request.propensity is not None,
+        refusals.NO_TEST: is_zero(request.test),
     }
-    if sample.apart is not None and not any(asked.values()) and request.horizon is None:
-        return SeveralArms(sample, assignment)
-    if sum(asked.values()) > 1:
-        raise CRSError(
-            f"Combining {' with '.join(name for name in asked if asked[name])} is not supported: "
-            "each defines the effect in its own way. Keep one."
-        )
-    if EVENT in further:
-        chance = request.family == "binomial"
-        horizon = horizon_as_number(request.horizon, sample.formula.outcome, data)
-        horizon = checked_horizon(sample, horizon, chance)
-        return Durations(sample, assignment, horizon, chance)
-    if request.horizon is not None:
+    names = [kind.name for kind in kinds]
+    refusals.refuse({request.analysis, *names, *(name for name in asked if asked[name])})
+    if kinds[1:]:
+        raise refusals.one_design_only(*names[:2])
+    if request.horizon is not None and kinds != [Durations]:
         raise CRSError("horizon= is for a duration. Write the outcome as Surv(time, event).")
-    if TAKE_UP in further:
-        return Instrument(sample, assignment)
-    return (OnTreated if request.target == "treated" else TwoArms)(sample, assignment)
+    return kinds[0] if kinds else Design
+
+
+def plain_design(sample: Sample, on_treated: bool) -> Design:
+    """Two arms with no more to them, in whatever blocks the sample has."""
+    return Design(assignment_for(sample, on_treated))
+
+
+def figures() -> dict[str, DesignFigure]:
+    """The designs' own figures, by the word that `plot` takes."""
+    return {kind.figure.kind: kind.figure for kind in DESIGNS[::-1] if kind.figure}

@@ -4,60 +4,66 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from crsstat.designs.comparison import Comparison
-from crsstat.designs.protocol import Nuisance
-from crsstat.designs.two_arm import TwoArms
-from crsstat.inference.gamma import Rows
+from crsstat.designs import refusals
+from crsstat.designs.blocks.choosing import read_assignment
+from crsstat.designs.design import Design
+from crsstat.inference.arms import Arms
+from crsstat.inference.scores import Scores
+from crsstat.nuisance.record import Nuisance
 from crsstat.records import Wording
-from crsstat.rules import RuleSet
-from crsstat.study.study import Study
+from crsstat.study.sample import Request
 
 # One variable less another, either of them perhaps inside a function such as log.
 _CHANGE = re.compile(r"(I\()?(\w+\()?_0\)? - (\w+\()?_1\)*")
 
 
 @dataclass(frozen=True)
-class OnTreated(TwoArms):
+class TreatedScores(Scores):
+    """The ATT: the treated's mean of y − μ₀, less the controls' mean with weights e / (1 − e).
+
+    This is Hahn's (1998) score. On a change in the outcome it is Sant'Anna and Zhao's (2020).
+    """
+
+    @cached_property
+    def _without_treated_model(self) -> Arms:
+        # The treated outcomes are all seen, so no model of them enters.
+        return replace(self.arms, predicted=self.arms.predicted[:, [0, 0]])
+
+    def arms_for(self, selected: np.ndarray) -> Arms:
+        return self._without_treated_model
+
+    def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
+        columns = super().row_values(selected)
+        return columns | {".treated_mean": columns[".treated_mean"] + self.arms.modelled}
+
+
+@dataclass(frozen=True)
+class OnTreated(Design):
     """Controls are weighted to stand for the treated, so only the treated need counterparts."""
 
-    on_treated = True
+    name = refusals.TREATED
+    gamma_name = "Weighted"
 
-    def one_arm_groups(self, study: Study, rows: np.ndarray) -> RuleSet:
-        left, kept = rows.copy(), []
-        # Each group was found among the rows that those before it had left.
-        for rule in super().one_arm_groups(study, rows):
-            inside = RuleSet([rule]).mask(self.sample.frame)
-            if self.sample.treated[left & inside].any():
-                kept.append(rule)
-            left &= ~inside
-        return RuleSet(kept)
+    @classmethod
+    def is_asked(cls, request: Request) -> bool:
+        # A panel's effect is on the treated anyway.
+        return request.target == "treated" and request.panel is None
 
-    def bounds(self, rows: np.ndarray) -> tuple[float, float]:
-        return 0.0, super().bounds(rows)[1]
+    @classmethod
+    def read(cls, data: pd.DataFrame, request: Request) -> Design:
+        return cls(read_assignment(data, request, on_treated=True))
 
-    def estimator(self, nuisance: Nuisance, rows: np.ndarray) -> Comparison:
-        # The treated outcomes are all seen, so no model of them enters.
-        return self.comparison(replace(nuisance, treated_mean=nuisance.control_mean), rows)
-
-    def row_values(self, study: Study, nuisance: Nuisance, rules: RuleSet) -> dict[str, np.ndarray]:
-        columns = super().row_values(study, nuisance, rules)
-        columns[".treated_mean"] += nuisance.treated_mean - nuisance.control_mean
-        return columns
-
-    def regression_rows(self, nuisance: Nuisance, rows: np.ndarray, selected: np.ndarray) -> Rows:
-        plain = super().regression_rows(nuisance, rows, selected)
-        return replace(plain, weights=self.comparison(nuisance, rows).balancing, binary=False)
-
-    @property
-    def gamma_name(self) -> str:
-        return "Weighted"
+    def scores(self, nuisance: Nuisance, rows: np.ndarray) -> Scores:
+        return TreatedScores(self.assignment.arms(nuisance, rows))
 
     @property
     def _is_change(self) -> bool:
-        return all(_CHANGE.fullmatch(each.source) for each in self.sample.formula.outcomes.values())
+        return all(_CHANGE.fullmatch(y.source) for y in self.sample.formula.outcomes.values())
 
     @property
     def effects_are(self) -> str:

@@ -10,6 +10,7 @@ from crsstat.display.document.blocks import Block, Picture, Text
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
 from crsstat.display.summary import Summary
+from crsstat.errors import Note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ class Section:
         Small print for under the tables.
     draw : callable, optional
         Draws the section's figure on the axes that it is given.
-    warnings : sequence of str
+    warnings : sequence of Note or str
     height : float
         The figure's height in a report, in inches.
     failure, passed : str
@@ -50,7 +51,7 @@ class Section:
     notes: Sequence[str] = ()
     draw: Callable[[Axes], object] | None = None
     _: KW_ONLY
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Note | str] = ()
     height: float = style.HEIGHT
     failure: str = ""
     passed: str = ""
@@ -58,7 +59,8 @@ class Section:
 
     def summary(self) -> Summary:
         """The section without its figure, for the screen."""
-        return Summary(self.title, self.tables, self.notes, self.warnings, lead=self.sentence)
+        warnings = [str(warning) for warning in self.warnings]
+        return Summary(self.title, self.tables, self.notes, warnings, lead=self.sentence)
 
     def blocks(self) -> list[Block]:
         """The section as part of a document, with its figure drawn."""
@@ -67,4 +69,4 @@ class Section:
             blocks.append(Picture(style.render(self.draw, self.height), style.WIDTH, self.title))
         blocks += self.tables
         blocks += [Text("note", note) for note in self.notes]
-        return blocks + [Text("warning", warning) for warning in self.warnings]
+        return blocks + [Text("warning", str(warning)) for warning in self.warnings]

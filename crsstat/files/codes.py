@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import DataWarning, count, quote
+from crsstat.errors import DataWarning, Note, count, quote
 
 _HIGH = [8, 9, 77, 88, 777, 888, 7777, 8888] + [
     10**digits - below for digits in range(2, 10) for below in (1, 2, 3)
@@ -35,6 +35,11 @@ def suspicious_codes(frame: pd.DataFrame) -> list[str]:
     >>> suspicious_codes(pd.DataFrame({"age": [23, 41, -99, 67], "rank": [96, 97, 98, 99]}))
     ["'age' has -99 in 1 row, while its other values run from 23 to 67. If that ..."]
     """
+    return [warning.text for warning in on_codes(frame)]
+
+
+def on_codes(frame: pd.DataFrame) -> list[Note]:
+    """The same as warnings."""
     sentences = []
     for name, column in frame.items():
         if column.dtype.kind not in "iuf":

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import as_levels, clean, holds_text
-from crsstat.errors import CRSError, DataWarning, listing
+from crsstat.errors import CRSError, DataWarning, Note, listing
 from crsstat.formula.bases import State
 from crsstat.formula.expression import Expression
 from crsstat.formula.parts import CHANGE, indicator_texts, outline_of
@@ -45,7 +45,7 @@ class Indicators(Expression):
         arms[known] = np.array(names, dtype=object)[codes.ravel()]
         return clean(pd.Series(pd.Categorical(arms, list(dict.fromkeys(names))), frame.index))
 
-    def on_combinations(self, frame: pd.DataFrame) -> list[str]:
+    def on_combinations(self, frame: pd.DataFrame) -> list[Note]:
         """A warning if rows have several parts, as they also would with a trait or a period."""
         if not (sum(self._got(part, frame) for part in self.parts) > np.ones(len(frame))).any():
             return []

@@ -103,6 +103,35 @@ class Estimate:
         )
 
 
+@dataclass(frozen=True)
+class Guarded(Estimate):
+    """A difference that counts as shown only as far as it also holds in the `guard`."""
+
+    guard: Estimate = field(kw_only=True)
+
+    @property
+    def statistic(self) -> float:
+        plain = super().statistic
+        if np.isnan(plain):
+            return plain
+        return (
+            min(plain, self.guard.statistic, key=abs) if plain * self.guard.statistic > 0 else 0.0
+        )
+
+    def interval(self, critical: float) -> tuple[float, float]:
+        low, high = super().interval(critical)
+        if abs(self.statistic) > critical or not (low > 0 or high < 0):
+            return low, high
+        # The interval must not exclude a zero that the test accepts.
+        near = abs(self.value) * (1 - critical / max(abs(self.statistic), critical / 2))
+        return (near, high) if low > 0 else (low, -near)
+
+
+def groups_of(selected: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows of the subgroup, of the rest and of everyone."""
+    return {"subgroup": selected, "rest": ~selected, "overall": np.ones_like(selected)}
+
+
 def weighted_sum(factors: Iterable[float], estimates: Iterable[Estimate]) -> Estimate:
     """A linear combination of estimates from the same rows."""
     pairs = list(zip(factors, estimates, strict=True))

@@ -16,7 +16,7 @@ from crsstat.inference.familiar import Seen, checked, remember
 from crsstat.inference.regression import Regression
 from crsstat.rules import RuleSet
 from crsstat.rules.ruleset import stored_in
-from crsstat.study.long_form import Baseline
+from crsstat.study.baseline import Baseline
 
 
 def select(rules: RuleSet, data: pd.DataFrame) -> np.ndarray:

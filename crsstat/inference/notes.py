@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from crsstat.errors import DataWarning, PrecisionWarning, count, listing
+from crsstat.errors import DataWarning, Note, PrecisionWarning, count, listing
 from crsstat.formula.parts import EVENT
 from crsstat.formula.terms import columns_in
 from crsstat.inference.regression import GAMMAS, Regression
@@ -92,7 +92,7 @@ def _by_arm(rows: np.ndarray) -> str:
     return f"{rows[1]:,} treated and {count(int(rows[0]), 'control row')}"
 
 
-def on_set_aside(study: Study) -> Iterator[str]:
+def on_set_aside(study: Study) -> Iterator[Note]:
     """Warnings of covariates that cannot serve although the user asked for them."""
     aside = study.set_aside
     for name, role in aside.copies.items():
@@ -160,11 +160,17 @@ def on_pooling(findings: Findings) -> Iterator[str]:
     yield f"Fraction of missing information, {rows}: {listed}.{advice}"
 
 
-def on_clusters(clusters: int | None, split: bool, can_pool: bool = False) -> Iterator[str]:
+def on_clusters(
+    clusters: int | None, split: bool, can_do_without_split: bool = False
+) -> Iterator[Note]:
     """A warning of too few clusters for the intervals to hold their level."""
     if clusters is not None and clusters < FEW_CLUSTERS:
         rough = f"rows hold only {count(clusters, 'cluster')}, so intervals and p-values are rough."
-        remedy = "Use test=0, which keeps them all." if can_pool else "A larger test= share helps."
+        remedy = (
+            "Use test=0, which keeps them all."
+            if can_do_without_split
+            else "A larger test= share helps."
+        )
         yield PrecisionWarning.about(
             f"The test {rough} {remedy}" if split else f"The {rough}",
             plain="The cases come from only a few independent groups, so the intervals are rough.",

@@ -5,7 +5,7 @@ All of it is computed from a design's scores, so it speaks of the design's own e
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import chdtri, chndtr, chndtrinc, ndtri
 
 from crsstat.inference import rubin
+from crsstat.inference.contrast import Contrast, stacked
 from crsstat.inference.estimates import Estimate, weighted_sum
-from crsstat.inference.scores import Scores
 
 # A combination of standardised columns with less variance than this repeats the others.
 _ALIASED = 1e-7
@@ -34,7 +34,7 @@ class Spread(NamedTuple):
 class _Projection:
     """One imputation's slopes, each row's loading on them and its residual, and units' leverage."""
 
-    scores: Scores
+    contrast: Contrast
     slopes: np.ndarray
     loadings: np.ndarray
     residual: np.ndarray
@@ -43,23 +43,23 @@ class _Projection:
     def influence(self, column: int, power: int) -> np.ndarray:
         """Each unit's influence on a slope. A `power` of 1 gives HC2, and one of 2 gives HC3."""
         hidden = 1 - (1 - self.leverage) ** power
-        return self.scores.variance.influence(self.loadings[:, column] * self.residual, hidden)
+        return self.contrast.variance.influence(self.loadings[:, column] * self.residual, hidden)
 
     def estimate(self, column: int) -> Estimate:
         """One slope, with HC3 errors or their clustered form."""
-        loadings = self.loadings[:, column] * self.scores.contrasts[0].signed
+        loadings = self.loadings[:, column] * self.contrast.signed
         peers = max(len(self.leverage) - len(self.slopes), 2)
-        noise = self.scores.variance.noise(loadings, self.scores.contrasts[0].residual, peers)
+        noise = self.contrast.variance.noise(loadings, self.contrast.residual, peers)
         return Estimate(float(self.slopes[column]), self.influence(column, power=2), noise)
 
 
-def _project(scores: Scores, columns: np.ndarray) -> _Projection:
+def _project(contrast: Contrast, columns: np.ndarray) -> _Projection:
     """Solve B′(g − Rβ) = 0, where R is how the gains g respond to an effect of each column B.
 
     Between two plain arms R is B, and this is least squares of the doubly robust scores on B. In a
     pair, a row's gain also holds its partner's effect. With an instrument, R is B × compliance.
     """
-    contrast, gain = scores.contrasts[0], scores.gains[:, 0]
+    gain = contrast.gain
     weights = contrast.represented / contrast.represented.sum()
     centred = columns - weights @ columns
     response = contrast.response(centred)
@@ -68,55 +68,56 @@ def _project(scores: Scores, columns: np.ndarray) -> _Projection:
     # The leverage of a unit's mean row. Controls count, although they may stand for nobody.
     share = contrast.balancing / contrast.balancing.sum()
     inverse = np.linalg.pinv((centred.T * share) @ centred, _ALIASED)
-    sizes = scores.variance.totals(share)
-    sums = np.column_stack([scores.variance.totals(share * column) for column in centred.T])
+    sizes = contrast.variance.totals(share)
+    sums = np.column_stack([contrast.variance.totals(share * column) for column in centred.T])
     leverage = sizes + np.einsum("ij,ij->i", sums @ inverse, sums) / sizes.clip(1e-300)
     residual = gain - response @ slopes
-    return _Projection(scores, slopes, loadings, residual, leverage.clip(max=_MOST_LEVERAGE))
+    return _Projection(contrast, slopes, loadings, residual, leverage.clip(max=_MOST_LEVERAGE))
 
 
-def _projections(scores: Scores, columns: np.ndarray) -> Iterator[_Projection]:
+def _projections(contrasts: Sequence[Contrast], columns: np.ndarray) -> Iterator[_Projection]:
     """One for each imputation, whose rows stand one below the other."""
-    imputations = scores.imputations or (scores,)
-    return map(_project, imputations, np.split(columns, len(imputations)))
+    return map(_project, contrasts, np.split(columns, len(contrasts)))
 
 
-def slopes_on(scores: Scores, columns: np.ndarray) -> list[Estimate]:
+def slopes_on(contrasts: Sequence[Contrast], columns: np.ndarray) -> list[Estimate]:
     """The change in the effect for one more unit of each column, holding the others fixed.
 
     This is the best linear projection of Semenova and Chernozhukov (2021). The `columns` must have
     full rank beside an intercept.
     """
     units = columns.std(axis=0)
-    fitted = list(_projections(scores, columns / units))
+    fitted = list(_projections(contrasts, columns / units))
     slopes = []
     for column, unit in enumerate(units):
         by_imputation = [projection.estimate(column) for projection in fitted]
-        slope = rubin.pool(by_imputation) if scores.imputations else by_imputation[0]
+        slope = rubin.pool(by_imputation)
         slopes.append(weighted_sum([1 / unit], [slope]))
     return slopes
 
 
-def spread_along(scores: Scores, columns: np.ndarray, alpha: float) -> Spread:
+def spread_along(contrasts: Sequence[Contrast], columns: np.ndarray, alpha: float) -> Spread:
     """The standard deviation of the effect's projection on the columns.
 
     With b the slopes on an orthonormal basis, C their covariance and t its trace, the estimate is
     √(b′b − t). The limits invert k b′b / t as a noncentral χ² on k = t² / ΣC² degrees of freedom.
     A value below that distribution's null median still gets the median's upper limit.
     """
-    represented = scores.contrasts[0].represented
+    represented = stacked(contrasts, "represented")
     covariance = np.cov(columns, rowvar=False, aweights=represented, ddof=0)
     variances, axes = np.linalg.eigh(np.atleast_2d(covariance))
     kept = variances > _ALIASED * variances.max()
-    slopes, within = [], []
-    for fitted in _projections(scores, columns @ (axes[:, kept] / np.sqrt(variances[kept]))):
-        if 2 * kept.sum() > len(fitted.leverage) * (1 + (scores.variance.units is not None)):
+    is_grouped = len(contrasts) > 1 or contrasts[0].variance.units is not None
+    slopes = []
+    within = []
+    for fitted in _projections(contrasts, columns @ (axes[:, kept] / np.sqrt(variances[kept]))):
+        if 2 * kept.sum() > len(fitted.leverage) * (2 if is_grouped else 1):
             return Spread()
         influence = np.array([fitted.influence(k, power=1) for k in range(kept.sum())])
         slopes.append(fitted.slopes)
         within.append(influence @ influence.T)
     errors = np.mean(within, axis=0)
-    if scores.imputations:
+    if len(contrasts) > 1:
         gaps = rubin.between(np.array(slopes))
         errors += gaps.T @ gaps
     squares, noise = float(np.sum(np.mean(slopes, axis=0) ** 2)), float(np.trace(errors))
@@ -160,13 +161,15 @@ def priority_weights(priority: np.ndarray, weights: np.ndarray) -> dict[str, np.
     return multipliers
 
 
-def weighted_effect(scores: Scores, multiplier: np.ndarray, rows: np.ndarray) -> Estimate:
+def weighted_effect(
+    contrasts: Sequence[Contrast], multiplier: np.ndarray, rows: np.ndarray
+) -> Estimate:
     """The marked rows' mean of multiplier × effect, for a multiplier that averages zero.
 
     That is the effect's slope on the multiplier, times the multiplier's variance.
     """
     if not np.ptp(multiplier * rows) > 1e-9:
         return Estimate.unknown(1)
-    (slope,) = slopes_on(scores, (multiplier * rows)[:, None])
-    variance = np.average(multiplier**2, weights=scores.contrasts[0].represented * rows)
+    (slope,) = slopes_on(contrasts, (multiplier * rows)[:, None])
+    variance = np.average(multiplier**2, weights=stacked(contrasts, "represented") * rows)
     return weighted_sum([variance], [slope])

@@ -25,6 +25,8 @@ def pool(estimates: Sequence[Estimate]) -> Estimate:
     Sums and differences of pooled estimates are therefore pooled by Rubin's rules too. A ratio's
     two parts are pooled apart, so that its test still holds when the divisor is close to zero.
     """
+    if len(estimates) == 1:
+        return estimates[0]
     if ratios := [each for each in estimates if isinstance(each, Ratio)]:
         return ratio(pool([r.numerator for r in ratios]), pool([r.denominator for r in ratios]))
 
@@ -54,7 +56,10 @@ def missing_information(share: np.ndarray, df: np.ndarray) -> np.ndarray:
 
 def pool_regressions(fits: Sequence[Regression]) -> Regression:
     """The same for coefficients. One that any imputation cannot estimate has no estimate."""
-    first, values = fits[0], np.array([fit.values for fit in fits])
+    first = fits[0]
+    if len(fits) == 1:
+        return first
+    values = np.array([fit.values for fit in fits])
     gaps = between(values)
     covariance = np.mean([fit.covariance for fit in fits], axis=0) + gaps.T @ gaps
     shares = (gaps**2).sum(axis=0) / covariance.diagonal().clip(1e-300)

@@ -79,6 +79,12 @@ class Variance:
             strata=self.strata and self.strata.among(rows),
         )
 
+    def stacked(self, rows: int, imputations: int) -> Variance:
+        """The same for imputations one below the other. All of a person's rows share a unit."""
+        if imputations == 1:
+            return self
+        return Variance(np.tile(np.arange(rows) if self.units is None else self.units, imputations))
+
     def mean(self, values: np.ndarray, weights: np.ndarray) -> Estimate:
         """A weighted mean, with each unit's influence on it."""
         share = weights / weights.sum()

@@ -6,13 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import CRSError, check_integer, check_number
-from crsstat.inference.scores import Contrast, Scores
+from crsstat.errors import CRSError, Note, check_integer, check_number
+from crsstat.inference.arms import Arms, both_chances
+from crsstat.inference.contrast import Contrast, stacked
 from crsstat.inference.selection import Allowance
 from crsstat.inference.variance import Variance
 from crsstat.parallel import Runtime
@@ -44,8 +46,8 @@ class Training:
         Cluster codes from 0 upwards.
     propensity, control_mean, treated_mean : ndarray
         Cross-fitted P(T = 1 | x), E[y | x, T = 0] and E[y | x, T = 1].
-    given_scores : Scores, optional
-        The design's own account of the same rows, which `scores` returns.
+    given_scores : tuple of Contrast, optional
+        The design's own account of the same rows, which `contrasts` returns.
     pool : optional
         The default method's pool on these rows, where a family of fits shares one.
     """
@@ -61,37 +63,48 @@ class Training:
     propensity: np.ndarray
     control_mean: np.ndarray
     treated_mean: np.ndarray
-    given_scores: Scores | None = None
+    given_scores: tuple[Contrast, ...] | None = None
     pool: Any = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.outcome)
 
     @cached_property
-    def scores(self) -> Scores:
-        """All that the default method reads of the outcomes. By default, the average effect's."""
+    def contrasts(self) -> tuple[Contrast, ...]:
+        """All that the default method reads of the outcomes, for each imputation.
+
+        Their rows stand one below the other here. By default they are the average effect's.
+        """
         if self.given_scores is not None:
             return self.given_scores
-        weights = np.ones(len(self)) if self.weights is None else self.weights
-        contrast = Contrast(
-            modelled=self.treated_mean - self.control_mean,
-            residual=self.outcome - np.where(self.treated, self.treated_mean, self.control_mean),
-            treated=self.treated,
-            propensity=self.propensity,
-            weights=weights,
-            population=weights,
-            balancing=weights / np.where(self.treated, self.propensity, 1 - self.propensity),
-            slopes=weights,
+        arms = Arms(
+            arm=1 * self.treated,
+            outcome=self.outcome,
+            predicted=np.column_stack([self.control_mean, self.treated_mean]),
+            chance=both_chances(self.propensity),
+            weights=np.ones(len(self)) if self.weights is None else self.weights,
+            has_overlap=np.ones(len(self), dtype=bool),
+            variance=Variance(units=self.clusters, clusters=self.clusters),
             binary=self.family == "binomial",
         )
-        return Scores((contrast,), Variance(units=self.clusters, clusters=self.clusters))
+        return (arms.contrast,)
 
     # Released names for parts of the scores, which users' own methods may read.
-    blocks = property(lambda self: self.scores.variance.blocks)
-    units = property(lambda self: self.scores.variance.units)
-    population = property(lambda self: self.scores.contrasts[0].population)
-    balancing = property(lambda self: self.scores.contrasts[0].balancing)
-    slopes = property(lambda self: self.scores.contrasts[0].slopes)
+    blocks = property(lambda self: self.contrasts[0].variance.blocks)
+    units = property(lambda self: self.contrasts[0].variance.units)
+    population = property(lambda self: stacked(self.contrasts, "population"))
+    balancing = property(lambda self: stacked(self.contrasts, "balancing"))
+    slopes = property(lambda self: stacked(self.contrasts, "slopes"))
+
+    @property
+    def scores(self) -> SimpleNamespace:
+        """The released form of `contrasts`, with a column of `gains` and one of `slopes`."""
+        return SimpleNamespace(
+            contrasts=self.contrasts,
+            variance=self.contrasts[0].variance,
+            gains=stacked(self.contrasts, "gain")[:, None],
+            slopes=self.slopes[:, None],
+        )
 
     @property
     def matrix(self) -> np.ndarray:
@@ -158,7 +171,7 @@ class Search:
     coefficients: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
     path: tuple[RuleSet, ...] = field(default=(), repr=False)
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str | Note, ...] = ()
     p_value: float = float("nan")
     best: RuleSet = field(default_factory=RuleSet)
     certainty: CertaintyFindings | None = field(default=None, repr=False, compare=False)
@@ -186,7 +199,7 @@ class Sweep:
 
     rule_sets: list[RuleSet]
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str | Note, ...] = ()
 
 
 class Method(ABC):

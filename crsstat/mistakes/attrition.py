@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
-from crsstat.errors import AttritionWarning, prefixed
+from crsstat.errors import AttritionWarning, Note
 from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges, strata_of
 from crsstat.nuisance.within import demeaned
 from crsstat.rules import RuleSet
@@ -22,14 +21,6 @@ _UNCLAIMED = 4
 _MOST_NAMED = 4
 # A brief bounds the effects if this share is lost, even when the arms lose alike.
 _MATERIAL = 0.05
-
-
-@dataclass(frozen=True)
-class Losses:
-    """What attrition means for some reported groups. The `doubt` belongs in the conclusion."""
-
-    warnings: tuple[str, ...] = ()
-    doubt: str = ""
 
 
 def _by_arm(assigned: Assigned) -> str:
@@ -60,7 +51,7 @@ def _differs_by_arm(assigned: Assigned) -> bool:
     return abs(_contrast(assigned).test(1.0 * assigned.lost)[0]) > critical_z(1)
 
 
-def on_attrition(assigned: Assigned | None) -> Iterator[str]:
+def on_attrition(assigned: Assigned | None) -> Iterator[Note]:
     """A warning when the arms' losses differ by more than chance."""
     if assigned is not None and _differs_by_arm(assigned):
         yield AttritionWarning.about(
@@ -70,7 +61,7 @@ def on_attrition(assigned: Assigned | None) -> Iterator[str]:
         )
 
 
-def across_rules(assigned: Assigned | None, rules: RuleSet) -> Losses:
+def across_rules(assigned: Assigned | None, rules: RuleSet) -> list[Note]:
     """Test the losses across a fit's subgroup, and across each of its rules."""
     groups = {"the subgroup": rules} if rules else {}
     if len(rules) > 1:
@@ -80,40 +71,39 @@ def across_rules(assigned: Assigned | None, rules: RuleSet) -> Losses:
 
 def is_material(assigned: Assigned, rules: RuleSet) -> bool:
     """Whether so much was lost, or lost so unevenly, that a reader should see the bounds."""
-    return bool(assigned.lost.mean() >= _MATERIAL or across_rules(assigned, rules).doubt)
+    return bool(assigned.lost.mean() >= _MATERIAL or across_rules(assigned, rules))
 
 
-def across_lines(sample: Sample, rules: RuleSet) -> Losses:
+def across_lines(sample: Sample, rules: RuleSet) -> list[Note]:
     """Test the losses of each arm and the control across each of a plan's rules."""
     groups = {f"rule {n}": RuleSet([rule]) for n, rule in enumerate(rules, start=1)}
     for words, assigned, _ in sample.by_arm():
-        if (losses := across_groups(assigned, groups, claimed=())).doubt:
-            return Losses(tuple(prefixed(words, each) for each in losses.warnings), losses.doubt)
-    return Losses()
+        if losses := across_groups(assigned, groups, claimed=()):
+            return [note if note.is_doubt else note.prefixed(words) for note in losses]
+    return []
 
 
 def across_groups(
     assigned: Assigned | None, groups: Mapping[str, RuleSet], claimed: Collection[str]
-) -> Losses:
+) -> list[Note]:
     """Test the losses across the named groups. Those `claimed` to differ get the sharper test."""
     if assigned is None:
-        return Losses()
+        return []
     if uneven := uneven_losses(assigned, groups, claimed):
         names = ", ".join(uneven[:_MOST_NAMED])
         if others := uneven[_MOST_NAMED:]:
             names += f" and {len(others)} more"
-        return Losses(
-            warnings=(_on_uneven(assigned, uneven[0], groups[uneven[0]]),),
-            doubt=AttritionWarning.about(
-                f"Beware that attrition differs by arm across {names}, which alone can make the "
-                "effects differ.",
-                plain=_unevenly(names),
-            ),
+        doubt = Note(
+            f"Beware that attrition differs by arm across {names}, which alone can make the "
+            "effects differ.",
+            plain=_unevenly(names),
+            is_doubt=True,
         )
+        return [_on_uneven(assigned, uneven[0], groups[uneven[0]]), doubt]
     if _differs_by_arm(assigned):
-        doubt = "Beware that attrition differs by arm, which can bias every effect."
-        return Losses(doubt=AttritionWarning.about(doubt, plain=_LOST))
-    return Losses()
+        text = "Beware that attrition differs by arm, which can bias every effect."
+        return [Note(text, plain=_LOST, is_doubt=True)]
+    return []
 
 
 def uneven_losses(
@@ -138,7 +128,7 @@ def _unevenly(names: str) -> str:
     )
 
 
-def _on_uneven(assigned: Assigned, name: str, rules: RuleSet) -> str:
+def _on_uneven(assigned: Assigned, name: str, rules: RuleSet) -> Note:
     inside = assigned.selected(rules)
     treated, control, other_treated, other_control = (
         assigned.lost[side & arm].sum() / max((side & arm).sum(), 1)

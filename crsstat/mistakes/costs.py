@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crsstat.columns import column_of
-from crsstat.designs.comparison import effective_size
-from crsstat.errors import DataWarning, DesignWarning, count, listing, quote
-from crsstat.inference.arm_scores import ArmScores
+from crsstat.errors import DataWarning, DesignWarning, Note, count, listing, quote
+from crsstat.inference.arms import Arms, effective_size
 from crsstat.inference.estimates import critical_value
 from crsstat.mistakes.evidence import FALSE_ALARM, ArmContrast, critical_z, ranges
 from crsstat.records import PlanFindings
@@ -33,7 +31,7 @@ def _amount(spend: float, is_share: bool) -> str:
     return f"{spend:.1%} of people" if is_share else f"{spend:.3g} a person"
 
 
-def on_overspending(spend: float, budget: float, is_share: bool) -> str:
+def on_overspending(spend: float, budget: float, is_share: bool) -> Note:
     """The warning of a plan whose `spend` on the test rows is clearly over its budget."""
     return DesignWarning.about(
         f"On the test rows the plan is over its budget: {_amount(spend, is_share)}, "
@@ -86,36 +84,27 @@ def _weights_of(data: pd.DataFrame, name: str | None) -> np.ndarray:
     return weights if weights.any() else np.ones(len(data))
 
 
-class Remarks(NamedTuple):
-    """What a summary says in its notes, and what is also worth a warning."""
-
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-
 def on_borrowing(
     moved: np.ndarray, population: np.ndarray, lacking: pd.DataFrame, spend: float, is_share: bool
-) -> Remarks:
+) -> Iterator[Note]:
     """That a borrowed covariate `moved` some dropped rows to other arms than `predict` gives them.
 
     `lacking` marks the gaps in the rules' columns, and `spend` is the plan's with those gaps.
     """
     share_moved = np.average(moved, weights=population)
     if not share_moved:
-        return Remarks()
+        return
     names = listing(list(lacking.columns[lacking[moved].any()]))
     text = (
         f"Dropped rows that also lack {names} borrow it from others, so the figures are for a plan "
         "that knows it. Fill it in before giving them their arms. With the gaps, the plan comes "
         f"to {_amount(spend, is_share)}, and may gain less."
     )
-    if share_moved < _MATERIAL:
-        return Remarks(notes=(text,))
     plain = "The figures assume that what the plan needs to know will be recorded for more people."
-    return Remarks(warnings=(DataWarning.about(text, plain=plain),))
+    yield Note(text) if share_moved < _MATERIAL else DataWarning.about(text, plain=plain)
 
 
-def on_outlying(costs: Costs) -> Iterator[str]:
+def on_outlying(costs: Costs) -> Iterator[Note]:
     """A warning that some dropped rows' costs were taken for codes, though they may be real."""
     if costs.outlying:
         yield DataWarning.about(
@@ -128,7 +117,7 @@ def on_outlying(costs: Costs) -> Iterator[str]:
         )
 
 
-def on_unweighted(account: Account) -> Iterator[str]:
+def on_unweighted(account: Account) -> Iterator[Note]:
     """A warning if the budget leaves out many rows, for lack of their weights."""
     if (lacking := account.having("missing weight")).mean() >= _MATERIAL:
         yield DesignWarning.about(
@@ -138,7 +127,7 @@ def on_unweighted(account: Account) -> Iterator[str]:
         )
 
 
-def on_unmatched(share: float) -> Iterator[str]:
+def on_unmatched(share: float) -> Iterator[Note]:
     """A warning if, for this share of everyone, hardly any row that was kept is like them."""
     if share >= _MATERIAL:
         yield DesignWarning.about(
@@ -150,15 +139,15 @@ def on_unmatched(share: float) -> Iterator[str]:
         )
 
 
-def on_costs(costs: np.ndarray, sources: tuple[str, ...], scores: ArmScores) -> Iterator[str]:
+def on_costs(costs: np.ndarray, sources: tuple[str, ...], arms: Arms) -> Iterator[Note]:
     """A warning if an arm's cost is not the same for those who got it, as if it was recorded."""
-    clusters = scores.variance.clusters
+    clusters = arms.variance.clusters
     varying = np.flatnonzero(np.ptp(costs, axis=0) > 0)
     for arm in varying:
-        in_arm, chance = scores.arms == arm, scores.chances[:, arm]
-        contrast = ArmContrast(in_arm - chance, scores.weights, ranges(chance), clusters)
-        arm_mean = np.average(costs[in_arm, arm], weights=(scores.weights / chance)[in_arm])
-        overall_mean = np.average(costs[:, arm], weights=scores.weights)
+        in_arm, chance = arms.arm == arm, arms.chance[:, arm]
+        contrast = ArmContrast(in_arm - chance, arms.weights, ranges(chance), clusters)
+        arm_mean = np.average(costs[in_arm, arm], weights=(arms.weights / chance)[in_arm])
+        overall_mean = np.average(costs[:, arm], weights=arms.weights)
         is_material = abs(arm_mean - overall_mean) > _MATERIAL * overall_mean
         if is_material and abs(contrast.test(costs[:, arm])[0]) > critical_z(len(varying)):
             yield DataWarning.about(

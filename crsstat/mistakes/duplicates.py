@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from crsstat.errors import DuplicateRowsWarning, count
+from crsstat.errors import DuplicateRowsWarning, Note, count
 from crsstat.mistakes.evidence import ranges, strata_of
 from crsstat.nuisance.within import group_means
 from crsstat.study.row_arguments import combined_codes
@@ -23,7 +23,9 @@ _TIMES_FEWER = 4
 _RARE_TIES = 0.05
 
 
-def on_duplicates(study: Study, propensity: np.ndarray, ids: Sequence[np.ndarray]) -> Iterator[str]:
+def on_duplicates(
+    study: Study, propensity: np.ndarray, ids: Sequence[np.ndarray]
+) -> Iterator[Note]:
     """A warning of more identical rows than chance gives. Repeats within a cluster are fine."""
     sample = study.sample
     columns = [column for _, column in sample.frame.items()]
@@ -54,7 +56,7 @@ def on_duplicates(study: Study, propensity: np.ndarray, ids: Sequence[np.ndarray
     )
 
 
-def _on_stacked(sample: Sample, clusters: np.ndarray, same: np.ndarray) -> Iterator[str]:
+def _on_stacked(sample: Sample, clusters: np.ndarray, same: np.ndarray) -> Iterator[Note]:
     """A warning of unnumbered imputations below each other, for which clustering is no remedy.
 
     They list the same people several times, with most outcomes unchanged. So may the waves of a

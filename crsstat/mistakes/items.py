@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crsstat.errors import AttritionWarning, DataWarning, listing
+from crsstat.errors import AttritionWarning, DataWarning, Note, listing
 from crsstat.mistakes.evidence import ArmContrast, critical_z, given_covariates
 from crsstat.rules import RuleSet
 from crsstat.study.sample import Sample
@@ -18,7 +18,7 @@ _OPPOSED = -0.2
 _UNEVEN = 0.2
 
 
-def on_opposed_items(sample: Sample) -> Iterator[str]:
+def on_opposed_items(sample: Sample) -> Iterator[Note]:
     """A warning if some items, with their signs applied, correlate clearly negatively."""
     if sample.items is None:
         return
@@ -53,7 +53,7 @@ def on_opposed_items(sample: Sample) -> Iterator[str]:
 
 def on_lost_items(
     sample: Sample, propensity: np.ndarray, blocks: np.ndarray | None
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """A warning if the arms lack an item at different rates, in rows that were kept."""
     if sample.items is None or not (gaps := sample.items.isna()).any(axis=None):
         return
@@ -71,7 +71,7 @@ def on_lost_items(
             return
 
 
-def on_uneven_items(sample: Sample, rules: RuleSet) -> Iterator[str]:
+def on_uneven_items(sample: Sample, rules: RuleSet) -> Iterator[Note]:
     """A warning if the subgroup's index is made of other items than the rest's."""
     if sample.items is None or not rules:
         return

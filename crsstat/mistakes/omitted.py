@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import is_levels
-from crsstat.designs.protocol import Nuisance
-from crsstat.errors import DataWarning, listing
+from crsstat.errors import DataWarning, Note, listing
 from crsstat.formula.parts import EVENT
 from crsstat.formula.terms import columns_in
 from crsstat.mistakes.evidence import (
@@ -20,13 +19,14 @@ from crsstat.mistakes.evidence import (
     ranges,
     strata_of,
 )
+from crsstat.nuisance.record import Nuisance
 from crsstat.study.sample import Sample
 
 # The link to the treatment keeps false alarms rare, so that to the outcome needs less evidence.
 _PREDICTS = 2.0
 
 
-def on_omitted(sample: Sample, nuisance: Nuisance, blocks: np.ndarray | None) -> Iterator[str]:
+def on_omitted(sample: Sample, nuisance: Nuisance, blocks: np.ndarray | None) -> Iterator[Note]:
     """A warning of such columns as predict both the arm and the outcome, beyond the covariates.
 
     With a known propensity, the check of the arms' balance covers them.
@@ -62,7 +62,7 @@ def _shapes(column: pd.Series) -> Iterator[np.ndarray]:
 
 
 def _predicts_outcome(values: np.ndarray, sample: Sample, nuisance: Nuisance) -> bool:
-    expected = np.where(sample.treated, nuisance.treated_mean, nuisance.control_mean)
+    expected = nuisance.predicted[np.arange(len(sample)), sample.arms]
     strata = strata_of(len(sample), sample.treated, ranges(expected))
     contrast = ArmContrast(values, sample.weights, strata, None)
     outcomes = [sample.outcome]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import PostTreatmentWarning, listing
+from crsstat.errors import Note, PostTreatmentWarning, listing
 from crsstat.formula.parts import TAKE_UP
 from crsstat.mistakes.evidence import ArmContrast, critical_z, features, ranges, strata_of
 from crsstat.study.study import Study
@@ -28,7 +28,7 @@ _ENOUGH_ROWS = 30_000
 _COMMON, _BEYOND_CHANCE = 0.1, 1e-6
 
 
-def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[str]:
+def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[Note]:
     """Covariates that vary only if treated, or that a known assignment should have balanced.
 
     Without a known propensity, only a near copy of the treatment can be told from a confounder.

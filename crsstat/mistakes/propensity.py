@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import logit
 
-from crsstat.errors import PropensityWarning, count
+from crsstat.errors import Note, PropensityWarning, count
 from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges, strata_of
 from crsstat.nuisance.within import demeaned
 from crsstat.study.sample import Sample
@@ -17,7 +17,7 @@ _KEEP_ONE = "Give weights= only sampling weights, or leave propensity= out."
 _PLAIN = "The data do not fit the stated way of assigning treatment, so the effects may be wrong."
 
 
-def on_propensity(sample: Sample, blocks: np.ndarray | None) -> Iterator[str]:
+def on_propensity(sample: Sample, blocks: np.ndarray | None) -> Iterator[Note]:
     """At most one warning, for the likeliest cause."""
     if sample.propensity is not None and (message := _fault(sample, sample.propensity, blocks)):
         yield PropensityWarning.about(message, plain=_PLAIN)

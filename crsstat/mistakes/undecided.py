@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr
 
-from crsstat.designs.protocol import Estimator
-from crsstat.errors import DataWarning, count, listing
+from crsstat.errors import DataWarning, Note, count, listing
+from crsstat.inference.score_set import ScoreSet
 from crsstat.mistakes.evidence import critical_z
 from crsstat.rules import RuleSet
 
@@ -32,8 +32,8 @@ def undecided(rules: RuleSet, frame: pd.DataFrame) -> np.ndarray:
 
 
 def on_undecided(
-    estimator: Estimator, frame: pd.DataFrame, groups: Mapping[str, RuleSet]
-) -> Iterator[str]:
+    scores: ScoreSet, frame: pd.DataFrame, groups: Mapping[str, RuleSet]
+) -> Iterator[Note]:
     """A warning for each named group whose rest holds such rows with an effect of their own."""
     lacking = {name: undecided(rules, frame) for name, rules in groups.items()}
     lacking = {name: rows for name, rows in lacking.items() if rows.sum() >= ENOUGH_ROWS}
@@ -42,10 +42,10 @@ def on_undecided(
         selected = rules.mask(frame)
         # One column's gaps at random leave these rows like all others, and several like the rest.
         others = [~rows] if len(rules.columns) == 1 else [~rows, ~rows & ~selected]
-        gaps = [estimator.effect(rows) - estimator.effect(each) for each in others]
+        gaps = [scores.effect(rows) - scores.effect(each) for each in others]
         chances = [stdtr(g.df, -abs(g.value) / max(g.std_error, 1e-300)) for g in gaps]
         if np.max(chances) < ndtr(-critical_z(2 * len(lacking))):
-            known = estimator.effect(selected) - estimator.effect(~selected & ~rows)
+            known = scores.effect(selected) - scores.effect(~selected & ~rows)
             columns = [column for column in rules.columns if frame[column][rows].hasnans]
             yield DataWarning.about(
                 f"The rest of {name} includes {count(int(rows.sum()), 'row')} that lack "

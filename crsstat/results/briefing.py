@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
 
+from crsstat.analyses.analysis import Analysis
 from crsstat.analyses.finishing import Fit
-from crsstat.analyses.pipeline import Analysis
 from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
 from crsstat.checks.diagnostics import diagnose
 from crsstat.checks.heterogeneity import Heterogeneity, assess_heterogeneity
 from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
 from crsstat.checks.stability import Stability
+from crsstat.designs.design import DesignFigure
 from crsstat.display import naming
 from crsstat.display.brief.checks import stability_part, with_rows_named
 from crsstat.display.brief.report import brief
@@ -27,10 +30,12 @@ from crsstat.errors import CRSError
 from crsstat.inference.verdict import as_concluded, is_confirmed, rests_on_all_rows
 from crsstat.mistakes.attrition import is_material
 from crsstat.records import Findings, SensitivityFindings, SubgroupFindings
-from crsstat.results import events, survival
 from crsstat.results.frontier_tables import FrontierTables, frontier_sections
 from crsstat.results.subgroups import Subgroups, default_subgroups, for_brief
 from crsstat.rules import RuleSet
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def compose(
@@ -48,7 +53,7 @@ def compose(
     """The brief of a fit, with whatever further results were asked for."""
     findings, analysis, found = fit.findings, fit.analysis, fit.findings
     if rests_on_all_rows(findings):
-        analysis, found = analysis and analysis.pooled, as_concluded(findings)
+        analysis, found = analysis and analysis.on_all_rows, as_concluded(findings)
     voice = Voice(as_concluded(findings), unit)
     closing = frontier_sections(frontier, findings, voice)
     stated = _stated(fit, subgroups)
@@ -61,8 +66,29 @@ def compose(
     sections += lost_outcomes(fit, unit, attrition)
     if stability is not None:
         sections.append(stability_part(stability._found, findings, voice))
-    sections += survival.sections(analysis, found) + events.sections(analysis, found) + closing
+    sections += _design_figure(analysis, found) + closing
     return brief(findings, sections, stated, title, unit)
+
+
+def draw_design_figure(
+    figure: DesignFigure, analysis: Analysis, findings: Findings, ax: Axes | None
+) -> Axes:
+    """A design's own figure of the subgroup and the rest, or else of everyone."""
+    if figure is not analysis.design.figure:
+        raise CRSError(f'plot("{figure.kind}") needs {figure.needs}')
+    if figure.follows_conclusion and rests_on_all_rows(findings):
+        analysis = analysis.on_all_rows
+        findings = as_concluded(findings)
+    inside = analysis.selected(findings.rules, analysis.study.test)
+    groups = {"Subgroup": inside, "Rest": ~inside} if findings.rules else {"Everyone": ~inside}
+    return figure.draw(findings, analysis.test, groups, ax)
+
+
+def _design_figure(analysis: Analysis | None, findings: Findings) -> list[Section]:
+    if analysis is None or (figure := analysis.design.figure) is None:
+        return []
+    draw = partial(draw_design_figure, figure, analysis, findings)
+    return [Section(figure.title, figure.caption(findings), draw=draw)]
 
 
 def _heterogeneity(fit: Fit, given: Heterogeneity | bool | None, voice: Voice) -> list[Section]:
@@ -101,20 +127,20 @@ def _bounds_on_loss(analysis: Analysis, findings: Findings, voice: Voice) -> Sec
         return attrition_section(assess_attrition(rows, found)._found, voice)
 
     if rests_on_all_rows(findings):
-        return section(analysis.pooled, as_concluded(findings))
+        return section(analysis.on_all_rows, as_concluded(findings))
     found = assess_attrition(analysis, findings)._found
     own = attrition_section(found, voice)
     if findings.all_rows is None or is_confirmed(findings) or found.opposed:
         return with_rows_named(own, findings, findings)
     # Page one then speaks of the overall effect, which is from all rows.
-    overall = section(analysis.pooled, as_concluded(replace(findings, rules=RuleSet())))
+    overall = section(analysis.on_all_rows, as_concluded(replace(findings, rules=RuleSet())))
     return replace(overall, tables=[*own.tables, overall.tables[-1]], notes=own.notes)
 
 
 def all_subgroups(fit: Fit, purpose: str) -> Subgroups:
     """Each covariate split in turn, on all rows."""
     analysis = fit.rows(purpose)
-    return default_subgroups(analysis.pooled)
+    return default_subgroups(analysis.on_all_rows)
 
 
 def _stated(fit: Fit, given: Subgroups | bool | None) -> SubgroupFindings | None:

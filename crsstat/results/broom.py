@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crsstat.analyses.pipeline import Analysis
+from crsstat.analyses.analysis import Analysis
 from crsstat.errors import CRSError, check_choice, listing
 from crsstat.inference.model import Model, select
 from crsstat.inference.verdict import as_concluded, headline_p_value, is_confirmed, quoted, verdict
 from crsstat.records import Findings
+from crsstat.rules import RuleSet
 from crsstat.study.imputations import agreed
 
 
@@ -129,10 +130,23 @@ def augment(
 
         added[".test"] = everywhere(analysis.study.test & (not analysis.searches_all_rows), False)
         added[".overlap"] = everywhere(analysis.nuisance.has_overlap, False)
-        for name, values in analysis.design.row_values(
-            analysis.study, analysis.nuisance, rules
-        ).items():
+        for name, values in _row_values(analysis, rules).items():
             added[name] = everywhere(values, np.nan)
     if taken := [name for name in added if name in data.columns]:
         raise CRSError(f"The data already has {listing(taken)}. Drop or rename them first.")
     return data.assign(**added)
+
+
+def _row_values(analysis: Analysis, rules: RuleSet) -> dict[str, np.ndarray]:
+    """The scores of the rows used, from their own part of the split. Imputations are averaged."""
+    study = analysis.study
+    columns = {".propensity": np.mean([n.propensity for n in analysis.nuisances], axis=0)}
+    for rows in (study.train, study.validation, study.test):
+        if not (rows & analysis.nuisance.has_overlap).any():
+            continue
+        pairs = analysis.scores(rows).paired(analysis.selected(rules, rows))
+        tables = [scores.row_values(selected) for scores, selected in pairs]
+        for name in tables[0]:
+            column = columns.setdefault(name, np.full(len(rows), np.nan))
+            column[rows] = np.mean([table[name] for table in tables], axis=0)
+    return columns

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from crsstat.analyses.family import about
+from crsstat.analyses.preparing import about
 from crsstat.checks.heterogeneity import DEFAULT_GROUPS, Heterogeneity
 from crsstat.display.brief.family import family_brief
 from crsstat.display.brief.report import checked_unit, report_path, write_report

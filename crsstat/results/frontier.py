@@ -6,10 +6,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
-from crsstat.analyses import finishing, pipeline
+from crsstat.analyses import finishing
+from crsstat.analyses.analysis import Analysis
 from crsstat.analyses.candidates import (
     MARGIN,
     Candidate,
@@ -20,9 +20,9 @@ from crsstat.analyses.candidates import (
     non_dominated,
     overall_benefit,
 )
+from crsstat.analyses.describing import count_rows, describe, remarks
 from crsstat.analyses.finishing import Fit
-from crsstat.analyses.pipeline import Analysis
-from crsstat.errors import CRSError, check_choice, check_number
+from crsstat.errors import CRSError, CRSWarning, Note, check_choice, check_number
 from crsstat.inference import estimates
 from crsstat.inference.area import AREA_RANGE, frontier_area
 from crsstat.methods.protocol import Search, Sweep, Training
@@ -76,13 +76,14 @@ def trace_frontier(
         sweeps = [_sweep(training, jobs[0])]
     else:
         sweeps = runtime.map(_sweep, training, jobs, "Methods")
-    judged, notes, warnings = {}, [], []
+    judged = {}
+    said: list[Note] = []
     for labelled, sweep in zip(compared, sweeps, strict=True):
         labelled = replace(labelled, notes=sweep.notes, warnings=sweep.warnings)
         judged[labelled.label] = judge(analysis, labelled, sweep.rule_sets)
-        notes += [f"{labelled.label}: {note}" for note in sweep.notes]
-        warnings += [f"{labelled.label}: {warning}" for warning in sweep.warnings]
-    result = Frontier(analysis, judged, data, notes, warnings)
+        of_sweep = [*map(Note, sweep.notes), *map(CRSWarning.about, sweep.warnings)]
+        said += [note.prefixed(f"{labelled.label}: ") for note in of_sweep]
+    result = Frontier(analysis, judged, data, said)
     analysis.settings.raise_warnings(result._findings.warnings)
     return result
 
@@ -101,12 +102,11 @@ class Frontier(FrontierTables):
         analysis: Analysis,
         candidates: dict[str, list[Candidate]],
         data: Sequence[pd.DataFrame],
-        notes: Sequence[str] = (),
-        warnings: Sequence[str] = (),
+        notes: Sequence[Note] = (),
     ) -> None:
         self._analysis, self._candidates, self._data = analysis, candidates, data
         self._efficient = {label: non_dominated(found) for label, found in candidates.items()}
-        self._findings = self._estimate(notes, warnings)
+        self._findings = self._estimate(notes)
 
     def pick(
         self,
@@ -220,7 +220,7 @@ class Frontier(FrontierTables):
             reason += " Nor does treating everyone alike, on those and the training rows."
         return None, reason
 
-    def _estimate(self, notes: Sequence[str], warnings: Sequence[str]) -> FrontierFindings:
+    def _estimate(self, notes: Sequence[Note]) -> FrontierFindings:
         analysis, test = self._analysis, self._analysis.test
         alpha, sign = analysis.settings.alpha, analysis.study.sample.sign
         overall = test.overall()
@@ -241,18 +241,19 @@ class Frontier(FrontierTables):
         table["validation_support"] = [c.reach for c in listed]
         table["validation_estimate"] = [sign * c.benefit for c in listed]
         area = estimates.effect_table(areas, alpha, reference)[columns[1:5]]
-        study_notes, study_warnings = pipeline.remarks_on_study(analysis)
-        if weakness := test.weakness(np.ones(len(test), dtype=bool)):
-            warnings = [*warnings, f"Do not rely on the areas: in the test rows {weakness}."]
+        if weakness := test.weakness(test.everyone):
+            warning = CRSWarning.about(f"Do not rely on the areas: in the test rows {weakness}.")
+            notes = [*notes, warning]
+        said = remarks(analysis, last=notes)
         return FrontierFindings(
-            description=pipeline.describe(analysis),
-            counts=pipeline.count_rows(analysis),
+            description=describe(analysis),
+            counts=count_rows(analysis),
             rules=tuple(c.rules for c in listed),
             table=table,
             area=area.set_axis(pd.Index(list(self._efficient), name="method")),
             area_range=AREA_RANGE,
             overall=estimates.effect_table([overall], alpha, reference).iloc[0],
-            notes=(*study_notes, *notes),
-            warnings=(*study_warnings, *warnings),
+            notes=said.notes,
+            warnings=said.warnings,
             unpicked=finishing.finish(analysis, Search(RuleSet())).findings,
         )

@@ -8,9 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from crsstat.designs.panel.design import DIVERGED, GROUPS_DIVERGED
-from crsstat.designs.two_arm import two_arm_wording
-from crsstat.records import AllRows, Description, Findings, Part, PlanFindings, SearchTest, Wording
+from crsstat.designs.design import two_arm_wording
+from crsstat.records import (
+    DIVERGED,
+    GROUPS_DIVERGED,
+    AllRows,
+    Description,
+    Findings,
+    Part,
+    PlanFindings,
+    SearchTest,
+    Wording,
+)
 from crsstat.rules import RuleSet
 
 _ON_GAMMA = ("γ", "The test rows show separation", "No finite coefficient", "No coefficient")
@@ -52,7 +61,7 @@ def with_grounds_for_verdict(findings: Findings) -> Findings:
         return test if test is None or test.best else replace(test, p_value=np.nan)
 
     def warns(opening: str) -> bool:
-        return any(warning.startswith(opening) for warning in findings.warnings)
+        return any(warning.text.startswith(opening) for warning in findings.warnings)
 
     whole = findings.all_rows
     return replace(

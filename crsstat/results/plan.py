@@ -12,6 +12,7 @@ import pandas as pd
 
 from crsstat.analyses.planning import Planner
 from crsstat.columns import Value, as_frame
+from crsstat.designs import refusals
 from crsstat.display.brief.plan import plan_brief
 from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.figures.budget import budget_figure
@@ -280,12 +281,11 @@ class Plan:
         --------
         >>> plan.attrition()  # doctest: +IGNORE_EXCEPTION_DETAIL
         Traceback (most recent call last):
-        CRSError: A plan has no bounds.
+        CRSError: attrition() does not apply here
         """
-        raise CRSError(
-            "A plan has no bounds, since each pair of arms would be bounded among different "
-            "people. Fit one arm and the control with crs(..., rules=), and call its attrition()."
-        )
+        refusal = refusals.refusal_of({refusals.ATTRITION, refusals.POLICY})
+        assert refusal is not None
+        raise refusal.error()
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the plan as JSON that `load` opens. It holds no row of the data.

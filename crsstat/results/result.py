@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from crsstat.analyses import finishing
+from crsstat.analyses.analysis import Analysis
 from crsstat.analyses.carrying import Origin, origin_of
 from crsstat.analyses.finishing import Fit
-from crsstat.analyses.pipeline import Analysis
 from crsstat.checks import certainty
 from crsstat.checks.attrition import Attrition, assess_attrition
 from crsstat.checks.base import refuse_foreign
@@ -26,6 +26,7 @@ from crsstat.checks.heterogeneity import DEFAULT_GROUPS, Heterogeneity, assess_h
 from crsstat.checks.sensitivity import Sensitivity, assess_sensitivity
 from crsstat.checks.stability import Stability, assess_stability
 from crsstat.columns import as_frame
+from crsstat.designs import registry
 from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.figures import plots
 from crsstat.display.figures.regions import subgroup_figure
@@ -33,13 +34,13 @@ from crsstat.display.pages.conclusion import before_use
 from crsstat.display.pages.offer import undrawn
 from crsstat.display.pages.summary import summarise
 from crsstat.display.summary import Summary
-from crsstat.errors import CRSError, check_choice, check_number, warn
+from crsstat.errors import CRSError, Note, check_choice, check_number, warn
 from crsstat.inference.model import Model, select
 from crsstat.inference.verdict import is_confirmed, quoted, verdict
 from crsstat.methods.protocol import Search
 from crsstat.parallel import one_thread
 from crsstat.records import Findings
-from crsstat.results import briefing, broom, events, saving, survival
+from crsstat.results import briefing, broom, saving
 from crsstat.results.frontier_tables import FrontierTables
 from crsstat.results.subgroups import Subgroups
 from crsstat.rules import Rule, RuleSet
@@ -406,7 +407,7 @@ class Result:
         check_choice(
             "kind",
             kind,
-            ("effects", "subgroup", "trace", "balance", "overlap", "survival", "event"),
+            ("effects", "subgroup", "trace", "balance", "overlap", *registry.figures()),
         )
         if unknown := set(options) - ({"x", "y"} if kind == "subgroup" else set()):
             raise CRSError(f'plot("{kind}") takes no {min(unknown)}=. Style the axes it returns.')
@@ -416,10 +417,10 @@ class Result:
             rows = "all rows" if self._findings.search_test else "training rows"
             return plots.trace_figure(self._fit.search.trace, ax, rows)
         analysis = self._rows(f'plot("{kind}")')[0]
-        if kind == "survival":
-            return survival.plot(analysis, self._findings, ax)
-        if kind == "event":
-            return events.plot(analysis, self._findings, ax)
+        if kind in registry.figures():
+            return briefing.draw_design_figure(
+                registry.figures()[kind], analysis, self._findings, ax
+            )
         if kind == "balance":
             return self.diagnostics().plot(ax)
         sample, nuisance = analysis.study.sample, analysis.nuisance
@@ -614,7 +615,7 @@ class Result:
         return analysis, self._data
 
     @property
-    def _caution(self) -> str:
+    def _caution(self) -> Note | str:
         """What to know before acting on the rules. Usually blank."""
         return undrawn(self._findings) or before_use(self._findings)
 

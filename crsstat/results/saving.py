@@ -6,7 +6,7 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import is_dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -20,7 +20,7 @@ from crsstat.analyses.finishing import Fit
 from crsstat.columns import Value
 from crsstat.display.pages.plan import summarise_plan
 from crsstat.display.pages.summary import summarise
-from crsstat.errors import CRSError, CRSWarning, plain_of
+from crsstat.errors import CRSError, CRSWarning, Note
 from crsstat.files.writing import write_atomically
 from crsstat.formula.expression import Expression
 from crsstat.formula.matrix import Encoding, MatrixSpec
@@ -49,7 +49,7 @@ from crsstat.records import (
 )
 from crsstat.results import legacy
 from crsstat.rules import Condition, RuleSet
-from crsstat.study.long_form import Baseline
+from crsstat.study.baseline import Baseline
 
 FORMAT, PLAN_FORMAT, FAMILY_FORMAT = "crsstat fit", "crsstat plan", "crsstat family"
 VERSION = 5
@@ -146,7 +146,7 @@ def write(
     document = {"format": kind, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
     plain = dict(_plain_sentences(fit))
     document |= {"plain_checksum": _checksum(plain), "plain": plain}
-    text = json.dumps(document, allow_nan=False, indent=1) + "\n"
+    text = json.dumps(document, allow_nan=False, indent=1, default=str) + "\n"
     return write_atomically(path, text.encode("ascii"))
 
 
@@ -182,7 +182,7 @@ def read(path: str | os.PathLike[str]) -> Restored:
             document["fit"]
         ):
             raise ValueError("wrong checksum")
-        fit = _with_plain(document["fit"], _saved_plain(document))
+        fit = _with_notes(document["fit"], _saved_plain(document))
         return _RESTORERS[document["format"]](fit, document["version"])
     except (LookupError, TypeError, ValueError, ArithmeticError, AttributeError, RecursionError):
         raise CRSError(damaged) from None
@@ -193,8 +193,8 @@ def _plain_sentences(value: Any) -> Iterator[tuple[str, str]]:
     if isinstance(value, (list, dict)):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _plain_sentences(item)
-    elif (plain := plain_of(value)) is not None:
-        yield value, plain
+    elif isinstance(value, Note) and value.plain is not None:
+        yield value.text, value.plain
 
 
 def _saved_plain(document: dict[str, Any]) -> dict[str, str]:
@@ -206,13 +206,23 @@ def _saved_plain(document: dict[str, Any]) -> dict[str, str]:
     return plain
 
 
-def _with_plain(value: Any, plain: dict[str, str]) -> Any:
-    """The same JSON, in which each warning has its sentence again."""
+def _as_notes(saved: Any, plain: Mapping[str, str]) -> Any:
+    """A saved warning, or a list of them, with the sentences for a lay reader again."""
+    if isinstance(saved, list):
+        return [_as_notes(text, plain) for text in saved]
+    return CRSWarning.about(saved, plain.get(saved))
+
+
+def _with_notes(value: Any, plain: Mapping[str, str]) -> Any:
+    """The same JSON with a `Note` for each warning and doubt, but for a search's own texts."""
     if isinstance(value, list):
-        return [_with_plain(item, plain) for item in value]
-    if isinstance(value, dict):
-        return {key: _with_plain(item, plain) for key, item in value.items()}
-    return CRSWarning.about(value, plain[value]) if value in plain else value
+        return [_with_notes(item, plain) for item in value]
+    if not isinstance(value, dict) or "search" in value:
+        return value
+    return {
+        key: (_as_notes if key in ("warnings", "doubt") else _with_notes)(item, plain)
+        for key, item in value.items()
+    }
 
 
 def _restore_all(fit: Any, version: int) -> Fit:
@@ -285,7 +295,7 @@ def _hints(record: type) -> dict[str, Any]:
 
 
 def _checksum(fit: Any) -> str:
-    return hashlib.sha256(json.dumps(fit, sort_keys=True).encode()).hexdigest()
+    return hashlib.sha256(json.dumps(fit, sort_keys=True, default=str).encode()).hexdigest()
 
 
 def _encode(value: Any) -> Any:
@@ -301,7 +311,7 @@ def _encode(value: Any) -> Any:
     match value:
         case float() if not math.isfinite(value):
             return {"float": str(value)}
-        case None | bool() | int() | float() | str():
+        case None | bool() | int() | float() | str() | Note():
             return value
         case tuple():
             return [_encode(item) for item in value]

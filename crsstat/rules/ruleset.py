@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import as_frame
-from crsstat.errors import CRSError, warn
+from crsstat.errors import CRSError, Note, warn
 from crsstat.rules import export, parser
 from crsstat.rules.condition import OPERATORS, Condition
 from crsstat.rules.stored import Stored
@@ -99,7 +99,7 @@ class RuleSet:
 
     rules: tuple[Rule, ...]
     # What a fit wants said whenever its rules are exported.
-    _cautions: tuple[str, ...] = field(default=(), compare=False)
+    _cautions: tuple[Note | str, ...] = field(default=(), compare=False)
 
     def __init__(self, rules: str | Iterable[Iterable[Condition]] = ()) -> None:
         conjunctions = parser.parse(rules) if isinstance(rules, str) else rules
@@ -191,7 +191,7 @@ class RuleSet:
         """
         return self._translated(export.R())
 
-    def _cautioned(self, *cautions: str) -> RuleSet:
+    def _cautioned(self, *cautions: Note | str) -> RuleSet:
         cautioned = RuleSet(self)
         object.__setattr__(cautioned, "_cautions", tuple(filter(None, cautions)))
         return cautioned

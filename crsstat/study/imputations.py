@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import column_of, is_levels
-from crsstat.errors import CRSError, DataWarning, DuplicateRowsWarning, count, listing
+from crsstat.errors import CRSError, DataWarning, DuplicateRowsWarning, Note, count, listing
 from crsstat.formula.parts import EVENT, TAKE_UP
 from crsstat.study.sample import Sample
 
@@ -24,7 +24,7 @@ _ENOUGH_VALUES = 10
 _SORT = "Sort every frame by the person's id, and then call reset_index(drop=True)."
 
 
-def distinct(frames: Sequence[pd.DataFrame]) -> tuple[tuple[pd.DataFrame, ...], list[str]]:
+def distinct(frames: Sequence[pd.DataFrame]) -> tuple[tuple[pd.DataFrame, ...], list[Note]]:
     """The frames, which must line up. If there is nothing to pool, one of them and a warning."""
     first = frames[0]
     for number, frame in enumerate(frames[1:], start=2):
@@ -150,7 +150,7 @@ def _with_columns(frame: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.D
     return frame
 
 
-def on_stacked(data: pd.DataFrame) -> Iterator[str]:
+def on_stacked(data: pd.DataFrame) -> Iterator[Note]:
     """A warning of a column that seems to number imputations in what is taken as one sample."""
     plain = (
         "Each case seems to be counted several times, so the results may look surer than they are."

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.core.groupby import DataFrameGroupBy
 
 from crsstat.columns import as_frame, column_of
-from crsstat.errors import CRSError, DataWarning, count, listing
+from crsstat.errors import CRSError, DataWarning, Note, count, listing
 from crsstat.study.imputations import agreed
 from crsstat.study.set_aside import ID_NAME
 
@@ -40,7 +40,7 @@ class Completed:
 
     frames: Sequence[pd.DataFrame]
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Note, ...] = ()
     is_plain: bool = False
 
 
@@ -173,7 +173,7 @@ def _below(complete: pd.DataFrame, imputed: pd.DataFrame, numbering: str) -> pd.
     return frame
 
 
-def _on_lost_people(imputed: Sequence[pd.DataFrame], original: pd.DataFrame | None) -> list[str]:
+def _on_lost_people(imputed: Sequence[pd.DataFrame], original: pd.DataFrame | None) -> list[Note]:
     """A warning that these may be mlong's incomplete people, without the complete ones."""
     first = imputed[0]
     if original is not None and "_mi_id" not in original and len(original) > len(first):
@@ -185,14 +185,14 @@ def _on_lost_people(imputed: Sequence[pd.DataFrame], original: pd.DataFrame | No
     return [_mlong_warning(sign)]
 
 
-def _on_one_of_mlong(data: pd.DataFrame) -> list[str]:
+def _on_one_of_mlong(data: pd.DataFrame) -> list[Note]:
     """The same warning for the rows of a single imputation, which a filter could also explain."""
     if "_mi_m" in data and not column_of(data, "_mi_m").isin([0]).any() and _skips_ids(data):
         return [_mlong_warning("These rows are one imputation, and some '_mi_id' are absent")]
     return []
 
 
-def _mlong_warning(sign: str) -> str:
+def _mlong_warning(sign: str) -> Note:
     return DataWarning.about(
         f"{sign}. If this is Stata's mlong style, the complete people have been left out. Keep "
         "the column '_mi_id' and the rows with _mi_m == 0, or run `mi convert flong` first.",
@@ -277,7 +277,7 @@ def _refuse_broad(data: pd.DataFrame) -> None:
         )
 
 
-def _on_wide(data: pd.DataFrame) -> tuple[str, ...]:
+def _on_wide(data: pd.DataFrame) -> tuple[Note, ...]:
     """A warning of Stata's wide style, in which `_2_income` is the second imputation of `income`.
 
     It holds each person once, so a fit of it is a valid one of the data with their gaps.

@@ -20,6 +20,7 @@ from crsstat.formula.terms import Formula, columns_in, parse_formula, protecting
 from crsstat.study import coding, row_arguments
 from crsstat.study.account import OTHER_ARMS, Account, stated_propensity
 from crsstat.study.assigned import Assigned
+from crsstat.study.baseline import Baseline
 from crsstat.study.durations import Endings, check_censored_have_time, read_endings
 from crsstat.study.index import index_of, read_items
 from crsstat.study.labelled import as_codes, label_codes, labelled_scales
@@ -33,7 +34,8 @@ class Request:
     """The arguments of `crs` that say what the data mean.
 
     With `apart`, each treated level is an arm of its own. No rule may use a `protected` column.
-    A dot leaves out the outcomes of a family's other formulas, the `siblings`.
+    A dot leaves out the outcomes of a family's other formulas, the `siblings`. Stated rules read
+    the `rule_columns`. `analysis` names the function that was called.
     """
 
     formula: str
@@ -57,6 +59,8 @@ class Request:
     apart: bool = False
     protected: tuple[str, ...] = ()
     siblings: tuple[str, ...] = ()
+    rule_columns: tuple[str, ...] = ()
+    analysis: str = "crs"
 
     def __post_init__(self) -> None:
         check_form(self.formula)
@@ -119,6 +123,7 @@ class Sample:
     # Where several rows of the data make one here: each one's place here, or -1. `used` then
     # marks only the first of them, and the `account` is of such sets of rows.
     owners: np.ndarray | None = None
+    baseline: Baseline | None = None
     strata: Strata | None = None
     endings: Endings | None = None
     # The numbers that stand in for a labelled or ordered outcome, event or take-up.
@@ -185,6 +190,10 @@ class Sample:
         """Whether sampling weights were given."""
         return self.sources["weights"] is not None
 
+    def is_yes_no(self, outcome: np.ndarray) -> bool:
+        """Whether a design's outcome is this sample's own binary one, and not a stand-in."""
+        return self.family == "binomial" and bool(((outcome == 0) | (outcome == 1)).all())
+
     @property
     def sign(self) -> int:
         """What turns an effect into a benefit: -1 when a lower outcome is sought."""
@@ -212,7 +221,6 @@ def usable_rows(
     data: pd.DataFrame,
     request: Request,
     roles: Mapping[str, Role],
-    rule_columns: Sequence[str] = (),
 ) -> Sample:
     """Read the formula, code the outcome and the arms, and drop what cannot be used."""
     if data.empty:
@@ -231,9 +239,9 @@ def usable_rows(
     ]
     formula = parse_formula(request.formula, request.adjust, columns, reserved, request.scope)
     formula = protecting(formula, request.protected)
-    _check_rule_columns(formula, rule_columns)
+    _check_rule_columns(formula, request.rule_columns)
     _check_role_columns(formula, roles)
-    names = sorted({*columns_in(formula.terms + formula.adjust), *rule_columns})
+    names = sorted({*columns_in(formula.terms + formula.adjust), *request.rule_columns})
     positional = data.reset_index(drop=True)
     # pandas would deep-copy a file's labels at every step.
     positional.attrs = {}

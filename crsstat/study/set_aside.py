@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import holds_text, is_dates, is_levels
-from crsstat.errors import DataWarning, listing, quote
+from crsstat.errors import DataWarning, Note, listing, quote
 from crsstat.study.sample import Sample
 
 ID_NAME = re.compile(
@@ -70,7 +70,7 @@ def row_ids(data: pd.DataFrame, used: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(found)
 
 
-def numbers_as_text(frame: pd.DataFrame) -> Iterator[str]:
+def numbers_as_text(frame: pd.DataFrame) -> Iterator[Note]:
     """A warning for each text column that is mostly numbers, as when one cell says "n/a"."""
     for name, column in frame.items():
         if not holds_text(column) or column.cat.ordered:

@@ -50,10 +50,6 @@ def held_out_rows(
 
     Rows that a result's `test_rows` lacks take their `earlier` side, if they have one.
     """
-    if is_zero(test):
-        raise CRSError(
-            "A frontier cannot use test=0, as it needs test rows. Give a share such as 0.2."
-        )
     if isinstance(test, numbers.Real):
         check_number("test", test, 0, 1)
         return hold_out(float(test), rng)
@@ -109,3 +105,23 @@ def check_part(sample: Sample, rows: np.ndarray, part: str) -> None:
             f"The outcome `{sample.formula.outcome.text}` is constant in the training rows, so "
             "there is nothing to search. Use more data, or change test=."
         )
+
+
+def check_arms(sample: Sample, held_out: np.ndarray) -> None:
+    """Refuse an arm that has too few rows, or clusters, to be judged."""
+    assert sample.apart is not None
+    units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
+    for arm, level in enumerate(sample.apart.levels):
+        rows = sample.arms == arm
+        train, test = rows & ~held_out, rows & held_out
+        fault = ""
+        if train.sum() < MIN_TRAINING_ROWS or test.sum() < MIN_HELD_OUT_ROWS:
+            fault = f"rows: {train.sum():,} to train and {test.sum():,} to test, where it needs "
+            fault += f"{MIN_TRAINING_ROWS} and {MIN_HELD_OUT_ROWS}"
+        elif min(len(set(units[train])), len(set(units[test]))) < 2:
+            fault = f"clusters: {len(set(units[rows]))}, where it needs 2 to train and 2 to test"
+        if fault:
+            raise CRSError(
+                f"The arm {level!r} has too few {fault}. Merge it with a similar arm, leave it out "
+                "by naming the others in treated=, or change test=."
+            )

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import bdtr
 
-from crsstat.errors import CRSError, DesignWarning, PrecisionWarning, count, listing
+from crsstat.errors import CRSError, DesignWarning, Note, PrecisionWarning, count, listing
 from crsstat.study import row_arguments
 
 # Labels that keep their arm across strata are no accident if its chance is below this.
@@ -81,7 +81,7 @@ class Strata:
             "blocks="
         )
 
-    def warnings(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[Note]:
         """Clusters that span strata, and strata whose variance cannot be estimated from within."""
         if self.spanning:
             yield self._on_spanning()
@@ -95,7 +95,7 @@ class Strata:
                 plain="",
             )
 
-    def _on_spanning(self) -> str:
+    def _on_spanning(self) -> Note:
         cause = (
             f"{self.spanning:,} labels of cluster= occur in several strata ({self.name}), and each "
             "keeps to one arm in all of them."

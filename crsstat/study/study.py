@@ -39,6 +39,11 @@ class Study:
         """The rows that nuisance models learn from: the training rows, or else all rows."""
         return self.train if self.train.any() else self.test
 
+    @property
+    def parts(self) -> np.ndarray:
+        """Each row's part of the split: 0 for training, 1 for validation and 2 for the test."""
+        return np.asarray(self.validation + 2 * self.test)
+
     def rule_frame(self, rows: np.ndarray) -> pd.DataFrame:
         """The covariates as rules see them: a column written as `factor(x)` has levels."""
         return self.as_rules_see(self.sample.frame[list(self.covariates)][rows])

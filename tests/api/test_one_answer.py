@@ -132,7 +132,7 @@ def test_nothing_that_the_user_changes_later_reaches_the_fit(in_method):
 def test_printing_and_saving_fit_nothing_and_change_nothing(monkeypatch):
     fit = crs(PLAIN, trial(0, 0.9))
     findings = fit._findings
-    monkeypatch.setattr("crsstat.analyses.pipeline.analyse", None)
+    monkeypatch.setattr("crsstat.analyses.analysis.fit_nuisance", None)
     assert fit.summary(show=False).as_html() and str(etable([fit])) and fit.confirmed
     assert fit._findings is findings
 

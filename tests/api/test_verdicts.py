@@ -11,7 +11,7 @@ from sklearn.dummy import DummyRegressor
 from statsmodels.stats.contingency_tables import Table2x2
 
 from crsstat import CRSError, crs, datasets, etable, frontier, load, subgroups
-from crsstat.analyses import pipeline
+from crsstat.analyses.analysis import analyse
 from crsstat.display.pages.conclusion import conclusion
 from crsstat.inference.selection import Allowance, NullScores, constant_effect_p_values
 from crsstat.inference.verdict import verdict
@@ -230,9 +230,7 @@ def test_with_few_villages_the_overall_effect_moves_with_neither_split_nor_folds
     for fold_seed in range(1, 5):
         runtime = replace(analysis.settings.runtime, fold_seed=fold_seed)
         settings = replace(analysis.settings, runtime=runtime)
-        estimates.append(
-            pipeline.analyse(analysis.study, analysis.design, settings).test.overall().value
-        )
+        estimates.append(analyse(analysis.study, analysis.designs, settings).test.overall().value)
     assert 0 < np.std(estimates, ddof=1) < overall.std_error / 4
 
 
@@ -256,7 +254,7 @@ def test_harm_is_judged_from_zero_with_an_instrument_too(direction, offer):
     data["took"] = data.offer * (rng.random(2_000) < 0.6)
     data["y"] = rng.normal(5 * data.took, 0.5)
     fit = crs(f"y ~ x | took ~ {offer}", data, direction=direction, propensity=0.5)
-    average = residuals_of(fit._analysis.training().scores).average
+    average = residuals_of(fit._analysis.training().contrasts).average
     assert average == pytest.approx(0.6 * (5 if direction == "higher" else -5), abs=0.3)
 
 

@@ -66,7 +66,7 @@ def test_the_brief_and_the_plot_say_it_too(fitted, tmp_path):
 def test_it_survives_saving_and_needs_no_refit(fitted, tmp_path, monkeypatch):
     fit, data = fitted
     loaded = load(fit.save(tmp_path / "fit.json"))
-    monkeypatch.setattr("crsstat.analyses.pipeline.analyse", None)
+    monkeypatch.setattr("crsstat.analyses.analysis.fit_nuisance", None)
     ours, theirs = fit.certainty(), loaded.certainty()
     assert_series_equal(ours.variables, theirs.variables)
     assert_frame_equal(ours.cuts, theirs.cuts)

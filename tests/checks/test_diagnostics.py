@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from arms_cases import two_arms
 from check_cases import FORMULA, LINEAR, study
 from scipy import stats
 from statsmodels.stats import multivariate
@@ -10,7 +11,6 @@ from statsmodels.stats.weightstats import DescrStatsW
 from crsstat import crs
 from crsstat.checks.balance import joint_test
 from crsstat.checks.diagnostics import holm
-from crsstat.designs.comparison import Comparison
 
 RULES = "b > 0 or a > 1 or region == 'east'"
 
@@ -65,10 +65,7 @@ def test_the_joint_test_keeps_its_size_when_clusters_are_assigned():
         x = rng.normal(size=(40, 3))[clusters] + rng.normal(size=(400, 3))
         treated = (rng.permutation(40) < 20)[clusters]
         ones, everyone = np.ones(400), np.ones(400, dtype=bool)
-        arms = (
-            Comparison(ones, treated, ones, ids, ones / 2, ones, ones, everyone)
-            for ids in (clusters, None)
-        )
+        arms = (two_arms(ones, treated, ids) for ids in (clusters, None))
         tests = (joint_test(x, rows, everyone) for rows in arms)
         rejected.append([test.p_value < 0.05 for test in tests])
     clustered, naive = np.mean(rejected, axis=0)

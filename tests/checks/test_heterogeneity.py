@@ -11,8 +11,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from crsstat import CRSError, crs, load
 from crsstat.cli import main
+from crsstat.inference.contrast import Contrast
 from crsstat.inference.projection import priority_weights, slopes_on, spread_along, weighted_effect
-from crsstat.inference.scores import Contrast, Scores
 from crsstat.inference.variance import Variance
 from crsstat.methods.effect.trends import trends_of
 
@@ -24,8 +24,10 @@ def given(score):
     """Scores whose gains are just these numbers, less their mean."""
     ones = np.ones(len(score))
     treated = np.ones(len(score), dtype=bool)
-    contrast = Contrast(0 * ones, np.asarray(score), treated, ones / 2, *[ones] * 4, binary=False)
-    return Scores((contrast,), Variance())
+    contrast = Contrast(
+        0 * ones, np.asarray(score), treated, ones / 2, *[ones] * 4, False, Variance()
+    )
+    return [contrast]
 
 
 def worth(score, priority):

@@ -31,7 +31,7 @@ def test_agrees_with_doubleml_on_the_same_predictions(outcome):
 
 def test_the_bounds_influence_is_the_jackknifes():
     data = study(300).assign(y=lambda d: np.exp(d.y / 2))
-    rows = crs(FORMULA, data, rules="", method=LINEAR)._analysis.test
+    rows = crs(FORMULA, data, rules="", method=LINEAR)._analysis.test.arms
     whole = spread(rows, rows.has_overlap)
     left_out = [spread(rows, np.arange(300) != row).scale for row in range(300)]
     slope = np.polyfit(whole.influence, whole.scale - np.array(left_out), 1)[0]

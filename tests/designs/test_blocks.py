@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from arms_cases import two_arms
 from block_cases import blocked, is_near
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -12,9 +13,11 @@ from scipy.special import expit
 from study_cases import REFERENCE
 
 from crsstat import CRSError, CRSWarning, Effect, crs, frontier, load
-from crsstat.designs.blocks.even import BlockComparison
+from crsstat.designs.blocks.even import EvenBlocks
 from crsstat.designs.blocks.uneven import UnevenBlocks
 from crsstat.inference.conditional_logit import conditional_chances
+from crsstat.inference.score_set import ScoreSet
+from crsstat.inference.scores import Scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 DATA = pd.read_csv(REFERENCE / "blocks_data.csv")
@@ -76,10 +79,10 @@ def compared(data, weighted):
     """The effects inside and outside x > 0 without any model, which is quicker than a fit."""
     weights = np.where(data.z > 0, 3.0 if weighted else 1.0, 1.0)
     y, treated, block = data.y.to_numpy(), data.t.to_numpy() == 1, data.block.to_numpy()
-    none, kind = np.full(len(data), y.mean()), UnevenBlocks if weighted else BlockComparison
-    given = y, treated, weights, None, none, none, none, np.ones(len(data), dtype=bool)
-    arms = kind(*given, blocks=block).as_designed()
-    effects = arms.subgroup_effects(data.x.to_numpy() > 0)
+    kind = UnevenBlocks if weighted else EvenBlocks
+    mean = np.full((len(data), 2), y.mean())
+    arms = two_arms(y, treated, None, kind, block, weights=weights, predicted=mean).as_designed()
+    effects = ScoreSet((Scores(arms),)).subgroup_effects(data.x.to_numpy() > 0)
     return np.array([(effect.value, effect.std_error) for effect in effects.values()]), weights
 
 

@@ -99,7 +99,7 @@ def test_the_searchs_test_has_the_variance_between_imputations():
     frames = [f.assign(y=f.y + k * f.t * (f.z > 0)) for k, f in enumerate(imputations(gap=0))]
     fit = crs(FORMULA, frames, rules="z > 0", **QUICK)
     training = fit._analysis.training()
-    (z,) = evidence_of(training.scores).z(RuleSet("z > 0").mask(training.covariates)[:, None])
+    (z,) = evidence_of(training.contrasts).z(RuleSet("z > 0").mask(training.covariates)[:, None])
     assert 2 * stats.norm.sf(z) == pytest.approx(fit.effects.p_value["difference"], rel=0.1)
     assert crs(FORMULA, sum(frames) / M, test=0, **QUICK).confirmed
     assert not crs(FORMULA, frames, test=0, **QUICK).confirmed

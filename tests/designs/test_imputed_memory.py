@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 from crsstat import CRSError, crs, frontier, subgroups
-from crsstat.designs.imputed import Imputed
 from crsstat.study import imputed_memory
 
 FORMULA = "y ~ a + b + job | t"
@@ -39,7 +38,7 @@ def test_every_entry_point_refuses_at_once_and_the_remedies_work(monkeypatch):
     frames = imputations(1_000, 6)
     monkeypatch.setattr(imputed_memory, "memory_at_hand", lambda: 105e6)
     assert crs(FORMULA, frames[:4]).nobs == crs(FORMULA, frames, rules="a > 0").nobs == 1_000
-    monkeypatch.delattr(Imputed, "fit")
+    monkeypatch.delattr("crsstat.analyses.analysis.fit_nuisance")
     for call in (crs, frontier):
         with pytest.raises(CRSError, match="need about 0.11 GB .* at most 4 imputations"):
             call(FORMULA, frames)
@@ -95,6 +94,6 @@ def test_a_limit_on_the_address_space_counts():
 
 
 def test_running_out_all_the_same_is_named(monkeypatch):
-    monkeypatch.setattr(Imputed, "fit", lambda *_: np.empty(2**58))
+    monkeypatch.setattr("crsstat.analyses.analysis.fit_nuisance", lambda *_: np.empty(2**58))
     with pytest.raises(CRSError, match="Out of memory.* imputations"):
         crs(FORMULA, imputations(300, 2))

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from arms_cases import two_arms
 from block_cases import is_near
 from design_cases import offered
 from numpy.testing import assert_allclose
 
 from crsstat import CRSWarning, crs, datasets, frontier, load
-from crsstat.designs.comparison import Comparison
 from crsstat.designs.instrument import Compliers
+from crsstat.inference.score_set import ScoreSet
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 FORMULA = "y ~ x + z | took ~ t"
@@ -148,16 +149,14 @@ def test_a_covariate_that_follows_from_the_take_up_is_warned_of():
 @pytest.mark.parametrize("strength", [0.0, 0.15, 1.0])
 def test_the_difference_is_covered_however_weak_the_instrument(strength):
     rng, n, covered = np.random.default_rng(0), 600, []
-    inside, offer, ones = np.arange(n) % 3 == 0, np.arange(n) % 2 == 0, np.ones(n)
+    inside = np.arange(n) % 3 == 0
+    offer = np.arange(n) % 2 == 0
     for _ in range(150):
         keen = rng.random(n)
         took = 1.0 * (keen > 0.8 - strength * np.where(inside, 0.8, 0.5) * offer)
         outcome = 3 * keen + took * (1 + inside) + rng.normal(size=n) / 2
-        arms = [
-            Comparison(values, offer, ones, None, ones / 2, 0 * ones, 0 * ones, ones > 0)
-            for values in (outcome, took)
-        ]
-        gap = Compliers(*arms, ones, ones > 0).subgroup_effects(inside)["difference"]
+        scores = Compliers(two_arms(outcome, offer), exposure=two_arms(took, offer))
+        gap = ScoreSet((scores,)).subgroup_effects(inside)["difference"]
         low, high = gap.interval(1.96)
         covered.append(not (low > 1 or high < 1))
     assert 0.91 <= np.mean(covered) <= (0.99 if strength == 1 else 1)

@@ -130,14 +130,16 @@ def test_a_trend_of_the_subgroups_adopters_is_doubted():
         "Earlier trends differ",
         "Trends were not paral",
     }
-    assert "earlier trends differ" in fit._findings.doubt
+    assert "earlier trends differ" in fit._findings.doubt.text
 
 
 def test_longer_exposure_alone_is_not_found_and_is_doubted_when_stated():
     data = long(n=1_000, starts=(1, 3, 4, 9, 9), growth=1.0, early=True)
     fit = stated(data)
-    assert fit.effects.statistic["difference"] > 6 and "may only reflect" in fit._findings.doubt
-    assert "may only reflect" in subgroups("y ~ x | t", data, **PANEL)._findings.doubt
+    assert (
+        fit.effects.statistic["difference"] > 6 and "may only reflect" in fit._findings.doubt.text
+    )
+    assert "may only reflect" in subgroups("y ~ x | t", data, **PANEL)._findings.doubt.text
     assert not crs("y ~ x | t", data, test=0, **PANEL).confirmed
     # Rules that some search has chosen face the test within cohorts.
     earlier = crs("y ~ x | t", long(seed=1, gain=1.0).assign(unit=lambda d: -1 - d.unit), **PANEL)

@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from arms_cases import two_arms
 from block_cases import blocked, is_near
 from numpy.testing import assert_allclose
 
@@ -23,8 +24,8 @@ def test_over_every_assignment_the_scores_average_to_each_rows_own_effect(size, 
     zero, scores = np.zeros(len(units)), []
     for chosen in combinations(range(size), treated):
         t = np.isin(units, chosen)
-        given = untreated + t * effect, t, weights, units, zero + treated / size, zero, zero
-        arms = UnevenBlocks(*given, zero == 0, blocks=0 * units).contrast
+        given = {"weights": weights, "propensity": zero + treated / size}
+        arms = two_arms(untreated + t * effect, t, units, UnevenBlocks, 0 * units, **given).contrast
         scores.append(arms.modelled + arms.signed * arms.residual / weights)
     assert_allclose(np.mean(scores, axis=0), effect)
 

@@ -12,7 +12,7 @@ import pytest
 from display_cases import CASES, findings
 from matplotlib.figure import Figure
 
-from crsstat.designs.protocol import left_out
+from crsstat.designs.overlap import left_out
 from crsstat.display.brief import cautions, finding
 from crsstat.display.brief.references import REFERENCES
 from crsstat.display.brief.report import brief, write_report
@@ -21,7 +21,7 @@ from crsstat.display.document.blocks import Picture, Text
 from crsstat.display.document.table import Table
 from crsstat.display.figures import levels
 from crsstat.display.section import Section
-from crsstat.errors import CRSWarning, DataWarning, listing, prefixed
+from crsstat.errors import CRSWarning, DataWarning, listing
 from crsstat.methods.registry import METHODS
 from crsstat.rules import RuleSet
 
@@ -150,7 +150,7 @@ def test_a_warning_keeps_its_plain_sentence_wherever_it_goes():
         pickle.loads(pickle.dumps(warning)),
         copy.deepcopy(warning),
         CRSWarning.about(warning),
-        prefixed("For the arm 'a': ", warning),
+        warning.prefixed("For the arm 'a': "),
     ):
         said = cautions.for_reader(moved, voice)
         assert said == "For the treated and the untreated, “Age {now}” is {odd}."

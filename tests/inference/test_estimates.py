@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from arms_cases import two_arms
 from scipy import stats
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -13,20 +14,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 from crsstat import CRSError, CRSWarning, Effect, crs, simulate
-from crsstat.designs.comparison import Comparison
 
 quiet = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
-
-
-def rows_of(y, treated, **given):
-    n = len(y)
-    plain = {"weights": np.ones(n), "clusters": None, "propensity": np.full(n, 0.5)}
-    plain |= {
-        "control_mean": np.zeros(n),
-        "treated_mean": np.zeros(n),
-        "has_overlap": np.ones(n, bool),
-    }
-    return Comparison(outcome=y, treated=treated, **{**plain, **given})
 
 
 def test_without_covariates_it_is_welchs_comparison():
@@ -44,7 +33,7 @@ def test_with_equal_assigned_clusters_it_is_the_t_test_of_their_means():
     rng = np.random.default_rng(1)
     clusters = np.repeat(np.arange(12), 20)
     y = rng.normal(size=12)[clusters] + rng.normal(size=240)
-    estimate = rows_of(y, clusters < 6, clusters=clusters).overall()
+    estimate = two_arms(y, clusters < 6, clusters=clusters).overall()
     means = y.reshape(12, 20).mean(axis=1)
     textbook = stats.ttest_ind(means[:6], means[6:])
     assert estimate.value / estimate.std_error == pytest.approx(textbook.statistic)
@@ -59,7 +48,7 @@ def test_errors_agree_with_the_jackknife(clustered):
     treated, w, inside = rng.random(n) < e, rng.uniform(0.5, 2, n), x > 0
     y = x + treated * (1 + inside) + rng.normal(size=n)[units]
     given = {"weights": w, "propensity": e, "control_mean": 0.7 * x, "treated_mean": 1.2 * x + 1}
-    found = rows_of(y, treated, clusters=units, **given).subgroup_effects(inside)["difference"]
+    found = two_arms(y, treated, clusters=units, **given).subgroup_effects(inside)["difference"]
 
     def by_hand(keep):
         def aipw(g):
@@ -85,7 +74,7 @@ def test_one_right_model_is_enough_for_coverage(wrong):
         treated = rng.random(800) < e
         y = 2 * x + treated + rng.normal(size=800)
         right = {"control_mean": 2 * x, "treated_mean": 2 * x + 1}
-        rows = rows_of(y, treated, **(right if wrong == "propensity" else {"propensity": e}))
+        rows = two_arms(y, treated, **(right if wrong == "propensity" else {"propensity": e}))
         estimate = rows.effect(x > -0.5)
         held.append(abs(estimate.value - 1) < 1.96 * estimate.std_error)
     assert 0.92 < np.mean(held) < 0.98

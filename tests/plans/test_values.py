@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 from sklearn.linear_model import LinearRegression
 
 from crsstat import datasets, policy
-from crsstat.inference.arm_scores import ArmScores
+from crsstat.inference.arms import Arms
 from crsstat.inference.variance import Variance
 from crsstat.methods.plan.lists import share_out
 from crsstat.nuisance.leave_out import level_of_others
@@ -21,12 +21,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 
 def plain_scores(arms, outcome, clusters=None):
     shares = np.bincount(arms) / len(arms)
-    return ArmScores(
-        arms=arms,
+    return Arms(
+        arm=arms,
         outcome=outcome,
-        means=np.zeros((len(arms), len(shares))),
-        chances=np.tile(shares, (len(arms), 1)),
+        predicted=np.zeros((len(arms), len(shares))),
+        chance=np.tile(shares, (len(arms), 1)),
         weights=np.ones(len(arms)),
+        has_overlap=np.ones(len(arms), dtype=bool),
         variance=Variance(units=clusters, clusters=clusters),
         binary=False,
     )
@@ -80,7 +81,13 @@ def test_without_covariates_the_values_are_a_regressions():
 
 def test_the_gain_is_the_mean_difference_of_scores():
     plan = policy(FORMULA, data := trial(), cost={"letter": 1, "visit": "distance"}, value=20)
-    held, scores = data[plan.test_rows], plan._planner._scores.scores()
+    held = data[plan.test_rows]
+    arms = plan._planner.analysis.test.arms
+    inverse = np.eye(3)[arms.arm] / arms.chance
+    inverse /= inverse.mean(axis=0)
+    errors = arms.outcome[:, None] - arms.predicted
+    predicted = arms.predicted + (inverse * errors).mean(axis=0)
+    scores = predicted + inverse * (arms.outcome[:, None] - predicted)
     net = scores - np.column_stack([0 * held.distance, 0 * held.distance + 1, held.distance]) / 20
     parts = ((plan.predict(held, "chance") - plan._findings.untargeted) * net).sum(axis=1)
     assert plan.gain.estimate == pytest.approx(parts.mean())

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from arms_cases import two_arms
 from block_cases import blocked
 from scipy import stats
 
 from crsstat import CRSError, CRSWarning, crs, load, subgroups
 from crsstat.cli import commands
-from crsstat.designs.comparison import Comparison
 from crsstat.inference import stepdown
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.freedom import Noise
@@ -52,10 +52,9 @@ def test_p_values_beyond_the_draws_are_holms():
 def test_a_null_table_seldom_has_a_star_with_few_clusters(monkeypatch):
     monkeypatch.setattr(stepdown, "_BATCHES", 1)
     rng, site, starred = np.random.default_rng(0), np.arange(240) // 20, 0
-    half, zero = np.full(240, 0.5), np.zeros(240)
     for _ in range(200):
         y, treated = rng.normal(size=240) + rng.normal(size=12)[site], site % 2 == 0
-        arms = Comparison(y, treated, 2 * half, site, half, zero, zero, half > 0)
+        arms = two_arms(y, treated, site)
         gaps = [arms.effect(g) - arms.effect(~g) for g in rng.random((6, 240)) < 0.5]
         p = np.array([2 * stats.t.sf(abs(g.value / g.std_error), g.df) for g in gaps])
         starred += stepdown.romano_wolf(gaps, p, rng).min() < 0.05

@@ -5,101 +5,38 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softmax
 
 from crsstat.designs.assignment import Assignment
-from crsstat.designs.blocks.even import (
-    BlockComparison,
-    arm_sizes,
-    assigned_units,
-    cells_of,
-    kept_whole,
-)
+from crsstat.designs.blocks.even import EvenBlocks, arm_sizes, assigned_units, cells_of, kept_whole
 from crsstat.designs.blocks.uneven import UnevenBlocks, among_weighted, once_each
-from crsstat.designs.blocks.unevenness import is_uneven
-from crsstat.designs.comparison import Comparison
-from crsstat.designs.protocol import Nuisance, left_out
-from crsstat.errors import CRSError, DesignWarning, count, listing
+from crsstat.designs.overlap import left_out
+from crsstat.errors import DesignWarning, Note, count, listing
 from crsstat.formula.matrix import Matrix
 from crsstat.formula.terms import Term, columns_in, ordered_terms
+from crsstat.inference.arms import Arms, both_chances
 from crsstat.nuisance.leave_out import OtherUnits, level_of_others, predicted_by_others
 from crsstat.nuisance.positivity import propensity_bounds
 from crsstat.nuisance.posterior import logistic_mode
+from crsstat.nuisance.record import Nuisance
 from crsstat.nuisance.within import group_means, with_intercepts
 from crsstat.records import Part
-from crsstat.study import row_arguments
 from crsstat.study.fixed_effects import (
     MANY_LEVELS,
     SMALL_BLOCK,
     FixedEffect,
-    can_be_blocks,
     counts_by_arm,
-    fixed_effects,
     has_every_arm,
-    is_nested,
-    is_of_few_units,
     units_per_level,
 )
-from crsstat.study.panels import refuse_panel
-from crsstat.study.sample import Request, Role, Sample
 from crsstat.study.split import shuffled_positions
 from crsstat.study.study import Study
 
 # A factor keeps its dummies in γ if a logit can estimate them and a table can hold them.
 _ROWS_PER_DUMMY, _MOST_DUMMIES = 30, 100
-
-
-def block_roles(request: Request, data: pd.DataFrame) -> dict[str, Role]:
-    """Read `blocks=`: a column, several columns or an array."""
-    given = request.blocks
-    if given is None:
-        return {}
-    parts = row_arguments.several_columns("blocks", given, data)
-    ids = [row_arguments.read_ids("blocks", part, data) for part in parts]
-    known = pd.concat(ids, axis=1).notna().all(axis=1)
-    name = " × ".join(str(row_arguments.source(part)) for part in parts)
-    values = pd.Series(1.0 * row_arguments.combined_codes(ids), name=name).where(known)
-    behind = (row_arguments.columns_behind("blocks", part, data) for part in parts)
-    return {"block": Role(values, tuple(column for columns in behind for column in columns))}
-
-
-def assignment_for(sample: Sample, on_treated: bool) -> Assignment:
-    """The blocks that were given, or else those that a many-level factor implies, or else none."""
-    effects = fixed_effects(sample)
-    if sample.propensity is None:
-        for effect in effects:
-            refuse_panel(sample, effect.text, effect.codes)
-    if "block" in sample.roles:
-        given = sample.roles["block"]
-        codes, name, implied = pd.factorize(given)[0], str(given.name), False
-        if not has_every_arm(codes, sample.arms).any():
-            arms = "every arm" if sample.arms.max() > 1 else "both arms"
-            raise CRSError(
-                f"No block of blocks= ({name}) holds {arms}, so nothing can be compared within "
-                "them. If whole groups were assigned together, give them as cluster= instead."
-            )
-        refuse_panel(sample, name, codes)
-    elif chosen := next((effect for effect in effects if can_be_blocks(effect, sample)), None):
-        codes, name, implied = chosen.codes, chosen.text, True
-    else:
-        return Assignment(sample)
-    if sample.strata is not None and not implied:
-        raise CRSError(
-            "strata= cannot be combined with comparing the arms within blocks (blocks=), whose "
-            "errors come from the blocks and not from a survey's strata. Leave out strata=, and "
-            "give cluster= an id that differs between strata. On average that errs on the wide "
-            "side. Or leave out the blocks, and give each row's chance as propensity=."
-        )
-    if drops_strata := sample.strata is not None and is_of_few_units(codes, sample):
-        sample = replace(sample, strata=None)
-    covered = tuple(effect for effect in effects if is_nested(codes, effect.codes))
-    others = tuple(effect for effect in effects if not is_nested(codes, effect.codes))
-    uneven = is_uneven(sample, codes, on_treated)
-    return Blocks(sample, codes, name, implied, covered, others, uneven, drops_strata)
 
 
 @dataclass(frozen=True)
@@ -126,6 +63,10 @@ class Blocks(Assignment):
     @property
     def absorbed(self) -> tuple[Term, ...]:
         return tuple(effect.term for effect in self.covered)
+
+    @property
+    def is_within_blocks(self) -> bool:
+        return assigned_units(self.sample.arms, self.sample.clusters, self.codes) is not None
 
     def _layout(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """The marked rows' assigned units and blocks, and each block's units in each arm."""
@@ -161,7 +102,7 @@ class Blocks(Assignment):
 
     def _parts(self, study: Study) -> np.ndarray:
         """Number each block's training, validation and test rows apart."""
-        return np.asarray(3 * self.codes + study.validation + 2 * study.test)
+        return np.asarray(3 * self.codes + study.parts)
 
     def comparable(self, study: Study, rows: np.ndarray) -> np.ndarray:
         parts = self._parts(study)
@@ -173,9 +114,6 @@ class Blocks(Assignment):
     def chance(self, rows: np.ndarray) -> np.ndarray:
         counts = once_each(np.ones(rows.sum()), self._cells[rows])
         return group_means(1.0 * self.sample.treated[rows], self.codes[rows], counts)
-
-    def bounds(self, rows: np.ndarray) -> tuple[float, float]:
-        return 1e-6, 1 - 1e-6
 
     def completed(self, study: Study, nuisance: Nuisance) -> Nuisance:
         """Give each block its own level in every prediction, in each part of the split.
@@ -196,44 +134,35 @@ class Blocks(Assignment):
             (propensity >= low) & (propensity <= high)
         )
         has_overlap = self.comparable(study, possible & within_reach)
-        fitted = np.where(sample.treated, nuisance.treated_mean, nuisance.control_mean)
-        level = group_means(sample.outcome - fitted, parts, sample.weights)
+        residual = nuisance.outcome - nuisance.predicted[np.arange(len(sample)), sample.arms]
+        level = group_means(residual, parts, sample.weights)
         if self.uneven:
             in_pair = np.bincount(parts, once_each(1.0 * has_overlap, self._cells)).round() == 2
             for part in (study.train, study.validation, study.test):
                 if (rows := part & in_pair[parts]).any():
-                    level[rows] = self._pair_levels(sample.outcome - fitted, nuisance.matrix, rows)
+                    level[rows] = self._pair_levels(residual, nuisance.matrix, rows)
         return replace(
             nuisance,
             has_overlap=has_overlap,
-            propensity=propensity,
-            control_mean=nuisance.control_mean + level,
-            treated_mean=nuisance.treated_mean + level,
+            chance=both_chances(propensity),
+            predicted=nuisance.predicted + level[:, None],
         )
 
-    def arm_chances(
-        self, study: Study, odds: np.ndarray, matrix: Matrix, possible: np.ndarray
-    ) -> np.ndarray:
+    def arm_chances(self, study: Study, learned: Nuisance) -> np.ndarray:
         """Each arm's odds are first those that it would get beside the control alone."""
-        sample, parts, odds = self.sample, self._parts(study), odds.copy()
-        for arm in range(1, odds.shape[1]):
-            pair = possible & np.isin(sample.arms, (0, arm))
-            two = replace(self, sample=replace(sample, treated=sample.arms == arm))
-            own = np.zeros(len(sample))
+        sample = self.sample
+        parts = self._parts(study)
+        log_odds = np.log(learned.chance / learned.chance[:, :1])
+        for arm in range(1, log_odds.shape[1]):
+            pair = learned.has_overlap & np.isin(sample.arms, (0, arm))
+            two_arms = replace(self, sample=replace(sample, treated=sample.arms == arm))
+            in_pair = np.zeros(len(sample))
             for rows in filter(np.any, (study.train & pair, study.test & pair)):
-                chance = two._conditional_propensity(odds[rows, arm], matrix, rows)
-                own[rows] = logit(chance.clip(1e-9, 1 - 1e-9))
-            shift = group_means(own - odds[:, arm], parts, 1.0 * pair)
-            odds[:, arm] = np.where(pair, own, odds[:, arm] + shift)
-        return super().arm_chances(study, odds, matrix, possible)
-
-    def levels(self, residual: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return level_of_others(
-            residual,
-            units=pd.factorize(self._cells[rows])[0],
-            blocks=pd.factorize(self.codes[rows])[0],
-            arms=self.sample.arms[rows],
-        )
+                chance = two_arms._conditional_propensity(log_odds[rows, arm], learned.matrix, rows)
+                in_pair[rows] = logit(chance.clip(1e-9, 1 - 1e-9))
+            shift = group_means(in_pair - log_odds[:, arm], parts, 1.0 * pair)
+            log_odds[:, arm] = np.where(pair, in_pair, log_odds[:, arm] + shift)
+        return np.asarray(softmax(log_odds, axis=1))
 
     def _pair_levels(self, residual: np.ndarray, matrix: Matrix, rows: np.ndarray) -> np.ndarray:
         """What other pairs with like covariates tell. A pair's own level would bias its weights."""
@@ -261,10 +190,14 @@ class Blocks(Assignment):
         compared = OtherUnits(self._cells[rows], blocks, self.sample.treated[rows], weights)
         return among_weighted(chance, compared, matrix.values[rows])
 
-    def comparison(self, rows: np.ndarray, **values: Any) -> Comparison:
-        kind = UnevenBlocks if self.uneven else BlockComparison
-        plain = super().comparison(rows, **values)
-        return kind(**vars(plain), blocks=pd.factorize(self.codes[rows])[0])
+    def arms(self, nuisance: Nuisance, rows: np.ndarray, outcome: np.ndarray | None = None) -> Arms:
+        plain = super().arms(nuisance, rows, outcome)
+        if self.sample.apart is None:
+            return (UnevenBlocks if self.uneven else EvenBlocks)(**vars(plain))
+        # A plan's value fits no intercepts, so the block's other units give each row its level.
+        cells = pd.factorize(self._cells[rows])[0]
+        level = level_of_others(plain.residual, cells, pd.factorize(self.codes[rows])[0], plain.arm)
+        return replace(plain, predicted=plain.predicted + level[:, None])
 
     def regression_weights(self, rows: np.ndarray) -> np.ndarray:
         known = self.sample.propensity
@@ -285,7 +218,7 @@ class Blocks(Assignment):
     def without(self, columns: Collection[str]) -> Assignment:
         assignment = super().without(columns)
         lost = self.implied and set(columns) & set(columns_in(self.absorbed))
-        return Assignment(assignment.sample) if lost else assignment
+        return Assignment(assignment.sample, on_treated=self.on_treated) if lost else assignment
 
     @property
     def propensity_source(self) -> str:
@@ -294,22 +227,20 @@ class Blocks(Assignment):
     def named_blocks(self) -> Part:
         return Part(self.name, f"{self.codes.max() + 1:,}")
 
-    def notes(self, study: Study) -> Iterator[str]:
+    def review(self, study: Study) -> Iterator[Note]:
         if self.implied:
-            yield f"The arms are compared within the levels of {self.name}, as with blocks=."
+            yield Note(f"The arms are compared within the levels of {self.name}, as with blocks=.")
         if self.drops_strata:
-            yield (
+            yield Note(
                 "Each level has so few units to compare that a survey's errors would be too "
                 "small. They come from the levels and any clusters instead, without strata=."
             )
         if self.uneven:
-            yield (
+            yield Note(
                 "The rows or clusters of a block differ in weight, and each keeps its own in the "
                 "effects. γ's fixed effects even them out, so in small blocks rely on the effects."
             )
-
-    def warnings(self, study: Study) -> Iterator[str]:
-        yield from super().warnings(study)
+        yield from super().review(study)
         lacking = ~has_every_arm(self.codes, self.sample.arms)
         if lacking.any():
             fault = "lacked an arm" if self.sample.arms.max() > 1 else "had only one arm"

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from crsstat.designs.comparison import Comparison
-from crsstat.designs.protocol import Caution
+from crsstat.inference.arms import Arms, both_chances
+from crsstat.inference.contrast import Contrast
 from crsstat.inference.estimates import Estimate
-from crsstat.inference.scores import Contrast
 from crsstat.nuisance.within import demeaned, group_means
 from crsstat.study.fixed_effects import counts_by_arm, is_nested
 
-# Below this many degrees of freedom, counting them as if blocks were alike is too hopeful.
-_FEW_DF = 8
 # Treated less control, among the cells (outside, control) to (inside, treated).
 _CONTRAST = np.array([0, 0, -1.0, 1.0])
 
@@ -51,7 +47,7 @@ def kept_whole(units: np.ndarray, blocks: np.ndarray, whole: np.ndarray) -> np.n
 
 
 @dataclass(frozen=True)
-class BlockComparison(Comparison):
+class EvenBlocks(Arms):
     """AIPW with an intercept for each of the `blocks`, which count from 0.
 
     A block with two or more units in each arm shows its own noise, so it is a stratum and is
@@ -59,11 +55,11 @@ class BlockComparison(Comparison):
     only fixed effects, and the errors come from its primary units.
     """
 
-    blocks: np.ndarray = field(kw_only=True)
-
     @property
-    def always_t(self) -> bool:
-        return True
+    def blocks(self) -> np.ndarray:
+        """Each row's block, counted from 0."""
+        assert self.variance.blocks is not None
+        return self.variance.blocks
 
     @cached_property
     def contrast(self) -> Contrast:
@@ -71,7 +67,11 @@ class BlockComparison(Comparison):
 
     @cached_property
     def _assigned(self) -> np.ndarray | None:
-        return None if self.strata else assigned_units(self.treated, self.clusters, self.blocks)
+        return (
+            None
+            if self.variance.strata
+            else assigned_units(self.treated, self.variance.clusters, self.blocks)
+        )
 
     @cached_property
     def _arm_sizes(self) -> np.ndarray:
@@ -90,12 +90,14 @@ class BlockComparison(Comparison):
     @cached_property
     def units(self) -> np.ndarray | None:
         if self._assigned is None:
-            return np.arange(len(self)) if self.clusters is None else self.clusters
+            return (
+                np.arange(len(self)) if self.variance.clusters is None else self.variance.clusters
+            )
         return kept_whole(self._assigned, self.blocks, self._arm_sizes.min(axis=1) < 2)
 
     @property
-    def _unit_name(self) -> str:
-        return f"{super()._unit_name}, or two pairs"
+    def unit_name(self) -> str:
+        return f"{super().unit_name}, or two pairs"
 
     def _estimate(self, members: np.ndarray) -> Estimate:
         """The mean modelled effect, plus a weighted regression of the residuals.
@@ -111,7 +113,7 @@ class BlockComparison(Comparison):
         means = inverse @ ((weights * residual) @ cells)
         residual = residual - cells @ means
         share = self.population * members / (self.population @ members)
-        modelled = self.treated_mean - self.control_mean
+        modelled = self.modelled
         value = float(share @ modelled + _CONTRAST @ means)
         spread = share * (modelled - share @ modelled)
         leverage = self.by_unit(~self._in_stratum * weights * loading**2) / (weights @ loading**2)
@@ -123,7 +125,7 @@ class BlockComparison(Comparison):
         own = self._totals(loading - common, residual, weights, blocks)
         per_weight = np.bincount(blocks, spread) / np.maximum(np.bincount(blocks, weights), 1e-300)
         own += self.by_unit(spread - fixed * weights * per_weight[blocks])
-        influence += self.variance.from_totals(own, leverage)
+        influence += self.effect_variance.from_totals(own, leverage)
         return self._with_df(value, influence, weights * loading, members)
 
     def _with_df(
@@ -134,18 +136,18 @@ class BlockComparison(Comparison):
         peers = np.full(len(sizes), max(np.count_nonzero(sizes > 1e-10 * sizes.max()), 2))
         if self.units is not None:
             peers[self.units[fixed]] = self._arm_sizes[self.blocks, 1 * self.treated][fixed]
-        estimate = Estimate(value, influence, self.variance.noise(loadings, self.residual, peers))
+        estimate = Estimate(
+            value, influence, self.effect_variance.noise(loadings, self.residual, peers)
+        )
         return self._as_in_estimatr(estimate) if (members == self.has_overlap).all() else estimate
 
-    def levelled(self, selected: np.ndarray) -> Comparison:
+    def levelled(self, selected: np.ndarray) -> Arms:
         weights = self.balancing / self.balancing.sum()
         cells = self._columns(selected)
         within, root = demeaned(cells, self.blocks, weights), np.sqrt(weights)
         means = np.linalg.lstsq(root[:, None] * within, root * self.residual, rcond=1e-6)[0]
         level = group_means(self.residual - cells @ means, self.blocks, weights)
-        return replace(
-            self, control_mean=self.control_mean + level, treated_mean=self.treated_mean + level
-        )
+        return replace(self, predicted=self.predicted + level[:, None])
 
     def _columns(self, members: np.ndarray) -> np.ndarray:
         """An indicator of each arm, outside the group and inside it."""
@@ -185,34 +187,22 @@ class BlockComparison(Comparison):
             return overall
         share, pairs = self.by_unit(self.population / self.population.sum()), len(sizes)
         totals = overall.influence * np.sqrt(1 - share)
-        if self.clusters is not None:
+        if self.variance.clusters is not None:
             totals += overall.value * (share - (share > 0) / pairs)
         return replace(
             overall, influence=totals * np.sqrt(pairs / (pairs - 1)), counted_df=pairs - 1.0
         )
 
-    def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Caution]:
-        yield from super().cautions(selected, name, row)
-        overall = self.overall()
-        if overall.satterthwaite_df < min(_FEW_DF, overall.df / 2):
-            yield Caution(
-                f"The overall interval may be too narrow: it has the usual {overall.df:.0f} "
-                f"degrees of freedom, but so few units carry it that {overall.satterthwaite_df:.0f}"
-                " would be safer.",
-                plain="The overall effect rests on few cases, so it is less sure than its "
-                "interval suggests.",
-            )
-
-    def as_designed(self) -> Comparison:
+    def as_designed(self) -> Arms:
         share = group_means(1.0 * self.treated, self.blocks, self.weights * self.has_overlap)
-        return replace(self, propensity=share)
+        return replace(self, chance=both_chances(share))
 
-    def _gap_weights(self, members: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+    def gap_weights(self, members: np.ndarray, known: np.ndarray) -> np.ndarray | None:
         weights = self.balancing * known / self.balancing.sum()
         _, inverse, loading = self._regression(members, weights)
         return None if inverse is None else weights * loading
 
-    def _centred(self, matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
+    def deviations(self, matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
         weights = self.balancing / self.balancing.sum()
         groups = demeaned(1.0 * members, self.blocks, weights)
         matrix = demeaned(matrix, self.blocks, weights)

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, logit
 
-from crsstat.designs.blocks.even import BlockComparison, cells_of
-from crsstat.designs.comparison import Comparison
+from crsstat.designs.blocks.even import EvenBlocks, cells_of
+from crsstat.inference.arms import Arms, both_chances
+from crsstat.inference.contrast import Contrast
 from crsstat.inference.estimates import Estimate
-from crsstat.inference.scores import Contrast
 from crsstat.nuisance.leave_out import OtherUnits, predicted_by_others
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.nuisance.within import demeaned, group_means
@@ -54,7 +54,7 @@ def _weight_gap(rows: OtherUnits, covariates: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class UnevenBlocks(BlockComparison):
+class UnevenBlocks(EvenBlocks):
     """AIPW in which each unit keeps its own weight, and its block's level comes from the others.
 
     An intercept fitted to the whole block would share the weight out: in a pair, both members
@@ -66,17 +66,15 @@ class UnevenBlocks(BlockComparison):
         return self._other_units(self.balancing)
 
     def _other_units(self, weights: np.ndarray) -> OtherUnits:
-        units = cells_of(self.treated, self.clusters, self.blocks)
+        units = cells_of(self.treated, self.variance.clusters, self.blocks)
         return OtherUnits(units, self.blocks, self.treated, weights)
 
     @cached_property
-    def _levelled(self) -> Comparison:
-        control, treated = (self._others.level(self.residual, arm) for arm in (0, 1))
-        return replace(
-            self, control_mean=self.control_mean + control, treated_mean=self.treated_mean + treated
-        )
+    def _levelled(self) -> Arms:
+        levels = np.column_stack([self._others.level(self.residual, arm) for arm in (0, 1)])
+        return replace(self, predicted=self.predicted + levels)
 
-    def levelled(self, selected: np.ndarray) -> Comparison:
+    def levelled(self, selected: np.ndarray) -> Arms:
         return self._levelled
 
     @cached_property
@@ -104,7 +102,7 @@ class UnevenBlocks(BlockComparison):
         scores = share * (arms.modelled - share @ arms.modelled)
         scores += signed * demeaned(arms.residual, cells, self.balancing)
         leverage = self.by_unit(~fixed * np.abs(signed)) / 2
-        influence = self.variance.influence(~fixed * scores, leverage)
+        influence = self.effect_variance.influence(~fixed * scores, leverage)
         if fixed.any():
             means = group_means(arms.residual, cells, self.balancing)
             noise = loadings * self._others.deviations(self.residual - means)
@@ -123,7 +121,7 @@ class UnevenBlocks(BlockComparison):
         assert self.units is not None
         blocks, rows = self.blocks, self._in_stratum & self.has_overlap
         once = once_each(1.0 * rows, self.units)
-        modelled = self.treated_mean - self.control_mean
+        modelled = self.modelled
         spread = share * (modelled - share @ modelled)
         spread -= once * _per_unit(spread, once, 2 * blocks + self.treated)
         excess = share - once * _per_unit(share, once, 2 * blocks + self.treated)
@@ -136,25 +134,23 @@ class UnevenBlocks(BlockComparison):
         real = np.sqrt(1 - by_chance / seen) if seen > by_chance else 0.0
         return np.asarray(spread + real * excess * own)
 
-    def as_designed(self) -> Comparison:
+    def as_designed(self) -> Arms:
         rows, chance = self.has_overlap, np.full(len(self), 0.5)
         units, treated, weights = self._others.units[rows], self.treated[rows], self.weights[rows]
         share = group_means(1.0 * treated, self.blocks[rows], once_each(weights, units))
         compared = OtherUnits(units, self.blocks[rows], treated, weights)
         chance[rows] = among_weighted(share, compared, covariates=np.empty((len(units), 0)))
-        return replace(self, propensity=chance)
+        return replace(self, chance=both_chances(chance))
 
-    def _gap_weights(self, members: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+    def gap_weights(self, members: np.ndarray, known: np.ndarray) -> np.ndarray | None:
         rows = members & self.has_overlap
         if not (self.treated[rows].any() and (~self.treated[rows]).any()):
             return None
         return self._loadings(members, self._other_units(self.balancing * known))
 
-    def _centred(self, matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
-        within = super()._centred(matrix, members)
-        return np.where(
-            self._in_stratum[:, None], within, Comparison._centred(self, matrix, members)
-        )
+    def deviations(self, matrix: np.ndarray, members: np.ndarray) -> np.ndarray:
+        within = super().deviations(matrix, members)
+        return np.where(self._in_stratum[:, None], within, Arms.deviations(self, matrix, members))
 
 
 def _per_unit(values: np.ndarray, once: np.ndarray, groups: np.ndarray) -> np.ndarray:

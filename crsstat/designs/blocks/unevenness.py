@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from crsstat.designs.blocks.even import BlockComparison, arm_sizes, cells_of
+from crsstat.designs.blocks.even import EvenBlocks, arm_sizes, cells_of
 from crsstat.designs.blocks.uneven import UnevenBlocks
+from crsstat.inference.arms import Arms
+from crsstat.inference.variance import Variance
 from crsstat.nuisance.within import group_means
 from crsstat.study.fixed_effects import has_every_arm
 from crsstat.study.sample import Sample
@@ -48,22 +50,19 @@ def _sizes_matter(sample: Sample, blocks: np.ndarray, rows: np.ndarray) -> bool:
     The usual one is much the more precise in pairs, and is right unless size predicts the outcome.
     Ranks keep a long tail from hiding that.
     """
-    ranks, mean = pd.Series(sample.outcome).rank(pct=True).to_numpy(), np.full(len(sample), 0.5)
+    halves = np.full((len(sample), 2), 0.5)
+    ranked = Arms(
+        arm=1 * sample.treated,
+        outcome=pd.Series(sample.outcome).rank(pct=True).to_numpy(),
+        predicted=halves,
+        chance=halves,
+        weights=sample.weights,
+        has_overlap=rows,
+        variance=Variance(clusters=sample.clusters, blocks=blocks),
+    )
     usual, unbiased = (
-        kind(
-            outcome=ranks,
-            treated=sample.treated,
-            weights=sample.weights,
-            clusters=sample.clusters,
-            propensity=np.full(len(sample), 0.5),
-            control_mean=mean,
-            treated_mean=mean,
-            has_overlap=rows,
-            blocks=blocks,
-        )
-        .as_designed()
-        .overall()
-        for kind in (BlockComparison, UnevenBlocks)
+        kind(**vars(ranked)).as_designed().effect(np.ones(len(sample), dtype=bool))
+        for kind in (EvenBlocks, UnevenBlocks)
     )
     gap = usual - unbiased
     return bool(2 * stdtr(gap.df, -abs(gap.statistic)) < _SIZES_MATTER)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from crsstat.designs.duration.hazards import Baseline
+from crsstat.designs.duration.hazards import BaselineHazard
 
 # The log risks that a block can have. A finer step would be rounded away in the curves.
 _LEVELS = np.linspace(-4, 4, 41)
@@ -37,7 +37,7 @@ class Frailties:
 
 
 def with_frailties(
-    baseline: Baseline,
+    baseline: BaselineHazard,
     ended: np.ndarray,
     index: np.ndarray,
     blocks: np.ndarray | None,
@@ -83,7 +83,7 @@ def _shared(first: np.ndarray, second: np.ndarray, blocks: np.ndarray) -> float:
 class _Model:
     """Fitted by EM. A state is the frailties' covariance, the two slopes, and the blocks' means."""
 
-    baseline: Baseline
+    baseline: BaselineHazard
     ended: np.ndarray
     index: np.ndarray
     blocks: np.ndarray

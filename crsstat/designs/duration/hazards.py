@@ -19,7 +19,7 @@ from crsstat.parallel import Runtime
 _MOST_LOG_RISK = 4.0
 
 
-class Baseline:
+class BaselineHazard:
     """Breslow's baseline hazard within each of some groups, for any relative risks."""
 
     def __init__(self, time: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> None:
@@ -46,22 +46,23 @@ def log_risks(
     """
     assert task.arms is not None
     ended, weights, learning = task.target, task.weights, task.folds >= 0
-    groups, index = 2 * parts + task.arms, np.zeros(len(time))
+    groups = 3 * task.arms + parts
+    index = np.zeros(len(time))
     share = np.average(ended[learning], weights=weights[learning])
     if share and features.binned.shape[1]:
         # Exposure is scaled so that the rows weigh as much as they number.
-        expected = Baseline(time, weights, groups).expected(ended, index)
+        expected = BaselineHazard(time, weights, groups).expected(ended, index)
         total = np.maximum(ended + max(1 / share - 1, 1) * expected, 1e-9)
         odds = replace(task, target=ended / total, weights=weights * total)
         by_arm = logit(Ensemble(features, odds, runtime).predict().clip(1e-9, 1 - 1e-9))
         by_arm -= np.median(by_arm[learning], axis=0)
-        index = np.where(task.arms, by_arm[:, 1], by_arm[:, 0])
-        baseline = Baseline(time[learning], weights[learning], groups[learning])
+        index = by_arm[np.arange(len(time)), task.arms]
+        baseline = BaselineHazard(time[learning], weights[learning], groups[learning])
         index *= _cox_slope(index[learning], ended[learning], baseline)
     return index.clip(-_MOST_LOG_RISK, _MOST_LOG_RISK)
 
 
-def _cox_slope(index: np.ndarray, ended: np.ndarray, baseline: Baseline) -> float:
+def _cox_slope(index: np.ndarray, ended: np.ndarray, baseline: BaselineHazard) -> float:
     """The multiple of the index that fits best. A baseline that ignored it has flattened it."""
     from scipy.optimize import brentq
 

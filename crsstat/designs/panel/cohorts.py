@@ -5,15 +5,17 @@ The effect is Callaway and Sant'Anna's (2021) average over cohorts, computed wit
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from crsstat.designs.breakdown import tabulate_parts
-from crsstat.designs.comparison import Comparison
-from crsstat.inference.estimates import GROUPS, Estimate, effect_table, weighted_sum
+from crsstat.designs.treated import TreatedScores
+from crsstat.errors import Note
+from crsstat.inference.cautions import on_thin_group
+from crsstat.inference.estimates import Estimate, effect_table, groups_of, weighted_sum
+from crsstat.inference.scores import Parts, tabulate_parts, with_difference
 from crsstat.records import Breakdown
 
 
@@ -28,42 +30,23 @@ def column_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.asarray((values * weights).sum(axis=0) / weights.sum(axis=0).clip(1e-300))
 
 
-@dataclass(frozen=True)
-class Guarded(Estimate):
-    """A difference that counts as shown only as far as it also holds among `like` units."""
-
-    like: Estimate = field(kw_only=True)
-
-    @property
-    def statistic(self) -> float:
-        own, like = super().statistic, self.like.statistic
-        if np.isnan(own):
-            return own
-        return min(own, like, key=abs) if own * like > 0 else 0.0
-
-    def interval(self, critical: float) -> tuple[float, float]:
-        low, high = super().interval(critical)
-        if abs(self.statistic) > critical or not (low > 0 or high < 0):
-            return low, high
-        # The interval must not exclude a zero that the test accepts.
-        near = abs(self.value) * (1 - critical / max(abs(self.statistic), critical / 2))
-        return (near, high) if low > 0 else (low, -near)
-
-
 @dataclass(frozen=True, kw_only=True)
-class Cohorts(Comparison):
-    """Units whose `outcome` is their change, with the cohorts levelled.
+class Cohorts(TreatedScores):
+    """n units in G cohorts over P periods. The `arms` hold one change a unit, for the search.
+
+    A group's effect is Σ_g n_g ATT(g) / Σ_g n_g, for its n_g adopters in cohort g. ATT(g) is their
+    mean of `changes`[:, g], less the controls' mean with weights P(g | x) / P(control | x).
 
     Attributes
     ----------
-    starts : ndarray
+    starts : (G,)
         The period in which each cohort adopts.
-    member, chances : ndarray
-        Units by cohorts: whether it is in the cohort, and its chance of that if it adopts.
-    changes : ndarray
-        Units by cohorts: its change over the cohort's window, less the predicted one.
-    levels, paths : ndarray
-        Units by periods: its outcomes, and the same less what the covariates predict.
+    member, chances : (n, G)
+        Whether the unit is in the cohort, and its chance of that if it adopts.
+    changes : (n, G)
+        Its change over the cohort's window, less the predicted one.
+    levels, paths : (n, P)
+        Its outcomes, and the same less what the covariates predict.
     """
 
     starts: np.ndarray
@@ -75,142 +58,158 @@ class Cohorts(Comparison):
 
     @cached_property
     def _adopters(self) -> np.ndarray:
-        return np.asarray(self.population[:, None] * self.member)
+        return np.asarray(self.arms.population[:, None] * self.member)
 
     @cached_property
     def _controls(self) -> np.ndarray:
         """The weights that make the controls stand for each cohort."""
-        return np.asarray((self.balancing * ~self.treated)[:, None] * self.chances)
+        return np.asarray((self.arms.balancing * ~self.arms.treated)[:, None] * self.chances)
 
-    def _arms(
+    def _by_arm(
         self, values: np.ndarray, members: np.ndarray, mix: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """The adopters' and the controls' values and weights, where each cohort counts by `mix`.
 
         The values are measured from the mean of the cohort's controls among the members.
         """
-        arms = [weights * members[:, None] for weights in (self._adopters, self._controls)]
-        centred, found = values - column_means(values, arms[1]), []
-        for weights in arms:
+        adopters = self._adopters * members[:, None]
+        controls = self._controls * members[:, None]
+        centred = values - column_means(values, controls)
+        by_arm = []
+        for weights in (adopters, controls):
             shares = weights * (mix / mix.sum() / weights.sum(axis=0).clip(1e-300))
-            found.append((column_means(centred.T, shares.T), shares.sum(axis=1)))
-        return found
-
-    @property
-    def _unknown(self) -> Estimate:
-        return Estimate.unknown(len(self.by_unit(self.weights)))
+            by_arm.append((column_means(centred.T, shares.T), shares.sum(axis=1)))
+        return by_arm
 
     def _sizes(self, members: np.ndarray) -> np.ndarray:
         return np.asarray(members @ self._adopters)
 
     def _average(self, values: np.ndarray, members: np.ndarray, mix: np.ndarray) -> Estimate:
-        arms = self._arms(values, members, mix) if mix.any() else []
-        if min((np.count_nonzero(self.by_unit(weights)) for _, weights in arms), default=0) < 2:
-            return self._unknown
-        return weighted_sum([1, -1], [self.variance.mean(*arm) for arm in arms])
+        by_arm = self._by_arm(values, members, mix) if mix.any() else []
+        units = (np.count_nonzero(self.arms.by_unit(weights)) for _, weights in by_arm)
+        if min(units, default=0) < 2:
+            return self.arms.unknown()
+        return weighted_sum([1, -1], [self.arms.effect_variance.mean(*arm) for arm in by_arm])
 
     def _estimate(self, members: np.ndarray) -> Estimate:
         return self._average(self.changes, members, self._sizes(members))
 
     def effect(self, selected: np.ndarray) -> Estimate:
         changes = self.levels @ windows(self.starts, self.levels.shape[1])
-        adopters = (self.weights * selected)[:, None] * self.member
-        controls, raw = (self.weights * selected * ~self.treated)[:, None], np.nan
+        weights = (self.arms.weights * selected)[:, None]
+        adopters = weights * self.member
+        controls = weights * ~self.arms.treated[:, None]
+        raw = np.nan
         if adopters.any() and controls.any():
             gaps = column_means(changes, adopters) - column_means(changes, controls)
             raw = np.average(gaps, weights=adopters.sum(axis=0))
-        return replace(super().effect(selected), raw_difference=float(raw))
+        estimate = self.arms_for(selected).effect(selected, self._estimate)
+        return replace(estimate, raw_difference=float(raw))
 
-    def within_cohorts(self, sides: Sequence[np.ndarray]) -> tuple[Estimate, Estimate]:
+    def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Note]:
+        return on_thin_group(self.arms_for(selected), selected, name, row, self.effect(selected))
+
+    def within_cohorts(self, inside: np.ndarray, outside: np.ndarray) -> list[Estimate]:
         """The effects on two sides, if both had the same mix of cohorts.
 
-        A cohort counts as far as it holds both sides, as with a fixed effect for each.
+        A cohort with a and b adopters on the two sides counts by ab / (a + b), as with a fixed
+        effect for each.
         """
-        inside, outside = map(self._sizes, sides)
-        total = (inside + outside).clip(1e-300)
-        mix, values = inside * outside / total, self.changes
+        sides = inside, outside
+        size_inside, size_outside = map(self._sizes, sides)
+        total = (size_inside + size_outside).clip(1e-300)
+        mix = size_inside * size_outside / total
         if not mix.any():
-            return self._unknown, self._unknown
-        own, other = (
-            column_means(values, self._adopters * side[:, None])
-            - column_means(values, self._controls * side[:, None])
+            return [self.arms.unknown()] * 2
+        effect_inside, effect_outside = (
+            column_means(self.changes, self._adopters * side[:, None])
+            - column_means(self.changes, self._controls * side[:, None])
             for side in sides
         )
         # What a cohort's two sides share cancels in their difference, and is no part of its error.
-        shared = (inside * (own - np.average(own - other, weights=mix)) + outside * other) / total
-        values = values - self.member * (shared - np.average(shared, weights=mix))
-        cells = sum(int((self.by_unit(self._adopters @ mix * side) > 0).sum()) for side in sides)
-        factor = np.sqrt(max(cells - 2, 1) / max(cells - 1 - int((mix > 0).sum()), 1))
-        first, second = (self._average(values, side, mix) for side in sides)
-        return (
-            replace(first, influence=factor * first.influence),
-            replace(second, influence=factor * second.influence),
+        gap = np.average(effect_inside - effect_outside, weights=mix)
+        shared = (size_inside * (effect_inside - gap) + size_outside * effect_outside) / total
+        values = self.changes - self.member * (shared - np.average(shared, weights=mix))
+        units = sum(
+            int((self.arms.by_unit(self._adopters @ mix * side) > 0).sum()) for side in sides
         )
+        # Each cohort's shared effect has used up a degree of freedom.
+        factor = np.sqrt(max(units - 2, 1) / max(units - 1 - int((mix > 0).sum()), 1))
+        effects = [self._average(values, side, mix) for side in sides]
+        return [replace(effect, influence=factor * effect.influence) for effect in effects]
 
-    def searched_difference(self, sides: Sequence[np.ndarray], plain: Estimate) -> Estimate:
+    def guard(self, inside: np.ndarray, outside: np.ndarray) -> Estimate | None:
         if len(self.starts) == 1:
-            return plain
-        inside, outside = self.within_cohorts(sides)
-        return Guarded(**vars(plain), like=inside - outside)
+            return None
+        first, second = self.within_cohorts(inside, outside)
+        return first - second
 
     def earlier_trend(self, selected: np.ndarray) -> Estimate:
         """A placebo: the change up to the last untreated period, from the mean of those before."""
-        time, last = np.arange(self.paths.shape[1])[:, None], self.starts - 1
+        time = np.arange(self.paths.shape[1])[:, None]
+        last = self.starts - 1
         contrasts = (time == last) - (time < last) / last.clip(1)
         return self._average(self.paths @ contrasts, selected, self._sizes(selected) * (last > 0))
 
     def by_exposure(self, selected: np.ndarray) -> dict[int, Estimate]:
         """The effect so many periods after adoption, in the cohorts that are seen then."""
-        periods, found = self.paths.shape[1], {}
+        periods = self.paths.shape[1]
+        effects = {}
         for exposure in range(-self.starts.max(), periods - self.starts.min()):
             time = self.starts + exposure
             values = self.paths[:, time.clip(0, periods - 1)] - self.paths[:, self.starts - 1]
             mix = self._sizes(selected) * ((time >= 0) & (time < periods))
             if exposure != -1:
-                found[exposure] = self._average(values, selected, mix)
-        return found
+                effects[exposure] = self._average(values, selected, mix)
+        return effects
 
     def p_value(self, estimate: Estimate) -> float:
         """That of the test that an estimate from these units is zero."""
-        return float(effect_table([estimate], 0.05, self.reference([estimate])).at[0, "p_value"])
+        table = effect_table([estimate], 0.05, self.arms.reference([estimate]))
+        return float(table.at[0, "p_value"])
 
-    def breakdown(self, selected: np.ndarray, alpha: float) -> Breakdown | None:
-        columns, headings, notes = [], {}, []
+    def parts(self, selected: np.ndarray) -> Parts:
+        groups = groups_of(selected)
+        parts = {}
         if self.starts.max() > 1:
-            inside, outside = self.earlier_trend(selected), self.earlier_trend(~selected)
-            overall = self.earlier_trend(np.ones(len(self), dtype=bool))
-            columns.append((inside, outside, overall, inside - outside))
-            headings["earlier_trend"] = "Earlier trend"
-            tests = {"overall": self.p_value(overall), "difference": self.p_value(inside - outside)}
+            parts["earlier_trend"] = {g: self.earlier_trend(rows) for g, rows in groups.items()}
+        if len(self.starts) > 1 and selected.any():
+            effects = [*self.within_cohorts(selected, ~selected), self.effect(groups["overall"])]
+            parts["same_cohorts"] = dict(zip(groups, effects, strict=True))
+        return parts
+
+    def breakdown(self, parts: Parts, alpha: float) -> Breakdown:
+        parts = {name: with_difference(part) for name, part in parts.items()}
+        sentences = []
+        if trends := parts.get("earlier_trend"):
+            tests = {name: self.p_value(trends[name]) for name in ("overall", "difference")}
             said = [f"{name} {_p_is(p)}" for name, p in tests.items() if np.isfinite(p)]
-            notes.append(
+            sentences.append(
                 "The earlier trend is a placebo effect before adoption, which should be near zero"
                 + (f" ({', '.join(said)})." if said else ".")
             )
-        if len(self.starts) > 1 and selected.any():
-            inside, outside = self.within_cohorts((selected, ~selected))
-            columns.append((inside, outside, self.overall(), inside - outside))
-            headings["same_cohorts"] = "Same cohorts"
-            notes.append("Same cohorts gives both groups one mix of adoption dates and exposures.")
-        if not columns:
-            return None
-        groups = dict(zip(GROUPS, zip(*columns, strict=True), strict=True))
-        return tabulate_parts("Timing", headings, groups, " ".join(notes))
+        if "same_cohorts" in parts:
+            sentences.append(
+                "Same cohorts gives both groups one mix of adoption dates and exposures."
+            )
+        headings = {name: name.replace("_", " ").capitalize() for name in parts}
+        return tabulate_parts("Timing", headings, parts, " ".join(sentences))
 
     def untreated_mean(self, selected: np.ndarray) -> Estimate:
         after = self.levels @ windows(self.starts, self.levels.shape[1]).clip(0)
         weights = (self._adopters * selected[:, None]).sum(axis=1)
-        seen = self.variance.mean((after * self.member).sum(axis=1), weights)
+        seen = self.arms.effect_variance.mean((after * self.member).sum(axis=1), weights)
         return seen - self.effect(selected)
 
-    def row_scores(self, selected: np.ndarray) -> np.ndarray:
-        scores = np.full(len(self), np.nan)
-        for side in (selected & self.has_overlap, ~selected & self.has_overlap):
+    def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
+        weights = self.arms.weights
+        scores = np.full(len(weights), np.nan)
+        for side in (selected & self.arms.has_overlap, ~selected & self.arms.has_overlap):
             if self._sizes(side).any() and self._controls[side].any():
-                adopters, controls = self._arms(self.changes, side, self._sizes(side))
+                adopters, controls = self._by_arm(self.changes, side, self._sizes(side))
                 parts = np.prod(adopters, axis=0) - np.prod(controls, axis=0)
-                scores[side] = (parts * self.weights[side].sum() / self.weights)[side]
-        return scores
+                scores[side] = (parts * weights[side].sum() / weights)[side]
+        return super().row_values(selected) | {".score": scores}
 
 
 def _p_is(p: float) -> str:

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from crsstat.designs.comparison import Comparison
+from crsstat.designs import refusals
+from crsstat.designs.assignment import Assignment
+from crsstat.designs.design import Design
+from crsstat.designs.learning import Learning
 from crsstat.designs.panel.cohorts import Cohorts, column_means, windows
+from crsstat.designs.panel.figure import EVENT_STUDY
+from crsstat.designs.panel.long_form import GAPS, Panel, read_panel
 from crsstat.designs.panel.paths import cohort_chances, predicted_paths, standardised
-from crsstat.designs.protocol import Doubts, Nuisance
 from crsstat.designs.treated import OnTreated
-from crsstat.errors import AttritionWarning, DesignWarning, count, listing
-from crsstat.formula.matrix import Matrix, MatrixSpec
-from crsstat.inference.estimates import Estimate
-from crsstat.inference.gamma import Rows
-from crsstat.inference.model import Model
-from crsstat.nuisance.cross_fitting import Learners, learning_weights
+from crsstat.errors import AttritionWarning, DesignWarning, Note, count, listing
+from crsstat.inference.estimates import Estimate, Guarded
+from crsstat.nuisance.cross_fitting import learning_weights
 from crsstat.nuisance.ensemble import Task
-from crsstat.parallel import Runtime
-from crsstat.records import Part, Wording
+from crsstat.nuisance.record import Nuisance
+from crsstat.records import DIVERGED, GROUPS_DIVERGED, Part, Wording
 from crsstat.rules import RuleSet
-from crsstat.study.long_form import GAPS, Panel
+from crsstat.study.sample import Request
 from crsstat.study.study import Study
 
 # The level of each test of earlier trends. A fit makes two.
@@ -32,9 +34,6 @@ _TREND_LEVEL = 0.025
 _MATERIAL_TIMING, _MATERIAL_GAPS = 0.25, 0.1
 # The main model's predicted change is one column among many, and is penalised this much less.
 _TRUST_IN_MODEL = 5
-
-DIVERGED = "the treated and their controls were already diverging before adoption"
-GROUPS_DIVERGED = "the subgroup and the rest already had different trends before adoption"
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,20 @@ class Staggered(OnTreated):
     """
 
     panel: Panel
-    shares_models = False
+
+    name = refusals.PANEL
     assumes = "parallel trends"
+    shares_models = False
+    figure = EVENT_STUDY
+
+    @classmethod
+    def is_asked(cls, request: Request) -> bool:
+        return request.panel is not None
+
+    @classmethod
+    def read(cls, data: pd.DataFrame, request: Request) -> Design:
+        units, panel = read_panel(data, request)
+        return cls(Assignment(units, on_treated=True), panel)
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -76,22 +87,22 @@ class Staggered(OnTreated):
             levelled += (parts * (changes - means + common)).sum(axis=1)
         return levelled
 
-    def predictions(
-        self, study: Study, matrix: Matrix, rows: np.ndarray, learners: Learners, runtime: Runtime
-    ) -> dict[str, np.ndarray]:
-        sample, outcomes = self.sample, self.panel.outcomes
-        weights = learning_weights(sample.weights, rows)
-        mix = (weights * rows) @ self._member
-        mix, change = mix / mix.sum(), outcomes @ self._windows
-        change = change[:, 0] if len(mix) == 1 else self._levelled(change, mix, weights * rows)
-        plain = OnTreated(replace(sample, outcome=change), self.assignment)
-        predicted = plain.predictions(study, matrix, rows, learners, runtime)
+    def predict(self, learning: Learning) -> dict[str, np.ndarray]:
+        treated = self.sample.treated
+        rows = learning.rows
+        weights = learning_weights(self.sample.weights, rows)
+        sizes = (weights * rows) @ self._member
+        mix = sizes / sizes.sum()
+        changes = self.panel.outcomes @ self._windows
+        change = changes[:, 0] if len(mix) == 1 else self._levelled(changes, mix, weights * rows)
+        predicted = learning.cross_fit(change)
 
-        features = standardised(matrix.values, rows)
-        task = Task(outcomes, False, weights, None, self.assignment.folds(rows, runtime.folds()))
+        features = standardised(learning.matrix.values, rows)
+        folds = self.assignment.folds(rows, learning.runtime.folds())
+        task = Task(self.panel.outcomes, False, weights, None, folds)
         modelled = _TRUST_IN_MODEL * standardised(predicted["outcome"][:, :1], rows)
-        paths = predicted_paths(np.hstack([features, modelled]), task, ~sample.treated)
-        cohort = np.where(sample.treated, self._member.argmax(axis=1), -1)
+        paths = predicted_paths(np.hstack([features, modelled]), task, ~treated)
+        cohort = np.where(treated, self._member.argmax(axis=1), -1)
         return predicted | {
             "paths": paths,
             # The main model is for a mix of the cohorts' windows. These adapt it to each.
@@ -99,41 +110,27 @@ class Staggered(OnTreated):
             "cohorts": cohort_chances(features, replace(task, target=cohort), len(mix)),
         }
 
-    def _changes(self, nuisance: Nuisance) -> np.ndarray:
-        """Each unit's change over each cohort's window, less the predicted one."""
-        predicted = nuisance.control_mean[:, None] + nuisance.further["departures"]
-        return np.asarray(self.panel.outcomes @ self._windows - predicted)
-
-    def comparison(self, nuisance: Nuisance, rows: np.ndarray) -> Comparison:
-        plain, weights = super().comparison(nuisance, rows), np.zeros(len(rows))
-        if len(self._starts) == 1:
-            return replace(plain, outcome=(self.panel.outcomes @ self._windows)[rows, 0])
-        weights[rows] = plain.balancing
-        levelled = self._levelled(self._changes(nuisance), nuisance.further["cohorts"], weights)
-        return replace(plain, outcome=(levelled + nuisance.control_mean)[rows])
-
-    def estimator(self, nuisance: Nuisance, rows: np.ndarray) -> Cohorts:
-        plain, outcomes = self.comparison(nuisance, rows), self.panel.outcomes
+    def scores(self, nuisance: Nuisance, rows: np.ndarray) -> Cohorts:
+        outcomes = self.panel.outcomes
+        chances = nuisance.further["cohorts"]
+        untreated = nuisance.predicted[:, :1]
+        changes = outcomes @ self._windows - (untreated + nuisance.further["departures"])
+        arms = self.assignment.arms(nuisance, rows)
+        change = (outcomes @ self._windows)[:, 0]
+        if len(self._starts) > 1:
+            weights = np.zeros(len(rows))
+            weights[rows] = arms.balancing
+            change = self._levelled(changes, chances, weights) + untreated[:, 0]
         # Two periods keep the errors of I(after - before). Longer panels have those of R's did.
-        plain = replace(plain, treated_mean=plain.control_mean, divisor_n=outcomes.shape[1] > 2)
         return Cohorts(
-            **{each.name: getattr(plain, each.name) for each in fields(plain)},
+            replace(arms, outcome=change[rows], divisor_n=outcomes.shape[1] > 2),
             starts=self._starts,
             member=self._member[rows],
-            chances=nuisance.further["cohorts"][rows],
-            changes=self._changes(nuisance)[rows],
+            chances=chances[rows],
+            changes=changes[rows],
             levels=outcomes[rows],
             paths=(outcomes - nuisance.further["paths"])[rows],
         )
-
-    def regression_rows(self, nuisance: Nuisance, rows: np.ndarray, selected: np.ndarray) -> Rows:
-        plain = super().regression_rows(nuisance, rows, selected)
-        return replace(plain, outcome=self.comparison(nuisance, rows).outcome)
-
-    def model(
-        self, study: Study, nuisance: Nuisance, rules: RuleSet, spec: MatrixSpec | None = None
-    ) -> Model:
-        return replace(super().model(study, nuisance, rules, spec), baseline=self.panel.baseline)
 
     @property
     def _is_change(self) -> bool:
@@ -148,7 +145,9 @@ class Staggered(OnTreated):
         return "the not yet treated" if self.panel.later else "the never treated"
 
     def wording(self) -> Wording:
-        plain, periods, base = super().wording(), self.panel.periods, self.panel.baseline
+        plain = super().wording()
+        periods = self.panel.periods
+        base = self.panel.baseline
         return replace(
             plain,
             panel=Part(base.unit, f"{base.period} {periods[0]} to {periods[-1]}"),
@@ -175,8 +174,9 @@ class Staggered(OnTreated):
             raw="Unadjusted difference in differences",
         )
 
-    def notes(self, study: Study, nuisance: Nuisance) -> Iterator[str]:
-        panel, base = self.panel, self.panel.baseline
+    def _on_layout(self) -> Iterator[str]:
+        panel = self.panel
+        base = panel.baseline
         sizes = zip(self._starts, self._member.sum(axis=0), strict=True)
         cohorts = [f"{size:,} in {panel.periods[start]}" for start, size in sizes]
         shown = cohorts if len(cohorts) <= 6 else [*cohorts[:2], "...", cohorts[-1]]
@@ -208,18 +208,20 @@ class Staggered(OnTreated):
                 "Groups can differ merely in how long they were exposed. Where a search chose the "
                 "rules, their difference's p-value also requires it to hold in the same cohorts."
             )
-        yield from super().notes(study, nuisance)
 
-    def warnings(self, study: Study, nuisance: Nuisance) -> Iterator[str]:
+    def review(self, study: Study, nuisance: Nuisance, labels: Mapping[str, str]) -> Iterator[Note]:
+        yield from map(Note, self._on_layout())
         everyone = np.ones(len(self.sample), dtype=bool)
-        whole = self.estimator(nuisance, everyone)
+        whole = self.scores(nuisance, everyone)
         if whole.p_value(trend := whole.earlier_trend(everyone)) < _TREND_LEVEL:
-            yield DesignWarning.about(
+            yield Note(
                 "Trends were not parallel before adoption: on all rows, the treated changed by "
                 f"{_figure(trend)} more than their controls. If that went on, it biases every "
                 'effect. See plot("event"), and adjust for what sets the adopters apart.',
+                DesignWarning,
                 plain="The treated were already changing differently before treatment, so the "
                 "effects may not be due to it.",
+                failure=DIVERGED,
             )
         lost = self.sample.dropped.get(GAPS, 0)
         if lost > _MATERIAL_GAPS * (lost + len(self.sample)):
@@ -230,81 +232,68 @@ class Staggered(OnTreated):
                 plain=f"{lost:,} cases were not seen in every period and are left out, which can "
                 "distort the figures.",
             )
-        yield from super().warnings(study, nuisance)
-
-    def failed_check(self, nuisance: Nuisance, rules: RuleSet) -> str:
-        everyone = np.ones(len(self.sample), dtype=bool)
-        whole = self.estimator(nuisance, everyone)
-        if rules:
-            trend, reason = _trend_gap(whole, self.members(rules)), GROUPS_DIVERGED
-        else:
-            trend, reason = whole.earlier_trend(everyone), DIVERGED
-        return reason if whole.p_value(trend) < _TREND_LEVEL else ""
+        yield from super().review(study, nuisance, labels)
 
     def doubts(
         self, nuisance: Nuisance, groups: Mapping[str, RuleSet], alpha: float
-    ) -> Iterator[Doubts]:
-        whole = self.estimator(nuisance, np.ones(len(self.sample), dtype=bool))
+    ) -> Iterator[Note]:
+        whole = self.scores(nuisance, np.ones(len(self.sample), dtype=bool))
         for name, rules in groups.items():
             selected = rules.mask(self.sample.frame)
-            trend = _trend_gap(whole, selected)
+            trend = whole.earlier_trend(selected) - whole.earlier_trend(~selected)
             if whole.p_value(trend) < _TREND_LEVEL:
-                yield _on_trend(name, trend)
-            if len(self._starts) > 1:
-                yield from _on_timing(whole, selected, name, alpha)
-
-
-def _trend_gap(whole: Cohorts, selected: np.ndarray) -> Estimate:
-    return whole.earlier_trend(selected) - whole.earlier_trend(~selected)
+                yield from _on_trend(name, trend)
+            yield from _on_timing(whole, selected, name, alpha)
 
 
 def _figure(estimate: Estimate) -> str:
     return f"{estimate.value:.3g} (standard error {estimate.std_error:.2g})"
 
 
-def _on_trend(name: str, trend: Estimate) -> Doubts:
+def _on_trend(name: str, trend: Estimate) -> Iterator[Note]:
     plain = (
         f"The gap between {name} and the rest was already moving before treatment, so it may not "
         "be due to it."
     )
-    return Doubts(
-        DesignWarning.about(
-            f"Earlier trends differ between {name} and the rest: on all rows, a placebo before "
-            f'adoption gives a difference of {_figure(trend)}. See plot("event").',
-            plain=plain,
-        ),
-        DesignWarning.about(
-            f"Beware that earlier trends differ across {name}, which alone can make the effects "
-            "differ.",
-            plain=plain,
-        ),
+    yield Note(
+        f"Earlier trends differ between {name} and the rest: on all rows, a placebo before "
+        f'adoption gives a difference of {_figure(trend)}. See plot("event").',
+        DesignWarning,
+        plain=plain,
+        failure=GROUPS_DIVERGED,
+    )
+    yield Note(
+        f"Beware that earlier trends differ across {name}, which alone can make the effects "
+        "differ.",
+        plain=plain,
+        is_doubt=True,
     )
 
 
-def _on_timing(whole: Cohorts, selected: np.ndarray, name: str, alpha: float) -> Iterator[Doubts]:
+def _on_timing(whole: Cohorts, selected: np.ndarray, name: str, alpha: float) -> Iterator[Note]:
     """A difference that fades within cohorts, or that the mix of cohorts clearly changes."""
-    gap, sides = whole.effect(selected) - whole.effect(~selected), (selected, ~selected)
-    inside, outside = whole.within_cohorts(sides)
-    like = inside - outside
-    timing = gap - like
-    fades = whole.p_value(gap) <= alpha < whole.p_value(whole.searched_difference(sides, gap))
+    if (in_cohorts := whole.guard(selected, ~selected)) is None:
+        return
+    gap = whole.effect(selected) - whole.effect(~selected)
+    timing = gap - in_cohorts
+    fades = whole.p_value(gap) <= alpha < whole.p_value(Guarded(**vars(gap), guard=in_cohorts))
     is_material = abs(timing.value) > _MATERIAL_TIMING * abs(gap.value)
     if not (fades or (is_material and whole.p_value(timing) < alpha / 5)):
         return
-    within = "cannot be estimated" if np.isnan(like.value) else f"is {_figure(like)}"
+    within = "cannot be estimated" if np.isnan(in_cohorts.value) else f"is {_figure(in_cohorts)}"
+    extent = "only" if fades else "partly"
     plain = (
-        f"The gap between {name} and the rest may {'only' if fades else 'partly'} reflect when "
-        "their cases began the treatment, and so how long they had it."
+        f"The gap between {name} and the rest may {extent} reflect when their cases began the "
+        "treatment, and so how long they had it."
     )
-    yield Doubts(
-        DesignWarning.about(
-            f"Timing may explain how {name} differs from the rest. On all rows the difference is "
-            f"{_figure(gap)}, but among units that adopted together it {within}.",
-            plain=plain,
-        ),
-        DesignWarning.about(
-            f"Beware that the difference across {name} may {'only' if fades else 'partly'} reflect "
-            "when units adopted, and so how long they were exposed.",
-            plain=plain,
-        ),
+    yield DesignWarning.about(
+        f"Timing may explain how {name} differs from the rest. On all rows the difference is "
+        f"{_figure(gap)}, but among units that adopted together it {within}.",
+        plain=plain,
+    )
+    yield Note(
+        f"Beware that the difference across {name} may {extent} reflect "
+        "when units adopted, and so how long they were exposed.",
+        plain=plain,
+        is_doubt=True,
     )

@@ -6,7 +6,7 @@ import re
 
 from crsstat.display import naming
 from crsstat.display.brief.voice import Voice
-from crsstat.errors import plain_of, quote
+from crsstat.errors import Note, quote
 
 
 def caveat(voice: Voice) -> str:
@@ -17,11 +17,11 @@ def caveat(voice: Voice) -> str:
     return said.replace("{instrument}", prompt) or wording.caveat
 
 
-def for_reader(warning: str, voice: Voice) -> str:
+def for_reader(warning: Note, voice: Voice) -> str:
     """A warning as page one gives it: its plain sentence, or else its first, the cause."""
-    plain = plain_of(warning)
+    plain = warning.plain
     if plain is None:
-        return re.split(r"(?<=\.) (?=[A-Z])", warning)[0]
+        return re.split(r"(?<=\.) (?=[A-Z])", warning.text)[0]
     plain = plain.replace("{arms}", naming.arms(voice.fit))
     for name in (voice.asked.outcome, *voice.asked.covariates, *voice.asked.labels):
         plain = plain.replace(quote(name), voice.quoted(name))

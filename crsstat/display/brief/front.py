@@ -75,7 +75,7 @@ def front_page(
 
 def alerts(voice: Voice, checks: Sequence[Section]) -> list[str]:
     """The failed checks, and then the fit's warnings."""
-    return [*(check.failure for check in checks if check.failure), *voice.fit.warnings]
+    return [*(check.failure for check in checks if check.failure), *map(str, voice.fit.warnings)]
 
 
 def fits_page(blocks: Sequence[Block]) -> bool:
@@ -216,7 +216,7 @@ def _picture(voice: Voice) -> list[Block]:
 def _stated(voice: Voice, stated: SubgroupFindings, tabled: bool) -> list[Block]:
     """All of the groups stated in advance, or none: the largest of many gaps are mostly luck."""
     voice, sentence = voice.knowing(stated.description), finding.on_stated(voice, stated)
-    if stated.doubt not in voice.fit.doubt:
+    if stated.doubt.text not in voice.fit.doubt.text:
         sentence += f" {for_reader(with_group_names(stated.doubt, stated, voice), voice)}"
     heading = Text("heading", "The effect group by group")
     if not (tabled and stated.stated):

@@ -265,7 +265,7 @@ def _appendix(plan: PlanFindings, voice: Voice, picture: Sequence[Block]) -> lis
         Text("heading", "Technical appendix"),
         *summary.tables,
         *(Text("note", note) for note in summary.notes),
-        *(Text("warning", warning) for warning in plan.warnings),
+        *(Text("warning", warning.text) for warning in plan.warnings),
         *picture,
         Text("heading", "To repeat the analysis"),
         Facts([*provenance(voice), *page.terms(plan).items()]),

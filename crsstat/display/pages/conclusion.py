@@ -9,7 +9,7 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.pages import offer
 from crsstat.display.pages.units import Units
-from crsstat.errors import MissedSubgroupWarning, joined
+from crsstat.errors import MissedSubgroupWarning, Note, joined
 from crsstat.inference.verdict import (
     CANNOT_TELL,
     SUBGROUP,
@@ -84,7 +84,7 @@ def conclusion(fit: Findings) -> str:
         said.left_open,
         said.outlook,
         # A failed check is already the finding.
-        "" if failed_check(fit) else fit.doubt,
+        "" if failed_check(fit) else fit.doubt.text,
         f"This assumes {assumes}." if assumes and not failed_check(fit) else "",
         said.advice,
     )
@@ -212,10 +212,10 @@ def _on_rules_alone(fit: Findings, units: Units) -> Conclusion:
     )
 
 
-def before_use(fit: Findings) -> str:
+def before_use(fit: Findings) -> Note:
     """A warning for whoever acts on a search's rules although the effect varies in other ways."""
     if verdict(fit) != VARIES or tested_variation(fit) is None or fit.counts.validation:
-        return ""
+        return Note()
     return MissedSubgroupWarning.about(
         f"{conclude(fit).headline} So these rules do not say who gains most. {conclude(fit).advice}"
     )

@@ -18,7 +18,7 @@ from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.pages.summary import all_warnings
 from crsstat.display.panels import error_fits_stars, panels
 from crsstat.display.summary import Summary
-from crsstat.errors import CRSError, check_integer, check_number, count, suggestion
+from crsstat.errors import CRSError, Note, check_integer, check_number, count, suggestion
 from crsstat.inference.verdict import (
     NOTHING_FOUND,
     Standing,
@@ -369,11 +369,11 @@ def _rules(fits: Sequence[Findings], headings: Sequence[str]) -> Table:
     return Table(["Fit", "Subgroup"], rows, "ll")
 
 
-def attributed(sentences: Sequence[Sequence[str]], headings: Sequence[str]) -> list[str]:
+def attributed(sentences: Sequence[Sequence[Note | str]], headings: Sequence[str]) -> list[str]:
     """List each sentence once, naming its fits unless it holds for all."""
     owners: dict[str, list[str]] = {}
     for heading, own in zip(headings, sentences, strict=True):
-        for sentence in dict.fromkeys(filter(None, own)):
+        for sentence in dict.fromkeys(map(str, filter(None, own))):
             owners.setdefault(sentence, []).append(heading)
     return [
         sentence if len(names) == len(headings) else f"In {', '.join(names)}: {sentence}"

@@ -80,7 +80,7 @@ def _sentence(found: HeterogeneityFindings, units: Units) -> str:
     is_suggested = clearest <= fit.description.alpha or variation.spread_low > 0
     if is_suggested and variation.p_value > fit.description.alpha:
         ends += " As the first test does not reject, any clearer figure here is only a lead."
-    doubt = conclude(fit).outlook if failed_check(fit) else fit.doubt
+    doubt = conclude(fit).outlook if failed_check(fit) else fit.doubt.text
     return sentences(_headline(found), test, on_spread(variation, units), ends, doubt)
 
 

@@ -116,9 +116,9 @@ def summarise_plan(plan: PlanFindings) -> Summary:
         "Treatment Plan",
         tables,
         [*remarks(plan, names), *plan.notes, formatting.star_legend()],
-        plan.warnings,
+        [str(warning) for warning in plan.warnings],
         facts=_facts(plan, fit),
-        conclusion=" ".join(filter(None, [_conclusion(plan, Units(fit), names), plan.doubt])),
+        conclusion=" ".join(filter(None, [_conclusion(plan, Units(fit), names), plan.doubt.text])),
     )
 
 

@@ -15,7 +15,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.figures.forest import forest_figure, forest_height, forest_outline
 from crsstat.display.pages.units import Units, row_of
 from crsstat.display.section import Section
-from crsstat.errors import CRSWarning, count, plain_of, quote
+from crsstat.errors import Note, count, quote
 from crsstat.records import SubgroupFindings
 
 _MOST_NAMED = 4
@@ -72,18 +72,19 @@ def _outlined(found: SubgroupFindings, units: Units | None) -> list[tuple[str, s
     return naming.outlined(rows)
 
 
-def with_group_names(text: str, found: SubgroupFindings, units: Units) -> str:
+def with_group_names(warning: Note, found: SubgroupFindings, units: Units) -> Note:
     """A warning, with the subgroups that it quotes named as the `units` word them."""
-    plain = plain_of(text)
+    text = warning.text
+    plain = warning.plain
     for label, name in zip(found.labels, group_names(found, units), strict=True):
         text = text.replace(quote(label), units.mention(name))
         plain = plain and plain.replace(quote(label), units.mention(name))
-    return CRSWarning.about(text, plain)
+    return replace(warning, text=text, plain=plain)
 
 
 def _in_words(found: SubgroupFindings, units: Units) -> SubgroupFindings:
     names, doubt = group_names(found, units), with_group_names(found.doubt, found, units)
-    warnings = tuple(with_group_names(text, found, units) for text in found.table_warnings)
+    warnings = tuple(with_group_names(note, found, units) for note in found.table_warnings)
     # A brief gives the design's caveat on its first page.
     asked = replace(found.description, wording=replace(found.description.wording, caveat=""))
     return replace(found, description=asked, labels=names, table_warnings=warnings, doubt=doubt)

@@ -40,7 +40,7 @@ def summarise(findings: Findings) -> Summary:
 def all_warnings(findings: Findings) -> tuple[str, ...]:
     """The fit's warnings, and those of all rows if its verdict rests on them."""
     further = [w for w in as_concluded(findings).warnings if w not in findings.warnings]
-    return (*findings.warnings, *(f"On all rows: {warning}" for warning in further))
+    return (*map(str, findings.warnings), *(f"On all rows: {warning}" for warning in further))
 
 
 def _facts(findings: Findings) -> list[tuple[str, str]]:

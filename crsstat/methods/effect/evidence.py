@@ -6,7 +6,8 @@ difference.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +15,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtri, stdtr
 
+from crsstat.inference.contrast import STRONG_F, Contrast, stacked
 from crsstat.inference.rubin import between
-from crsstat.inference.scores import STRONG_F, Scores
 from crsstat.inference.variance import Variance
 
 # The cells of the largest matrix of masks that is built at once.
@@ -129,17 +130,17 @@ class Evidence:
 
 @dataclass(frozen=True)
 class PooledEvidence(Evidence):
-    """The evidence of `each` imputation, one below the other, with Rubin's variance.
+    """The evidence of several `imputations`, one below the other, with Rubin's variance.
 
     The variance of a person's mean gain would leave out what the imputations do not know. A pooled
     z is made standard normal, and so can be held against the redraws of one complete study.
     """
 
-    each: tuple[Evidence, ...]
+    imputations: tuple[Evidence, ...]
 
     @cached_property
     def summed(self) -> np.ndarray:
-        return np.hstack([own.summed for own in self.each]) / len(self.each)
+        return np.hstack([own.summed for own in self.imputations]) / len(self.imputations)
 
     def contrasts(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Parts that add up to the mean gain, and whose squares add up to Rubin's variance."""
@@ -147,8 +148,10 @@ class PooledEvidence(Evidence):
 
     def _pooled(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those parts, each mask's variance, and the share of that between imputations."""
-        m = len(self.each)
-        found = [e.contrasts(own) for e, own in zip(self.each, np.split(masks, m), strict=True)]
+        m = len(self.imputations)
+        found = [
+            e.contrasts(own) for e, own in zip(self.imputations, np.split(masks, m), strict=True)
+        ]
         parts = np.array([own for own, _ in found])
         robust = np.einsum("kij,kij->j", parts, parts, dtype=float) / m
         within = np.maximum(robust, np.mean([least for _, least in found], axis=0))
@@ -164,45 +167,41 @@ class PooledEvidence(Evidence):
     def z(self, masks: np.ndarray) -> np.ndarray:
         parts, variance, share = self._pooled(masks)
         t = parts.sum(axis=0, dtype=float) / np.sqrt(variance)
-        tail = stdtr((len(self.each) - 1) / share.clip(1e-4) ** 2, -np.abs(t))
+        tail = stdtr((len(self.imputations) - 1) / share.clip(1e-4) ** 2, -np.abs(t))
         return np.asarray(np.where(tail > 0, -np.sign(t) * ndtri(tail), t))
 
     @property
     def redrawable(self) -> Evidence:
-        return self.each[0]
+        return self.imputations[0]
 
 
-def _pooled_evidence(scores: Scores, which: int) -> PooledEvidence:
+def evidence_of(contrasts: Sequence[Contrast]) -> Evidence:
+    """The evidence in each imputation's contrast, in units that suit single precision."""
+    spreads = np.array([contrast.gain.std() or 1.0 for contrast in contrasts])
     # The imputations' gains are averaged, so they need one unit.
-    spreads = np.array([own.gains[:, which].std() or 1.0 for own in scores.imputations])
-    scales = spreads / np.sqrt(np.mean(spreads**2))
-    found = (evidence_of(own, which) for own in scores.imputations)
-    each = tuple(
-        replace(own, gain=own.gain * scale, noise=own.noise * scale**2)
-        for own, scale in zip(found, scales, strict=True)
-    )
-    gain, slope, noise, treated, propensity = (
-        np.concatenate([getattr(own, name) for own in each])
-        for name in ("gain", "slope", "noise", "treated", "propensity")
-    )
-    m = len(each)
+    unit = np.sqrt(np.mean(spreads**2))
+    parts = tuple(map(_evidence, contrasts, spreads, spreads / unit))
+    if (m := len(parts)) == 1:
+        return parts[0]
     return PooledEvidence(
-        gain / m, slope / m, noise / m, treated, propensity, scores.variance, each
+        gain=np.concatenate([part.gain for part in parts]) / m,
+        slope=np.concatenate([part.slope for part in parts]) / m,
+        noise=np.concatenate([part.noise for part in parts]) / m,
+        treated=stacked(contrasts, "treated"),
+        propensity=stacked(contrasts, "propensity"),
+        variance=parts[0].variance.stacked(len(parts[0].gain), m),
+        imputations=parts,
     )
 
 
-def evidence_of(scores: Scores, which: int = 0) -> Evidence:
-    """The evidence in one of the contrasts, in units that suit single precision."""
-    if scores.imputations:
-        return _pooled_evidence(scores, which)
-    arms, gain, slope = scores.contrasts[which], scores.gains[:, which], scores.slopes[:, which]
-    e = arms.propensity
-    noise = (arms.signed / (arms.treated - e)) ** 2 * e * (1 - e)
+def _evidence(contrast: Contrast, spread: float, scale: float) -> Evidence:
+    e = contrast.propensity
+    noise = (contrast.signed / (contrast.treated - e)) ** 2 * e * (1 - e)
     return Evidence(
-        gain=gain / (gain.std() or 1.0),
-        slope=slope / slope.mean(),
-        noise=noise / noise.mean(),
-        treated=arms.treated,
+        gain=contrast.gain / spread * scale,
+        slope=contrast.slopes / contrast.slopes.mean(),
+        noise=noise / noise.mean() * scale**2,
+        treated=contrast.treated,
         propensity=e,
-        variance=scores.variance,
+        variance=contrast.variance,
     )

@@ -35,8 +35,9 @@ class Judge:
     def __init__(self, pool: Pool, searched: Training, judged: Training) -> None:
         self.searched, self.covariates = searched.covariates, judged.covariates
         self.pool = pool if judged is searched else pool.applied_to(judged.covariates)
-        self._judged, self.scores = judged, judged.scores
-        self.evidence = evidence_of(judged.scores)
+        self._judged = judged
+        self.contrasts = judged.contrasts
+        self.evidence = evidence_of(judged.contrasts)
         self.sums = self.pool.sums(self.evidence.summed)
         self.costs = np.where(self.evidence.is_informative(self.sums), pool.costs, np.inf)
         self.null = NullScores()

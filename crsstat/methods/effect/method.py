@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.errors import check_integer, check_number
+from crsstat.inference.contrast import stacked
 from crsstat.inference.selection import Allowance
 from crsstat.methods.effect.certainty import certainty_of
 from crsstat.methods.effect.judge import Judge
@@ -149,7 +150,7 @@ class Effect(Method):
     def _searched(self, training: Training, limits: Limits) -> _Selection:
         """Find the rule set with the highest score."""
         pool = pool_for(training, limits, self.pool_size)
-        scores = residuals_of(training.scores, level=training.control_mean)
+        scores = residuals_of(training.contrasts, level=training.control_mean)
         objective = contrast(scores.information.sum())
         searcher = Searcher(pool, scores, objective, SEARCH_SHARE * self.strength)
         searcher.completed()
@@ -185,8 +186,10 @@ class _Selection:
         if not best or not gate.opens(judge, best):
             return self
         starts = [best, searcher.visited[-1] or best]
-        arms, even = self.training.scores.contrasts[0], residuals_of(self.training.scores)
-        drawings = refine_rules(searcher, starts, even, arms.modelled / arms.uptake)
+        contrasts = self.training.contrasts
+        drawings = refine_rules(
+            searcher, starts, residuals_of(contrasts), stacked(contrasts, "predicted_effect")
+        )
         clear = [each for each in drawings if gate.is_clear(judge.judged(each.rules))]
         drawing = clear[0] if clear else drawings[-1]
         options = [drawing.rules] if clear else _by_caution(searcher, drawing.rules)

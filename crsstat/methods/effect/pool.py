@@ -229,5 +229,5 @@ def pool_for(training: Training, limits: Limits, size: int) -> Pool:
     """The pool that the training rows came with, or else one of their own."""
     if isinstance(training.pool, Pool):
         return training.pool
-    bins, copies = discretise(training.covariates), len(training.scores.imputations) or 1
+    bins, copies = discretise(training.covariates), len(training.contrasts)
     return Pool(Space(bins, training.treated, training.weights, limits, copies), size)

@@ -7,13 +7,14 @@ far its effect lies above average.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from crsstat.inference.scores import Scores
+from crsstat.inference.contrast import Contrast, stacked
+from crsstat.inference.rubin import between
 from crsstat.inference.variance import Variance
 from crsstat.nuisance.within import demeaned
 
@@ -100,34 +101,42 @@ class Residuals:
         return replace(self, assigned=self.assigned + tilt * reach * self.uptake)
 
 
-def residuals_of(scores: Scores, which: int = 0, level: np.ndarray | None = None) -> Residuals:
+def residuals_of(contrasts: Sequence[Contrast], level: np.ndarray | None = None) -> Residuals:
     """Take what the covariates predict out of both the treatment and the outcome.
 
     Given each row's predicted `level` of a continuous outcome, noisier levels count for less.
     """
-    arms = scores.contrasts[which]
-    if m := len(scores.imputations):
-        levels = [None] * m if level is None else np.split(level, m)
-        each = [residuals_of(s, which, v) for s, v in zip(scores.imputations, levels, strict=True)]
-        return replace(_averaged(each, scores), propensity=arms.propensity, uptake=arms.uptake)
-    t = arms.treated - arms.propensity
-    r = demeaned(arms.residual + t * arms.modelled, arms.blocks, arms.weights)
-    found = standardised(t * arms.uptake, r, arms.weights, arms.binary, scores.variance, level)
-    average = found.average + arms.taken_out
-    return replace(found, average=average, propensity=arms.propensity, uptake=arms.uptake)
+    parts = []
+    levels = [None] * len(contrasts) if level is None else np.split(level, len(contrasts))
+    for contrast, predicted in zip(contrasts, levels, strict=True):
+        t = contrast.treated - contrast.propensity
+        r = demeaned(contrast.residual + t * contrast.modelled, contrast.blocks, contrast.weights)
+        part = standardised(
+            t * contrast.uptake, r, contrast.weights, contrast.binary, contrast.variance, predicted
+        )
+        parts.append(replace(part, average=part.average + contrast.taken_out))
+    return replace(
+        averaged(parts, contrasts[0].variance),
+        propensity=stacked(contrasts, "propensity"),
+        uptake=stacked(contrasts, "uptake") if np.ndim(contrasts[0].uptake) else 1.0,
+    )
 
 
-def _averaged(each: list[Residuals], scores: Scores) -> Residuals:
-    """Stacked imputations, in which a person counts once, and an unsure outcome for less."""
-    gains = np.array([scores.imputations[0].variance.totals(own.gain) for own in each])
-    m, within = len(each), max(float((gains**2).mean()), 1e-300)
-    inflation = 1 + (1 + 1 / m) * gains.var(axis=0, ddof=1).mean() / within
+def averaged(parts: Sequence[Residuals], variance: Variance) -> Residuals:
+    """Imputations one below the other, where a person counts once and an unsure outcome for less.
+
+    The precision is divided by Rubin's total variance of the units' gains over that within one.
+    """
+    if (m := len(parts)) == 1:
+        return parts[0]
+    gains = np.array([variance.totals(part.gain) for part in parts])
+    inflation = 1 + (between(gains) ** 2).sum(axis=0).mean() / max((gains**2).mean(), 1e-300)
     return Residuals(
-        assigned=np.concatenate([own.assigned for own in each]),
-        residual=np.concatenate([own.residual for own in each]),
-        precision=np.concatenate([own.precision for own in each]) / (m * inflation),
-        average=float(np.mean([own.average for own in each])),
-        clusters=scores.variance.units,
+        assigned=np.concatenate([part.assigned for part in parts]),
+        residual=np.concatenate([part.residual for part in parts]),
+        precision=np.concatenate([part.precision for part in parts]) / (m * inflation),
+        average=float(np.mean([part.average for part in parts])),
+        clusters=variance.stacked(len(parts[0].residual), m).units,
     )
 
 

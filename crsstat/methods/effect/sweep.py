@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from crsstat.inference.contrast import stacked
 from crsstat.methods.effect.gain import gain_searcher
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.residuals import Residuals, residuals_of
@@ -26,7 +27,7 @@ def sweep_thresholds(
     training: Training, pool: Pool, runtime: Runtime, strength: float
 ) -> list[RuleSet]:
     """One rule set for each of a range of supports."""
-    scores = residuals_of(training.scores)
+    scores = residuals_of(training.contrasts)
     effect = _smooth_effect(training, scores, runtime.child("forest").seed)
     found: list[CodedRules] = []
     rules: CodedRules = ()
@@ -40,8 +41,8 @@ def sweep_thresholds(
 
 def _smooth_effect(training: Training, scores: Residuals, seed: int) -> np.ndarray:
     """Each row's effect less the average, by the outcome model and by a forest on the scores."""
-    arms, matrix = training.scores.contrasts[0], training.matrix
-    effect = (1 - _FOREST) * arms.modelled / arms.uptake
+    matrix = training.matrix
+    effect = (1 - _FOREST) * stacked(training.contrasts, "predicted_effect")
     if matrix.shape[1]:
         target, weights = scores.residual / scores.assigned, scores.information
         forest = forest_effect(matrix, target, weights / weights.mean(), matrix, seed)

@@ -73,4 +73,4 @@ def varies_enough(column: np.ndarray, training: Training) -> bool:
     """Whether enough rows of each arm differ from the column's median."""
     differs = column != np.quantile(column, 0.5, method="lower")
     fewer = min((differs & training.treated).sum(), (differs & ~training.treated).sum())
-    return bool(fewer >= MIN_ARM_ROWS * (len(training.scores.imputations) or 1))
+    return bool(fewer >= MIN_ARM_ROWS * len(training.contrasts))

@@ -30,7 +30,7 @@ def variation_of(
         return Variation(np.nan)
     spread = Spread()
     if len(judge.trends.weights):
-        spread = spread_along(judge.scores, judge.trends.columns, alpha)
+        spread = spread_along(judge.contrasts, judge.trends.columns, alpha)
     return Variation(
         null.p_constant_in_family,
         *spread,
@@ -66,7 +66,8 @@ def _leftover_p(judge: Judge, members: np.ndarray, alpha: float, runtime: Runtim
 
     Pairs of conditions are left out, as they would double the time that a fit spends on redraws.
     """
-    evidence = evidence_of(judge.scores.levelled(members))
+    pairs = zip(judge.contrasts, np.split(members, len(judge.contrasts)), strict=True)
+    evidence = evidence_of([contrast.levelled(rows) for contrast, rows in pairs])
     which, z = _single_conditions(judge, evidence)
     if not len(which):
         return np.nan

@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from crsstat.errors import CRSError, CRSWarning, check_choice, check_integer, check_number
+from crsstat.errors import CRSError, CRSWarning, Note, check_choice, check_integer, check_number
 from crsstat.methods.bins import MAX_BINS, discretise
 from crsstat.methods.mining import frequent_itemsets
 from crsstat.methods.paper.forests import forest_effects
@@ -35,7 +35,7 @@ class Candidates:
     effects: np.ndarray
     sizes: dict[str, int]
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +92,7 @@ class PoolMethod(Method):
         pool = self._mine(items, z, ArmComparison(training.treated, training.outcome), limits)
         sizes = {"rows with Z = 1": int(z.sum()), "conditions": len(pool.conditions)}
         sizes["mined"] = len(pool)
-        warnings: tuple[str, ...] = ()
+        warnings: tuple[Note, ...] = ()
         if self.screen and len(pool):
             pool, sizes["unbalanced"], warnings = self._screen(pool, training)
         sizes["pool"] = len(pool)
@@ -152,7 +152,7 @@ class PoolMethod(Method):
         shortest_first = np.argsort((members >= 0).sum(axis=1), kind="stable")
         return Pool.of(items, members[shortest_first]).distinct()
 
-    def _screen(self, pool: Pool, training: Training) -> tuple[Pool, int, tuple[str, ...]]:
+    def _screen(self, pool: Pool, training: Training) -> tuple[Pool, int, tuple[Note, ...]]:
         """Keep the best balanced rules, and count the unbalanced ones ranked among them."""
         matrix = np.ascontiguousarray(training.matrix)
         arms, testing, warnings = self._balance_plan(pool, replace(training, design=matrix))
@@ -171,7 +171,7 @@ class PoolMethod(Method):
 
     def _balance_plan(
         self, pool: Pool, training: Training
-    ) -> tuple[ArmComparison, bool, tuple[str, ...]]:
+    ) -> tuple[ArmComparison, bool, tuple[Note, ...]]:
         """Choose plain or propensity-weighted rows, and whether to test their balance."""
         sample = pool.take(np.arange(0, len(pool), max(len(pool) // _SAMPLE, 1))).bits
 
@@ -196,7 +196,7 @@ class PoolMethod(Method):
         return weighted, testing, (warning,)
 
 
-def doubts(rules: RuleSet, training: Training) -> tuple[str, ...]:
+def doubts(rules: RuleSet, training: Training) -> tuple[Note, ...]:
     """A warning if the rules are not a causal rule set by the paper's Definition 1."""
     inside, treated = rules.mask(training.covariates), training.treated
     if not inside.any():

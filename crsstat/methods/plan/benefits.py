@@ -11,11 +11,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from crsstat.inference.arm_scores import ArmScores
+from crsstat.inference.arms import Arms
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.residuals import Residuals, contrast, standardised
 from crsstat.methods.effect.search import SEARCH_SHARE, Searcher
 from crsstat.methods.effect.space import CodedRule
+from crsstat.nuisance.within import demeaned
 from crsstat.parallel import Runtime
 
 # What a new rule or slope pays beyond its prior, so that chance seldom brings one in.
@@ -43,7 +44,7 @@ class Benefits:
     values: np.ndarray
     terms: tuple[Term, ...]
     covariance: np.ndarray
-    scores: ArmScores
+    scores: Arms
 
     def std_error(self, change: np.ndarray) -> float:
         """The error of the modelled gain, when the rows' chances of each arm `change`."""
@@ -58,7 +59,7 @@ class Benefits:
         return float(np.sqrt(overall**2 + loadings @ self.covariance @ loadings))
 
 
-def model_benefits(scores: ArmScores, sign: int, pool: Pool, runtime: Runtime) -> Benefits:
+def model_benefits(scores: Arms, sign: int, pool: Pool, runtime: Runtime) -> Benefits:
     """Add the best term while one pays for itself, and then place each rule's cuts afresh."""
     modeller = _Modeller(scores, sign, pool)
     terms: list[Term] = []
@@ -79,12 +80,15 @@ def model_benefits(scores: ArmScores, sign: int, pool: Pool, runtime: Runtime) -
 class _Modeller:
     """Regresses what the covariates leave of the outcome on the arms, and on terms."""
 
-    def __init__(self, scores: ArmScores, sign: int, pool: Pool) -> None:
+    def __init__(self, scores: Arms, sign: int, pool: Pool) -> None:
         self.scores, self.pool, self.space = scores, pool, pool.space
-        self.level, left = scores.unexplained()
-        self.left = sign * left
+        # The predicted outcome over all of a row's possible arms.
+        self.level = (scores.chance * scores.predicted).sum(axis=1)
+        self.left = sign * demeaned(
+            scores.outcome - self.level, scores.variance.blocks, scores.weights
+        )
         self.arms = np.eye(scores.n_arms)
-        self.assigned = self.arms[scores.arms] - scores.chances
+        self.assigned = self.arms[scores.arm] - scores.chance
         # With two arms, a rise in the one is a fall in the other.
         self.singles = self.arms if scores.n_arms > 2 else self.arms[1:]
 

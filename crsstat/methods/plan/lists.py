@@ -83,7 +83,7 @@ class Lister:
         self, pool: Pool, benefits: Benefits, costs: np.ndarray, rate: float, budget: float
     ) -> None:
         self.pool, self.space, self.benefits = pool, pool.space, benefits
-        self.costs, self.budget, self.arms = costs, budget, benefits.scores.arms
+        self.costs, self.budget, self.arms = costs, budget, benefits.scores.arm
         self.net = benefits.values - benefits.values[:, :1] - rate * costs
         self.share = benefits.scores.weights / benefits.scores.weights.sum()
         self.untargeted = self._allocated((), np.zeros(len(costs), dtype=int), True)

@@ -10,7 +10,15 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import CRSError, CRSWarning, check_choice, check_integer, check_number, count
+from crsstat.errors import (
+    CRSError,
+    CRSWarning,
+    Note,
+    check_choice,
+    check_integer,
+    check_number,
+    count,
+)
 from crsstat.methods.protocol import MAX_LENGTH, Limits, Method, Search, Sweep, Training
 from crsstat.methods.trees import leaf_rules
 from crsstat.methods.trees.arm_totals import ArmTotals, bootstrap_rows, cohens_d, difference
@@ -220,7 +228,7 @@ def _optimism(shared: tuple[Grower, int, np.ndarray | None, Runtime], number: in
     return optimism
 
 
-def _failures(optimism: pd.Series) -> list[str]:
+def _failures(optimism: pd.Series) -> list[Note]:
     failed = int(optimism.isna().sum())
     if failed <= _TOLERATED_FAILURES * len(optimism):
         return []

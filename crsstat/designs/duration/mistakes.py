@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import DataWarning, count
+from crsstat.errors import DataWarning, Note, count
 from crsstat.formula.indicators import YES
 from crsstat.formula.parts import EVENT
 from crsstat.mistakes.evidence import ArmContrast, critical_z
@@ -28,11 +28,10 @@ _MANY = 0.25
 _TIMES = "Some records of how long cases were followed are faulty, which can distort the effects."
 
 
-def on_durations(sample: Sample, labels: Mapping[str, str]) -> Iterator[str]:
+def on_durations(sample: Sample, labels: Mapping[str, str]) -> Iterator[Note]:
     """Warnings of gaps that fall on the censored, and of a flag that marks them."""
     endings = sample.endings
-    if endings is None:
-        return
+    assert endings is not None
     time, flag = sample.formula.outcome.text, sample.formula.further[EVENT].text
     found = _on_times(endings, time), _on_flags(endings, flag), _on_meaning(endings, flag, labels)
     yield from filter(None, found)
@@ -44,7 +43,7 @@ def _differs(groups: np.ndarray, values: np.ndarray) -> bool:
     return abs(contrast.test(1.0 * values)[0]) > critical_z(2)
 
 
-def _on_times(endings: Endings, name: str) -> str:
+def _on_times(endings: Endings, name: str) -> Note | None:
     timeless, event = np.isnan(endings.time), endings.event
     others = int((timeless & (event != 1)).sum())
     if others and not (event[~timeless] == 0).any():
@@ -71,10 +70,10 @@ def _on_times(endings: Endings, name: str) -> str:
             "none, the time for which it was followed.",
             plain=_TIMES,
         )
-    return ""
+    return None
 
 
-def _on_flags(endings: Endings, name: str) -> str:
+def _on_flags(endings: Endings, name: str) -> Note | None:
     timed = ~np.isnan(endings.time)
     blank = np.isnan(endings.event[timed])
     ranks = pd.Series(endings.time[timed]).rank().to_numpy()
@@ -85,14 +84,14 @@ def _on_flags(endings: Endings, name: str) -> str:
             "them biases the effects. Fill the blanks in, as with fillna().",
             plain=_TIMES,
         )
-    return ""
+    return None
 
 
-def _on_meaning(endings: Endings, name: str, labels: Mapping[str, str]) -> str:
+def _on_meaning(endings: Endings, name: str, labels: Mapping[str, str]) -> Note | None:
     known = ~np.isnan(endings.time) & ~np.isnan(endings.event)
     time, event = endings.time[known], endings.event[known] == 1
     if event.all():
-        return ""
+        return None
     reason = _named_censored(endings, time, event, labels)
     last = time == time.max()
     if not reason and last.sum() >= _HEAP and event[last].all():
@@ -100,7 +99,9 @@ def _on_meaning(endings: Endings, name: str, labels: Mapping[str, str]) -> str:
             f"it marks all the {last.sum():,} rows with the longest time, {time.max():g}, as the "
             "end of a study would"
         )
-    return reason and DataWarning.about(
+    if not reason:
+        return None
+    return DataWarning.about(
         f"The event `{name}` may mark the censored: {reason}. Surv() needs the rows that had the "
         "event, and the reverse makes every effect wrong. If so, name the other level with "
         "event=, or reverse the comparison.",

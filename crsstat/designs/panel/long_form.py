@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from crsstat.columns import as_levels, column_of, holds_text
-from crsstat.errors import CRSError, NewDataWarning, count, listing, quote, warn
-from crsstat.formula.parts import EVENT, TAKE_UP, split_formula
+from crsstat.errors import CRSError, count, listing, quote
 from crsstat.formula.terms import columns_in
 from crsstat.study import row_arguments
 from crsstat.study.account import OTHER_ARMS, Account
+from crsstat.study.baseline import Baseline, panel_ids
 from crsstat.study.rows import Rows, apply_missing_policy
 from crsstat.study.sample import Request, Role, Sample, usable_rows
 from crsstat.study.split import MIN_HELD_OUT_ROWS
@@ -22,39 +21,6 @@ from crsstat.study.split import MIN_HELD_OUT_ROWS
 GAPS, ALWAYS = "gaps in the panel", "treated from the start"
 # Where everyone adopts, the analysis ends while this share of the units has yet to.
 _LEAST_WAITING = 0.1
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """Where long data hold a unit's covariates: in the `first` period. The `varying` change."""
-
-    unit: str
-    period: str
-    first: str
-    varying: tuple[str, ...] = ()
-
-    def rows_of(self, data: pd.DataFrame, read: Sequence[str], is_new: bool) -> pd.DataFrame:
-        """The data with each row replaced by its unit's first, if that matters to what is `read`.
-
-        Without the unit and the period, the rows are taken to hold baseline values already.
-        """
-        changing = [name for name in read if name in self.varying]
-        if self.unit not in data or self.period not in data or data.empty:
-            return data
-        units, periods = _ids(data, self.unit), _ids(data, self.period)
-        codes, places = units.cat.codes.to_numpy(), np.arange(len(data))
-        is_first = (periods.astype(str) == self.first).to_numpy()
-        order = np.lexsort((periods.cat.codes, periods.isna(), ~is_first))
-        found, firsts = np.unique(codes[order], return_index=True)
-        source = np.where(codes < 0, places, order[firsts][np.searchsorted(found, codes)])
-        if is_new and changing and (late := int((~is_first[source]).sum())):
-            warn(
-                f"The fit read {listing(changing)} in {self.period} {self.first}, which the units "
-                f"of {count(late, 'row')} lack. Their earliest values are used, and should date "
-                "from before treatment.",
-                NewDataWarning,
-            )
-        return data.iloc[source].set_axis(data.index)
 
 
 @dataclass(frozen=True)
@@ -76,25 +42,17 @@ class Panel:
     weights_vary: bool
 
 
-def read_panel(
-    data: pd.DataFrame, request: Request, rule_columns: Sequence[str]
-) -> tuple[Sample, Panel]:
+def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
     """Check the long rows, and gather them by unit. The sample's drops count units."""
     unit, period = _names(request.panel, data)
-    _refuse_other_designs(request)
-    ids, dates = _ids(data, unit), _periods(data, period)
+    ids, dates = panel_ids(data, unit), _periods(data, period)
     roles = {"unit": Role(ids, (unit,)), "period": Role(dates, (period,))}
     # Only the first period's covariates count, so gaps in them are judged below.
-    long = usable_rows(data, replace(request, missing="keep"), roles, rule_columns)
+    long = usable_rows(data, replace(request, missing="keep"), roles)
     if repeated := {unit, period} & set(columns_in(long.formula.terms + long.formula.adjust)):
         raise CRSError(
             "panel= already takes out each unit's level and each period's. Remove "
             f"{listing(sorted(repeated))} from the covariates."
-        )
-    if long.items is not None:
-        raise CRSError(
-            "panel= cannot be combined with index(), whose scale would mix the periods. Make the "
-            "index a column first, or fit the items as a family: y1 + y2 ~."
         )
     if OTHER_ARMS in long.dropped:
         raise CRSError(
@@ -131,10 +89,13 @@ def read_panel(
     owners = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[units]
     leading = (owners >= 0) & ~pd.Series(units).duplicated().to_numpy()
     clusters = _clusters(long, cells, unit)
+    varying = [str(n) for n, c in long.frame.items() if _varies(pd.factorize(c)[0][cells])]
+    baseline = Baseline(unit, period, str(labels[0]), tuple(varying))
     sample = replace(
         long,
         used=leading,
         owners=owners,
+        baseline=baseline,
         frame=own,
         outcome=outcomes[:, -1] - outcomes[:, 0],
         treated=start < end,
@@ -146,9 +107,8 @@ def read_panel(
         marks=_marks(long.marks, units, unit),
         account=_account(kept, state, frame, long.account, units),
     )
-    varying = tuple(n for n, c in long.frame.items() if _varies(pd.factorize(c)[0][cells]))
     return sample, Panel(
-        baseline=Baseline(unit, period, str(labels[0]), tuple(map(str, varying))),
+        baseline=baseline,
         periods=tuple(map(str, labels)),
         outcomes=outcomes,
         start=start,
@@ -177,31 +137,9 @@ def _names(given: Any, data: pd.DataFrame) -> tuple[str, str]:
     return given[0], given[1]
 
 
-def _refuse_other_designs(request: Request) -> None:
-    roles = split_formula(request.formula)[1]
-    reasons = {
-        "an instrument: each defines the effect in its own way. Keep one": TAKE_UP in roles,
-        "Surv() or horizon=: a duration has no value before treatment. Keep one": EVENT in roles
-        or request.horizon is not None,
-        "blocks=: each unit is already compared with its own past. Put groups that have trends of "
-        "their own in adjust=": request.blocks is not None,
-        "strata=, as its errors are not a survey's. Give weights=, and the primary units as "
-        "cluster=, which usually errs on the safe side": request.strata is not None,
-        "propensity=: one chance cannot say when a unit adopts. Leave it out, to have it "
-        "estimated": request.propensity is not None,
-    }
-    for reason, applies in reasons.items():
-        if applies:
-            raise CRSError(f"panel= cannot be combined with {reason}.")
-
-
-def _ids(data: pd.DataFrame, name: str) -> pd.Series:
-    return row_arguments.read_ids("panel", name, data).cat.remove_unused_categories()
-
-
 def _periods(data: pd.DataFrame, name: str) -> pd.Series:
     """The periods as levels in order of time, which the alphabet cannot tell."""
-    periods, column = _ids(data, name), column_of(data, name)
+    periods, column = panel_ids(data, name), column_of(data, name)
     if periods.cat.ordered:
         return periods
     if holds_text(column) and pd.api.types.infer_dtype(data[name]) != "period":

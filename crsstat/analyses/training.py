@@ -1,0 +1,69 @@
+"""What a method searches, made from any design's scores."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from crsstat.designs.design import Design
+from crsstat.formula.matrix import MatrixSpec, learn_matrix_spec
+from crsstat.formula.terms import Term
+from crsstat.inference.contrast import stacked
+from crsstat.methods.protocol import Training
+from crsstat.nuisance.cross_fitting import learning_weights
+from crsstat.nuisance.record import Nuisance
+from crsstat.study.study import Study
+
+
+def training_of(
+    study: Study, designs: Sequence[Design], nuisances: Sequence[Nuisance], rows: np.ndarray
+) -> Training:
+    """The marked rows, whose effect is higher where the design's is as sought.
+
+    Imputations stand one below the other, and each keeps its own contrast.
+    """
+    sample = study.sample
+    weights = learning_weights(sample.weights, rows)[rows]
+    searched = []
+    contrasts = []
+    for design, nuisance in zip(designs, nuisances, strict=True):
+        scores = design.scores(nuisance, rows)
+        searched.append(scores.searched)
+        contrasts.append(replace(scores.contrast().turned(sample.sign), weights=weights))
+    binary = searched[0].binary
+    clusters = searched[0].variance.clusters
+
+    def turned(columns: list[np.ndarray]) -> np.ndarray:
+        values = np.concatenate(columns)
+        return values if sample.direction == "higher" else binary - values
+
+    frames = [design.sample.frame[list(study.covariates)][rows] for design in designs]
+    matrix = nuisances[0].matrix
+    matrix = replace(matrix, values=matrix.values[rows])
+    if designs[1:]:
+        spec = common_spec(study.terms, designs, study.learning)
+        matrix = spec.matrix(pd.concat([d.sample.frame[rows] for d in designs], ignore_index=True))
+    return Training(
+        covariates=study.as_rules_see(pd.concat(frames) if frames[1:] else frames[0]),
+        design=matrix.values,
+        design_names=matrix.names,
+        outcome=turned([arms.outcome for arms in searched]),
+        treated=stacked(contrasts, "treated"),
+        family="binomial" if binary else "gaussian",
+        weights=stacked(contrasts, "weights") if sample.weighted else None,
+        clusters=None if clusters is None else np.tile(clusters, len(designs)),
+        propensity=stacked(contrasts, "propensity"),
+        control_mean=turned([arms.predicted[:, 0] for arms in searched]),
+        treated_mean=turned([arms.predicted[:, 1] for arms in searched]),
+        given_scores=tuple(contrasts),
+    )
+
+
+def common_spec(terms: Sequence[Term], designs: Sequence[Design], rows: np.ndarray) -> MatrixSpec:
+    """The terms' levels and knots, learned from the marked rows of all imputations."""
+    frames = [design.sample.frame for design in designs]
+    frame = pd.concat(frames, ignore_index=True) if frames[1:] else frames[0]
+    return learn_matrix_spec(terms, frame, np.tile(rows, len(frames)))

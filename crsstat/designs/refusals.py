@@ -1,0 +1,194 @@
+"""What cannot be combined, and why. The errors and the manual are both written from this table."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from crsstat.errors import CRSError
+
+# The designs.
+INSTRUMENT = "an instrument"
+DURATION = "Surv()"
+TREATED = 'target="treated"'
+PANEL = "panel="
+# What else a call can ask for.
+IMPUTATIONS = "several imputations"
+INDEX = "index()"
+BLOCKS = "blocks="
+STRATA = "strata="
+PROPENSITY = "propensity="
+NO_TEST = "test=0"
+# The analyses.
+POLICY = "policy"
+FRONTIER = "frontier"
+SENSITIVITY = "sensitivity()"
+ATTRITION = "attrition()"
+
+
+class Refusal(NamedTuple):
+    """The `reason` why what is `asked` cannot go with what is `given`, and what to do instead."""
+
+    asked: str
+    given: str
+    reason: str
+    remedy: str
+
+    def error(self) -> CRSError:
+        """The refusal as it is raised."""
+        opening = f"{self.asked} cannot be combined with {self.given}."
+        if self.asked in (POLICY, FRONTIER):
+            opening = f"{self.asked} cannot use {self.given}."
+        elif self.asked in (SENSITIVITY, ATTRITION):
+            opening = f"{self.asked} does not apply here, with {self.given}."
+        return CRSError(f"{opening} {self.reason} {self.remedy}")
+
+
+_OWN_EFFECT = "Each defines the effect in its own way.", "Keep one."
+_ONLY_TREATED = "It gives the effect only on the treated, and a plan needs it for everyone."
+
+REFUSALS = (
+    Refusal(INSTRUMENT, DURATION, *_OWN_EFFECT),
+    Refusal(INSTRUMENT, TREATED, *_OWN_EFFECT),
+    Refusal(DURATION, TREATED, *_OWN_EFFECT),
+    Refusal(PANEL, INSTRUMENT, *_OWN_EFFECT),
+    Refusal(PANEL, DURATION, "A duration has no value before treatment.", "Keep one."),
+    Refusal(
+        PANEL,
+        BLOCKS,
+        "Each unit is already compared with its own past.",
+        "Put groups that have trends of their own in adjust=.",
+    ),
+    Refusal(
+        PANEL,
+        STRATA,
+        "Its errors are not a survey's.",
+        "Give weights=, and the primary units as cluster=, which usually errs on the safe side.",
+    ),
+    Refusal(
+        PANEL,
+        PROPENSITY,
+        "One chance cannot say when a unit adopts.",
+        "Leave it out, to have it estimated.",
+    ),
+    Refusal(
+        PANEL,
+        IMPUTATIONS,
+        "An outcome that is imputed from other periods brings their trend with it, which is what "
+        "the test of earlier trends looks for.",
+        "Give the data with their gaps, which are counted.",
+    ),
+    Refusal(
+        PANEL,
+        INDEX,
+        "Its scale would mix the periods.",
+        "Make the index a column first, or fit the items as a family: y1 + y2 ~.",
+    ),
+    Refusal(
+        STRATA,
+        BLOCKS,
+        "The errors then come from the blocks, and not from a survey's strata.",
+        "Leave out strata=, and give cluster= an id that differs between strata, which on average "
+        "errs on the wide side. Or leave out the blocks, and give each row's chance as "
+        "propensity=.",
+    ),
+    Refusal(
+        INDEX,
+        DURATION,
+        "A censored time has no standard deviation to be measured in.",
+        "Fit the outcomes as a family: Surv(a, a_seen) + Surv(b, b_seen) ~.",
+    ),
+    Refusal(
+        POLICY,
+        INSTRUMENT,
+        "Its effect holds only for compliers, and nobody can tell who those are.",
+        "Plan whom to offer the treatment: put the offer alone after the bar.",
+    ),
+    Refusal(
+        POLICY,
+        DURATION,
+        "Censoring is modelled for two arms only.",
+        "Where follow-up is complete, make the outcome the time up to a horizon.",
+    ),
+    Refusal(
+        POLICY,
+        IMPUTATIONS,
+        "A plan's benefits and costs are modelled on one value of each covariate.",
+        "Give the data with their gaps.",
+    ),
+    Refusal(POLICY, TREATED, _ONLY_TREATED, "Leave it out."),
+    Refusal(POLICY, PANEL, _ONLY_TREATED, "Use crs or frontier."),
+    Refusal(
+        POLICY,
+        NO_TEST,
+        "The rows that choose a plan would overstate its value.",
+        "Give a share such as 0.3.",
+    ),
+    Refusal(
+        FRONTIER,
+        NO_TEST,
+        "The rows that choose its rules would overstate their effects, so it needs test rows.",
+        "Give a share such as 0.2.",
+    ),
+    Refusal(
+        SENSITIVITY,
+        INSTRUMENT,
+        "Its bound is for a confounder of the treatment, which an instrument already allows for. "
+        "It says nothing of an offer that acts in other ways.",
+        "To ask whether the offer is confounded, put it alone after the bar, with "
+        "rules=str(fit.rules).",
+    ),
+    Refusal(
+        SENSITIVITY,
+        PANEL,
+        "Its bound needs one model of the outcome and one of the treatment, and each cohort has "
+        "its own.",
+        'Read the earlier trends, or run it on one cohort\'s change with target="treated".',
+    ),
+    Refusal(SENSITIVITY, TREATED, "Its formulas are for the average effect.", "Leave it out."),
+    Refusal(SENSITIVITY, DURATION, "Its formulas are for an observed outcome.", "Leave it out."),
+    Refusal(
+        SENSITIVITY,
+        IMPUTATIONS,
+        "Its bounds and E-values have no rule for pooling imputations.",
+        "Run it on each frame, with rules=str(fit.rules), and report their range.",
+    ),
+    Refusal(ATTRITION, INSTRUMENT, "Lee's bounds are for the average effect.", "Bound that."),
+    Refusal(ATTRITION, TREATED, "Lee's bounds are for the average effect.", "Bound that."),
+    Refusal(ATTRITION, PANEL, "Lee's bounds are for the average effect.", "Bound that."),
+    Refusal(
+        ATTRITION,
+        DURATION,
+        "Lee's bounds trim the highest and the lowest outcomes, and censoring hides which those "
+        "are.",
+        "Refit with the lost rows given an event at once, and then none up to the horizon.",
+    ),
+    Refusal(
+        ATTRITION,
+        IMPUTATIONS,
+        "Imputing takes values to be missing at random, which is what bounds put in doubt.",
+        "Run it on a fit of the incomplete data, with rules=str(fit.rules).",
+    ),
+    Refusal(
+        ATTRITION,
+        POLICY,
+        "A plan has no bounds, since each pair of arms would be bounded among different people.",
+        "Fit one arm and the control with crs(..., rules=), and bound that fit.",
+    ),
+)
+
+
+def refusal_of(features: Collection[str]) -> Refusal | None:
+    """The first refusal that applies to a call with these features."""
+    return next((r for r in REFUSALS if r.asked in features and r.given in features), None)
+
+
+def refuse(features: Collection[str]) -> None:
+    """Raise if the features cannot all be combined."""
+    if refusal := refusal_of(features):
+        raise refusal.error()
+
+
+def one_design_only(first: str, second: str) -> CRSError:
+    """The error for two designs that the table does not pair."""
+    return Refusal(first, second, *_OWN_EFFECT).error()
