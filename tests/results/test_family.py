@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,26 @@ def test_a_family_maps_each_pair_to_an_ordinary_result(fits):
     assert fits["y", "visit"].rules.columns == ("age",)
     with pytest.raises(TypeError):
         fits["y", "visit"] = None
+
+
+def test_a_members_interval_excludes_zero_exactly_when_its_adjusted_p_is_below_alpha():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": np.resize([0, 1], 400), "x": np.resize([0, 0, 1, 1], 400)})
+    # Each cell's noise has mean 0 and variance 1, so the difference's error is 0.2 and its z known.
+    statistics = {"a": 0.5, "b": -1.5, "c": 2.05, "d": -2.1, "e": 2.2, "f": 3.0, "g": -3.5}
+    for outcome, z in statistics.items():
+        cells = pd.Series(rng.normal(size=400)).groupby([data.t, data.x])
+        noise = cells.transform(lambda cell: (cell - cell.mean()) / cell.std())
+        data[outcome] = noise + 0.2 * z * data.t * data.x
+    family = crs(f"{' + '.join(statistics)} ~ 1 | t", data, rules="x > 0")
+    table = family.table
+    assert table.index[table.p_value < 0.05].tolist() == list("cdefg")
+    assert table.index[table.p_adjusted < 0.05].tolist() == list("fg")
+    for outcome, fit in family.items():
+        # `effects` is the member's alone. It is the summary that allows for the family.
+        interval = re.search(r"^Difference .*\[(.+), (.+)\]", str(fit), re.MULTILINE)
+        low, high = (float(limit) for limit in interval.groups())
+        assert (low > 0 or high < 0) == (table.p_adjusted[outcome] < 0.05), outcome
 
 
 def test_members_share_the_split_and_the_controls_model(fits, data):
