@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from plan_cases import FORMULA, trial
+from plan_cases import ARMS, FORMULA, trial
+from scipy.linalg import sqrtm
 from scipy.optimize import linprog
 from sklearn.linear_model import LinearRegression
 
@@ -77,6 +78,35 @@ def test_without_covariates_the_values_are_a_regressions():
     values = plan.values.loc[["letter", "none", "visit"]]
     assert values.estimate.to_numpy() == pytest.approx(fitted.params.to_numpy())
     assert values.std_error.to_numpy() == pytest.approx(fitted.bse.to_numpy(), rel=0.01)
+
+
+def test_a_small_trials_values_have_hc2_errors():
+    data = trial(n=150)
+    plan = policy("y ~ 1 | arm", data)
+    ols = smf.ols("y ~ 0 + arm", data[plan.test_rows]).fit(cov_type="HC2")
+    values = plan.values.loc[["letter", "none", "visit"]]
+    assert values.estimate.tolist() == pytest.approx(ols.params.tolist())
+    assert values.std_error.tolist() == pytest.approx(ols.bse.tolist())
+
+
+def test_the_values_of_a_few_uneven_clusters_have_cr2_errors():
+    rng = np.random.default_rng(0)
+    village = np.repeat(np.arange(60), rng.integers(2, 20, 60))
+    data = pd.DataFrame({"village": village, "arm": np.array(ARMS)[village % 3]})
+    data["y"] = rng.normal(rng.normal(size=60)[village])
+    plan = policy("y ~ 1 | arm", data, cluster="village", test=data.village < 24)
+    held = data[plan.test_rows]
+    ols = smf.ols("y ~ 0 + arm", held).fit()
+    # Bell and McCaffrey's residuals: each cluster's, times the inverse root of its part of I - H.
+    projection = ols.model.pinv_wexog
+    influences = []
+    for rows in held.groupby("village").indices.values():
+        hat = ols.model.exog[rows] @ projection[:, rows]
+        residuals = np.linalg.solve(sqrtm(np.eye(len(rows)) - hat), ols.resid.iloc[rows])
+        influences.append(projection[:, rows] @ residuals)
+    values = plan.values.loc[["letter", "none", "visit"]]
+    assert values.estimate.tolist() == pytest.approx(ols.params.tolist())
+    assert values.std_error.tolist() == pytest.approx(np.linalg.norm(influences, axis=0))
 
 
 def test_the_gain_is_the_mean_difference_of_scores():
