@@ -13,6 +13,7 @@ from crsstat.cli.commands import main
 from crsstat.errors import AttritionWarning, DesignWarning, NewDataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+REFERENCE = Path(__file__).parents[1] / "reference"
 PANEL = {"panel": ("unit", "year")}
 
 
@@ -69,6 +70,17 @@ def test_mpdta_has_the_group_aggregate_of_did():
     np.testing.assert_allclose(fit.effects.iloc[:3, :2], expected, atol=5e-7)
 
 
+@pytest.mark.parametrize(
+    ("case", "weights", "excess"), [("plain", None, 1e-6), ("weighted", "w", 0.005)]
+)
+def test_every_group_has_the_group_aggregate_of_did(case, weights, excess):
+    did = pd.read_csv(REFERENCE / "staggered.csv", index_col=[0, 1]).loc[case]
+    effects = stated(REFERENCE / "staggered_data.csv", weights=weights).effects.loc[did.index]
+    np.testing.assert_allclose(effects.estimate, did.estimate, rtol=1e-6)
+    # A heavy unit pulls its mean towards itself, for which did makes no allowance.
+    assert (effects.std_error / did.std_error).between(1 - 1e-6, 1 + excess).all()
+
+
 def test_weighted_effects_are_means_of_two_by_two_comparisons():
     data = long(growth=0.5, early=True).assign(w=lambda d: 1 + d.unit % 3)
     expected = [by_cells(rows) for rows in (data[data.x > 0], data[data.x <= 0], data)]
@@ -120,6 +132,27 @@ def test_the_earlier_trend_is_a_regression_on_earlier_changes():
     np.testing.assert_allclose(
         [parts.estimate, parts.std_error], [ols.params.iloc[-1], ols.bse.iloc[-1]]
     )
+
+
+@pytest.mark.parametrize("cohorts", [3, 12])
+def test_the_difference_in_the_same_cohorts_is_a_regression_with_their_fixed_effects(cohorts):
+    rng = np.random.default_rng(0)
+    never = cohorts + 1
+    units = pd.DataFrame({"start": np.repeat([*range(1, never), *[never] * 4], 8)})
+    units["unit"] = units.index
+    units["x"] = np.resize([-1, 1], len(units))
+    units["change"] = rng.normal(units.start / 4 + (units.x > 0))
+    data = units.merge(pd.DataFrame({"year": range(never)}), how="cross")
+    data["t"] = 1 * (data.year >= data.start)
+    # The controls have no noise, so that all the error is the adopters'.
+    data["y"] = data.year / 3 + data.t * data.change
+    adopters = units[units.start < never]
+    ols = smf.ols("change ~ C(start) + I(1 * (x > 0))", adopters).fit(cov_type="HC1")
+    parts = stated(data).tidy("parts").set_index(["term", "group"])
+    difference = parts.loc["same_cohorts", "difference"]
+    assert difference.estimate == pytest.approx(ols.params.iloc[-1])
+    # As in did, the two groups' means cost no degrees of freedom. The cohorts' effects do.
+    assert difference.std_error == pytest.approx(ols.bse.iloc[-1] * np.sqrt(1 - 2 / ols.nobs))
 
 
 def test_a_trend_of_the_subgroups_adopters_is_doubted():
