@@ -1,8 +1,6 @@
-"""Survey strata, against R's survey 4.5 and against the textbook formula."""
+"""Survey strata, against R's survey and against the textbook formula."""
 
 import os
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +14,7 @@ from crsstat.cli import main
 from crsstat.errors import PrecisionWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+REFERENCE = Path(__file__).parents[1] / "reference"
 DESIGN = {"weights": "w", "cluster": "psu", "strata": "stratum"}
 # svyglm's errors for t in y ~ t, and for t:old in y ~ t * old and in a logit that adds race. Then
 # that logit's p-value on degf(design), under survey.lonely.psu = "adjust".
@@ -45,6 +44,38 @@ def test_nhanes_matches_survey(case):
     logit = crs("y ~ factor(race) | t", data, **options)
     assert logit.bse["gamma2"] == pytest.approx(gamma, rel=1e-5)
     assert logit.pvalues["gamma2"] == pytest.approx(p_value, rel=1e-3)
+
+
+def surveyed(case):
+    """A case's rows, the options that describe its design, and svyglm's figures."""
+    data = pd.read_csv(REFERENCE / "strata_data.csv")
+    if case == "thinned":
+        # A stratum with one unit, a unit with no outcomes, and one with nobody from the subgroup.
+        unit = 10 * data.stratum + data.psu
+        data = data.assign(y=data.y.mask(unit == 62), old=data.old * (unit != 71))[unit != 51]
+    options = {**DESIGN, "rules": "old == 1", "cluster": None if case == "rows" else "psu"}
+    return data, options, pd.read_csv(REFERENCE / "strata.csv", index_col=[0, 1]).loc[case]
+
+
+@pytest.mark.parametrize("case", SURVEY)
+def test_the_effects_match_svyglm(case):
+    data, options, survey = surveyed(case)
+    survey = survey.loc[["overall", "difference"]]
+    effects = crs("y ~ 1 | t", data, **options).effects.loc[survey.index]
+    np.testing.assert_allclose(effects.estimate, survey.estimate, rtol=1e-6)
+    np.testing.assert_allclose(effects.std_error, survey.std_error, rtol=1e-6)
+    margin = (effects.conf_high - effects.estimate) / effects.std_error
+    np.testing.assert_allclose(margin, stats.t.isf(0.025, survey.df), rtol=1e-4)
+
+
+@pytest.mark.parametrize("case", SURVEY)
+@pytest.mark.parametrize("factor", ["race", "state"])
+def test_a_logit_matches_svyglm_with_few_levels_or_fixed_effects(case, factor):
+    data, options, survey = surveyed(case)
+    fit = crs(f"y ~ factor({factor}) | t", data, **options)
+    assert fit.params["gamma2"] == pytest.approx(survey.estimate[factor], rel=1e-5)
+    assert fit.bse["gamma2"] == pytest.approx(survey.std_error[factor], rel=1e-5)
+    assert fit.pvalues["gamma2"] == pytest.approx(survey.p_value[factor], rel=1e-3)
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +153,7 @@ def states():
     level = rng.normal(size=24)[frame.state]
     frame["t"] = 1 * (rng.random(2880) < 0.5 + 0.2 * np.tanh(level))
     frame["y"] = level + frame.t * 4 * (frame.stratum % 2) + rng.normal(size=2880)
-    return frame.assign(high=1 * (frame.y > 1))
+    return frame
 
 
 def by_regression(data, formula, term):
@@ -151,22 +182,6 @@ def test_fixed_effects_keep_the_surveys_errors(states, weights, tmp_path):
         stats.t.isf(0.025, 48) * overall.std_error, rel=0.01
     )
     assert "Strata: stratum (48)" in " ".join(str(load(fit.save(tmp_path / "a.json"))).split())
-
-
-def test_a_logit_with_fixed_effects_matches_svyglm(states, tmp_path):
-    if not shutil.which("Rscript") or subprocess.call(["Rscript", "-e", "library(survey)"]):
-        pytest.skip("R's survey is not installed")
-    states.to_csv(tmp_path / "states.csv")
-    code = (
-        "s <- survey::svydesign(~psu, strata = ~stratum, weights = ~w, nest = TRUE, "
-        "data = read.csv('states.csv')); "
-        "m <- survey::svyglm(high ~ t * I(x > 0) + factor(state), s, family = quasibinomial); "
-        "cat(tail(coef(m), 1), tail(survey::SE(m), 1))"
-    )
-    theirs = subprocess.check_output(["Rscript", "-e", code], cwd=tmp_path).split()
-    fit = crs("high ~ factor(state) | t", states, rules="x > 0", **DESIGN)
-    ours = [fit.params["gamma2"], fit.bse["gamma2"]]
-    assert ours == pytest.approx(list(map(float, theirs)), rel=1e-4)
 
 
 def test_levels_of_few_assigned_units_give_the_errors_themselves(states):
