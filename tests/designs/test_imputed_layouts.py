@@ -1,8 +1,7 @@
 """Imputations as other programs save them give the figures of the list of completed frames."""
 
-import shutil
-import subprocess
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from crsstat import CRSError, CRSWarning, crs, frontier, load, policy, subgroups
 from crsstat.cli.commands import main
 
 pytestmark = pytest.mark.filterwarnings("error::crsstat.CRSWarning")
+REFERENCE = Path(__file__).parents[1] / "reference"
 N, M = 400, 3
 FORMULA = "y ~ age + income + job | t"
 
@@ -293,32 +293,19 @@ def test_an_imputed_factor_with_many_levels_is_an_ordinary_covariate(levels):
         fit_of([f.assign(job=(IDS // 4 + m * (IDS < 3)).astype(str)) for m, f in enumerate(FRAMES)])
 
 
-MICE_SCRIPT = """
-suppressMessages(library(mice))
-imp <- mice(read.csv("gaps.csv"), m = 4, method = "pmm", seed = 1, printFlag = FALSE)
-write.csv(complete(imp, "long", include = TRUE), "long.csv")
-saveRDS(complete(imp, "long"), "long.rds")
-mids2spss(imp, "long", path = ".", silent = TRUE)
-each <- sapply(complete(imp, "all"), function(d) {
-  welch <- t.test(y ~ I(1 - t), d[d$income > 50, ])
-  c(-diff(welch$estimate), welch$stderr^2)
-})
-pooled <- pool.scalar(each[1, ], each[2, ])
-cat(format(c(pooled$qbar, sqrt(pooled$t)), digits = 12))
-"""
-
-
-def test_mices_own_files_give_mices_pooled_effect(tmp_path):
-    needed = ["Rscript", "-e", "library(mice); library(haven)"]
-    if not shutil.which("Rscript") or subprocess.run(needed, capture_output=True).returncode:
-        pytest.skip("needs R's mice and haven")
-    ORIGINAL.drop(columns="job").to_csv(tmp_path / "gaps.csv", index=False)
-    script = ["Rscript", "-e", MICE_SCRIPT]
-    done = subprocess.run(script, cwd=tmp_path, capture_output=True, text=True, check=True)
-    for name in ("long.csv", "long.rds", "long.sav"):
-        inside = fit_of(tmp_path / name, "y ~ 1 | t").effects.loc["subgroup"]
-        expected = list(map(float, done.stdout.split()))
-        assert [inside.estimate, inside.std_error] == pytest.approx(expected, rel=1e-3)
+@pytest.mark.parametrize(
+    ("suffix", "reader"), [("csv", "pandas"), ("rds", "rdata"), ("sav", "pyreadstat")]
+)
+def test_mices_own_files_give_mices_pooled_effects(suffix, reader):
+    pytest.importorskip(reader)
+    mice = pd.read_csv(REFERENCE / "imputed.csv", index_col="group")
+    fit = fit_of(REFERENCE / f"imputed_data.{suffix}", "y ~ 1 | t")
+    effects = fit.effects.loc[mice.index]
+    np.testing.assert_allclose(effects.estimate, mice.estimate, rtol=1e-6)
+    np.testing.assert_allclose(effects.std_error, mice.std_error, rtol=1e-6)
+    df = fit.tidy("imputations").set_index("term").df
+    np.testing.assert_allclose(df[mice.index], mice.df, rtol=1e-3)
+    assert fit.nobs == 160
 
 
 def test_the_wide_style_is_named_and_the_line_in_its_warning_pools_it(listed):
