@@ -1,4 +1,4 @@
-"""Lee's bounds, against trimming by hand and the Job Corps figures."""
+"""Lee's bounds, against trimming by hand and in R, and the Job Corps figures."""
 
 import os
 from pathlib import Path
@@ -12,6 +12,7 @@ from crsstat.cli import main
 from crsstat.inference.trimming import Resampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+REFERENCE = Path(__file__).parents[1] / "reference"
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +51,12 @@ def test_job_corps():
     expected = [[0.01978, 0.24095], [-0.02907, 0.06795], [-0.01158, 0.13067], [-0.04817, 0.27002]]
     assert np.allclose(check.bounds[["low", "high"]], expected, atol=1e-5)
     assert 1 - check.table.at["overall", "treated_rate"] == pytest.approx(0.83737, abs=1e-5)
+
+
+def test_the_bounds_are_those_of_trimming_in_r():
+    expected = pd.read_csv(REFERENCE / "attrition.csv", index_col="group")
+    check = crs("y ~ 1 | t", REFERENCE / "attrition_data.csv", rules="age > 19").attrition()
+    np.testing.assert_allclose(check.bounds.loc[expected.index, ["low", "high"]], expected)
 
 
 @pytest.mark.parametrize("binary", [False, True])
