@@ -1,5 +1,7 @@
 """How the effect varies: against grf, statsmodels, brute force and planted truths."""
 
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -7,6 +9,8 @@ import pytest
 import statsmodels.api as sm
 from block_cases import blocked
 from design_cases import offered, panel, people, timed
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from crsstat import CRSError, crs, load
@@ -17,6 +21,7 @@ from crsstat.inference.variance import Variance
 from crsstat.methods.effect.trends import trends_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+REFERENCE = Path(__file__).parents[1] / "reference"
 PLAIN = "y ~ x + z | t"
 
 
@@ -61,6 +66,48 @@ def test_grfs_figures_for_the_welfare_experiment(studies):
     assert (spread.estimate, spread.conf_high) == pytest.approx((0.075, 0.115), abs=0.006)
     assert 0 < spread.conf_low < spread.estimate
     assert fit.heterogeneity().p_value < 0.01
+
+
+class FirstCovariate(RegressorMixin, BaseEstimator):
+    """Ranks by x in every fold, as grf was told to."""
+
+    def fit(self, features, target, sample_weight=None):
+        return self
+
+    def predict(self, features):
+        return features[:, 0]
+
+
+@pytest.fixture(scope="module")
+def grf():
+    """A trial, and grf's figures for it."""
+    data = pd.read_csv(REFERENCE / "heterogeneity_data.csv")
+    return data, pd.read_csv(REFERENCE / "heterogeneity.csv", index_col="what")
+
+
+def with_plain_scores(data, **options):
+    """A fit whose only outcome model is each arm's mean, like the one that grf was given."""
+    learner = DummyRegressor(strategy="constant", constant=0)
+    return crs(PLAIN, data, rules="", propensity=0.5, outcome_learner=learner, **options)
+
+
+def test_the_slopes_are_grfs_best_linear_projection(grf):
+    data, expected = grf
+    varies = with_plain_scores(data).heterogeneity(learner=FirstCovariate())
+    slopes = varies.slopes.loc[["x", "z"], ["estimate", "std_error"]]
+    np.testing.assert_allclose(slopes, expected.loc[["x", "z"]], rtol=1e-5)
+    # grf bootstraps its errors, and ranks all five fifths of the rows.
+    errors = expected.std_error[["AUTOC", "Qini"]] * np.sqrt(5 / 4)
+    np.testing.assert_allclose(varies.ranking.std_error, errors, rtol=0.1)
+
+
+def test_autoc_and_qini_are_grfs(grf):
+    data, expected = grf
+    # Clusters stay whole, so each of the five folds holds four copies, however they are dealt.
+    copies = pd.concat([data.assign(replicate=k) for k in range(20)], ignore_index=True)
+    varies = with_plain_scores(copies, cluster="replicate").heterogeneity(learner=FirstCovariate())
+    estimates = expected.estimate[["AUTOC of four copies", "Qini of four copies"]]
+    np.testing.assert_allclose(varies.ranking.estimate, estimates, rtol=1e-6)
 
 
 def test_autoc_and_qini_are_their_definitions_also_with_ties():
