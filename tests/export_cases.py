@@ -1,9 +1,7 @@
 """Awkward rules, and ways to run exports. Run this file to rewrite the inputs of exports.R."""
 
-import json
 import os
 import re
-import shutil
 import sqlite3
 import subprocess
 from contextlib import closing
@@ -12,14 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from crsstat import RuleSet
 from crsstat.rules import export
 
-needs_r = pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
-
 REFERENCE = Path(__file__).parent / "reference"
+RERUN = "R ran other code. Run this test with CRSSTAT_RERUN_R=1, where R has haven and readr."
 ODD = "odd `name` \\"
 TEXTS = ["O'Neil", 'say "hi"', "a\\b", "50% $x `y`", "Zoë 北京", "NA", "x'); DROP TABLE t;--"]
 
@@ -82,22 +78,36 @@ def check(found, rules, data):
         assert rows == each.mask(data).tolist(), each
 
 
-def in_r(rules, readers, folder):
-    """The rows that each rule selects, for each R expression that gives a data frame."""
-    (folder / "rules.R").write_text("".join(each.to_r() + "\n" for each in rules), "utf-8")
-    script = f"""
-        if (!all(c("haven", "readr") %in% rownames(installed.packages()))) quit(status = 77)
-        for (data in list({", ".join(readers)})) for (code in parse("rules.R", encoding = "UTF-8"))
-            cat("[", toString(as.integer(rep_len(eval(code, data), nrow(data)))), "]\\n")
-    """
-    (folder / "run.R").write_text(script, "utf-8")
+def run_r(code, readers, folder):
+    """R's answer to each line of code, with a column for each reader."""
+    (folder / "rules.R").write_text("\n".join(code) + "\n", "utf-8")
+    (folder / "readers.R").write_text("\n".join(readers) + "\n", "utf-8")
+    command = ["Rscript", REFERENCE / "selections.R"]
     place = os.environ | {"TZ": "Pacific/Auckland", "LC_ALL": "C.UTF-8"}
-    done = subprocess.run(["Rscript", "run.R"], cwd=folder, env=place, capture_output=True)
-    if done.returncode == 77:
-        pytest.skip("R lacks haven or readr")
-    assert done.returncode == 0, done.stderr.decode()
-    found = list(map(json.loads, done.stdout.splitlines()))
-    return [found[k * len(rules) : (k + 1) * len(rules)] for k in range(len(readers))]
+    lines = subprocess.check_output(command, cwd=folder, env=place, encoding="utf-8").splitlines()
+    answers = pd.DataFrame(np.reshape(lines, (len(readers), len(code))).T, columns=readers)
+    return answers.assign(code=code)
+
+
+def answers_of_r(name, rules, readers, folder):
+    """What R answered when it last ran, which holds only while the exported code is the same."""
+    path = REFERENCE / "selections" / f"{name}.csv.gz"
+    code = [rule_set.to_r() for rule_set in rules]
+    if os.environ.get("CRSSTAT_RERUN_R"):
+        # Without a time stamp, the file changes only when the code or the answers do.
+        compression = {"method": "gzip", "mtime": 0}
+        run_r(code, readers, folder).to_csv(path, index=False, compression=compression)
+    answers = pd.read_csv(path, dtype=str)
+    assert answers.pop("code").tolist() == code, RERUN
+    assert answers.columns.tolist() == readers, RERUN
+    return [answers[reader].tolist() for reader in readers]
+
+
+def check_r(name, rules, data, readers, folder):
+    """R selects the rules' rows, in the data frame that each reader makes of the folder's files."""
+    expected = ["".join(np.where(rule_set.mask(data), "y", "n")) for rule_set in rules]
+    for reader, answers in zip(readers, answers_of_r(name, rules, readers, folder), strict=True):
+        assert answers == expected, reader
 
 
 def in_database(rules, connection):

@@ -1,14 +1,13 @@
 """Code exported from a frame's fit selects its rows in the file, or warns that it may not."""
 
 import sqlite3
-import subprocess
 import warnings
 from contextlib import closing
 
 import numpy as np
 import pandas as pd
 import pytest
-from export_cases import check, exportable, in_database, in_r, in_sqlite, in_stata, needs_r
+from export_cases import answers_of_r, check, check_r, exportable, in_database, in_sqlite, in_stata
 
 from crsstat import CRSWarning, RuleSet, crs, load, read
 from crsstat.rules import export
@@ -50,11 +49,6 @@ def check_stata(rules, data, path):
     check([in_stata(each.to_stata(), path) for each in rules], rules, data)
 
 
-def check_r(rules, data, readers, folder):
-    for found in in_r(rules, readers, folder):
-        check(found, rules, data)
-
-
 CSV = {
     "kids": (["True", "False"], TRUTHS),
     "asked": (["true", "FALSE", "", "tRUE", "n/a", "False"], TRUTHS),
@@ -90,15 +84,13 @@ def test_sql_on_gaps_that_a_column_of_numbers_keeps_as_text(tmp_path, reader):
     check(in_database(rules, connection), rules, data)
 
 
-@needs_r
 def test_r_on_what_read_csv_read(csv):
     data = pd.read_csv(csv)
-    check_r(rules_on(data, CSV), data, CSV_READERS, csv.parent)
+    check_r("read_csv", rules_on(data, CSV), data, CSV_READERS, csv.parent)
     ages = rules_on(data, {"age": (None, [*around(45), *GAPS])})
-    check_r(ages, data, CSV_READERS[::2], csv.parent)
+    check_r("read_csv_ages", ages, data, CSV_READERS[::2], csv.parent)
 
 
-@needs_r
 def test_r_on_text_that_its_readers_take_for_something_else(tmp_path):
     columns = {
         "kids": (["True", "False"], unlike("True")),
@@ -107,17 +99,16 @@ def test_r_on_text_that_its_readers_take_for_something_else(tmp_path):
         "country": (["NA", "ZA", "BW"], unlike("NA", "ZA")),
     }
     (data := table(columns)).to_csv(tmp_path / "a.csv", index=False)
-    check_r(rules_on(data, columns), data, CSV_READERS, tmp_path)
+    check_r("mistaken_text", rules_on(data, columns), data, CSV_READERS, tmp_path)
 
 
-@needs_r
 @pytest.mark.parametrize("dtype", ["boolean", object])
 def test_booleans_in_the_files_that_pandas_writes(tmp_path, dtype):
     data = pd.DataFrame({"kids": pd.Series([True, False, None], dtype=dtype), "x": 1})
     data.to_csv(tmp_path / "a.csv", index=False)
     data.astype("boolean").to_stata(path := tmp_path / "a.dta", value_labels={"kids": {1: "Has"}})
     rules = [*rules_on(data, {"kids": (None, TRUTHS)}), RuleSet("kids != True")]
-    check_r(rules, data, [*CSV_READERS, DTA_READER], tmp_path)
+    check_r(f"booleans_as_{data.kids.dtype}", rules, data, [*CSV_READERS, DTA_READER], tmp_path)
     check_stata(rules, data, path)
 
 
@@ -194,13 +185,12 @@ def test_stata_on_dates_in_any_unit(periods):
     check_stata(rules_on(data, columns), data, path)
 
 
-@needs_r
 def test_r_on_dates_in_any_unit(periods):
     path, data, columns = periods
-    check_r(rules_on(data, columns), data, [DTA_READER], path.parent)
+    name = f"dates_from_{data.ty[0].year}"
+    check_r(name, rules_on(data, columns), data, [DTA_READER], path.parent)
 
 
-@needs_r
 def test_dates_that_pyreadstat_leaves_as_counts(tmp_path):
     days, path = 22_000.0 + np.arange(4), str(tmp_path / "a.dta")
     counts = pd.DataFrame({"day": days, "moment": days * 86_400_000, "month": days - 21_280})
@@ -209,7 +199,7 @@ def test_dates_that_pyreadstat_leaves_as_counts(tmp_path):
     data, _ = pyreadstat.read_dta(path, disable_datetime_conversion=True)
     rules = rules_on(data, {name: (None, around(counts[name][1])) for name in counts})
     check_stata(rules, data, path)
-    check_r(rules, data, [DTA_READER], tmp_path)
+    check_r("dates_as_counts", rules, data, [DTA_READER], tmp_path)
 
 
 def test_numbers_beyond_double_precision_warn():
@@ -225,7 +215,6 @@ def test_months_near_1960_could_be_days():
     assert exportable('born > "1970-01-01"', days).to_stata().count("cond(") == 1
 
 
-@needs_r
 @pytest.mark.filterwarnings("ignore:.*not fully labeled")
 @pytest.mark.parametrize("kind", ["dta", "sav"])
 def test_value_labels_that_became_a_categorical(tmp_path, kind):
@@ -235,7 +224,7 @@ def test_value_labels_that_became_a_categorical(tmp_path, kind):
     data = pd.read_stata(path) if kind == "dta" else pd.read_spss(path)
     rules = rules_on(data, {"trust": (None, [*unlike("low", "4"), 'in ["low", "high"]'])})
     raw = f'haven::read_{kind}("a.{kind}")'
-    check_r(rules, data, [raw, f"haven::as_factor({raw})"], tmp_path)
+    check_r(f"value_labels_{kind}", rules, data, [raw, f"haven::as_factor({raw})"], tmp_path)
     with pytest.warns(CRSWarning, match="'trust' is a categorical.*decode"):
         rules[0].to_stata()
 
@@ -275,14 +264,12 @@ def test_a_typed_boolean_that_is_unequal_passes_other_numbers():
     )
 
 
-@needs_r
-def test_r_stops_at_a_duration_that_it_read_as_text():
+def test_r_stops_at_a_duration_that_it_read_as_text(tmp_path):
     data = pd.DataFrame({"wait": pd.to_timedelta([1, 10], "D")})
-    code = exportable("wait > 7", data).to_r()
-
-    def run(column):
-        script = f"cat(with(data.frame(wait = {column}), {code}))"
-        return subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
-
-    assert run('as.difftime(c(1, 10), units = "days")').stdout == "FALSE TRUE"
-    assert "from text to a number of days" in run('c("1 days", "10 days")').stderr
+    readers = [
+        'data.frame(wait = as.difftime(c(1, 10), units = "days"))',
+        'data.frame(wait = c("1 days", "10 days"))',
+    ]
+    typed, text = answers_of_r("durations", [exportable("wait > 7", data)], readers, tmp_path)
+    assert typed == ["ny"]
+    assert text[0].startswith("Error:") and "from text to a number of days" in text[0]

@@ -1,12 +1,12 @@
 """R, SQL and `predict` select the fit's rows, however their reader types the file."""
 
-import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from export_cases import check, exportable, in_database, in_r, in_sqlite, needs_r
+from export_cases import check, check_r, exportable, in_database, in_sqlite
 
 from crsstat import CRSError, CRSWarning, RuleSet, crs, load, read
 from crsstat.errors import NewDataWarning
@@ -119,7 +119,6 @@ def test_sql_says_what_the_table_must_convert(text_file, name):
         rules.to_sql()
 
 
-@needs_r
 def test_r_on_a_text_file(text_file, tmp_path):
     data = text_file[1]
     rules = rules_on(data, PLAIN | DRESSED)
@@ -128,8 +127,7 @@ def test_r_on_a_text_file(text_file, tmp_path):
         'read.csv("a.csv", stringsAsFactors = TRUE)',
         'readr::read_csv("a.csv", show_col_types = FALSE)',
     ]
-    for found in in_r(rules, readers, tmp_path):
-        check(found, rules, data)
+    check_r("text_file", rules, data, readers, tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore:.*not fully labeled")
@@ -144,17 +142,14 @@ def test_sql_on_a_stata_file(stata_file):
     check(in_duckdb(rules, f"'{path}'"), rules, data)
 
 
-@needs_r
 def test_r_on_a_stata_file(stata_file, tmp_path):
     data = stata_file[1]
     periods = dict.fromkeys(PERIODS, (None, ['{} > "2020-01-01"', '{} == "2020-01-01"']))
     rules = rules_on(data, STORED | periods)
     readers = ['haven::read_dta("a.dta")', 'haven::as_factor(haven::read_dta("a.dta"))']
-    for found in in_r(rules, readers, tmp_path):
-        check(found, rules, data)
+    check_r("stata_file", rules, data, readers, tmp_path)
 
 
-@needs_r
 def test_r_on_labelled_kinds_of_missing(tmp_path):
     columns = {
         "age": (cycle(9.0, 50.0, 89.0, "d", "r"), SIZES),
@@ -172,13 +167,10 @@ def test_r_on_labelled_kinds_of_missing(tmp_path):
     )
     rules = rules_on(data := read(tmp_path / "a.dta"), columns)
     whole = 'haven::read_dta("a.dta")'
-    for found in in_r(
-        rules, [whole, f"transform({whole}, vote = haven::as_factor(vote))"], tmp_path
-    ):
-        check(found, rules, data)
+    readers = [whole, f"transform({whole}, vote = haven::as_factor(vote))"]
+    check_r("kinds_of_missing", rules, data, readers, tmp_path)
 
 
-@needs_r
 def test_r_on_an_spss_file(tmp_path):
     columns = {
         "sex": (cycle("m", "f", "x", ""), unlike("Male")),
@@ -195,10 +187,8 @@ def test_r_on_an_spss_file(tmp_path):
     )
     data = read(tmp_path / "a.sav", na_values={"sex": "Refused"})
     rules, kept = rules_on(data, columns), 'haven::read_sav("a.sav", user_na = TRUE)'
-    for found in in_r(
-        rules, ['haven::read_sav("a.sav")', kept, f"haven::as_factor({kept})"], tmp_path
-    ):
-        check(found, rules, data)
+    readers = ['haven::read_sav("a.sav")', kept, f"haven::as_factor({kept})"]
+    check_r("spss_file", rules, data, readers, tmp_path)
 
 
 def test_single_precision_whether_it_was_widened_or_written_out(tmp_path):
@@ -294,7 +284,6 @@ def test_a_batch_that_has_lost_a_difference_names_the_remedy(tmp_path):
         fit.predict(through_file(["None", "1"]))
 
 
-@needs_r
 @pytest.mark.parametrize("name", ["survey.rds", "later.rds"])
 def test_r_on_its_own_files(name, tmp_path):
     path = Path(__file__).parents[1] / "files" / name
@@ -304,4 +293,5 @@ def test_r_on_its_own_files(name, tmp_path):
     }
     data = read(path)
     rules = [exportable(text, data) for text in texts[name]]
-    check(in_r(rules, [f"readRDS({json.dumps(str(path))})"], tmp_path)[0], rules, data)
+    shutil.copy(path, tmp_path)
+    check_r(f"rds_{path.stem}", rules, data, [f'readRDS("{name}")'], tmp_path)
