@@ -118,7 +118,9 @@ def differences(before, after, place=""):
     """Each place at which two records differ."""
     if isinstance(before, dict) and isinstance(after, dict):
         for key in {**before, **after}:
-            yield from differences(before.get(key), after.get(key), f"{place} > {key}")
+            # A new field of a saved file is no change while it is empty.
+            if before.get(key) or after.get(key):
+                yield from differences(before.get(key), after.get(key), f"{place} > {key}")
     elif isinstance(before, list) and isinstance(after, list) and len(before) == len(after):
         for old, new in zip(before, after, strict=True):
             yield from differences(old, new, place)

@@ -425,7 +425,7 @@ def policy(
     learners = outcome_learner, propensity_learner
     runtime = Runtime(seed, n_jobs, progress)
     settings = arguments.read_settings(labelled, runtime, alpha, labels, learners)
-    options |= {"control": control, "test": test, "apart": True, "analysis": refusals.POLICY}
+    options |= {"control": control, "test": test, "every_arm": True, "analysis": refusals.POLICY}
     request = Request(formula, scope=caller_scope(), **options)
 
     opened = open_data(data, formula)
@@ -433,7 +433,7 @@ def policy(
     barred = arguments.read_protected(protected, frame)
     (member,) = prepare(opened, {"": replace(request, protected=barred)}, settings, test)
     sample = member.study.sample
-    assert sample.apart is not None
+    assert sample.arm_levels is not None
     costs = read_costs(
         cost,
         value,
@@ -441,7 +441,7 @@ def policy(
         data=frame,
         used=sample.used,
         population=sample.account.population,
-        arms=sample.apart,
+        arms=sample.arm_levels,
     )
     with one_thread():
         planner = Planner(member.analysed(), costs, barred)

@@ -36,7 +36,7 @@ def check_options(function: str, options: Iterable[str], *own: str) -> None:
         "formula",
         "test",
         "scope",
-        "apart",
+        "every_arm",
         "protected",
         "siblings",
         "rule_columns",

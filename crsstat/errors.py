@@ -9,7 +9,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from types import FrameType, ModuleType
@@ -48,6 +48,14 @@ class CRSWarning(UserWarning):
         return message if isinstance(message, Note) else Note(message, cls, plain)
 
 
+class Advice(NamedTuple):
+    """A `sentence` that names an `analysis`, and what to say `instead` where that is refused."""
+
+    analysis: str
+    sentence: str
+    instead: str
+
+
 @dataclass(frozen=True)
 class Note:
     """Whole sentences for the reader. Two notes with the same text are equal.
@@ -66,6 +74,8 @@ class Note:
         If it reports that the design's own check failed, the reason as a clause.
     on_gamma : str
         A further sentence for an output that prints γ.
+    advice : Advice, optional
+        What `Remarks` adds to the text.
     """
 
     text: str = ""
@@ -74,6 +84,7 @@ class Note:
     is_doubt: bool = field(default=False, compare=False)
     failure: str = field(default="", compare=False)
     on_gamma: str = field(default="", compare=False)
+    advice: Advice | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
         return self.text
@@ -85,6 +96,13 @@ class Note:
         """The same with some words before its text."""
         return replace(self, text=words + self.text)
 
+    def advised(self, refused: Collection[str]) -> Note:
+        """The same with its advice as the last sentence, but none for a `refused` analysis."""
+        if (advice := self.advice) is None:
+            return self
+        sentence = advice.instead if advice.analysis in refused else advice.sentence
+        return replace(self, text=f"{self.text} {sentence}", advice=None)
+
 
 class Remarks(NamedTuple):
     """Notes, sorted by where an output puts them."""
@@ -95,9 +113,9 @@ class Remarks(NamedTuple):
     failure: str
 
     @classmethod
-    def of(cls, notes: Iterable[Note | str]) -> Remarks:
+    def of(cls, notes: Iterable[Note | str], refused: Collection[str] = ()) -> Remarks:
         """Sort some notes, keeping their order. Bare text is a note without a warning."""
-        listed = [note if isinstance(note, Note) else Note(note) for note in notes]
+        listed = [n.advised(refused) if isinstance(n, Note) else Note(n) for n in notes]
         doubts = [note for note in listed if note.is_doubt]
         others = [note for note in listed if not note.is_doubt]
         plain = " ".join(doubt.plain or doubt.text for doubt in doubts)

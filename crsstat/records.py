@@ -69,6 +69,8 @@ class Wording:
         How many imputations are pooled. 0 for one set of data.
     assumes : str
         What makes the effects causal, in a few words. Blank if the assignment is known.
+    parts : tuple of (str, Part)
+        Any further lines of the header, with their headings.
     """
 
     estimand: str = "ATE"
@@ -89,6 +91,7 @@ class Wording:
     imputations: int = 0
     panel: Part | None = None
     assumes: str = field(default="", compare=False)
+    parts: tuple[tuple[str, Part], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -290,10 +293,14 @@ class AllRows:
 
 @dataclass(frozen=True)
 class Offer:
-    """A pick that gives everyone the same `chance` of treatment, at this `cost` for each."""
+    """A pick that gives everyone the same `chance` of treatment, at this `cost` for each.
+
+    Its design `allows_plans` unless `policy` refuses it.
+    """
 
     chance: float
     cost: float
+    allows_plans: bool = True
 
     @property
     def is_certain(self) -> bool:
@@ -428,6 +435,9 @@ class AttritionFindings:
     unassigned: dict[str, int] = field(default_factory=dict)
     # The kept rows that lack some of an index's items.
     partial: int = 0
+    # Whether an effect is divided by an exposure's, and whether it is on the treated.
+    is_ratio: bool = False
+    on_treated: bool = False
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,13 @@
 import numpy as np
 
 from crsstat.inference.arms import Arms, both_chances
+from crsstat.inference.score_set import ScoreSet
+from crsstat.inference.scores import Scores
 from crsstat.inference.variance import Variance
+
+
+def scores_of(*arguments, **given):
+    return ScoreSet((Scores(two_arms(*arguments, **given)),))
 
 
 def two_arms(outcome, treated, clusters=None, kind=Arms, blocks=None, **given):

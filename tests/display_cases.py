@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.designs.design import two_arm_wording
+from crsstat.errors import CRSWarning
 from crsstat.records import Counts, Description, Findings
 from crsstat.rules import Condition, RuleSet
 
@@ -84,6 +85,7 @@ def findings(
     notes = ("12 rows with a missing outcome were dropped.", "Standard errors are robust.")
     tables = effects, by_rule, coefficients
     levels = {"subgroup": 0.3104 * scale, "rest": 0.2249 * scale, "overall": 0.26 * scale}
+    warnings = tuple(map(CRSWarning.about, warnings))
     return Findings(
         description, counts, rules, *tables, "z", "z", notes, warnings, control_levels=levels
     )

@@ -13,6 +13,7 @@ from crsstat.analyses.training import training_of
 from crsstat.designs import refusals
 from crsstat.designs.design import Design
 from crsstat.designs.fitting import fit_nuisance, without_split
+from crsstat.designs.refusals import Refusal
 from crsstat.errors import CRSError, Note, warn
 from crsstat.inference.estimates import Estimate
 from crsstat.inference.score_set import ScoreSet
@@ -92,9 +93,15 @@ class Analysis:
         ]
 
     @property
-    def features(self) -> set[str]:
-        """What the table of refusals needs to know of the study."""
-        return {self.design.name, refusals.IMPUTATIONS if self.is_imputed else ""}
+    def refused(self) -> dict[str, Refusal]:
+        """The analyses that do not apply to this study, by name."""
+        features = {self.design.name, refusals.IMPUTATIONS if self.is_imputed else ""}
+        return {r.asked: r for r in refusals.REFUSALS[::-1] if r.given in features}
+
+    def require(self, analysis: str) -> None:
+        """Raise if the named analysis does not apply."""
+        if analysis in self.refused:
+            raise self.refused[analysis].error()
 
     def scores(self, rows: np.ndarray) -> ScoreSet:
         """The marked rows, ready to give the design's effect in any group of them."""

@@ -24,14 +24,13 @@ MARGIN = 1.0
 class LabelledMethod:
     """A method in a frontier, under the label that the table gives it.
 
-    `notes` and `warnings` are what the method said of its sweep.
+    `remarks` are what the method said of its sweep.
     """
 
     label: str
     method: Method
     limits: Limits
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str | Note, ...] = ()
+    remarks: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,8 @@ def remarks(
             *find_mistakes(study, analysis.nuisance, blocks),
             *(note for note in of_design if note not in miscoded),
             *last,
-        ]
+        ],
+        analysis.refused,
     )
 
 

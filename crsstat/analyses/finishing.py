@@ -16,7 +16,7 @@ from crsstat.inference.estimates import effect_table
 from crsstat.inference.model import Model
 from crsstat.inference.selection import Allowance, NullScores
 from crsstat.methods.effect.method import variation_without_search
-from crsstat.methods.protocol import Search, TestedSearch
+from crsstat.methods.protocol import Search, TestedSearch, warning_fields
 from crsstat.records import PRE_SPECIFIED, AllRows, Findings, SearchTest, Variation
 from crsstat.rules import RuleSet, simplify
 
@@ -119,7 +119,7 @@ def refusal(split: Analysis) -> str:
 
 def _as_kept(search: Search) -> Search:
     """The search without the parts that have gone into the findings."""
-    return replace(search, certainty=None, retest=None, warnings=tuple(map(str, search.warnings)))
+    return replace(search, certainty=None, retest=None)
 
 
 def _retested(split: Analysis, search: Search) -> TestedSearch | None:
@@ -155,7 +155,7 @@ def _on_all_rows(split: Analysis, findings: Findings, tested: TestedSearch | Non
 def _search_and_test(analysis: Analysis) -> TestedSearch:
     settings = analysis.settings
     if not analysis.study.covariates:
-        nothing = Search(RuleSet(), warnings=(pipeline.NO_COVARIATES,), p_value=np.nan)
+        nothing = Search(RuleSet(), p_value=np.nan, **warning_fields([pipeline.NO_COVARIATES]))
         return TestedSearch(nothing, lambda _: Allowance(NullScores(), 0.0, np.inf), ())
     training = analysis.training()
     return settings.method.find_and_test(

@@ -18,7 +18,7 @@ from crsstat.inference.estimates import Estimate, groups_of
 from crsstat.inference.mean_ratios import as_ratios, log_ratio
 from crsstat.inference.model import Model
 from crsstat.inference.selection import Allowance
-from crsstat.methods.protocol import Search, Training
+from crsstat.methods.protocol import Search, Training, remarks_of, warning_fields
 from crsstat.mistakes.attrition import across_rules
 from crsstat.mistakes.items import on_uneven_items
 from crsstat.mistakes.undecided import on_undecided
@@ -55,7 +55,7 @@ def find_rules(analysis: Analysis, training: Training | None = None) -> Search:
     if settings.given is not None:
         return Search(settings.given)
     if not analysis.study.covariates:
-        return Search(RuleSet(), warnings=(NO_COVARIATES,))
+        return Search(RuleSet(), **warning_fields([NO_COVARIATES]))
     training = analysis.training() if training is None else training
     search = settings.method.find(training, settings.limits, settings.runtime)
     return _unless_weak(
@@ -178,8 +178,7 @@ def infer(analysis: Analysis, search: Search, tables: Tables) -> tuple[Findings,
     )
     named = {"the subgroup": rules} if rules else {}
     doubts = list(analysis.design.doubts(analysis.nuisance, named, settings.alpha)) if rules else []
-    last: list[Note | str] = [*notes.on_pooling(findings), *search.notes]
-    last += map(CRSWarning.about, search.warnings)
+    last = [*map(Note, notes.on_pooling(findings)), *remarks_of(search)]
     last += on_uneven_items(study.sample, rules)
     if settings.given is not None:
         # A search can itself part the rows that lack a value from the others.

@@ -53,8 +53,8 @@ class Planner:
 
     @property
     def _levels(self) -> tuple[Value, ...]:
-        assert self.analysis.study.sample.apart is not None
-        return self.analysis.study.sample.apart.levels
+        assert self.analysis.study.sample.arm_levels is not None
+        return self.analysis.study.sample.arm_levels.levels
 
     @cached_property
     def _train(self) -> np.ndarray:

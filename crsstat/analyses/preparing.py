@@ -107,7 +107,7 @@ def prepare(
             else:
                 test_rows, detailed = judge_given(origins, test, design, opened.frames[0], detailed)
             validation_rows = _validation_rows(design, validation, test_rows, settings.runtime)
-            is_plan = design.sample.apart is not None
+            is_plan = design.sample.arm_levels is not None
             if is_plan:
                 check_arms(design.sample, test_rows)
             study = plan_study(
@@ -184,15 +184,17 @@ def _by_arm(
     # The whole needs to know only that no propensity is to be learned.
     known = given if by_arm or given is None else 1 / (len(arms) + 1)
     try:
-        whole: Design | None = read_designs(data, replace(request, apart=True, propensity=known))[0]
+        whole: Design | None = read_designs(
+            data, replace(request, every_arm=True, propensity=known)
+        )[0]
     except CRSError:
         # No block need hold every arm. Any other fault is named again by the arm that has it.
         if by_arm:
             raise
         whole = None
-    if by_arm and whole is not None and whole.sample.apart is not None:
+    if by_arm and whole is not None and whole.sample.arm_levels is not None:
         chances = np.full((len(data[0]), len(arms) + 1), np.nan)
-        chances[whole.sample.used] = whole.sample.apart.chances
+        chances[whole.sample.used] = whole.sample.arm_levels.chances
     questions = []
     for arm, level in enumerate(arms, start=1):
         key = (outcome, level) if outcome else level

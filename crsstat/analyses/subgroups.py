@@ -78,7 +78,7 @@ def _with_adjusted(
     losses = across_groups(analysis.study.sample.assigned, named, starred)
     claimed = {name: named[name] for name in starred}
     doubts = analysis.design.doubts(analysis.nuisance, claimed, found.description.alpha)
-    said = Remarks.of([*losses, *doubts, *found.table_warnings])
+    said = Remarks.of([*losses, *doubts, *found.table_warnings], analysis.refused)
     return replace(
         found,
         difference=found.difference.assign(p_adjusted=p_adjusted),

@@ -103,7 +103,7 @@ class Sensitivity(Check):
 def assess_sensitivity(analysis: Analysis, fit: Findings, benchmarks: Any) -> Sensitivity:
     """Bound the bias on the test rows, and refit without each benchmark covariate."""
     study = analysis.study
-    refusals.refuse({refusals.SENSITIVITY, *analysis.features})
+    analysis.require(refusals.SENSITIVITY)
     test = analysis.test.arms
     omitted = _strongest(study) if benchmarks is None else _named(benchmarks, study)
     (selected,) = analysis.selected(fit.rules, study.test)

@@ -80,11 +80,11 @@ def _matrix(design: Design, study: Study) -> Matrix:
 
 def _chances(sample: Sample, against_control: np.ndarray | None) -> np.ndarray:
     """Each arm's chance: as it is known, or from its modelled chance beside the control alone."""
-    if against_control is not None and sample.apart is not None:
+    if against_control is not None and sample.arm_levels is not None:
         return np.asarray(softmax(log_odds(against_control), axis=1))
     if against_control is not None:
         return both_chances(against_control[:, 0])
-    if sample.apart is not None and sample.apart.chances is not None:
-        return sample.apart.chances.clip(1e-12)
+    if sample.arm_levels is not None and sample.arm_levels.chances is not None:
+        return sample.arm_levels.chances.clip(1e-12)
     assert sample.propensity is not None
     return both_chances(sample.propensity)

@@ -55,7 +55,7 @@ def _holding_treated(groups: RuleSet, sample: Sample, rows: np.ndarray) -> RuleS
 
 def with_overlap(assignment: Assignment, study: Study, learned: Nuisance) -> Nuisance:
     """The predictions with what the assignment tells in each part, and who then has overlap."""
-    if assignment.sample.apart is not None:
+    if assignment.sample.arm_levels is not None:
         return _among_several_arms(assignment, study, learned)
     nuisance = assignment.completed(study, learned)
     low, high = nuisance.bounds
@@ -105,7 +105,7 @@ def on_overlap(assignment: Assignment, study: Study, nuisance: Nuisance) -> Iter
     comparable = assignment.comparable(study, np.ones(len(sample), dtype=bool))
     if not (lacking := int((comparable & ~nuisance.has_overlap).sum())):
         return
-    if sample.apart is not None:
+    if sample.arm_levels is not None:
         where = f"where {nuisance.one_arm}" if nuisance.one_arm else "for them"
         yield DesignWarning.about(
             f"No overlap in {count(lacking, 'row')} of {len(sample):,}: some arm was out of reach "

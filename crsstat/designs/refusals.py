@@ -45,11 +45,11 @@ class Refusal(NamedTuple):
 
 
 _OWN_EFFECT = "Each defines the effect in its own way.", "Keep one."
-_ONLY_TREATED = "It gives the effect only on the treated, and a plan needs it for everyone."
+_ONLY_TREATED = "A plan needs the effect on those who were not treated too."
 
 REFUSALS = (
-    Refusal(INSTRUMENT, DURATION, *_OWN_EFFECT),
-    Refusal(INSTRUMENT, TREATED, *_OWN_EFFECT),
+    Refusal(DURATION, INSTRUMENT, *_OWN_EFFECT),
+    Refusal(TREATED, INSTRUMENT, *_OWN_EFFECT),
     Refusal(DURATION, TREATED, *_OWN_EFFECT),
     Refusal(PANEL, INSTRUMENT, *_OWN_EFFECT),
     Refusal(PANEL, DURATION, "A duration has no value before treatment.", "Keep one."),

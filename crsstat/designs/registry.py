@@ -15,7 +15,7 @@ from crsstat.designs.instrument import Instrument
 from crsstat.designs.panel.design import Staggered
 from crsstat.designs.treated import OnTreated
 from crsstat.errors import CRSError
-from crsstat.formula.parts import index_items, split_formula
+from crsstat.formula.parts import EVENT, index_items, split_formula
 from crsstat.study.imputations import check_alike
 from crsstat.study.sample import Request, Sample
 from crsstat.study.split import is_zero
@@ -42,12 +42,12 @@ def read_designs(frames: Sequence[pd.DataFrame], request: Request) -> tuple[Desi
 def design_asked(request: Request, imputations: int = 1) -> type[Design]:
     """The kind of design that a call asks for, unless it asks for something that is refused."""
     kinds = [kind for kind in DESIGNS if kind.is_asked(request)]
-    outcome = split_formula(request.formula)[1]["outcome"]
-    is_index = index_items(outcome) is not None
+    roles = split_formula(request.formula)[1]
+    is_index = EVENT not in roles and index_items(roles["outcome"]) is not None
     asked = {
         refusals.IMPUTATIONS: imputations > 1,
         refusals.INDEX: is_index,
-        refusals.DURATION: is_index and "Surv(" in outcome,
+        refusals.DURATION: is_index and "Surv(" in roles["outcome"],
         refusals.BLOCKS: request.blocks is not None,
         refusals.STRATA: request.strata is not None,
         refusals.PROPENSITY: request.propensity is not None,

@@ -153,6 +153,7 @@ def design_facts(asked: Description) -> list[tuple[str, str]]:
         "Strata": named(wording.strata),
         "Imputations": str(wording.imputations or ""),
         "Panel": named(wording.panel),
+        **{heading: named(part) for heading, part in wording.parts},
     }
     return [(heading, value) for heading, value in facts.items() if value]
 

@@ -144,9 +144,9 @@ class Arms:
 
     def reference(self, estimates: Sequence[Estimate]) -> str:
         """The distribution behind a table of these estimates: "t" or "z"."""
-        is_grouped = self.units is not None or self.variance.strata is not None
-        has_few_df = any(e.df < NORMAL_DF or e.noise.imputations for e in estimates)
-        return "t" if is_grouped or has_few_df else "z"
+        if self.units is not None or self.variance.strata is not None:
+            return "t"
+        return "t" if any(e.noise.imputations or e.df < NORMAL_DF for e in estimates) else "z"
 
     @cached_property
     def contrast(self) -> Contrast:

@@ -67,6 +67,10 @@ class Scores:
             ".score": arms.row_scores(selected),
         }
 
+    def ranked_outcome(self, selected: np.ndarray) -> np.ndarray:
+        """The values that bounds trim. Their difference between a group's arms is its effect."""
+        return self.arms.outcome
+
     def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Note]:
         """Warnings that the named group is too thin. `row` is the word for one of its rows."""
         return on_thin_group(self.arms_for(selected), selected, name, row)

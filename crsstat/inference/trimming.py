@@ -2,49 +2,73 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from crsstat.inference.contrast import STRONG_F
 from crsstat.inference.estimates import critical_value
 
-# What `Trimmed.figures` gives, in order.
-FIGURES = ("low", "high", "control_rate", "treated_rate", "always_seen")
+_BATCH_CELLS = 2**20
+
+
+class Figures(NamedTuple):
+    """The bounds, the arms' rates of loss, and the weight of those who are seen in either arm.
+
+    The last axis is the bootstrap's draws, of which the first is the study itself.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    control_rate: np.ndarray
+    treated_rate: np.ndarray
+    always_seen: np.ndarray
 
 
 @dataclass(frozen=True)
 class Trimmed:
-    """Assigned rows, whose `outcome` is NaN if it was lost.
+    """A group's `members` among the n assigned rows, some of which were `lost` (Lee 2009).
 
-    The `counted` rows give the rates of loss, and the `judged` ones the outcomes.
+    If arm k keeps a share qₖ of its rows, then min(q) / qₖ of those would be seen in either arm.
+    Their mean lies between that of the arm's lowest such share and that of its highest. The
+    `counted` rows give the shares, and those whose `outcome` is not NaN give the means.
     """
 
     outcome: np.ndarray
     treated: np.ndarray
+    members: np.ndarray
+    lost: np.ndarray
     counted: np.ndarray
-    judged: np.ndarray
 
     @cached_property
-    def _ranked(self) -> np.ndarray:
-        rows = np.flatnonzero(self.judged & ~np.isnan(self.outcome))
-        return rows[np.argsort(self.outcome[rows], kind="stable")]
+    def _by_arm(self) -> list[np.ndarray]:
+        return [self.members & ~self.treated, self.members & self.treated]
 
-    def figures(self, members: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """A row for each of the members' `FIGURES`, and a column for each row of `weights`."""
-        arms, lost = (members & ~self.treated, members & self.treated), np.isnan(self.outcome)
-        sizes = np.array([weights @ (arm & self.counted) for arm in arms])
+    @cached_property
+    def _ranked(self) -> list[np.ndarray]:
+        by_arm = (np.flatnonzero(rows & ~np.isnan(self.outcome)) for rows in self._by_arm)
+        return [rows[np.argsort(self.outcome[rows], kind="stable")] for rows in by_arm]
+
+    def figures(self, weights: np.ndarray) -> Figures:
+        """The figures in each draw, from `weights` that are draws by rows."""
+        sizes = np.array([weights @ (rows & self.counted) for rows in self._by_arm])
+        losses = np.array([weights @ (rows & self.counted & self.lost) for rows in self._by_arm])
         with np.errstate(divide="ignore", invalid="ignore"):
-            rates = np.array([weights @ (arm & self.counted & lost) for arm in arms]) / sizes
-            always = 1 - rates.max(axis=0)
-            control, treated = (
-                self._extreme_means(self._ranked[arm[self._ranked]], weights, always / (1 - rate))
-                for arm, rate in zip(arms, rates, strict=True)
-            )
-        ends = treated[0] - control[1], treated[1] - control[0]
-        return np.array([*ends, *rates, always * sizes.mean(axis=0)])
+            rates = losses / sizes
+            low, high = self._bounds(weights, 1 - rates)
+        return Figures(low, high, rates[0], rates[1], (1 - rates.max(axis=0)) * sizes.mean(axis=0))
+
+    def _bounds(self, weights: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        control, treated = (
+            self._extreme_means(ranked, weights, kept.min(axis=0) / share)
+            for ranked, share in zip(self._ranked, kept, strict=True)
+        )
+        return treated[0] - control[1], treated[1] - control[0]
 
     def _extreme_means(
         self, ranked: np.ndarray, weights: np.ndarray, share: np.ndarray
@@ -53,11 +77,13 @@ class Trimmed:
 
         The row at the edge counts in part. A quantile would keep or drop all its ties.
         """
-        values, own = self.outcome[ranked], weights[:, ranked]
-        total = own.sum(axis=1)
-        kept, below = share * total, own.cumsum(axis=1) - own
-        lowest = np.clip(kept[:, None] - below, 0, own)
-        highest = own - np.clip((total - kept)[:, None] - below, 0, own)
+        values = self.outcome[ranked]
+        weights = weights[:, ranked]
+        total = weights.sum(axis=1)
+        kept = share * total
+        below = weights.cumsum(axis=1) - weights
+        lowest = np.clip(kept[:, None] - below, 0, weights)
+        highest = weights - np.clip((total - kept)[:, None] - below, 0, weights)
         return lowest @ values / kept, highest @ values / kept
 
 
@@ -68,6 +94,13 @@ class Resampler:
     units: np.ndarray
     groups: np.ndarray
     sizes: np.ndarray
+
+    def batches(self, draws: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """The `multipliers` of the study itself, and then those of a few draws at a time."""
+        yield np.ones((1, len(self.units)))
+        step = int(np.clip(_BATCH_CELLS // len(self.units), 1, draws))
+        for done in range(0, draws, step):
+            yield self.multipliers(min(step, draws - done), rng)
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """How much each row counts in each draw, as a row.
@@ -85,6 +118,22 @@ class Resampler:
         found = times[:, places.to_numpy()] * (own / np.maximum(own - 1, 1))
         found[:, own == 1] = 2 * rng.integers(2, size=(draws, int((own == 1).sum())))
         return np.asarray(found[:, self.units])
+
+
+def bootstrap_errors(values: np.ndarray) -> np.ndarray:
+    """Each row's spread over the draws in which it exists. The first column is the study."""
+    return pd.DataFrame(values[:, 1:]).std(axis=1).to_numpy()
+
+
+def divided(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """Bounds on a ratio, from those on its two parts. All are ends by groups by draws.
+
+    They are NaN for a group whose `bottom` is not clearly on one side of zero.
+    """
+    errors = np.array([bootstrap_errors(end) for end in bottom])
+    signs = np.sign(bottom[..., 0]) * (bottom[..., 0] ** 2 > STRONG_F * errors**2)
+    ratios = top[:, None] / np.where((signs.prod(axis=0) > 0)[:, None], bottom, np.nan)
+    return np.array([ratios.min(axis=(0, 1)), ratios.max(axis=(0, 1))])
 
 
 def critical_for_bounds(width: float, error: float, df: float, alpha: float) -> float:

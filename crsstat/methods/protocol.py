@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import SimpleNamespace
@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from crsstat.errors import CRSError, Note, check_integer, check_number
+from crsstat.errors import CRSError, CRSWarning, Note, check_integer, check_number
 from crsstat.inference.arms import Arms, both_chances
 from crsstat.inference.contrast import Contrast, stacked
 from crsstat.inference.selection import Allowance
@@ -160,6 +160,8 @@ class Search:
         How sure the rules are, which `Result.certainty` presents.
     retest : callable, optional
         Given all rows, it makes the default method's trial of this search. No result keeps it.
+    plain : dict
+        For any of the warnings, what page one of a brief says instead.
     """
 
     rules: RuleSet
@@ -171,11 +173,12 @@ class Search:
     coefficients: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
     path: tuple[RuleSet, ...] = field(default=(), repr=False)
     notes: tuple[str, ...] = ()
-    warnings: tuple[str | Note, ...] = ()
+    warnings: tuple[str, ...] = ()
     p_value: float = float("nan")
     best: RuleSet = field(default_factory=RuleSet)
     certainty: CertaintyFindings | None = field(default=None, repr=False, compare=False)
     retest: Callable[[Training], Any] | None = field(default=None, repr=False, compare=False)
+    plain: dict[str, str | None] = field(default_factory=dict, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
@@ -199,7 +202,20 @@ class Sweep:
 
     rule_sets: list[RuleSet]
     notes: tuple[str, ...] = ()
-    warnings: tuple[str | Note, ...] = ()
+    warnings: tuple[str, ...] = ()
+    plain: dict[str, str | None] = field(default_factory=dict, repr=False, compare=False)
+
+
+def warning_fields(warnings: Iterable[Note]) -> dict[str, Any]:
+    """Notes as the `warnings` and `plain` of a search or a sweep, which users read as text."""
+    plain = {warning.text: warning.plain for warning in warnings}
+    return {"warnings": tuple(plain), "plain": plain}
+
+
+def remarks_of(search: Search | Sweep) -> list[Note]:
+    """What a method says of its work, as notes again."""
+    warnings = [CRSWarning.about(text, search.plain.get(text)) for text in search.warnings]
+    return [*map(Note, search.notes), *warnings]
 
 
 class Method(ABC):

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from crsstat.errors import AttritionWarning, Note
+from crsstat.errors import Advice, AttritionWarning, Note
 from crsstat.mistakes.evidence import ArmContrast, critical_z, ranges, strata_of
 from crsstat.nuisance.within import demeaned
 from crsstat.rules import RuleSet
@@ -14,7 +14,11 @@ from crsstat.study.account import Account
 from crsstat.study.assigned import Assigned
 from crsstat.study.sample import Sample
 
-_REMEDY = "Find out why they are missing, and bound a fit's effects with fit.attrition()."
+_REMEDY = Advice(
+    "attrition()",
+    "Find out why they are missing, and bound a fit's effects with fit.attrition().",
+    instead="Find out why they are missing.",
+)
 _LOST = "Information is missing at different rates for {arms}, which can distort every figure."
 # Groups that are not claimed to differ share a quarter of the chance of a false alarm.
 _UNCLAIMED = 4
@@ -54,10 +58,12 @@ def _differs_by_arm(assigned: Assigned) -> bool:
 def on_attrition(assigned: Assigned | None) -> Iterator[Note]:
     """A warning when the arms' losses differ by more than chance."""
     if assigned is not None and _differs_by_arm(assigned):
-        yield AttritionWarning.about(
+        yield Note(
             f"Attrition differs by arm: missing values remove {_by_arm(assigned)}. Those who "
-            f"remain may not be comparable, which biases every effect. {_REMEDY}",
+            "remain may not be comparable, which biases every effect.",
+            AttritionWarning,
             plain=_LOST,
+            advice=_REMEDY,
         )
 
 
@@ -135,9 +141,11 @@ def _on_uneven(assigned: Assigned, name: str, rules: RuleSet) -> Note:
         for side in (inside, ~inside)
         for arm in (assigned.treated, ~assigned.treated)
     )
-    return AttritionWarning.about(
+    return Note(
         f"Attrition differs across {name}: missing values remove {treated:.1%} of its treated "
         f"rows and {control:.1%} of its controls, against {other_treated:.1%} and "
-        f"{other_control:.1%} in the rest. That alone can make the effects differ. {_REMEDY}",
+        f"{other_control:.1%} in the rest. That alone can make the effects differ.",
+        AttritionWarning,
         plain=_unevenly(name),
+        advice=_REMEDY,
     )

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from crsstat.errors import AttritionWarning, DataWarning, Note, listing
+from crsstat.errors import Advice, AttritionWarning, DataWarning, Note, listing
 from crsstat.mistakes.evidence import ArmContrast, critical_z, given_covariates
 from crsstat.rules import RuleSet
 from crsstat.study.sample import Sample
@@ -61,12 +61,18 @@ def on_lost_items(
     for name, lacking in gaps.items():
         # Stricter than the others, since the loss of whole rows is tested too.
         if abs(contrast.test(lacking.to_numpy(float))[0]) > critical_z(2 * gaps.shape[1]):
-            yield AttritionWarning.about(
+            yield Note(
                 f"The item {name!r} is missing in {lacking[sample.treated].mean():.1%} of the "
                 f"treated and {lacking[~sample.treated].mean():.1%} of the controls, which can "
-                "bias the index. Leave it out, or fit without min_items= and call attrition().",
+                "bias the index.",
+                AttritionWarning,
                 plain="Part of the outcome is missing at different rates for {arms}, which can "
                 "distort every figure.",
+                advice=Advice(
+                    "attrition()",
+                    "Leave it out, or fit without min_items= and call attrition().",
+                    instead="Leave it out.",
+                ),
             )
             return
 

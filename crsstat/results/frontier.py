@@ -22,10 +22,11 @@ from crsstat.analyses.candidates import (
 )
 from crsstat.analyses.describing import count_rows, describe, remarks
 from crsstat.analyses.finishing import Fit
-from crsstat.errors import CRSError, CRSWarning, Note, check_choice, check_number
+from crsstat.designs import refusals
+from crsstat.errors import CRSError, CRSWarning, Note, Remarks, check_choice, check_number
 from crsstat.inference import estimates
 from crsstat.inference.area import AREA_RANGE, frontier_area
-from crsstat.methods.protocol import Search, Sweep, Training
+from crsstat.methods.protocol import Search, Sweep, Training, remarks_of, warning_fields
 from crsstat.parallel import Runtime, one_thread
 from crsstat.records import FrontierFindings, Offer
 from crsstat.results.frontier_tables import FrontierTables
@@ -79,10 +80,9 @@ def trace_frontier(
     judged = {}
     said: list[Note] = []
     for labelled, sweep in zip(compared, sweeps, strict=True):
-        labelled = replace(labelled, notes=sweep.notes, warnings=sweep.warnings)
+        labelled = replace(labelled, remarks=tuple(remarks_of(sweep)))
         judged[labelled.label] = judge(analysis, labelled, sweep.rule_sets)
-        of_sweep = [*map(Note, sweep.notes), *map(CRSWarning.about, sweep.warnings)]
-        said += [note.prefixed(f"{labelled.label}: ") for note in of_sweep]
+        said += [note.prefixed(f"{labelled.label}: ") for note in labelled.remarks]
     result = Frontier(analysis, judged, data, said)
     analysis.settings.raise_warnings(result._findings.warnings)
     return result
@@ -175,9 +175,8 @@ class Frontier(FrontierTables):
             analysis = replace(analysis, settings=settings)
             if not math.isclose(chosen.odds_ratio, 1):
                 reason += f" With the dropped rows, it covers {chosen.support:.1%} of everyone."
-            search = Search(
-                chosen.rules, notes=(reason, *labelled.notes), warnings=labelled.warnings
-            )
+            said = Remarks.of([reason, *labelled.remarks])
+            search = Search(chosen.rules, notes=said.notes, **warning_fields(said.warnings))
         with one_thread():
             fit = finishing.finish(analysis, search)
             if isinstance(chosen, Offer):
@@ -187,7 +186,8 @@ class Frontier(FrontierTables):
     def _worth_most(
         self, options: list[Candidate], budget: float | None, cost: float | None
     ) -> tuple[Candidate | Offer | None, str]:
-        offer = Offer(1.0 if budget is None else float(budget), float(cost or 0))
+        allows_plans = refusals.POLICY not in self._analysis.refused
+        offer = Offer(1.0 if budget is None else float(budget), float(cost or 0), allows_plans)
         with one_thread():
             benefit, error = overall_benefit(self._analysis)
         repays = offer.chance > 0 and benefit > offer.cost

@@ -68,7 +68,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "joint": (Joint, "members p_value p_adjusted difference"),
     "items": (ItemEffects, "table rows joint rough"),
     "wald": (WaldTest, "statistic df df_resid p_value"),
-    "offer": (Offer, "chance cost"),
+    "offer": (Offer, "chance cost allows_plans"),
     "plan": (
         PlanFindings,
         "description counts arms rules chances untargeted lines values gain effect spend against "
@@ -89,7 +89,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "wording": (
         Wording,
         "estimand scope measure estimator caveat assumptions references instrument event blocks "
-        "horizon raw plain_caveat strata imputations panel assumes",
+        "horizon raw plain_caveat strata imputations panel assumes parts",
     ),
     "part": (Part, "column detail"),
     "breakdown": (Breakdown, "title headings estimates errors note shares"),

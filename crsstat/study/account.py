@@ -25,7 +25,7 @@ class Account:
 
     `reasons` marks the rows to which each reason applies. `frame` holds the columns that rules may
     read. The `arms` count from 0 for the control. They, the `clusters` and the `blocks` are -1
-    where they are not known, and the `weights` and the `propensity` are NaN.
+    where they are not known, and the `weights`, the `propensity` and `test=`'s `marks` are NaN.
     """
 
     reasons: dict[str, np.ndarray]
@@ -36,6 +36,7 @@ class Account:
     blocks: np.ndarray | None = None
     strata: Strata | None = None
     propensity: np.ndarray | None = None
+    marks: np.ndarray | None = None
 
     def having(self, *reasons: str) -> np.ndarray:
         """Marks the rows to which any of these reasons applies."""
@@ -102,13 +103,20 @@ class Account:
         lacking = ("missing treatment", "missing weight")
         return by_first_reason({reason: self.having(reason) & rows for reason in lacking})
 
-    @cached_property
+    @property
     def assigned(self) -> Assigned | None:
         """The arms before any row was lost. None if they lost none."""
+        return self.in_arms if self._has_losses else None
+
+    @cached_property
+    def _has_losses(self) -> bool:
+        return bool((self._is_assigned & ~self._kept).any())
+
+    @cached_property
+    def in_arms(self) -> Assigned:
+        """All the rows that are known to be in an arm, lost or not."""
         rows = self._is_assigned
         lost = rows & ~self._kept
-        if not lost.any():
-            return None
         frame, borrowed = with_borrowed(self.frame, self.arms, lost, self._kept, self.weights)
         return placed(
             Assigned(

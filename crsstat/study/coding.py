@@ -25,7 +25,7 @@ class SeveralArmsError(CRSError):
 
 
 @dataclass(frozen=True)
-class Arms:
+class CodedArms:
     """The levels of the treatment that are compared. The treated ones may be kept `apart`."""
 
     treated_levels: list[Value]
@@ -42,7 +42,9 @@ class Arms:
         return np.array([*by_level, -1])[column.cat.codes.to_numpy()]
 
 
-def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: str = "") -> Arms:
+def code_arms(
+    column: pd.Series, name: str, treated: Any, control: Any, hint: str = ""
+) -> CodedArms:
     """Find the two arms in a treatment column that has no gaps."""
     levels = _arm_levels(column, name)
     ones, zeros = _named("treated", treated, levels, name), _named("control", control, levels, name)
@@ -70,10 +72,10 @@ def code_arms(column: pd.Series, name: str, treated: Any, control: Any, hint: st
         several.arms = others
         raise several
     _refuse_shared(ones, zeros)
-    return Arms(ones, zeros)
+    return CodedArms(ones, zeros)
 
 
-def code_several_arms(column: pd.Series, name: str, treated: Any, control: Any) -> Arms:
+def code_several_arms(column: pd.Series, name: str, treated: Any, control: Any) -> CodedArms:
     """Find the control, and keep each of the `treated` levels, or each other one, as an arm."""
     levels = _arm_levels(column, name)
     if len(levels) == 2:
@@ -94,7 +96,7 @@ def code_several_arms(column: pd.Series, name: str, treated: Any, control: Any) 
     _refuse_shared(ones, zeros)
     if not (ones := ones or [level for level in levels if level not in zeros]):
         raise CRSError(f"control= names every level of `{name}`, so no arm is left to compare.")
-    return Arms(ones, zeros, apart=True)
+    return CodedArms(ones, zeros, apart=True)
 
 
 def _arm_levels(column: pd.Series, name: str) -> list[Value]:
@@ -163,7 +165,7 @@ def coded_one(data: pd.DataFrame, expression: Expression, column: pd.Series) -> 
     return level if len(held) == 2 and level in held else None
 
 
-def code_take_up(column: pd.Series, name: str, one: Any, offer: Arms) -> pd.Series:
+def code_take_up(column: pd.Series, name: str, one: Any, offer: CodedArms) -> pd.Series:
     """Who took the treatment, as two levels of which the second means yes.
 
     `one` is the label of a file's code 1. Failing that and the usual words, a column with the

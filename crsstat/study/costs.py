@@ -14,7 +14,7 @@ from crsstat.errors import CRSError, check_number, count, listing
 from crsstat.formula.finite import finite_numbers
 from crsstat.study import row_arguments
 from crsstat.study.coding import by_arm
-from crsstat.study.sample import Apart
+from crsstat.study.sample import ArmLevels
 
 _FAR_BEYOND = 10
 
@@ -66,7 +66,7 @@ def read_costs(
     data: pd.DataFrame,
     used: np.ndarray,
     population: np.ndarray,
-    arms: Apart,
+    arms: ArmLevels,
 ) -> Costs:
     """Read `cost=`: a number or a column for all arms but the control, or a dict of either."""
     others = range(1, len(arms.levels))
@@ -98,7 +98,7 @@ def read_costs(
 
 
 def _amounts(
-    given: Any, data: pd.DataFrame, used: np.ndarray, arms: Apart, arm_costs: Mapping[int, Any]
+    given: Any, data: pd.DataFrame, used: np.ndarray, arms: ArmLevels, arm_costs: Mapping[int, Any]
 ) -> np.ndarray | float:
     if given is None or isinstance(given, numbers.Real):
         if given is None or isinstance(given, bool) or not 0 <= float(given) < np.inf:

@@ -33,7 +33,7 @@ from crsstat.study.strata import Strata, read_strata, strata_columns, survey_uni
 class Request:
     """The arguments of `crs` that say what the data mean.
 
-    With `apart`, each treated level is an arm of its own. No rule may use a `protected` column.
+    With `every_arm`, each treated level is an arm of its own. No rule may use a `protected` column.
     A dot leaves out the outcomes of a family's other formulas, the `siblings`. Stated rules read
     the `rule_columns`. `analysis` names the function that was called.
     """
@@ -56,7 +56,7 @@ class Request:
     horizon: float | None = None
     panel: Sequence[str] | None = None
     scope: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    apart: bool = False
+    every_arm: bool = False
     protected: tuple[str, ...] = ()
     siblings: tuple[str, ...] = ()
     rule_columns: tuple[str, ...] = ()
@@ -79,8 +79,8 @@ class Role:
 
 
 @dataclass(frozen=True)
-class Apart:
-    """Arms that are kept apart: their `levels`, the control's first, and each row's `codes`.
+class ArmLevels:
+    """CodedArms that are kept apart: their `levels`, the control's first, and each row's `codes`.
 
     `chances` has each row's known chance of each arm.
     """
@@ -129,7 +129,7 @@ class Sample:
     # The numbers that stand in for a labelled or ordered outcome, event or take-up.
     scales: dict[str, dict[str, float]] = field(default_factory=dict)
     # With several arms, `treated` and `propensity` speak of any arm but the control.
-    apart: Apart | None = None
+    arm_levels: ArmLevels | None = None
     # An index's items, a column each, in their own units and not turned. They may have gaps.
     items: pd.DataFrame | None = None
 
@@ -169,20 +169,20 @@ class Sample:
     @property
     def arms(self) -> np.ndarray:
         """Each row's arm, from 0 for the control."""
-        return 1 * self.treated if self.apart is None else self.apart.codes
+        return 1 * self.treated if self.arm_levels is None else self.arm_levels.codes
 
     def by_arm(self) -> Iterator[tuple[str, Assigned | None, Sample]]:
         """For checks of several arms: words that name each, its pair's losses, and it against all.
 
         With two arms there is only the sample itself, which needs no words.
         """
-        if self.apart is None or len(self.apart.levels) == 2:
+        if self.arm_levels is None or len(self.arm_levels.levels) == 2:
             yield "", self.assigned, self
             return
-        chances = self.apart.chances
-        for arm, level in enumerate(self.apart.levels[1:], start=1):
+        chances = self.arm_levels.chances
+        for arm, level in enumerate(self.arm_levels.levels[1:], start=1):
             known = None if chances is None else chances[:, arm]
-            alone = replace(self, treated=self.arms == arm, propensity=known, apart=None)
+            alone = replace(self, treated=self.arms == arm, propensity=known, arm_levels=None)
             yield f"For the arm {level!r}: ", self.assigned and self.assigned.pair(arm), alone
 
     @property
@@ -272,7 +272,7 @@ def usable_rows(
     name, control = formula.treatment.text, request.control
     if control is None and isinstance(formula.treatment, Indicators) and NO_ARM in set(treatment):
         control = None if NO_ARM in np.ravel(treated_level).tolist() else NO_ARM
-    if request.apart:
+    if request.every_arm:
         arms = coding.code_several_arms(treatment, name, treated_level, control)
     else:
         hint = _swap_hint(formula)
@@ -328,14 +328,15 @@ def usable_rows(
         blocks=pd.factorize(roles["block"].values)[0] if "block" in roles else None,
         strata=strata,
         propensity=stated_propensity(request.propensity, data),
+        marks=row_arguments.read_marks(request.test, data, used),
     )
     frame = frame if used.all() else frame[used].reset_index(drop=True)
     check_basis_size(formula.terms + formula.adjust, frame)
     check_terms(formula, frame)
-    apart = None
+    arm_levels = None
     if arms.apart:
-        apart = _kept_apart(arms, codes, request.propensity, data, used)
-        propensity = None if apart.chances is None else 1 - apart.chances[:, 0]
+        arm_levels = _arm_levels(arms, codes, request.propensity, data, used)
+        propensity = None if arm_levels.chances is None else 1 - arm_levels.chances[:, 0]
     elif request.propensity is not None:
         propensity = row_arguments.read_propensity(request.propensity, data, used)
     return Sample(
@@ -356,14 +357,14 @@ def usable_rows(
             n: row_arguments.source(getattr(request, n))
             for n in ("weights", "cluster", "propensity")
         },
-        marks=row_arguments.read_marks(request.test, data, used),
+        marks=account.marks,
         account=account,
         strata=strata and strata.among(used),
         columns=frozenset([*names, *reserved, *columns_in([tuple(formula.variables.values())])]),
         endings=endings,
         scales=scales,
         roles=columns_of_roles,
-        apart=apart,
+        arm_levels=arm_levels,
         items=items,
     )
 
@@ -376,9 +377,9 @@ def _check_index_options(request: Request) -> None:
         )
 
 
-def _kept_apart(
-    arms: coding.Arms, codes: np.ndarray, propensity: Any, data: pd.DataFrame, used: np.ndarray
-) -> Apart:
+def _arm_levels(
+    arms: coding.CodedArms, codes: np.ndarray, propensity: Any, data: pd.DataFrame, used: np.ndarray
+) -> ArmLevels:
     """Several arms, of which none may have lost all its rows."""
     pooled = len(arms.control_levels) > 1
     control = coding.joined(arms.control_levels) if pooled else arms.control_levels[0]
@@ -391,7 +392,7 @@ def _kept_apart(
     chances = None
     if propensity is not None:
         chances = row_arguments.read_chances(propensity, levels, data, used)
-    return Apart(levels, codes[used], chances)
+    return ArmLevels(levels, codes[used], chances)
 
 
 def _read_outcome(

@@ -109,9 +109,9 @@ def check_part(sample: Sample, rows: np.ndarray, part: str) -> None:
 
 def check_arms(sample: Sample, held_out: np.ndarray) -> None:
     """Refuse an arm that has too few rows, or clusters, to be judged."""
-    assert sample.apart is not None
+    assert sample.arm_levels is not None
     units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
-    for arm, level in enumerate(sample.apart.levels):
+    for arm, level in enumerate(sample.arm_levels.levels):
         rows = sample.arms == arm
         train, test = rows & ~held_out, rows & held_out
         fault = ""

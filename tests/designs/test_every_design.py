@@ -72,7 +72,7 @@ def test_the_checks_use_the_designs_effect_or_say_why_not(case):
     fit = case[-1]
     assert fit.diagnostics().rules.estimate[0] == pytest.approx(fit.tidy("rules").estimate[0])
     assert fit.search.coefficients.empty
-    with pytest.raises(CRSError, match="does not apply here. Its formulas are for"):
+    with pytest.raises(CRSError, match="does not apply here"):
         fit.sensitivity()
 
 
@@ -162,7 +162,7 @@ def test_fits_of_different_estimands_are_not_confused(tmp_path):
         ("y ~ x | site | took ~ t", {}, "fixed effects as blocks="),
         ("y ~ x + took | took ~ t", {}, "take-up .* is also among the covariates"),
         ("y ~ x | took ~ t", {"rules": "took == 1"}, "rules use the take-up"),
-        ("y ~ x | took ~ t", {"target": "treated"}, "Combining an instrument with"),
+        ("y ~ x | took ~ t", {"target": "treated"}, "cannot be combined with an instrument"),
         ("I(y > 1) ~ x | took ~ t", {"method": "paper"}, "search is on the outcome less"),
         ("y ~ x | I(took + 1) ~ t", {}, "Say who took the treatment"),
         ("y ~ x | took ~ t", {"blocks": "took"}, "blocks are made from the take-up"),

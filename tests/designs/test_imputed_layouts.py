@@ -220,7 +220,7 @@ BROAD = pd.concat([frame.add_suffix(f".{m + 1}") for m, frame in enumerate(FRAME
     ("call", "message"),
     [
         (lambda: fit_of(SPSS.sample(frac=1, random_state=0)), "same order"),
-        (lambda: policy(FORMULA, MLONG, budget=0.3), "'_mi_m' numbers 3 .* policy cannot"),
+        (lambda: policy(FORMULA, MLONG, budget=0.3), "policy cannot"),
         (lambda: crs(FORMULA, SPSS, panel=["site", "age"]), "several imputations"),
         (lambda: fit_of(BROAD), 'complete\\(imp, "long"\\)'),
     ],

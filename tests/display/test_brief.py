@@ -173,7 +173,7 @@ def test_a_warnings_remedy_is_left_to_the_appendix():
     blocks = brief(bare(findings(warnings=(warning, "Something new. Refit."))))
     first = prose(page_one(blocks))
     assert "nothing about 1,200 of the cases" in first and "Something new." in first
-    assert "Refit" not in first and warning in prose(blocks)
+    assert "Refit" not in first and warning.text in prose(blocks)
 
 
 def test_rounded_levels_differ_by_the_stated_effect():

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from arms_cases import two_arms
+from arms_cases import scores_of
 from scipy import stats
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -33,7 +33,7 @@ def test_with_equal_assigned_clusters_it_is_the_t_test_of_their_means():
     rng = np.random.default_rng(1)
     clusters = np.repeat(np.arange(12), 20)
     y = rng.normal(size=12)[clusters] + rng.normal(size=240)
-    estimate = two_arms(y, clusters < 6, clusters=clusters).overall()
+    estimate = scores_of(y, clusters < 6, clusters=clusters).overall()
     means = y.reshape(12, 20).mean(axis=1)
     textbook = stats.ttest_ind(means[:6], means[6:])
     assert estimate.value / estimate.std_error == pytest.approx(textbook.statistic)
@@ -48,7 +48,7 @@ def test_errors_agree_with_the_jackknife(clustered):
     treated, w, inside = rng.random(n) < e, rng.uniform(0.5, 2, n), x > 0
     y = x + treated * (1 + inside) + rng.normal(size=n)[units]
     given = {"weights": w, "propensity": e, "control_mean": 0.7 * x, "treated_mean": 1.2 * x + 1}
-    found = two_arms(y, treated, clusters=units, **given).subgroup_effects(inside)["difference"]
+    found = scores_of(y, treated, clusters=units, **given).subgroup_effects(inside)["difference"]
 
     def by_hand(keep):
         def aipw(g):
@@ -74,7 +74,7 @@ def test_one_right_model_is_enough_for_coverage(wrong):
         treated = rng.random(800) < e
         y = 2 * x + treated + rng.normal(size=800)
         right = {"control_mean": 2 * x, "treated_mean": 2 * x + 1}
-        rows = two_arms(y, treated, **(right if wrong == "propensity" else {"propensity": e}))
+        rows = scores_of(y, treated, **(right if wrong == "propensity" else {"propensity": e}))
         estimate = rows.effect(x > -0.5)
         held.append(abs(estimate.value - 1) < 1.96 * estimate.std_error)
     assert 0.92 < np.mean(held) < 0.98

@@ -192,7 +192,7 @@ class Blocks(Assignment):
 
     def arms(self, nuisance: Nuisance, rows: np.ndarray, outcome: np.ndarray | None = None) -> Arms:
         plain = super().arms(nuisance, rows, outcome)
-        if self.sample.apart is None:
+        if self.sample.arm_levels is None:
             return (UnevenBlocks if self.uneven else EvenBlocks)(**vars(plain))
         # A plan's value fits no intercepts, so the block's other units give each row its level.
         cells = pd.factorize(self._cells[rows])[0]

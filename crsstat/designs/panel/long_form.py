@@ -296,4 +296,5 @@ def _account(
         frame=frame,
         weights=by_unit(of_rows.weights, "mean"),
         clusters=by_unit(of_rows.clusters, "max"),
+        marks=by_unit(of_rows.marks, "max"),
     )

@@ -41,8 +41,8 @@ def undrawn(findings: Findings) -> str:
     """The warning that a lottery's rules select nobody. Blank for any other fit."""
     if (offer := findings.offer) is None or offer.is_certain:
         return ""
+    plan = f", or use policy(..., budget={offer.chance:g}), which can draw them"
     return (
         f"This pick is a lottery with {_chance(offer)} for everyone, so no rule selects anyone. "
-        f"Draw the places at random, or use policy(..., budget={offer.chance:g}), which can "
-        "draw them."
+        f"Draw the places at random{plan if offer.allows_plans else ''}."
     )

@@ -12,7 +12,7 @@ from crsstat.errors import check_choice
 from crsstat.methods.paper import bitsets
 from crsstat.methods.paper.candidates import MIN_ARM_ROWS, Candidates, PoolMethod, doubts
 from crsstat.methods.paper.screening import ArmComparison
-from crsstat.methods.protocol import Limits, Search, Sweep, Training
+from crsstat.methods.protocol import Limits, Search, Sweep, Training, warning_fields
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
@@ -86,11 +86,11 @@ class Greedy(PoolMethod):
             objective=objectives[-1],
             path=tuple(path),
             notes=candidates.notes,
-            warnings=candidates.warnings + doubts(path[-1], training),
+            **warning_fields(candidates.warnings + doubts(path[-1], training)),
         )
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """The rule set after each addition."""
         candidates = self.candidates(training, limits, runtime)
         path = self.search(candidates, training, limits, runtime).path
-        return Sweep(list(path[1:]), candidates.notes, candidates.warnings)
+        return Sweep(list(path[1:]), candidates.notes, **warning_fields(candidates.warnings))

@@ -17,7 +17,7 @@ from crsstat.methods.paper.candidates import Candidates, PoolMethod, doubts
 from crsstat.methods.paper.objective import Objective
 from crsstat.methods.paper.pool import Pool
 from crsstat.methods.prior import BetaBinomial
-from crsstat.methods.protocol import Limits, Search, Sweep, Training
+from crsstat.methods.protocol import Limits, Search, Sweep, Training, warning_fields
 from crsstat.parallel import Runtime
 from crsstat.rules import RuleSet
 
@@ -164,7 +164,7 @@ class Paper(PoolMethod):
             coefficients=f.coefficients(last.best_state),
             path=tuple(rule_set(step.best_state) for step in steps),
             notes=candidates.notes,
-            warnings=candidates.warnings + doubts(rule_set(last.best_state), training),
+            **warning_fields(candidates.warnings + doubts(rule_set(last.best_state), training)),
         )
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
@@ -174,7 +174,7 @@ class Paper(PoolMethod):
         shared = self, candidates.pool, training, limits, runtime
         chains = runtime.map(_best_sets, shared, list(enumerate(settings)), "Priors")
         rule_sets = list(dict.fromkeys(rules for found in chains for rules in found))
-        return Sweep(rule_sets, candidates.notes, candidates.warnings)
+        return Sweep(rule_sets, candidates.notes, **warning_fields(candidates.warnings))
 
     def objective(self, pool: Pool, training: Training, limits: Limits) -> Objective:
         """F for the rule sets of this pool."""

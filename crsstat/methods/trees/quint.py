@@ -19,7 +19,15 @@ from crsstat.errors import (
     check_number,
     count,
 )
-from crsstat.methods.protocol import MAX_LENGTH, Limits, Method, Search, Sweep, Training
+from crsstat.methods.protocol import (
+    MAX_LENGTH,
+    Limits,
+    Method,
+    Search,
+    Sweep,
+    Training,
+    warning_fields,
+)
 from crsstat.methods.trees import leaf_rules
 from crsstat.methods.trees.arm_totals import ArmTotals, bootstrap_rows, cohens_d, difference
 from crsstat.methods.trees.leaf_rules import Node
@@ -156,7 +164,7 @@ class Quint(Method):
             pool={"grown": len(stages) + 1, "kept": len(tree.leaves), "selected": len(chosen)},
             objective=tree.criterion if chosen else np.nan,
             notes=(outcome, *notes),
-            warnings=tuple(warnings),
+            **warning_fields(warnings),
         )
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:

@@ -79,7 +79,7 @@ def test_many_cuts_or_levels_give_no_advantage_in_noise():
         training = experiment(covariates, 0, rng)
         space, scores = (
             pool_for(training, Limits(1, 1, 0.02), 120).space,
-            residuals_of(training.scores),
+            residuals_of(training.contrasts),
         )
         (condition,) = Searcher(
             Pool(space, 120), scores, contrast(scores.information.sum()), 1
@@ -253,7 +253,7 @@ def test_the_search_reaches_the_brute_force_optimum():
         training = experiment(x, np.maximum(x.x0 * x.x1, x.x2 * (1 - x.x3)).to_numpy(), rng)
         space, scores = (
             pool_for(training, Limits(2, 2, 0.02), 120).space,
-            residuals_of(training.scores),
+            residuals_of(training.contrasts),
         )
         searcher = Searcher(Pool(space, 120), scores, contrast(scores.information.sum()), 1.0)
         conditions = [CodedCondition(k, AMONG, (code,)) for k in range(4) for code in (0, 1)]

@@ -25,7 +25,7 @@ def searcher_of(seed, n=1_500):
     training = Training(
         covariates, matrix, (), outcome, treated, "gaussian", None, None, half, zeros, zeros
     )
-    scores, pool = residuals_of(training.scores), pool_for(training, Limits(2, 1, 0.02), 120)
+    scores, pool = residuals_of(training.contrasts), pool_for(training, Limits(2, 1, 0.02), 120)
     return Searcher(pool, scores, contrast(scores.information.sum()), 1.0)
 
 

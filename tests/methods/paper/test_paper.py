@@ -130,14 +130,14 @@ def test_runs_under_confounding_and_says_what_it_did():
     assert error(search.rules) < error(RuleSet()) / 2
     assert "propensity-weighted rows." in search.warnings[0] and "clusters" in search.notes[0]
     unaware = replace(training, propensity=np.full(3000, 0.5))
-    assert "without it" in QUICK.candidates(unaware, LIMITS, Runtime()).warnings[0]
+    assert "without it" in QUICK.candidates(unaware, LIMITS, Runtime()).warnings[0].text
 
 
 def test_warns_of_rules_that_fail_definition_1():
     training, rules = study()[0], searched(QUICK, 0).rules
     means = {name: 1 - getattr(training, name) for name in ("control_mean", "treated_mean")}
     turned = replace(training, outcome=1 - training.outcome, **means)
-    assert "not a causal rule set" in doubts(rules, turned)[0]
+    assert "not a causal rule set" in doubts(rules, turned)[0].text
 
 
 @pytest.mark.parametrize("method", [QUICK, Greedy(trees=5)], ids=lambda method: method.name)
