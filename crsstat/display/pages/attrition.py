@@ -114,9 +114,11 @@ def _survives(found: AttritionFindings, name: str) -> bool:
 def _on_bounds(found: AttritionFindings, name: str, units: Units) -> str:
     row = found.bounds.loc[name]
     if math.isnan(row.low + row.conf_low):
-        return f"Too few are left to bound {EFFECTS[name]}."
+        cause = "are left, or follow the offer," if found.is_ratio else "are left"
+        return f"Too few {cause} to bound {EFFECTS[name]}."
+    whom = "compliers" if found.is_ratio else "those"
     sentence = (
-        f"For those who would be seen in either arm, {EFFECTS[name]} could be anything "
+        f"For {whom} who would be seen in either arm, {EFFECTS[name]} could be anything "
         f"{_range(row.low, row.high, units)} ({units.level} interval "
         f"{units.words(row.conf_low, False)} to {units.words(row.conf_high, False)})."
     )
@@ -207,6 +209,11 @@ def _notes(found: AttritionFindings, units: Units) -> Iterator[str]:
         "being seen only one way. They use no model of the outcome, so an adjusted estimate can "
         "lie outside them."
     )
+    if found.is_ratio:
+        yield (
+            "The offer's effects on the outcome and on take-up are each bounded, and the one is "
+            "divided by the other. A group whose effect on take-up may be near zero has no bounds."
+        )
     if found.is_weighted:
         yield "The rates in parentheses and the bounds weight each arm to stand for all assigned."
     if naming.is_split(fit) and found.counted_rows == "all rows":

@@ -1,0 +1,56 @@
+"""Lee's bounds in other designs, against trimming by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from crsstat import crs
+
+pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+
+
+def people(n=3_000):
+    """The treatment keeps more people in the study, and those have the highest outcomes."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=n), "t": rng.integers(2, size=n), "id": range(n)})
+    data["noise"] = rng.normal(size=n)
+    data["is_lost"] = data.noise > np.where(data.t == 1, 1.3, 0.7)
+    return rng, data
+
+
+def trimmed_gap(rows, column, kept=None):
+    """Repeat each row by its weight, and cut whole copies off the ends."""
+    rows = rows.loc[rows.index.repeat((100 * rows.get("w", rows.t * 0 + 1)).round())]
+    kept = (~rows.is_lost).groupby(rows.t).mean() if kept is None else kept
+    means = []
+    for arm in (0, 1):
+        values = np.sort(rows[column][(rows.t == arm) & ~rows.is_lost])
+        size = round(len(values) * kept.min() / kept[arm])
+        means.append((values[:size].mean(), values[-size:].mean()))
+    return np.array([means[1][0] - means[0][1], means[1][1] - means[0][0]])
+
+
+def ends(fit, group):
+    return fit.attrition().bounds.loc[group, ["low", "high"]].to_numpy()
+
+
+@pytest.mark.parametrize("offer", ["t", "I(1 - t)"])
+def test_an_instruments_bounds_are_the_offers_over_those_of_take_up(offer):
+    rng, data = people()
+    data["took"] = data.t * (rng.random(len(data)) < 0.6)
+    data["y"] = (data.noise + data.took * np.where(data.x > 0, 2, -2)).mask(data.is_lost)
+    fit = crs(f"y ~ 1 | took ~ {offer}", data, rules="x > 0", propensity=0.5)
+    for group, rows, truth in (("subgroup", data[data.x > 0], 2), ("rest", data[data.x <= 0], -2)):
+        ratios = np.divide.outer(trimmed_gap(rows, "y"), trimmed_gap(rows, "took"))
+        assert ends(fit, group) == pytest.approx([ratios.min(), ratios.max()], abs=1e-3)
+        assert ratios.min() < truth < ratios.max()
+    assert "For compliers who would be seen" in fit.attrition().sentence
+
+
+def test_a_group_that_hardly_follows_the_offer_has_no_bounds():
+    rng, data = people()
+    data["took"] = 1 * (rng.random(len(data)) < 0.3 + 0.6 * data.t * (data.x > 0))
+    data["y"] = (data.noise + data.took).mask(data.is_lost)
+    check = crs("y ~ 1 | took ~ t", data, rules="x > 0").attrition()
+    assert check.bounds.low.notna().tolist() == [True, False, True, False]
+    assert "follow the offer" in check.sentence
