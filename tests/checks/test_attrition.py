@@ -129,7 +129,6 @@ def test_refusals(data):
     for reason, fit in {
         "weight of everyone": crs("y ~ 1 | t", unweighted, rules="x > 0", weights="w"),
         "known propensity": crs("y ~ 1 | t", data, rules="x > 0", propensity=unweighted.w / 4),
-        "does not apply": crs("y ~ 1 | t", data, rules="x > 0", target="treated"),
         "incomplete data": crs("y ~ 1 | t", [data.fillna(k) for k in (0, 1)], rules="x > 0"),
         "plan has no bounds": policy("y ~ w | t", data[:400], propensity=0.5),
     }.items():

@@ -54,3 +54,17 @@ def test_a_group_that_hardly_follows_the_offer_has_no_bounds():
     check = crs("y ~ 1 | took ~ t", data, rules="x > 0").attrition()
     assert check.bounds.low.notna().tolist() == [True, False, True, False]
     assert "follow the offer" in check.sentence
+
+
+def test_for_the_treated_the_controls_count_by_their_odds():
+    rng, data = people()
+    data["chance"] = np.where(rng.random(len(data)) < 0.5, 0.2, 0.75)
+    data["t"] = 1 * (rng.random(len(data)) < data.chance)
+    data["is_lost"] = data.noise > np.where(data.t == 1, 1.3, 0.7)
+    data["y"] = (data.noise + 4 * data.chance * (1 + data.t)).mask(data.is_lost)
+    data["w"] = np.where(data.t == 1, 1, data.chance / (1 - data.chance))
+    formula = "y ~ chance | t"
+    known = crs(formula, data, rules="x > 0", target="treated", propensity="chance")
+    assert ends(known, "subgroup") == pytest.approx(trimmed_gap(data[data.x > 0], "y"), abs=1e-3)
+    estimated = crs(formula, data, rules="x > 0", target="treated")
+    assert ends(estimated, "overall") == pytest.approx(trimmed_gap(data, "y"), abs=0.1)

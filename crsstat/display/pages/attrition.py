@@ -116,7 +116,7 @@ def _on_bounds(found: AttritionFindings, name: str, units: Units) -> str:
     if math.isnan(row.low + row.conf_low):
         cause = "are left, or follow the offer," if found.is_ratio else "are left"
         return f"Too few {cause} to bound {EFFECTS[name]}."
-    whom = "compliers" if found.is_ratio else "those"
+    whom = "compliers" if found.is_ratio else "the treated" if found.on_treated else "those"
     sentence = (
         f"For {whom} who would be seen in either arm, {EFFECTS[name]} could be anything "
         f"{_range(row.low, row.high, units)} ({units.level} interval "
@@ -214,8 +214,11 @@ def _notes(found: AttritionFindings, units: Units) -> Iterator[str]:
             "The offer's effects on the outcome and on take-up are each bounded, and the one is "
             "divided by the other. A group whose effect on take-up may be near zero has no bounds."
         )
+    if found.on_treated:
+        yield "They take it that, untreated, the treated would have been lost as like controls were."
     if found.is_weighted:
-        yield "The rates in parentheses and the bounds weight each arm to stand for all assigned."
+        whom = "all the treated" if found.on_treated else "all assigned"
+        yield f"The rates in parentheses and the bounds weight each arm to stand for {whom}."
     if naming.is_split(fit) and found.counted_rows == "all rows":
         yield "The outcomes are the test rows'. Lost rows have no side, so all rows give the rates."
     if found.borrowed:
