@@ -9,12 +9,12 @@ effect's. Bounds should hold the truth in at least 94%, where it lies at their v
 
 import argparse
 import warnings
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit, ndtri
+from scipy import special
 from tabulate import tabulate
 
 from crsstat import CRSWarning, crs, policy
@@ -116,7 +116,7 @@ def confounded_fit(design, rng, n):
     """The treatment does nothing, and a hidden trait makes it seem to."""
     data = people(rng, n)
     hidden = rng.normal(size=n)
-    data["t"] = 1 * (rng.random(n) < expit(0.5 * data.z + 0.6 * hidden - 0.4))
+    data["t"] = 1 * (rng.random(n) < special.expit(0.5 * data.z + 0.6 * hidden - 0.4))
     data["y"] = rng.normal(data.z / 2 + 0.6 * hidden)
     if design == "duration":
         time = rng.exponential(np.exp(data.z / 2 + 0.6 * hidden))
@@ -129,17 +129,16 @@ def confounded_fit(design, rng, n):
     return crs("y ~ x + z | t", data, target=target, rules="x > 0")
 
 
-@cache
 def true_robustness(design):
     fit = confounded_fit(design, np.random.default_rng(0), 400_000)
     return fit.sensitivity([]).table.robustness_value["overall"]
 
 
-def sensitivity(rng, design):
+def sensitivity(rng, design, truth):
     """A fit must not claim to withstand the confounding that in truth explains all of it."""
     table = confounded_fit(design, rng, ROWS).sensitivity([]).table
     claimed = table.robustness_value_interval[["subgroup", "overall"]]
-    return dict(claimed <= true_robustness(design))
+    return dict(claimed <= truth)
 
 
 def stated_truth(inside, outside):
@@ -151,12 +150,12 @@ def stated_truth(inside, outside):
 def attrition(rng, design):
     """Treatment keeps 15% more in the study, and those have the highest outcomes."""
     data = people(rng)
-    chance = 0.5 if design == "instrument" else expit(0.6 * data.z - 0.3)
+    chance = 0.5 if design == "instrument" else special.expit(0.6 * data.z - 0.3)
     data["t"] = 1 * (rng.random(ROWS) < chance)
     data["took"] = data.t * (rng.random(ROWS) < 0.7) if design == "instrument" else data.t
     rank = rng.random(ROWS)
     data["is_lost"] = rank > 0.75 + 0.15 * data.t
-    data["untreated"] = ndtri(rank) + 0.3 * data.z
+    data["untreated"] = special.ndtri(rank) + 0.3 * data.z
     data["effect"] = np.where(data.x > 0, 0.4, 0.2)
     data["y"] = (data.untreated + data.took * data.effect).mask(data.is_lost)
     if design == "instrument":
@@ -182,7 +181,7 @@ def long_form(units, rng):
 def index_in_panel(rng):
     """Two items with trends, whose first standard deviations are 1 and 5."""
     units = people(rng, ROWS // 3)
-    units["t"] = 1 * (rng.random(len(units)) < expit(0.6 * units.z))
+    units["t"] = 1 * (rng.random(len(units)) < special.expit(0.6 * units.z))
     data = long_form(units, rng)
     effect = data.t * np.where(data.x > 0, 0.2, 0.1)
     for name, scale in (("a", 1), ("b", -5)):
@@ -198,7 +197,7 @@ def arms_of_a_family(rng, kind):
     data = people(rng)
     data["site"] = 10 * (data.z > 0) + rng.integers(10, size=ROWS)
     first = 0.7 * (
-        expit(-1.5 * data.z) if kind == "covariate" else np.where(data.z > 0, 0.15, 0.85)
+        special.expit(-1.5 * data.z) if kind == "covariate" else np.where(data.z > 0, 0.15, 0.85)
     )
     draw = rng.random(ROWS)
     data["t"] = (draw > 0.3).astype(int) + (draw > 0.3 + first)
@@ -237,9 +236,9 @@ CELLS = {
 }
 
 
-def one_study(cell, seed):
+def one_study(run, seed):
     with warnings.catch_warnings(action="ignore", category=CRSWarning):
-        return CELLS[cell](np.random.default_rng([seed, 1]))
+        return run(np.random.default_rng([seed, 1]))
 
 
 def main():
@@ -252,7 +251,10 @@ def main():
     seeds = range(given.first_seed, given.first_seed + given.repeats)
     rows = []
     for cell in (name for name in CELLS if given.only in name):
-        runs = pd.DataFrame(Parallel(given.jobs)(delayed(one_study)(cell, seed) for seed in seeds))
+        run = CELLS[cell]
+        if cell.startswith("sensitivity"):
+            run = partial(run, truth=true_robustness(**run.keywords))
+        runs = pd.DataFrame(Parallel(given.jobs)(delayed(one_study)(run, seed) for seed in seeds))
         shares = (
             f"{name} {100 * c.mean():.1f} ({c.count()})" for name, c in runs.astype(float).items()
         )

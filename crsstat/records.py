@@ -435,6 +435,8 @@ class AttritionFindings:
     unassigned: dict[str, int] = field(default_factory=dict)
     # The kept rows that lack some of an index's items.
     partial: int = 0
+    # The rows that were lost before their arm could be seen.
+    left: int = 0
     # Whether an effect is divided by an exposure's, and whether it is on the treated.
     is_ratio: bool = False
     on_treated: bool = False

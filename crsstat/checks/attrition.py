@@ -23,10 +23,8 @@ from crsstat.inference.trimming import (
 )
 from crsstat.parallel import one_thread
 from crsstat.records import AttritionFindings, Findings
+from crsstat.rules import RuleSet
 from crsstat.study.assigned import gap_columns
-
-# A bootstrap error is then good to about 3%.
-_DRAWS = 500
 
 
 class Attrition(Check):
@@ -76,8 +74,10 @@ def assess_attrition(analysis: Analysis, fit: Findings) -> Attrition:
     account, items = analysis.study.sample.account, analysis.study.sample.items
     partial = 0 if items is None else int(items.isna().any(axis=1).sum())
     with one_thread():
-        losses = (_nothing_lost if account.assigned is None else _bounded)(analysis, fit)
-    return Attrition(replace(losses, unassigned=account.unassigned, partial=partial))
+        losses = (_bounded if account.lost_share else _nothing_lost)(analysis, fit)
+    return Attrition(
+        replace(losses, unassigned=account.unassigned, partial=partial, left=account.n_left)
+    )
 
 
 def _counts(groups: dict[str, np.ndarray], treated: np.ndarray, lost: np.ndarray) -> pd.DataFrame:
@@ -109,7 +109,7 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
     by_marks = marks is not None and not np.isnan(marks).any()
     counted = arms.has_overlap & (marks == 1 if by_marks else True)
     groups = groups_of(assigned.selected(fit.selection))
-    figures, *exposure = _resampled(analysis, weighting, counted, groups)
+    figures, *exposure = _resampled(analysis, fit.selection, weighting, counted, groups)
 
     estimates = analysis.test.subgroup_effects(analysis.selected(fit.selection, study.test))
     losses = _losses(
@@ -142,6 +142,7 @@ def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
 
 def _resampled(
     analysis: Analysis,
+    rules: RuleSet,
     weighting: Weighting,
     counted: np.ndarray,
     groups: dict[str, np.ndarray],
@@ -160,9 +161,10 @@ def _resampled(
     if scores.exposure is not None:
         trimmings.append([trimmed(scores.exposure.outcome, rows) for rows in groups.values()])
     batches = []
-    for times in weighting.resampler.batches(_DRAWS, analysis.settings.runtime.rng("lost")):
-        weights = weighting.weights(times)
-        batches.append([[group.figures(weights) for group in by_group] for by_group in trimmings])
+    for weights, unseen in weighting.draws(list(groups.values()), rules, analysis.settings.runtime):
+        batches.append(
+            [[t.figures(weights, u) for t, u in zip(ts, unseen, strict=True)] for ts in trimmings]
+        )
     return [Figures(*table.swapaxes(0, 1)) for table in np.concatenate(batches, axis=-1)]
 
 

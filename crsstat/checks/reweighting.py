@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,15 +16,20 @@ from crsstat.designs.fitting import fit_nuisance
 from crsstat.errors import CRSError
 from crsstat.formula.terms import ordered_terms
 from crsstat.inference.arms import Arms, both_chances
+from crsstat.inference.estimates import groups_of
 from crsstat.inference.trimming import Resampler
 from crsstat.nuisance.cross_fitting import Shared
 from crsstat.nuisance.posterior import logistic_mode
 from crsstat.nuisance.record import Nuisance
+from crsstat.parallel import Runtime
+from crsstat.rules import RuleSet
 from crsstat.study.account import Account
 from crsstat.study.row_arguments import mean_one
 from crsstat.study.sample import Sample
 from crsstat.study.study import Study
 
+# A bootstrap error is then good to about 3%.
+_DRAWS = 500
 # A logit can balance a covariate for every so many rows of the smaller arm.
 _ROWS_PER_TERM = 10
 
@@ -80,11 +86,36 @@ class Weighting:
 
     arms: Arms
     resampler: Resampler
+    account: Account
     matrix: np.ndarray | None = None
     limits: tuple[float, float] = (0.0, 1.0)
     curvature: np.ndarray | None = None
 
-    def weights(self, times: np.ndarray) -> np.ndarray:
+    def draws(
+        self, groups: Sequence[np.ndarray], rules: RuleSet, runtime: Runtime
+    ) -> Iterator[tuple[np.ndarray, Sequence[np.ndarray | None]]]:
+        """Batches of the bootstrap, after the study itself, for the rules' three `groups`.
+
+        Each has the rows' weights. For each group it also has the weight of any rows that left
+        before their arm was seen, relative to each arm's, as arms by draws.
+        """
+        account = self.account
+        rng = runtime.rng("lost")
+        if account.n_left:
+            scale = account.population[account.in_arms.rows].mean()
+            selected = rules.mask(account.read_by(rules))[account.left]
+            left = account.population[account.left] / scale * list(groups_of(selected).values())
+            in_arms = [[rows * (self.arms.arm == k) for k in (0, 1)] for rows in groups]
+        for batch, times in enumerate(self.resampler.batches(_DRAWS, rng)):
+            unseen = [None] * len(groups)
+            if account.n_left:
+                shape = account.n_left, len(times)
+                counts = rng.poisson(size=shape) if batch else np.ones(shape)
+                sizes = (in_arms * self.arms.weights) @ times.T
+                unseen = list((left @ counts)[:, None] / sizes.clip(1e-300))
+            yield self._weights(times), unseen
+
+    def _weights(self, times: np.ndarray) -> np.ndarray:
         """Each row's weight when it counts so many `times`, which is draws by rows."""
         arms = self.arms
         if self.matrix is None or self.curvature is None:
@@ -112,7 +143,7 @@ def weighting_of(analysis: Analysis) -> Weighting:
     learners = replace(analysis.settings.learners, shared=unneeded)
     nuisance = fit_nuisance(design, study, learners, analysis.settings.runtime)
     arms = design.scores(nuisance, study.test).arms
-    weighting = Weighting(arms, _resampler(arms, design.assignment))
+    weighting = Weighting(arms, _resampler(arms, design.assignment), seen.sample.account)
     is_fixed = sample.propensity is not None or design.assignment.blocks is not None
     if is_fixed or np.ptp(arms.propensity[arms.has_overlap]) < 1e-9:
         return weighting
@@ -133,7 +164,7 @@ def _with_logit(weighting: Weighting, nuisance: Nuisance) -> Weighting:
     compared = arms.weights * arms.has_overlap
     mode = logistic_mode(matrix, 1.0 * arms.treated, prior, mean=prior[0], weights=compared)
     refitted = replace(arms, chance=both_chances(expit(matrix @ mode.coefficients)))
-    return Weighting(refitted, weighting.resampler, matrix, limits, mode.curvature)
+    return replace(weighting, arms=refitted, matrix=matrix, limits=limits, curvature=mode.curvature)
 
 
 def _resampler(arms: Arms, assignment: Assignment) -> Resampler:

@@ -153,7 +153,6 @@ REFUSALS = (
         "Its bounds and E-values have no rule for pooling imputations.",
         "Run it on each frame, with rules=str(fit.rules), and report their range.",
     ),
-    Refusal(ATTRITION, PANEL, "Lee's bounds are for the average effect.", "Bound that."),
     Refusal(
         ATTRITION,
         DURATION,

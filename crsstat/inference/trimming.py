@@ -54,13 +54,22 @@ class Trimmed:
         by_arm = (np.flatnonzero(rows & ~np.isnan(self.outcome)) for rows in self._by_arm)
         return [rows[np.argsort(self.outcome[rows], kind="stable")] for rows in by_arm]
 
-    def figures(self, weights: np.ndarray) -> Figures:
-        """The figures in each draw, from `weights` that are draws by rows."""
+    def figures(self, weights: np.ndarray, unseen: np.ndarray | None = None) -> Figures:
+        """The figures in each draw, from `weights` that are draws by rows.
+
+        Further rows may be lost from an arm that is unknown. `unseen` has their number relative to
+        each arm's, as arms by draws. The bounds are widest if all were in one arm.
+        """
         sizes = np.array([weights @ (rows & self.counted) for rows in self._by_arm])
         losses = np.array([weights @ (rows & self.counted & self.lost) for rows in self._by_arm])
         with np.errstate(divide="ignore", invalid="ignore"):
             rates = losses / sizes
-            low, high = self._bounds(weights, 1 - rates)
+            growths = [0] if unseen is None else [unseen * arm[:, None] for arm in np.eye(2)]
+            lows, highs = zip(
+                *(self._bounds(weights, (1 - rates) / (1 + g)) for g in growths), strict=True
+            )
+        low = np.min(lows, axis=0)
+        high = np.max(highs, axis=0)
         return Figures(low, high, rates[0], rates[1], (1 - rates.max(axis=0)) * sizes.mean(axis=0))
 
     def _bounds(self, weights: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -75,9 +75,9 @@ def across_rules(assigned: Assigned | None, rules: RuleSet) -> list[Note]:
     return across_groups(assigned, groups, claimed=["the subgroup"])
 
 
-def is_material(assigned: Assigned, rules: RuleSet) -> bool:
+def is_material(account: Account, rules: RuleSet) -> bool:
     """Whether so much was lost, or lost so unevenly, that a reader should see the bounds."""
-    return bool(assigned.lost.mean() >= _MATERIAL or across_rules(assigned, rules))
+    return bool(account.lost_share >= _MATERIAL or across_rules(account.assigned, rules))
 
 
 def across_lines(sample: Sample, rules: RuleSet) -> list[Note]:

@@ -110,16 +110,16 @@ def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) ->
     refuse_foreign("attrition", given, Attrition, findings)
     if isinstance(given, Attrition) and analysis is None:
         return [with_rows_named(attrition_section(given._found, voice), findings, findings)]
-    assigned = None if analysis is None else analysis.study.sample.assigned
-    if not (given or (given is None and assigned and is_material(assigned, findings.rules))):
+    account = analysis and analysis.study.sample.account
+    if not (given or (given is None and account and is_material(account, findings.rules))):
         return []
     analysis = fit.rows("attrition=True")
     try:
         return [_bounds_on_loss(analysis, findings, voice)]
     except CRSError as error:
-        if given or assigned is None:
+        if given:
             raise
-        return [unbounded_section(float(assigned.lost.mean()), str(error))]
+        return [unbounded_section(analysis.study.sample.account.lost_share, str(error))]
 
 
 def _bounds_on_loss(analysis: Analysis, findings: Findings, voice: Voice) -> Section:

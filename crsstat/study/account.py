@@ -26,6 +26,7 @@ class Account:
     `reasons` marks the rows to which each reason applies. `frame` holds the columns that rules may
     read. The `arms` count from 0 for the control. They, the `clusters` and the `blocks` are -1
     where they are not known, and the `weights`, the `propensity` and `test=`'s `marks` are NaN.
+    Some rows may have `left` before their arm could be seen.
     """
 
     reasons: dict[str, np.ndarray]
@@ -37,6 +38,7 @@ class Account:
     strata: Strata | None = None
     propensity: np.ndarray | None = None
     marks: np.ndarray | None = None
+    left: np.ndarray | None = None
 
     def having(self, *reasons: str) -> np.ndarray:
         """Marks the rows to which any of these reasons applies."""
@@ -102,6 +104,17 @@ class Account:
         rows = ~self._is_assigned & ~self.having(OTHER_ARMS, "zero weight")
         lacking = ("missing treatment", "missing weight")
         return by_first_reason({reason: self.having(reason) & rows for reason in lacking})
+
+    @property
+    def n_left(self) -> int:
+        """How many rows were lost from one arm or the other."""
+        return 0 if self.left is None else int(self.left.sum())
+
+    @property
+    def lost_share(self) -> float:
+        """The share that was lost, of those who are or would have been in an arm."""
+        lost = (self._is_assigned & ~self._kept).sum()
+        return float((lost + self.n_left) / (self._is_assigned.sum() + self.n_left))
 
     @property
     def assigned(self) -> Assigned | None:

@@ -68,3 +68,33 @@ def test_for_the_treated_the_controls_count_by_their_odds():
     assert ends(known, "subgroup") == pytest.approx(trimmed_gap(data[data.x > 0], "y"), abs=1e-3)
     estimated = crs(formula, data, rules="x > 0", target="treated")
     assert ends(estimated, "overall") == pytest.approx(trimmed_gap(data, "y"), abs=0.1)
+
+
+def two_periods():
+    _, data = people()
+    data["change"] = data.noise + data.t
+    long = data.merge(pd.DataFrame({"year": [0, 1]}), how="cross")
+    long["d"] = long.t * long.year
+    long["y"] = (long.x + long.year * long.change).mask(long.is_lost & (long.year == 1))
+    return data, long
+
+
+def test_a_panels_bounds_trim_the_changes():
+    data, long = two_periods()
+    fit = crs("y ~ 1 | d", long, panel=("id", "year"), rules="x > 0")
+    assert ends(fit, "subgroup") == pytest.approx(trimmed_gap(data[data.x > 0], "change"), abs=1e-3)
+    assert fit.attrition().table.treated_lost["overall"] == data.is_lost[data.t == 1].sum()
+
+
+def test_units_that_leave_a_panel_may_have_been_in_either_arm(tmp_path):
+    data, long = two_periods()
+    fit = crs("y ~ 1 | d", long.dropna(), panel=("id", "year"), rules="x > 0")
+    rows = data[data.x > 0]
+    stayers = rows.t[~rows.is_lost].value_counts().sort_index()
+    extremes = [
+        trimmed_gap(rows, "change", stayers / (stayers + rows.is_lost.sum() * arm))
+        for arm in np.eye(2)
+    ]
+    assert ends(fit, "subgroup") == pytest.approx([np.min(extremes), np.max(extremes)], abs=1e-3)
+    assert f"For {data.is_lost.sum()} lost units" in fit.attrition().sentence
+    assert "allow for either arm" in fit.report(tmp_path / "brief.md").read_text(encoding="utf-8")

@@ -106,6 +106,14 @@ class Cohorts(TreatedScores):
         estimate = self.arms_for(selected).effect(selected, self._estimate)
         return replace(estimate, raw_difference=float(raw))
 
+    def ranked_outcome(self, selected: np.ndarray) -> np.ndarray:
+        """Each unit's change, beyond the predicted one and that of its cohort's controls."""
+        values = np.full(len(selected), np.nan)
+        if (sizes := self._sizes(selected)).any():
+            for changes, weights in self._by_arm(self.changes, selected, sizes):
+                values[weights > 0] = changes[weights > 0]
+        return values
+
     def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Note]:
         return on_thin_group(self.arms_for(selected), selected, name, row, self.effect(selected))
 

@@ -296,5 +296,6 @@ def _account(
         frame=frame,
         weights=by_unit(of_rows.weights, "mean"),
         clusters=by_unit(of_rows.clusters, "max"),
+        left=kept.reasons.get(GAPS, False) & ~known & ~kept.reasons.get(ALWAYS, np.False_),
         marks=by_unit(of_rows.marks, "max"),
     )

@@ -65,11 +65,12 @@ def unbounded_section(share: float, reason: str) -> Section:
 
 
 def _lost(found: AttritionFindings) -> int:
-    return int(found.losses.loc["overall", ["treated_lost", "control_lost"]].sum())
+    return int(found.losses.loc["overall", ["treated_lost", "control_lost"]].sum()) + found.left
 
 
 def _share_lost(found: AttritionFindings) -> float:
-    return _lost(found) / int(found.losses.loc["overall", ["treated", "control"]].sum())
+    assigned = int(found.losses.loc["overall", ["treated", "control"]].sum())
+    return _lost(found) / (assigned + found.left)
 
 
 def _on_losses(found: AttritionFindings) -> str:
@@ -79,9 +80,15 @@ def _on_losses(found: AttritionFindings) -> str:
     )
     where = "" if found.counted_rows == "all rows" else f" in the {found.counted_rows}"
     sentence = f"Missing values remove {treated} treated and {control} controls{where}."
+    if found.left:
+        sentence = (sentence if _lost(found) > found.left else "") + (
+            f" For {count(found.left, 'lost unit')}, the first or the last period's treatment is "
+            "unknown, so the bounds allow for either arm. To narrow them, keep those periods' rows "
+            "with the treatment filled in."
+        )
     if found.fit.rules and gap.gap_low * gap.gap_high > 0:
         sentence += " The gap between the arms' losses is not the same in the subgroup as outside."
-    return sentence
+    return sentence.strip()
 
 
 def _beyond_bounds(found: AttritionFindings) -> str:
@@ -215,7 +222,7 @@ def _notes(found: AttritionFindings, units: Units) -> Iterator[str]:
             "divided by the other. A group whose effect on take-up may be near zero has no bounds."
         )
     if found.on_treated:
-        yield "They take it that, untreated, the treated would have been lost as like controls were."
+        yield "They assume too that, untreated, the treated would be lost as similar controls are."
     if found.is_weighted:
         whom = "all the treated" if found.on_treated else "all assigned"
         yield f"The rates in parentheses and the bounds weight each arm to stand for {whom}."
