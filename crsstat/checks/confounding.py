@@ -14,6 +14,7 @@ import numpy as np
 
 from crsstat.inference.arms import Arms
 from crsstat.inference.estimates import Estimate
+from crsstat.nuisance.within import demeaned
 
 
 @dataclass(frozen=True)
@@ -34,30 +35,37 @@ class Spread:
         return math.sqrt(self.sigma2 * self.nu2)
 
 
-def spread(rows: Arms, selected: np.ndarray) -> Spread:
-    """Estimate σ² and ν² among the selected rows that have overlap."""
-    members = selected & rows.has_overlap
-    treated, propensity = rows.treated[members], rows.propensity[members]
-    influence = np.zeros(len(rows))
-    if treated.all() or not treated.any():
-        return Spread(np.nan, np.nan, rows.by_unit(influence))
-    share = rows.weights[members] / rows.weights[members].sum()
-    residual = rows.residual[members]
-    inverses = []
-    for arm, chance in ((treated, propensity), (~treated, 1 - propensity)):
-        # Membership is observed, so a group's own level is no part of the residual.
-        residual[arm] -= np.average(residual[arm], weights=share[arm])
-        inverses.append(1 / chance / (share @ (arm / chance)))
-    squared = np.where(treated, *inverses) ** 2
-    terms = 2 * sum(inverses) - squared
+def spread(arms: Arms, selected: np.ndarray) -> Spread:
+    """Estimate σ² and ν² among the selected rows that have overlap.
+
+    The representer is α = ±αₖ(x) in arm k, where αₖ is 1 / eₖ(x), or e₁(x) / eₖ(x) for the treated,
+    scaled so that each arm's weights average 1. ν² is the mean of 2v(α₀ + α₁) − α², in which v is
+    the row's relative weight in the population.
+    """
+    members = selected & arms.has_overlap
+    arm = arms.arm[members]
+    influence = np.zeros(len(arms))
+    if arm.all() or not arm.any():
+        return Spread(np.nan, np.nan, arms.by_unit(influence))
+    share = arms.weights[members] / arms.weights[members].sum()
+    relative = arms.population[members] / arms.population[members].sum() / share
+    chance = arms.chance[members]
+    inverse = (chance[:, 1:] if arms.on_treated else 1) / chance.clip(1e-300)
+    in_arm = np.eye(2)[arm]
+    inverse /= share @ (in_arm * inverse)
+    # Membership is observed, so a group's own level is no part of the residual.
+    residual = demeaned(arms.residual[members], arm, share)
+    squared = (in_arm * inverse).sum(axis=1) ** 2
+    terms = 2 * relative * inverse.sum(axis=1) - squared
     # Poor propensities pull the debiased estimate down, even below what any true ν² can be.
-    if share @ terms < 1 / (share @ treated) + 1 / (share @ ~treated):
+    if share @ terms < (1 / (share @ in_arm)).sum():
         terms = squared
-    sigma2, nu2 = float(share @ residual**2), float(share @ terms)
+    sigma2 = float(share @ residual**2)
+    nu2 = float(share @ terms)
     if sigma2 > 0:
-        relative = residual**2 / sigma2 + terms / nu2 - 2
-        influence[members] = share * relative * math.sqrt(sigma2 * nu2) / 2
-    return Spread(sigma2, nu2, rows.effect_variance.influence(influence))
+        log_changes = residual**2 / sigma2 + terms / nu2 - 2 * relative
+        influence[members] = share * log_changes * math.sqrt(sigma2 * nu2) / 2
+    return Spread(sigma2, nu2, arms.effect_variance.influence(influence))
 
 
 def strength(outcome: float, treatment: float) -> float:

@@ -6,11 +6,14 @@ Each function gives the E-value of the estimate, and that of the confidence limi
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from crsstat.inference.arms import Arms
 from crsstat.inference.estimates import Estimate, weighted_sum
+from crsstat.inference.score_set import ScoreSet
 
 # VanderWeele and Ding's conversion: an effect of d standard deviations is a ratio of exp(0.91 d).
 _LOG_RATIO_PER_SD = 0.91
@@ -32,32 +35,44 @@ def _sizes(effect: Estimate, critical: float) -> tuple[float, float]:
 
 
 def for_means(
-    rows: Arms, groups: list[np.ndarray], effect: Estimate, critical: float
+    scores: ScoreSet, groups: list[np.ndarray], effect: Estimate, critical: float
 ) -> tuple[float, float]:
     """For a continuous outcome, in one group or as the difference between two."""
-    deviations = 0.0
-    for selected in groups:
-        members = selected & rows.has_overlap
-        deviations += math.sqrt(
-            np.cov(rows.outcome[members], aweights=rows.weights[members]).item()
-        )
+    deviations = sum(_mean(scores, selected, _deviation) for selected in groups)
     if not deviations:
         return _UNKNOWN
     whole, limit = (_LOG_RATIO_PER_SD * size / deviations for size in _sizes(effect, critical))
     return e_value(whole), e_value(limit)
 
 
-def _risks(rows: Arms, selected: np.ndarray) -> tuple[Estimate, Estimate]:
+def _mean(
+    scores: ScoreSet, selected: np.ndarray, figure: Callable[[Arms, np.ndarray], float]
+) -> float:
+    """A figure of the group's rows with overlap, as a mean over the imputations."""
+    pairs = scores.paired(selected & scores.arms.has_overlap)
+    return float(np.mean([figure(imputation.arms, members) for imputation, members in pairs]))
+
+
+def _deviation(arms: Arms, members: np.ndarray) -> float:
+    return math.sqrt(np.cov(arms.outcome[members], aweights=arms.weights[members]).item())
+
+
+def _seen_risk(arms: Arms, members: np.ndarray, arm: int) -> float:
+    """The arm's events, for each person in the population."""
+    events = arms.weights @ (arms.outcome * (members & (arms.arm == arm)))
+    return float(events / (arms.population @ members))
+
+
+def _risks(scores: ScoreSet, selected: np.ndarray) -> tuple[Estimate, Estimate]:
     """The risk under treatment and under control."""
-    control = rows.untreated_mean(selected)
-    return weighted_sum([1, 1], [control, rows.effect(selected)]), control
+    control = scores.estimate(lambda s, rows: s.arms_for(rows).untreated_mean(rows), selected)
+    return weighted_sum([1, 1], [control, scores.effect(selected)]), control
 
 
-def for_risks(rows: Arms, selected: np.ndarray, critical: float) -> tuple[float, float]:
+def for_risks(scores: ScoreSet, selected: np.ndarray, critical: float) -> tuple[float, float]:
     """For a binary outcome in one group, from the doubly robust risk ratio."""
-    members = selected & rows.has_overlap
-    events = [rows.outcome[members & arm].sum() for arm in (rows.treated, ~rows.treated)]
-    treated, control = _risks(rows, selected)
+    events = [_mean(scores, selected, partial(_seen_risk, arm=arm)) for arm in (0, 1)]
+    treated, control = _risks(scores, selected)
     if min(treated.value, control.value, *events) <= 0:
         return _UNKNOWN
     size = abs(math.log(treated.value / control.value))
@@ -66,7 +81,7 @@ def for_risks(rows: Arms, selected: np.ndarray, critical: float) -> tuple[float,
 
 
 def for_risk_gap(
-    rows: Arms, selected: np.ndarray, effect: Estimate, critical: float
+    scores: ScoreSet, selected: np.ndarray, effect: Estimate, critical: float
 ) -> tuple[float, float]:
     """For the gap between two groups' risk differences, biased in opposite directions.
 
@@ -75,11 +90,13 @@ def for_risk_gap(
     """
     unobserved = []
     for group in (selected, ~selected) if effect.value > 0 else (~selected, selected):
-        members = group & rows.has_overlap
-        for risk, arm in zip(_risks(rows, group), (rows.treated, ~rows.treated), strict=True):
-            seen = np.average((rows.outcome * arm)[members], weights=rows.weights[members])
-            unobserved.append(max(risk.value - float(seen), 0.0))
-    divided, multiplied = unobserved[0] + unobserved[3], unobserved[1] + unobserved[2]
+        for risk, arm in zip(_risks(scores, group), (1, 0), strict=True):
+            # The effect on the treated leaves no treated risk unobserved, and all of the control's.
+            is_in_population = arm == 1 or not scores.arms.on_treated
+            seen = _mean(scores, group, partial(_seen_risk, arm=arm)) * is_in_population
+            unobserved.append(max(risk.value - seen, 0.0))
+    divided = unobserved[0] + unobserved[3]
+    multiplied = unobserved[1] + unobserved[2]
     if multiplied <= 0:
         return _UNKNOWN
 

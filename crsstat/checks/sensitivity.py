@@ -19,8 +19,9 @@ from crsstat.display.pages.sensitivity import sensitivity_section
 from crsstat.display.section import Section
 from crsstat.errors import CRSError, suggestion
 from crsstat.formula.terms import columns_in
-from crsstat.inference.arms import Arms, both_chances
+from crsstat.inference.arms import both_chances
 from crsstat.inference.estimates import Estimate, critical_value
+from crsstat.inference.score_set import ScoreSet
 from crsstat.parallel import one_thread
 from crsstat.records import BALANCED, Findings, SensitivityFindings
 from crsstat.study.study import Study
@@ -43,6 +44,8 @@ class Sensitivity(Check):
     inverse-propensity weights. Suppose that a confounder explains a share y of σ², and accounts
     for a share d of what ν² would be if it were measured. The bias is then at most
     σ ν √(y d / (1 − d)). The robustness value is the y = d at which this equals the estimate.
+
+    For the effect on the treated, the controls' weights are their odds of treatment.
 
     The subgroup is a population of its own. For the difference, the two groups' bounds are added:
     the confounder is that strong in each, and pushes them in opposite directions.
@@ -104,11 +107,11 @@ def assess_sensitivity(analysis: Analysis, fit: Findings, benchmarks: Any) -> Se
     """Bound the bias on the test rows, and refit without each benchmark covariate."""
     study = analysis.study
     analysis.require(refusals.SENSITIVITY)
-    test = analysis.test.arms
+    test = analysis.test
     omitted = _strongest(study) if benchmarks is None else _named(benchmarks, study)
-    (selected,) = analysis.selected(fit.rules, study.test)
+    selected = analysis.selected(fit.rules, study.test)
     with one_thread():
-        effects = analysis.test.subgroup_effects(selected)
+        effects = test.subgroup_effects(selected)
         records = {
             name: _robustness(test, groups, effects[name], fit)
             for name, groups in _groups(selected).items()
@@ -119,22 +122,23 @@ def assess_sensitivity(analysis: Analysis, fit: Findings, benchmarks: Any) -> Se
         ends = fit.effects.loc[table.index]
         holds_zero = (ends["conf_low"] <= 0) & (ends["conf_high"] >= 0)
         table.loc[holds_zero, ["robustness_value_interval", "e_value_interval"]] = 0.0, 1.0
-        unbalanced = _unbalanced(analysis, test, selected, fit)
+        unbalanced = _unbalanced(analysis, fit)
         compared = _benchmarks(analysis, fit, omitted)
     return Sensitivity(SensitivityFindings(fit, table, compared, benchmarks is None, unbalanced))
 
 
 def _groups(selected: np.ndarray) -> dict[str, list[np.ndarray]]:
     """The one or two groups of rows behind each effect."""
-    everyone = np.ones(len(selected), dtype=bool)
+    everyone = np.ones_like(selected)
     return {"subgroup": [selected], "difference": [selected, ~selected], "overall": [everyone]}
 
 
-def _unbalanced(
-    analysis: Analysis, test: Arms, selected: np.ndarray, fit: Findings
-) -> dict[str, tuple[str, float]]:
+def _unbalanced(analysis: Analysis, fit: Findings) -> dict[str, tuple[str, float]]:
     """The groups that fail the diagnostics' test of balance, each with its worst column and gap."""
-    study, failed = analysis.study, {}
+    study = analysis.study
+    test = analysis.test.arms
+    (selected,) = analysis.selected(fit.rules, study.test)
+    failed = {}
     frame = described_columns(study)[study.test]
     matrix = analysis.nuisance.matrix.values[study.test]
     groups = {"subgroup": selected, "rest": ~selected} if fit.rules else {"overall": ~selected}
@@ -150,7 +154,7 @@ def _unbalanced(
 
 
 def _robustness(
-    test: Arms, groups: list[np.ndarray], effect: Estimate, fit: Findings
+    test: ScoreSet, groups: list[np.ndarray], effect: Estimate, fit: Findings
 ) -> list[float]:
     if np.isnan(effect.value):
         return [np.nan] * len(_COLUMNS)
@@ -170,8 +174,13 @@ def _robustness(
         e_values = evalues.for_risks(test, groups[0], critical)
     else:
         e_values = evalues.for_risk_gap(test, groups[0], effect, critical)
-    spreads = [confounding.spread(test, group) for group in groups]
+    spreads = [_spread(test, group) for group in groups]
     return [*(confounding.robustness_value(effect, spreads, c) for c in (0, critical)), *e_values]
+
+
+def _spread(scores: ScoreSet, group: np.ndarray) -> confounding.Spread:
+    (spread,) = [confounding.spread(s.arms, members) for s, members in scores.paired(group)]
+    return spread
 
 
 def _named(benchmarks: Any, study: Study) -> list[tuple[str, ...]]:
@@ -231,28 +240,28 @@ def _without(analysis: Analysis, names: Sequence[str]) -> Analysis:
 
 
 def _benchmarks(analysis: Analysis, fit: Findings, omitted: list[tuple[str, ...]]) -> pd.DataFrame:
-    study, sample = analysis.study, analysis.study.sample
-    test = analysis.test.arms
+    study = analysis.study
+    sample = study.sample
     if not omitted:
         return pd.DataFrame(columns=_BENCHMARK_COLUMNS)
     jobs = omitted if sample.propensity is None else [*omitted, ()]
     refits = analysis.settings.runtime.map(_without, analysis, jobs, "Benchmarks")
     long = analysis if sample.propensity is None else refits.pop()
-    selected, everywhere = fit.rules.mask(sample.frame), np.ones(len(sample), dtype=bool)
+    selected = analysis.selected(fit.rules)
 
     def measured(refit: Analysis) -> dict[str, tuple[float, list[confounding.Spread]]]:
         # A covariate's shares are small differences, so they are measured on all rows.
-        rows = refit.scores(everywhere).arms
-        effects = refit.test.subgroup_effects(selected[study.test])
+        rows = refit.scores(np.ones(len(sample), dtype=bool))
+        effects = refit.test.subgroup_effects(selected[:, study.test])
         return {
-            name: (effects[name].value, [confounding.spread(rows, group) for group in groups])
+            name: (effects[name].value, [_spread(rows, group) for group in groups])
             for name, groups in _groups(selected).items()
         }
 
     full, shorter, records = measured(long), [measured(refit) for refit in refits], []
-    for name, groups in _groups(selected[study.test]).items():
+    for name, groups in _groups(selected[:, study.test]).items():
         estimate = fit.effects.at[name, "estimate"]
-        scale = sum(confounding.spread(test, group).scale for group in groups)
+        scale = sum(_spread(analysis.test, group).scale for group in groups)
         if np.isnan(estimate) or not scale > 0:
             continue
         for columns, short in zip(omitted, shorter, strict=True):

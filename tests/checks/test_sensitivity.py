@@ -29,9 +29,10 @@ def test_agrees_with_doubleml_on_the_same_predictions(outcome):
             assert found[group][name] == pytest.approx(expected[name], abs=0.003)
 
 
-def test_the_bounds_influence_is_the_jackknifes():
+@pytest.mark.parametrize("target", ["all", "treated"])
+def test_the_bounds_influence_is_the_jackknifes(target):
     data = study(300).assign(y=lambda d: np.exp(d.y / 2))
-    rows = crs(FORMULA, data, rules="", method=LINEAR)._analysis.test.arms
+    rows = crs(FORMULA, data, rules="", method=LINEAR, target=target)._analysis.test.arms
     whole = spread(rows, rows.has_overlap)
     left_out = [spread(rows, np.arange(300) != row).scale for row in range(300)]
     slope = np.polyfit(whole.influence, whole.scale - np.array(left_out), 1)[0]

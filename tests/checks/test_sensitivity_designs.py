@@ -1,0 +1,39 @@
+"""Robustness values and E-values in other designs, against known truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from crsstat import crs
+
+pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+
+FIGURES = ["robustness_value", "robustness_value_interval", "e_value", "e_value_interval"]
+
+
+def people(n=4_000):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=n), "z": rng.integers(2, size=n)})
+    data["chance"] = np.where(data.z == 1, 0.7, 0.2)
+    data["t"] = 1 * (rng.random(n) < data.chance)
+    data["y"] = rng.normal(data.z + data.t * (0.3 + 0.4 * (data.x > 0)), 2)
+    return rng, data
+
+
+def test_for_the_treated_the_bound_has_the_population_formula():
+    """σ is 2, and ν² is E[e / (1 − e)] / P(treated)²."""
+    data = people(40_000)[1]
+    row = crs("y ~ z | t", data, rules="", target="treated").sensitivity([]).table.loc["overall"]
+    multiple = row.estimate / (2 * np.sqrt((0.7 / 0.3 + 0.2 / 0.8) / 2) / 0.45)
+    share = row.robustness_value
+    assert share / np.sqrt(1 - share) == pytest.approx(multiple, rel=0.02)
+
+
+def test_for_the_treated_a_risk_ratio_is_among_the_treated():
+    rng, data = people()
+    data["ill"] = 1 * (rng.random(len(data)) < 0.1 + 0.1 * data.z + 0.3 * data.t * data.z)
+    fit = crs("ill ~ z | t", data, rules="x > 0", target="treated")
+    ratio = fit.tidy("ratios").set_index("term").estimate["overall"]
+    table = fit.sensitivity(["z"]).table
+    assert table.e_value["overall"] == pytest.approx(ratio + np.sqrt(ratio * (ratio - 1)))
+    assert 1 <= table.e_value["difference"] < 1.5
