@@ -45,7 +45,8 @@ class Sensitivity(Check):
     for a share d of what ν² would be if it were measured. The bias is then at most
     σ ν √(y d / (1 − d)). The robustness value is the y = d at which this equals the estimate.
 
-    For the effect on the treated, the controls' weights are their odds of treatment.
+    For the effect on the treated, the controls' weights are their odds of treatment. For a
+    duration, the outcome is its pseudo-outcome.
 
     The subgroup is a population of its own. For the difference, the two groups' bounds are added:
     the confounder is that strong in each, and pushes them in opposite directions.

@@ -145,7 +145,6 @@ REFUSALS = (
         "its own.",
         'Read the earlier trends, or run it on one cohort\'s change with target="treated".',
     ),
-    Refusal(SENSITIVITY, DURATION, "Its formulas are for an observed outcome.", "Leave it out."),
     Refusal(
         SENSITIVITY,
         IMPUTATIONS,

@@ -37,3 +37,18 @@ def test_for_the_treated_a_risk_ratio_is_among_the_treated():
     table = fit.sensitivity(["z"]).table
     assert table.e_value["overall"] == pytest.approx(ratio + np.sqrt(ratio * (ratio - 1)))
     assert 1 <= table.e_value["difference"] < 1.5
+
+
+@pytest.mark.parametrize(("family", "plain"), [("auto", "capped"), ("binomial", "lasted")])
+def test_without_censoring_a_duration_is_a_plain_outcome(family, plain):
+    rng, data = people()
+    data["time"] = rng.exponential(np.exp(data.t * (0.3 + 0.5 * (data.x > 0)) - data.z / 2))
+    data = data.assign(ended=1, capped=data.time.clip(upper=1), lasted=1 * (data.time > 1))
+    data.loc[data.time > 2, ["time", "ended"]] = 2, 0
+    timed = crs("Surv(time, ended) ~ z | t", data, rules="x > 0", horizon=1, family=family)
+    check = timed.sensitivity(["z"])
+    expected = crs(f"{plain} ~ z | t", data, rules="x > 0").sensitivity(["z"])
+    assert check.table[FIGURES].to_numpy() == pytest.approx(expected.table[FIGURES], abs=0.01)
+    assert check.benchmarks.strength.tolist() == pytest.approx(
+        expected.benchmarks.strength, abs=0.01
+    )

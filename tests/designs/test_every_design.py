@@ -72,8 +72,11 @@ def test_the_checks_use_the_designs_effect_or_say_why_not(case):
     fit = case[-1]
     assert fit.diagnostics().rules.estimate[0] == pytest.approx(fit.tidy("rules").estimate[0])
     assert fit.search.coefficients.empty
-    with pytest.raises(CRSError, match="does not apply here"):
-        fit.sensitivity()
+    if case[0] == "instrument":
+        with pytest.raises(CRSError, match="does not apply here, with an instrument"):
+            fit.sensitivity()
+    else:
+        assert fit.sensitivity([]).table.estimate["subgroup"] == fit.ate
 
 
 def test_a_frontier_estimates_the_same_effect(case, tmp_path):

@@ -49,6 +49,11 @@ def sensitivity_section(found: SensitivityFindings, units: Units | None = None) 
     ]
     if fit.description.family != "binomial":
         notes.append("E-values for a continuous outcome are approximate.")
+    if fit.description.wording.horizon:
+        notes.append(
+            "The outcome's variation includes the noise that censoring adds, which errs on the "
+            "cautious side. The confounder is taken to have no bearing on who is censored."
+        )
     if fit.rules:
         notes.append("For the difference, the confounder may bias the two groups in opposite ways.")
     if len(found.benchmarks):
