@@ -12,8 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from crsstat.inference import rubin
 from crsstat.inference.arms import Arms
 from crsstat.inference.estimates import Estimate
+from crsstat.inference.score_set import ScoreSet
 from crsstat.nuisance.within import demeaned
 
 
@@ -66,6 +68,16 @@ def spread(arms: Arms, selected: np.ndarray) -> Spread:
         log_changes = residual**2 / sigma2 + terms / nu2 - 2 * relative
         influence[members] = share * log_changes * math.sqrt(sigma2 * nu2) / 2
     return Spread(sigma2, nu2, arms.effect_variance.influence(influence))
+
+
+def pooled_spread(scores: ScoreSet, selected: np.ndarray) -> Spread:
+    """The same for any design's scores. Imputations are pooled by Rubin's rules."""
+    spreads = [spread(imputation.arms, rows) for imputation, rows in scores.paired(selected)]
+    return Spread(
+        sigma2=float(np.mean([part.sigma2 for part in spreads])),
+        nu2=float(np.mean([part.nu2 for part in spreads])),
+        influence=rubin.pool_influences([s.scale for s in spreads], [s.influence for s in spreads]),
+    )
 
 
 def strength(outcome: float, treatment: float) -> float:

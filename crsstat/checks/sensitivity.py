@@ -46,7 +46,7 @@ class Sensitivity(Check):
     σ ν √(y d / (1 − d)). The robustness value is the y = d at which this equals the estimate.
 
     For the effect on the treated, the controls' weights are their odds of treatment. For a
-    duration, the outcome is its pseudo-outcome.
+    duration, the outcome is its pseudo-outcome. With imputations, σ ν is pooled as the effects are.
 
     The subgroup is a population of its own. For the difference, the two groups' bounds are added:
     the confounder is that strong in each, and pushes them in opposite directions.
@@ -123,7 +123,9 @@ def assess_sensitivity(analysis: Analysis, fit: Findings, benchmarks: Any) -> Se
         ends = fit.effects.loc[table.index]
         holds_zero = (ends["conf_low"] <= 0) & (ends["conf_high"] >= 0)
         table.loc[holds_zero, ["robustness_value_interval", "e_value_interval"]] = 0.0, 1.0
-        unbalanced = _unbalanced(analysis, fit)
+        # As in the diagnostics, the middle imputation speaks for them all.
+        failures = sorted((_unbalanced(one, fit) for one in analysis.imputations()), key=len)
+        unbalanced = failures[len(failures) // 2]
         compared = _benchmarks(analysis, fit, omitted)
     return Sensitivity(SensitivityFindings(fit, table, compared, benchmarks is None, unbalanced))
 
@@ -175,13 +177,8 @@ def _robustness(
         e_values = evalues.for_risks(test, groups[0], critical)
     else:
         e_values = evalues.for_risk_gap(test, groups[0], effect, critical)
-    spreads = [_spread(test, group) for group in groups]
+    spreads = [confounding.pooled_spread(test, group) for group in groups]
     return [*(confounding.robustness_value(effect, spreads, c) for c in (0, critical)), *e_values]
-
-
-def _spread(scores: ScoreSet, group: np.ndarray) -> confounding.Spread:
-    (spread,) = [confounding.spread(s.arms, members) for s, members in scores.paired(group)]
-    return spread
 
 
 def _named(benchmarks: Any, study: Study) -> list[tuple[str, ...]]:
@@ -217,27 +214,31 @@ def _strongest(study: Study) -> list[tuple[str, ...]]:
 
 def _without(analysis: Analysis, names: Sequence[str]) -> Analysis:
     """Refit the nuisance models on the same rows and folds, without some columns."""
-    study, full = (analysis.source or analysis).study, analysis.nuisance
+    study = (analysis.source or analysis).study
+    full = analysis.nuisance
     possible = ~full.one_arm.mask(study.sample.frame)
     # A known propensity would not show what a covariate says about the treatment.
-    design = replace(analysis.design, assignment=analysis.design.assignment.without(names))
+    designs = tuple(replace(d, assignment=d.assignment.without(names)) for d in analysis.designs)
     shorter = replace(
         study,
-        sample=design.sample,
+        sample=designs[0].sample,
         train=study.train & possible,
         test=study.test & possible,
         terms=tuple(term for term in study.terms if not set(names) & set(columns_in([term]))),
     )
     settings = replace(analysis.settings, runtime=replace(analysis.settings.runtime, n_jobs=1))
-    refitted = analyse(shorter, (design,), settings)
-    refit = (refitted.on_all_rows if analysis.source else refitted).nuisance
-    nuisance = replace(
-        refit,
-        matrix=replace(full.matrix, values=full.matrix.values[:, :0], names=()),
-        has_overlap=full.has_overlap,
-        chance=both_chances(refit.propensity.clip(*np.clip(refit.bounds, *full.bounds))),
+    refitted = analyse(shorter, designs, settings)
+    nuisances = tuple(
+        replace(
+            refit,
+            matrix=replace(full.matrix, values=full.matrix.values[:, :0], names=()),
+            has_overlap=full.has_overlap,
+            chance=both_chances(refit.propensity.clip(*np.clip(refit.bounds, *full.bounds))),
+            learned=None,
+        )
+        for refit in (refitted.on_all_rows if analysis.source else refitted).nuisances
     )
-    return replace(analysis, designs=(design,), nuisances=(nuisance,))
+    return replace(analysis, designs=designs, nuisances=nuisances)
 
 
 def _benchmarks(analysis: Analysis, fit: Findings, omitted: list[tuple[str, ...]]) -> pd.DataFrame:
@@ -255,14 +256,17 @@ def _benchmarks(analysis: Analysis, fit: Findings, omitted: list[tuple[str, ...]
         rows = refit.scores(np.ones(len(sample), dtype=bool))
         effects = refit.test.subgroup_effects(selected[:, study.test])
         return {
-            name: (effects[name].value, [_spread(rows, group) for group in groups])
+            name: (
+                effects[name].value,
+                [confounding.pooled_spread(rows, group) for group in groups],
+            )
             for name, groups in _groups(selected).items()
         }
 
     full, shorter, records = measured(long), [measured(refit) for refit in refits], []
     for name, groups in _groups(selected[:, study.test]).items():
         estimate = fit.effects.at[name, "estimate"]
-        scale = sum(_spread(analysis.test, group).scale for group in groups)
+        scale = sum(confounding.pooled_spread(analysis.test, group).scale for group in groups)
         if np.isnan(estimate) or not scale > 0:
             continue
         for columns, short in zip(omitted, shorter, strict=True):

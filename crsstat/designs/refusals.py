@@ -146,12 +146,6 @@ REFUSALS = (
         'Read the earlier trends, or run it on one cohort\'s change with target="treated".',
     ),
     Refusal(
-        SENSITIVITY,
-        IMPUTATIONS,
-        "Its bounds and E-values have no rule for pooling imputations.",
-        "Run it on each frame, with rules=str(fit.rules), and report their range.",
-    ),
-    Refusal(
         ATTRITION,
         DURATION,
         "Lee's bounds trim the highest and the lowest outcomes, and censoring hides which those "

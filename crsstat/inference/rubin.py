@@ -19,6 +19,17 @@ def between(values: np.ndarray) -> np.ndarray:
     return np.asarray((values - values.mean(axis=0)) * np.sqrt((1 + 1 / m) / (m - 1)))
 
 
+def pool_influences(values: Sequence[float], influences: Sequence[np.ndarray]) -> np.ndarray:
+    """Influences whose squares add up to Rubin's total variance, W + (1 + 1/m) B.
+
+    They are (units + 1) by m, flattened. The last row holds the gaps between the imputations.
+    """
+    if len(values) == 1:
+        return influences[0]
+    within = np.column_stack(influences) / np.sqrt(len(values))
+    return np.vstack([within, np.nan_to_num(between(np.array(values)))]).ravel()
+
+
 def pool(estimates: Sequence[Estimate]) -> Estimate:
     """The mean estimate, whose influence holds every imputation's and the gaps between them.
 
@@ -34,12 +45,10 @@ def pool(estimates: Sequence[Estimate]) -> Estimate:
         return float(np.mean([getattr(each, name) for each in estimates]))
 
     m = len(estimates)
-    gaps = np.nan_to_num(between(np.array([each.value for each in estimates])))
-    within = np.column_stack([each.influence for each in estimates]) / np.sqrt(m)
     noise = Noise.of_sum([(m**-0.5, each.noise) for each in estimates])
     pooled = Estimate(
         value=mean("value"),
-        influence=np.vstack([within, gaps]).ravel(),
+        influence=pool_influences([e.value for e in estimates], [e.influence for e in estimates]),
         noise=replace(noise, third=noise.third * np.sqrt(m), imputations=m),
         n=round(mean("n")),
         support=mean("support"),

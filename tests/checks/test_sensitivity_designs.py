@@ -36,7 +36,11 @@ def test_for_the_treated_a_risk_ratio_is_among_the_treated():
     ratio = fit.tidy("ratios").set_index("term").estimate["overall"]
     table = fit.sensitivity(["z"]).table
     assert table.e_value["overall"] == pytest.approx(ratio + np.sqrt(ratio * (ratio - 1)))
-    assert 1 <= table.e_value["difference"] < 1.5
+    # Only the risks without treatment are unobserved. The bias raises one and lowers the other.
+    bias = table.e_value["difference"] ** 2 / (2 * table.e_value["difference"] - 1)
+    higher, lower = fit.quoted.iloc[:2].sort_values("estimate", ascending=False).control_mean
+    removed = higher * (bias - 1) + lower * (1 - 1 / bias)
+    assert removed == pytest.approx(abs(table.estimate["difference"]))
 
 
 @pytest.mark.parametrize(("family", "plain"), [("auto", "capped"), ("binomial", "lasted")])
@@ -52,3 +56,22 @@ def test_without_censoring_a_duration_is_a_plain_outcome(family, plain):
     assert check.benchmarks.strength.tolist() == pytest.approx(
         expected.benchmarks.strength, abs=0.01
     )
+
+
+def test_imputations_that_agree_give_the_complete_datas_figures():
+    rng, data = people()
+    frames = [data.assign(unused=rng.normal(size=len(data))) for _ in range(3)]
+    pooled, single = (crs("y ~ z | t", d, rules="x > 0").sensitivity(["z"]) for d in (frames, data))
+    assert pooled.table[FIGURES].to_numpy() == pytest.approx(single.table[FIGURES], abs=1e-3)
+    assert pooled.benchmarks.strength.tolist() == pytest.approx(single.benchmarks.strength)
+
+
+def test_imputations_that_disagree_leave_the_estimate_robust_but_not_its_interval():
+    data = people()[1]
+    frames = [data.assign(y=data.y + shift * data.t) for shift in (-0.4, 0, 0.4)]
+    pooled, single = (
+        crs("y ~ z | t", d, rules="x > 0").sensitivity([]).table.loc["overall"]
+        for d in (frames, data)
+    )
+    assert pooled.robustness_value == pytest.approx(single.robustness_value, abs=1e-3)
+    assert pooled.robustness_value_interval == 0 < single.robustness_value_interval

@@ -161,7 +161,7 @@ def test_an_instruments_parts_are_pooled_before_they_are_divided():
 
 def test_what_cannot_be_pooled_is_refused(found):
     for call, reason in (
-        (found.sensitivity, "pooling imputations"),
+        (found.attrition, "missing at random"),
         (lambda: policy(FORMULA, FRAMES), "several imputations"),
         (lambda: crs(FORMULA, FRAMES, method="vtr"), "several imputations"),
     ):
