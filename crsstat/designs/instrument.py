@@ -8,11 +8,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from crsstat.designs import refusals
+from crsstat.designs.blocks.choosing import read_assignment
 from crsstat.designs.design import Design
 from crsstat.designs.learning import Learning
-from crsstat.errors import DataWarning, Note, PrecisionWarning
+from crsstat.errors import DataWarning, Note, PrecisionWarning, quote
 from crsstat.formula.parts import TAKE_UP, split_formula
 from crsstat.inference.arms import Arms
 from crsstat.inference.contrast import STRONG_F, Contrast
@@ -188,6 +190,11 @@ class Instrument(Design):
     def is_asked(cls, request: Request) -> bool:
         return TAKE_UP in split_formula(request.formula)[1]
 
+    @classmethod
+    def read(cls, data: pd.DataFrame, request: Request) -> Design:
+        kind = Offered if request.analysis == refusals.POLICY else cls
+        return kind(read_assignment(data, request))
+
     @cached_property
     def _took(self) -> np.ndarray:
         return np.asarray(self.sample.roles[TAKE_UP].cat.codes == 1, dtype=float)
@@ -263,6 +270,39 @@ class Instrument(Design):
     @property
     def effects_are(self) -> str:
         return f"{super().effects_are} among compliers"
+
+
+@dataclass(frozen=True)
+class Offered(Design):
+    """The offer's own effect, which is what a plan needs: nobody can tell who would comply."""
+
+    def wording(self) -> Wording:
+        plain = super().wording()
+        caveat = (
+            "The plan says whom to offer the treatment. Its effects and costs are for each person "
+            "who gets the offer, whether or not they take it up."
+        )
+        return replace(
+            plain,
+            plain_caveat=f"{caveat} {plain.plain_caveat}",
+            assumptions=(*plain.assumptions, "Take-up. People respond to the offer as they did."),
+            parts=(("Take-up", Part(str(self.sample.roles[TAKE_UP].name))),),
+        )
+
+    def review(self, study: Study, nuisance: Nuisance, labels: Mapping[str, str]) -> Iterator[Note]:
+        sample = self.sample
+        assert sample.arm_levels is not None
+        took = sample.roles[TAKE_UP].cat.codes.to_numpy() == 1
+        shares = np.bincount(sample.arms, sample.weights * took) / np.bincount(
+            sample.arms, sample.weights
+        )
+        by_arm = zip(shares, sample.arm_levels.levels, strict=True)
+        yield Note(
+            f"The plan allots the offer ({sample.formula.treatment.text}), so its effects and costs "
+            "are for each person offered, and not for each who complies. Take-up by arm: "
+            f"{', '.join(f'{share:.0%} in {quote(level)}' for share, level in by_arm)}."
+        )
+        yield from super().review(study, nuisance, labels)
 
 
 def _on_take_up(

@@ -100,12 +100,6 @@ REFUSALS = (
     ),
     Refusal(
         POLICY,
-        INSTRUMENT,
-        "Its effect holds only for compliers, and nobody can tell who those are.",
-        "Plan whom to offer the treatment: put the offer alone after the bar.",
-    ),
-    Refusal(
-        POLICY,
         DURATION,
         "Censoring is modelled for two arms only.",
         "Where follow-up is complete, make the outcome the time up to a horizon.",
