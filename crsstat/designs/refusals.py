@@ -100,12 +100,6 @@ REFUSALS = (
     ),
     Refusal(
         POLICY,
-        DURATION,
-        "Censoring is modelled for two arms only.",
-        "Where follow-up is complete, make the outcome the time up to a horizon.",
-    ),
-    Refusal(
-        POLICY,
         IMPUTATIONS,
         "A plan's benefits and costs are modelled on one value of each covariate.",
         "Give the data with their gaps.",

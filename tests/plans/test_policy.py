@@ -216,7 +216,6 @@ def test_a_total_given_as_the_budget_is_noticed(data):
         ({"test": 0}, "overstate"),
         ({"target": "treated"}, "not treated too"),
         ({"rules": "age > 3"}, "takes no rules="),
-        ({"formula": "Surv(distance, female) ~ age | arm"}, "Censoring"),
         ({"formula": "y ~ age | region"}, "which is the control"),
         ({"formula": "y ~ age | distance"}, "bands"),
         ({"formula": "y ~ age | rare"}, "'call' has too few rows.*treated="),

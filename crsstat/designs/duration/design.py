@@ -18,10 +18,11 @@ from crsstat.designs.duration.frailty import with_frailties
 from crsstat.designs.duration.hazards import BaselineHazard, log_risks
 from crsstat.designs.duration.horizon import BARELY_FOLLOWED, checked_horizon, follow_up_of
 from crsstat.designs.duration.mistakes import on_durations
-from crsstat.designs.duration.scores import Survivors, pseudo_outcomes
+from crsstat.designs.duration.scores import Survivors, few_endings, pseudo_outcomes
 from crsstat.designs.learning import Learning
 from crsstat.errors import CRSError, DesignWarning, Note, count
 from crsstat.formula.parts import EVENT, split_formula
+from crsstat.inference.cautions import too_narrow
 from crsstat.inference.scores import Scores
 from crsstat.inference.variance import renumbered
 from crsstat.nuisance.learners import make_features
@@ -151,6 +152,7 @@ class Durations(Design):
             f"Of {count(len(self.sample), 'row')}, {follow_up.event.sum():,} had the event by the "
             f"horizon and {follow_up.censored.sum():,} were censored before it."
         )
+        yield from self._on_planned_arms(study.test & nuisance.has_overlap)
         arms = self.sample.arms
         chances = np.concatenate([follow_up[arms == k].chance_followed() for k in np.unique(arms)])
         if (rare := np.mean(chances < BARELY_FOLLOWED)) > BARELY_FOLLOWED:
@@ -172,6 +174,20 @@ class Durations(Design):
                 plain="Who left the study early depends on the group that they were in. The "
                 "allowance made for that may be wrong.",
             )
+
+    def _on_planned_arms(self, tested: np.ndarray) -> Iterator[Note]:
+        """A plan's values need every arm's tested rows to reach the horizon, with enough events."""
+        if self.sample.arm_levels is None:
+            return
+        for arm, level in enumerate(self.sample.arm_levels.levels):
+            follow_up = self._follow_up[tested & (self.sample.arms == arm)]
+            if not follow_up.reaches_horizon:
+                raise CRSError(
+                    f"No test row of the arm {level!r} was followed to the horizon, so a plan "
+                    "cannot be valued. Choose an earlier horizon=, or a larger test= share."
+                )
+            for reason in few_endings([follow_up], self.as_chance):
+                yield too_narrow(f"the arm {level!r}", f"its test rows have {reason}")
 
     def describe(self, asked: Description) -> Description:
         return super().describe(replace(asked, family="binomial" if self.as_chance else "gaussian"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,6 +25,18 @@ def pseudo_outcomes(follow_up: FollowUp, cells: np.ndarray, as_chance: bool) -> 
     for cell in np.unique(cells):
         values[cells == cell] = follow_up[cells == cell].pseudo_outcomes(as_chance)
     return values
+
+
+def few_endings(by_arm: Sequence[FollowUp], as_chance: bool) -> Iterator[str]:
+    """In words, each way of ending that is too rare in some arm for an interval to hold."""
+    sizes = {"an event": [arm.event.sum() for arm in by_arm]}
+    if as_chance:
+        sizes["no event by the horizon"] = [(~arm.event & ~arm.censored).sum() for arm in by_arm]
+    for ending, rows in sizes.items():
+        if (fewest := int(min(rows))) < FEW_EVENTS:
+            yield (
+                f"only {count(fewest, 'row')} with {ending}" if fewest else f"no row with {ending}"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,15 +87,9 @@ class Survivors(Scores):
         # Pseudo-outcomes are skewed by design. What counts is the number of events.
         flat = replace(self.arms, outcome=np.zeros(len(selected)))
         yield from on_thin_group(flat, selected, name, row)
-        by_arm = self._by_arm(selected)
-        endings = {"an event": self.follow_up.event}
-        if self.as_chance:
-            endings["no event by the horizon"] = ~self.follow_up.event & ~self.follow_up.censored
-        for ending, marked in endings.items():
-            fewest = int(min(marked[rows].sum() for rows in by_arm))
-            if all(map(np.any, by_arm)) and fewest < FEW_EVENTS:
-                rows = f"only {count(fewest, 'row')}" if fewest else "no row"
-                yield too_narrow(name, f"one arm has {rows} with {ending}")
+        if all(map(np.any, by_arm := self._by_arm(selected))):
+            for reason in few_endings([self.follow_up[rows] for rows in by_arm], self.as_chance):
+                yield too_narrow(name, f"one arm has {reason}")
 
     def parts(self, selected: np.ndarray) -> Parts:
         levels: Parts = {"treated": {}, "control": {}}
