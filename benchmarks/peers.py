@@ -20,6 +20,7 @@ from tabulate import tabulate
 
 from crsstat import CRSWarning, RuleSet, crs, frontier, simulate
 from crsstat.analyses.candidates import judge
+from crsstat.analyses.training import rule_frame
 from crsstat.arguments import read_methods
 from crsstat.inference.area import frontier_area
 from crsstat.parallel import one_thread
@@ -110,7 +111,7 @@ def real(name, study, seed):
     """Each method's area under the test frontier, and the mean length of its rule sets."""
     ours = frontier(study.formula, study.data, seed=seed, **study.options)
     analysis, sample = ours._analysis, ours._analysis.study.sample
-    table = numeric(analysis.study.rule_frame(np.ones(len(sample), dtype=bool)))
+    table = numeric(rule_frame(analysis.study, analysis.designs, np.ones(len(sample), dtype=bool)))
     found = {}
     for labelled in BASELINES:
         texts = remembered((name, seed, labelled.label), baseline_rules, labelled, analysis, True)

@@ -379,8 +379,9 @@ def policy(
     ----------
     formula : str
         `"outcome ~ covariates | treatment"`. Each level of the treatment is an arm, and so is
-        each combination of yes/no columns, as in `| letter + visit`.
-    data : DataFrame or path
+        each combination of yes/no columns, as in `| letter + visit`. With `| took ~ offer` the
+        plan allots the offer, and with `Surv(time, event) ~` it needs `horizon`.
+    data : DataFrame or path, or a list of imputations
     control : optional
         The arm that costs nothing, where it cannot be inferred.
     cost : float, str or dict, optional
@@ -433,19 +434,10 @@ def policy(
     barred = arguments.read_protected(protected, frame)
     (member,) = prepare(opened, {"": replace(request, protected=barred)}, settings, test)
     sample = member.study.sample
-    assert sample.arm_levels is not None
-    costs = read_costs(
-        cost,
-        value,
-        budget,
-        data=frame,
-        used=sample.used,
-        population=sample.account.population,
-        arms=sample.arm_levels,
-    )
+    costs = tuple(read_costs(cost, value, budget, one, sample) for one in opened.frames)
     with one_thread():
         planner = Planner(member.analysed(), costs, barred)
         findings = planner.findings()
     member.settings.raise_warnings(findings.warnings)
     seen = remember(sample.frame[list(findings.rules.columns)], frame)
-    return Plan(findings, seen, planner, frame)
+    return Plan(findings, seen, planner, opened.frames)

@@ -11,6 +11,7 @@ from crsstat.analyses import pipeline
 from crsstat.analyses.analysis import Analysis
 from crsstat.analyses.pipeline import Tables
 from crsstat.analyses.regression import with_training_coefficients
+from crsstat.analyses.training import rule_frame
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import effect_table
 from crsstat.inference.model import Model
@@ -164,7 +165,8 @@ def _search_and_test(analysis: Analysis) -> TestedSearch:
 
 
 def _simplified(analysis: Analysis, tested: TestedSearch) -> TestedSearch:
-    frame = analysis.study.rule_frame(analysis.study.learning & analysis.nuisance.has_overlap)
+    rows = analysis.study.learning & analysis.nuisance.has_overlap
+    frame = rule_frame(analysis.study, analysis.designs, rows)
     rules, best = (simplify(each, frame) for each in (tested.search.rules, tested.search.best))
     return replace(tested, search=replace(tested.search, rules=rules, best=best))
 

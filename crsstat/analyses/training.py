@@ -40,14 +40,13 @@ def training_of(
         values = np.concatenate(columns)
         return values if sample.direction == "higher" else binary - values
 
-    frames = [design.sample.frame[list(study.covariates)][rows] for design in designs]
     matrix = nuisances[0].matrix
     matrix = replace(matrix, values=matrix.values[rows])
     if designs[1:]:
         spec = common_spec(study.terms, designs, study.learning)
         matrix = spec.matrix(pd.concat([d.sample.frame[rows] for d in designs], ignore_index=True))
     return Training(
-        covariates=study.as_rules_see(pd.concat(frames) if frames[1:] else frames[0]),
+        covariates=rule_frame(study, designs, rows),
         design=matrix.values,
         design_names=matrix.names,
         outcome=turned([arms.outcome for arms in searched]),
@@ -60,6 +59,12 @@ def training_of(
         treated_mean=turned([arms.predicted[:, 1] for arms in searched]),
         given_scores=tuple(contrasts),
     )
+
+
+def rule_frame(study: Study, designs: Sequence[Design], rows: np.ndarray) -> pd.DataFrame:
+    """The marked rows' covariates as rules see them, with any imputations one below the other."""
+    frames = [design.sample.frame[list(study.covariates)][rows] for design in designs]
+    return study.as_rules_see(pd.concat(frames) if frames[1:] else frames[0])
 
 
 def common_spec(terms: Sequence[Term], designs: Sequence[Design], rows: np.ndarray) -> MatrixSpec:

@@ -298,8 +298,8 @@ class Offered(Design):
         )
         by_arm = zip(shares, sample.arm_levels.levels, strict=True)
         yield Note(
-            f"The plan allots the offer ({sample.formula.treatment.text}), so its effects and costs "
-            "are for each person offered, and not for each who complies. Take-up by arm: "
+            f"The plan allots the offer ({sample.formula.treatment.text}), so its effects and "
+            "costs are for each person offered, and not for each who complies. Take-up by arm: "
             f"{', '.join(f'{share:.0%} in {quote(level)}' for share, level in by_arm)}."
         )
         yield from super().review(study, nuisance, labels)

@@ -98,12 +98,6 @@ REFUSALS = (
         "A censored time has no standard deviation to be measured in.",
         "Fit the outcomes as a family: Surv(a, a_seen) + Surv(b, b_seen) ~.",
     ),
-    Refusal(
-        POLICY,
-        IMPUTATIONS,
-        "A plan's benefits and costs are modelled on one value of each covariate.",
-        "Give the data with their gaps.",
-    ),
     Refusal(POLICY, TREATED, _ONLY_TREATED, "Leave it out."),
     Refusal(POLICY, PANEL, _ONLY_TREATED, "Use crs or frontier."),
     Refusal(

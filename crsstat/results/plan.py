@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -21,7 +22,7 @@ from crsstat.display.summary import Summary
 from crsstat.errors import CRSError, NewDataWarning, check_choice, check_integer, count, warn
 from crsstat.inference.familiar import Seen
 from crsstat.inference.model import as_seen, select
-from crsstat.mistakes.costs import on_new_rows
+from crsstat.mistakes.plans import on_new_rows
 from crsstat.parallel import one_thread
 from crsstat.records import PlanFindings
 from crsstat.results import lottery, saving
@@ -46,16 +47,19 @@ class Plan:
     ['plan', 0, 1, 'lottery']
     """
 
-    __slots__ = ("_data", "_findings", "_planner", "_seen")
+    __slots__ = ("_findings", "_frames", "_planner", "_seen")
 
     def __init__(
         self,
         findings: PlanFindings,
         seen: tuple[Seen, ...],
         planner: Planner | None = None,
-        data: pd.DataFrame | None = None,
+        frames: Sequence[pd.DataFrame] = (),
     ) -> None:
-        self._findings, self._seen, self._planner, self._data = findings, seen, planner, data
+        self._findings = findings
+        self._seen = seen
+        self._planner = planner
+        self._frames = frames
 
     def __repr__(self) -> str:
         return str(summarise_plan(self._findings))
@@ -167,7 +171,8 @@ class Plan:
         Parameters
         ----------
         newdata : DataFrame, optional
-            By default, every row of the data that was fitted.
+            By default, every row of the data that was fitted. With imputations, a person is in
+            the line that most of them give.
         type : {"arm", "chance"}
             "chance" gives a column of probabilities for each arm, and draws no lottery.
         seed : int, optional
@@ -189,7 +194,9 @@ class Plan:
         else:
             data = as_seen(as_frame(newdata), found.rules, self._seen)
             select(found.rules, data)
-        chances = found.chances[first_match(found.rules, data)]
+        lines = [first_match(found.rules, f) for f in (self._frames if newdata is None else [data])]
+        votes = [np.sum(np.equal(lines, line), axis=0) for line in range(len(found.chances))]
+        chances = found.chances[np.argmax(votes, axis=0)]
         if newdata is not None:
             for warning in on_new_rows(found, data, chances):
                 warn(warning, NewDataWarning)
@@ -331,10 +338,7 @@ class Plan:
 
     def _was_fitted(self, data: pd.DataFrame) -> bool:
         """Whether these rows are the fitted ones of the same labels, which then identify people."""
-        fitted = self._data
-        return fitted is not None and (
-            fitted is data or fitted[fitted.index.isin(data.index)].equals(data)
-        )
+        return any(f is data or f[f.index.isin(data.index)].equals(data) for f in self._frames)
 
     def _with_curve(self) -> PlanFindings:
         return replace(self._findings, curve=self.curve)
@@ -344,12 +348,12 @@ class Plan:
         return [f"{arm} (arm)" if arm in taken else arm for arm in self._findings.arms]
 
     def _rows(self, purpose: str) -> tuple[Planner, pd.DataFrame]:
-        if self._planner is None or self._data is None:
+        if self._planner is None:
             raise CRSError(
                 f"{purpose} needs the fitted rows, and a saved plan holds none. Run policy() again "
                 "on the data, or pass newdata where that is possible."
             )
-        return self._planner, self._data
+        return self._planner, self._frames[0]
 
     def _translated(self, dialect: export.Dialect, draw: str) -> str:
         found = self._findings

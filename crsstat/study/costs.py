@@ -14,7 +14,7 @@ from crsstat.errors import CRSError, check_number, count, listing
 from crsstat.formula.finite import finite_numbers
 from crsstat.study import row_arguments
 from crsstat.study.coding import by_arm
-from crsstat.study.sample import ArmLevels
+from crsstat.study.sample import ArmLevels, Sample
 
 _FAR_BEYOND = 10
 
@@ -59,16 +59,12 @@ def check_terms(cost: Any, value: float | None, budget: float | None) -> None:
 
 
 def read_costs(
-    cost: Any,
-    value: float | None,
-    budget: float | None,
-    *,
-    data: pd.DataFrame,
-    used: np.ndarray,
-    population: np.ndarray,
-    arms: ArmLevels,
+    cost: Any, value: float | None, budget: float | None, data: pd.DataFrame, sample: Sample
 ) -> Costs:
     """Read `cost=`: a number or a column for all arms but the control, or a dict of either."""
+    arms = sample.arm_levels
+    assert arms is not None
+    used = sample.used
     others = range(1, len(arms.levels))
     stated = dict.fromkeys(others, 1 if cost is None else cost)
     if isinstance(cost, Mapping):
@@ -83,7 +79,9 @@ def read_costs(
         amounts[:, arm] = _amounts(given, data, used, arms, stated)
     # A lost row may hold a code for unknown, such as 9999.
     is_outlying = amounts > _FAR_BEYOND * amounts[used].max(axis=0)
-    outlying = tuple(np.unique(amounts[is_outlying & (population > 0)[:, None]]).tolist())
+    outlying = tuple(
+        np.unique(amounts[is_outlying & (sample.account.population > 0)[:, None]]).tolist()
+    )
     amounts[is_outlying] = np.nan
     unknown = np.isnan(amounts)
     amounts = np.where(unknown, np.nanmean(amounts, axis=0), amounts)

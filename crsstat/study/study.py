@@ -44,12 +44,8 @@ class Study:
         """Each row's part of the split: 0 for training, 1 for validation and 2 for the test."""
         return np.asarray(self.validation + 2 * self.test)
 
-    def rule_frame(self, rows: np.ndarray) -> pd.DataFrame:
-        """The covariates as rules see them: a column written as `factor(x)` has levels."""
-        return self.as_rules_see(self.sample.frame[list(self.covariates)][rows])
-
     def as_rules_see(self, covariates: pd.DataFrame) -> pd.DataFrame:
-        """The same for any rows of the cleaned covariates."""
+        """Cleaned covariates as rules see them: a column written as `factor(x)` has levels."""
         factors = [factor for term in self.sample.formula.terms for factor in term]
         plain = {name for factor in factors if not factor.is_factor for name in factor.columns}
         frame = covariates.reset_index(drop=True)

@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
-from crsstat import CRSError, CRSWarning, RuleSet, crs, frontier, load, policy, subgroups
+from crsstat import CRSError, CRSWarning, RuleSet, crs, frontier, load, subgroups
 from crsstat.cli.commands import main
 from crsstat.inference.freedom import barnard_rubin
 from crsstat.methods.effect.evidence import evidence_of
@@ -162,7 +162,6 @@ def test_an_instruments_parts_are_pooled_before_they_are_divided():
 def test_what_cannot_be_pooled_is_refused(found):
     for call, reason in (
         (found.attrition, "missing at random"),
-        (lambda: policy(FORMULA, FRAMES), "several imputations"),
         (lambda: crs(FORMULA, FRAMES, method="vtr"), "several imputations"),
     ):
         with pytest.raises(CRSError, match=reason):

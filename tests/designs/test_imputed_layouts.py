@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from crsstat import CRSError, CRSWarning, crs, frontier, load, policy, subgroups
+from crsstat import CRSError, CRSWarning, crs, frontier, load, subgroups
 from crsstat.cli.commands import main
 
 pytestmark = pytest.mark.filterwarnings("error::crsstat.CRSWarning")
@@ -220,7 +220,6 @@ BROAD = pd.concat([frame.add_suffix(f".{m + 1}") for m, frame in enumerate(FRAME
     ("call", "message"),
     [
         (lambda: fit_of(SPSS.sample(frac=1, random_state=0)), "same order"),
-        (lambda: policy(FORMULA, MLONG, budget=0.3), "policy cannot"),
         (lambda: crs(FORMULA, SPSS, panel=["site", "age"]), "several imputations"),
         (lambda: fit_of(BROAD), 'complete\\(imp, "long"\\)'),
     ],

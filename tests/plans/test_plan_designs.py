@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from design_cases import offered
+from design_cases import offered, people, timed
+from statsmodels.duration.survfunc import SurvfuncRight
 
 from crsstat import load, policy
 from crsstat.errors import CRSError
@@ -60,3 +61,42 @@ def test_a_horizon_that_an_arms_test_rows_do_not_reach_is_refused():
     data.loc[cut, ["time", "died"]] = 0.5, 0
     with pytest.raises(CRSError, match="No test row of the arm 1 was followed to the horizon"):
         policy("Surv(time, died) ~ x | t", data, horizon=1, test=held)
+
+
+def imputations(m=4):
+    rng, data = people(0, 2_000)
+    data["y"] = rng.normal(data.z + data.t * np.where(data.x > 0, 1, -1))
+    gaps = rng.random(len(data)) < 0.2
+    frames = [data.assign(y=data.y.mask(gaps, rng.normal(size=len(data)))) for _ in range(m)]
+    return data, frames
+
+
+def test_imputations_values_follow_rubins_rules():
+    frames = imputations()[1]
+    pooled = policy("y ~ 1 | t", frames).values.loc[[0, 1]]
+    alone = [policy("y ~ 1 | t", frame).values.loc[[0, 1]] for frame in frames]
+    estimates = np.array([table.estimate for table in alone])
+    within = np.mean([table.std_error**2 for table in alone], axis=0)
+    assert pooled.estimate.tolist() == pytest.approx(estimates.mean(axis=0))
+    total = within + (1 + 1 / 4) * estimates.var(axis=0, ddof=1)
+    assert pooled.std_error.tolist() == pytest.approx(np.sqrt(total))
+
+
+@pytest.mark.parametrize("options", [{}, {"blocks": "site"}, {"cluster": "site", "weights": "w"}])
+def test_an_imputed_moderator_and_cost_with_lost_rows_keep_the_budget(options, tmp_path):
+    data = imputations()[0]
+    rng = np.random.default_rng(1)
+    data["y"] = data.y.mask(rng.random(len(data)) < 0.1)
+    gaps = rng.random(len(data)) < 0.2
+    drawn = (data.x.mask(gaps, rng.normal(data.x, 0.5)) for _ in range(4))
+    frames = [data.assign(x=x, price=1 + (x > 1), old=x > 1.5) for x in drawn]
+    terms = {"cost": "price", "budget": 0.3, "protected": "old"}
+    plan = policy("y ~ x + z | t", frames, **terms, **options)
+    weights = data.w if options.get("weights") else None
+    spends = [np.average(plan.predict(f, "chance")[1] * f.price, weights=weights) for f in frames]
+    assert np.mean(spends) == pytest.approx(0.3)
+    assert plan.gain.conf_low > 0 and (data.x[plan.predict() == 1] > 0).mean() > 0.9
+    assert plan.reach.support.iloc[1] == pytest.approx(
+        np.average(data.x > 1.5, weights=weights), abs=0.02
+    )
+    assert "4 imputations" in brief_of(load(plan.save(tmp_path / "plan.json")), tmp_path)

@@ -69,6 +69,12 @@ def trend_columns(covariate: pd.Series) -> Iterator[np.ndarray]:
     yield np.sqrt(3) * (ranks - ranks.mean()).fillna(0).to_numpy(np.float32)
 
 
+def trend_matrix(frame: pd.DataFrame) -> np.ndarray:
+    """All the trends of some covariates, as rows by trends."""
+    columns = [trend for _, column in frame.items() for trend in trend_columns(column)]
+    return np.reshape(columns, (len(columns), len(frame))).T
+
+
 def varies_enough(column: np.ndarray, training: Training) -> bool:
     """Whether enough rows of each arm differ from the column's median."""
     differs = column != np.quantile(column, 0.5, method="lower")

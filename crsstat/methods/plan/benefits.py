@@ -6,14 +6,15 @@ people who respond differently to an arm, so the evidence of all the arms draws 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from crsstat.inference.arms import Arms
 from crsstat.methods.effect.pool import Pool
-from crsstat.methods.effect.residuals import Residuals, contrast, standardised
+from crsstat.methods.effect.residuals import Residuals, averaged, contrast, standardised
 from crsstat.methods.effect.search import SEARCH_SHARE, Searcher
 from crsstat.methods.effect.space import CodedRule
 from crsstat.nuisance.within import demeaned
@@ -59,9 +60,24 @@ class Benefits:
         return float(np.sqrt(overall**2 + loadings @ self.covariance @ loadings))
 
 
-def model_benefits(scores: Arms, sign: int, pool: Pool, runtime: Runtime) -> Benefits:
+def stacked_arms(imputations: Sequence[Arms]) -> Arms:
+    """The imputations one below the other, with all of a person's rows in one unit."""
+    first = imputations[0]
+    if len(imputations) == 1:
+        return first
+    names = ["arm", "outcome", "predicted", "chance", "weights", "has_overlap"]
+    columns: dict[str, Any] = {
+        n: np.concatenate([getattr(a, n) for a in imputations]) for n in names
+    }
+    return replace(first, variance=first.variance.stacked(len(first), len(imputations)), **columns)
+
+
+def model_benefits(
+    imputations: Sequence[Arms], sign: int, pool: Pool, runtime: Runtime
+) -> Benefits:
     """Add the best term while one pays for itself, and then place each rule's cuts afresh."""
-    modeller = _Modeller(scores, sign, pool)
+    modeller = _Modeller(imputations, sign, pool)
+    scores = modeller.scores
     terms: list[Term] = []
     for _ in runtime.track(range(_MOST_TERMS), "Searching"):
         if (best := modeller.best_term(terms)).merit <= 0:
@@ -80,12 +96,19 @@ def model_benefits(scores: Arms, sign: int, pool: Pool, runtime: Runtime) -> Ben
 class _Modeller:
     """Regresses what the covariates leave of the outcome on the arms, and on terms."""
 
-    def __init__(self, scores: Arms, sign: int, pool: Pool) -> None:
-        self.scores, self.pool, self.space = scores, pool, pool.space
+    def __init__(self, imputations: Sequence[Arms], sign: int, pool: Pool) -> None:
+        scores = stacked_arms(imputations)
+        self.imputations = imputations
+        self.scores = scores
+        self.pool = pool
+        self.space = pool.space
         # The predicted outcome over all of a row's possible arms.
-        self.level = (scores.chance * scores.predicted).sum(axis=1)
-        self.left = sign * demeaned(
-            scores.outcome - self.level, scores.variance.blocks, scores.weights
+        self.levels = [(arms.chance * arms.predicted).sum(axis=1) for arms in imputations]
+        self.left = sign * np.concatenate(
+            [
+                demeaned(arms.outcome - level, arms.variance.blocks, arms.weights)
+                for arms, level in zip(imputations, self.levels, strict=True)
+            ]
         )
         self.arms = np.eye(scores.n_arms)
         self.assigned = self.arms[scores.arm] - scores.chance
@@ -106,10 +129,13 @@ class _Modeller:
 
     def along(self, direction: np.ndarray, residual: np.ndarray) -> Residuals:
         """The scores of one comparison between the arms."""
-        scores, assigned = self.scores, self.assigned @ direction
-        return standardised(
-            assigned, residual, scores.weights, scores.binary, scores.variance, self.level
-        )
+        arms = self.imputations[0]
+        split = (np.split(v, len(self.imputations)) for v in (self.assigned @ direction, residual))
+        parts = [
+            standardised(t, r, arms.weights, arms.binary, arms.variance, level)
+            for t, r, level in zip(*split, self.levels, strict=True)
+        ]
+        return averaged(parts, arms.variance)
 
     def searcher(self, scores: Residuals) -> Searcher:
         return Searcher(self.pool, scores, contrast(scores.information.sum()), SEARCH_SHARE)

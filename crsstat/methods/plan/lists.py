@@ -15,7 +15,7 @@ import numpy as np
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.residuals import Residuals, surplus
 from crsstat.methods.effect.search import Searcher, without
-from crsstat.methods.effect.space import MIN_ARM_ROWS, CodedRules
+from crsstat.methods.effect.space import CodedRules
 from crsstat.methods.plan.benefits import Benefits
 from crsstat.study.fixed_effects import counts_by_arm
 
@@ -156,7 +156,7 @@ class Lister:
         weights = np.bincount(lines, self.space.weights, len(rules) + 1)
         if weights.min() < max(self.space.least_weight, 1e-300):
             return None
-        allowed = counts_by_arm(lines, self.arms) >= MIN_ARM_ROWS
+        allowed = counts_by_arm(lines, self.arms) >= self.space.least_arm
         if not allowed[:, [0, *np.flatnonzero(self.untargeted.chances[0])]].all():
             return None
         return self._allocated(rules, lines, allowed)

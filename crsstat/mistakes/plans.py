@@ -1,20 +1,24 @@
-"""Costs that follow the arm, and plans that break their budget."""
+"""What can go wrong with a plan: its costs, its budget, its dropped rows and its proxies."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from crsstat.columns import column_of
 from crsstat.errors import DataWarning, DesignWarning, Note, count, listing, quote
+from crsstat.inference import notes
 from crsstat.inference.arms import Arms, effective_size
 from crsstat.inference.estimates import critical_value
 from crsstat.mistakes.evidence import FALSE_ALARM, ArmContrast, critical_z, ranges
 from crsstat.records import PlanFindings
+from crsstat.rules import RuleSet
 from crsstat.study.account import Account
 from crsstat.study.costs import Costs, valid_costs
+from crsstat.study.protected import determines
+from crsstat.study.study import Study
 
 # A cost that is out by less than this share is not worth a warning.
 _MATERIAL = 0.05
@@ -104,7 +108,7 @@ def on_borrowing(
     yield Note(text) if share_moved < _MATERIAL else DataWarning.about(text, plain=plain)
 
 
-def on_outlying(costs: Costs) -> Iterator[Note]:
+def _on_outlying(costs: Costs) -> Iterator[Note]:
     """A warning that some dropped rows' costs were taken for codes, though they may be real."""
     if costs.outlying:
         yield DataWarning.about(
@@ -117,7 +121,7 @@ def on_outlying(costs: Costs) -> Iterator[Note]:
         )
 
 
-def on_unweighted(account: Account) -> Iterator[Note]:
+def _on_unweighted(account: Account) -> Iterator[Note]:
     """A warning if the budget leaves out many rows, for lack of their weights."""
     if (lacking := account.having("missing weight")).mean() >= _MATERIAL:
         yield DesignWarning.about(
@@ -160,3 +164,39 @@ def on_costs(costs: np.ndarray, sources: tuple[str, ...], arms: Arms) -> Iterato
                 "would cost. The plan could then cost far more than is stated.",
             )
             return
+
+
+def on_terms(
+    study: Study, costs: Costs, protected: Collection[str], labels: Mapping[str, str]
+) -> Iterator[Note]:
+    """What stood in for missing columns and rows, and costs or a budget that cannot be meant."""
+    sample = study.sample
+    if not study.covariates:
+        yield Note("No covariate is left to build rules from.")
+    if copies := sorted(sample.formula.protected - set(protected)):
+        names = notes.labelled(copies, labels, 20)
+        yield Note(f"Kept out of the rules, as a protected column determines them: {names}.")
+    if (sample.account.population * ~sample.used).any():
+        yield Note("The test rows are weighted to stand for dropped rows with like covariates too.")
+    if costs.unknown:
+        yield Note(f"The mean cost stands in for that of {count(costs.unknown, 'dropped row')}.")
+    if costs.sources and costs.budget is not None and costs.budget > costs.amounts.max() > 0:
+        yield DesignWarning.about(
+            f"budget={costs.budget:g} is more than any arm costs, so it sets no limit. It is a "
+            "mean for each person: divide a total by the number of people.",
+            plain="The budget is more than any option costs, so it set no limit on the plan.",
+        )
+    if costs.budget is not None:
+        yield from _on_unweighted(sample.account)
+    yield from _on_outlying(costs)
+
+
+def on_proxies(frame: pd.DataFrame, rules: RuleSet, protected: Iterable[str]) -> Iterator[Note]:
+    """A warning of rules that give a protected column away."""
+    for name in protected:
+        if proxies := [c for c in rules.columns if determines(frame[c], frame[name])]:
+            yield DesignWarning.about(
+                f"The rules use {listing(proxies)}, from which the protected {name!r} can be told. "
+                "Read plan.reach, or add it to protected=.",
+                plain="The plan uses a characteristic that gives away a protected one.",
+            )
