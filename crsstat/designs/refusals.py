@@ -79,12 +79,6 @@ REFUSALS = (
         "Give the data with their gaps, which are counted.",
     ),
     Refusal(
-        PANEL,
-        INDEX,
-        "Its scale would mix the periods.",
-        "Make the index a column first, or fit the items as a family: y1 + y2 ~.",
-    ),
-    Refusal(
         STRATA,
         BLOCKS,
         "The errors then come from the blocks, and not from a survey's strata.",

@@ -63,10 +63,11 @@ def _on_index(sample: Sample) -> Iterator[str]:
     """How an index was made, and who lacks its items."""
     if sample.items is None:
         return
+    when = "" if sample.baseline is None else " in the first period"
     yield (
         f"The index is the mean of {len(sample.formula.items)} items, each standardised by the "
-        f"controls' {'weighted ' * sample.weighted}mean and standard deviation. Its effects are in "
-        "standard deviations of the controls' index."
+        f"controls' {'weighted ' * sample.weighted}mean and standard deviation{when}. Its effects "
+        f"are in standard deviations of the controls' index{when}."
     )
     least, size = sample.formula.min_items, len(sample.formula.items)
     arms = sample.account.arms[sample.account.having("missing item")]

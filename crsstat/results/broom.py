@@ -49,7 +49,7 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
             raise CRSError("These rows chose the rules, and cannot test them. Fit with test rows.")
     if component == "parts" and "parts" not in tables:
         raise CRSError(
-            'Only a fit with an index, an instrument or a duration has "parts". Try "effects".'
+            'This fit has no "parts", as an index and some designs do. Try "effects".'
         )
     if findings.pooling is not None:
         tables["imputations"] = findings.pooling

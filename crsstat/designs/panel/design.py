@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -139,6 +140,11 @@ class Staggered(OnTreated):
     @property
     def is_non_negative(self) -> bool:
         return bool(self.panel.outcomes.min() >= 0)
+
+    def for_item(self, name: str, as_event: bool) -> Self:
+        # Units that lack the item are not compared, so any value can fill its gaps.
+        panel = replace(self.panel, outcomes=np.nan_to_num(self.panel.items[name]), items={})
+        return replace(super().for_item(name, as_event=False), panel=panel)
 
     @property
     def _controls(self) -> str:

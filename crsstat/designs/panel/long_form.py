@@ -14,6 +14,7 @@ from crsstat.formula.terms import columns_in
 from crsstat.study import row_arguments
 from crsstat.study.account import OTHER_ARMS, Account
 from crsstat.study.baseline import Baseline, panel_ids
+from crsstat.study.index import index_of
 from crsstat.study.rows import Rows, apply_missing_policy
 from crsstat.study.sample import Request, Role, Sample, usable_rows
 from crsstat.study.split import MIN_HELD_OUT_ROWS
@@ -29,11 +30,13 @@ class Panel:
 
     Controls have a `start` past the last. Where they are only not yet treated, the `later`
     periods are left out. The data had so many `rows`, of which the `unplaced` lacked an id.
+    An index has its `items` by period too.
     """
 
     baseline: Baseline
     periods: tuple[str, ...]
     outcomes: np.ndarray
+    items: dict[str, np.ndarray]
     start: np.ndarray
     later: tuple[str, ...]
     skipped: tuple[str, ...]
@@ -86,6 +89,14 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
     _refuse_adoption_dates(own, start)
 
     outcomes = long.outcome[cells]
+    items = {}
+    if long.items is not None:
+        items = {str(name): item.to_numpy()[cells] for name, item in long.items.items()}
+        outcomes = _index(long, cells[start >= end, 0], f"{period} {labels[0]}")[cells]
+    # An item counts for a unit only if every period has it.
+    first_items = {
+        name: np.where(np.isnan(v).any(axis=1), np.nan, v[:, 0]) for name, v in items.items()
+    }
     owners = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[units]
     leading = (owners >= 0) & ~pd.Series(units).duplicated().to_numpy()
     clusters = _clusters(long, cells, unit)
@@ -96,6 +107,7 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
         used=leading,
         owners=owners,
         baseline=baseline,
+        items=pd.DataFrame(first_items) if items else None,
         frame=own,
         outcome=outcomes[:, -1] - outcomes[:, 0],
         treated=start < end,
@@ -111,6 +123,7 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
         baseline=baseline,
         periods=tuple(map(str, labels)),
         outcomes=outcomes,
+        items=items,
         start=start,
         later=tuple(map(str, later)),
         skipped=tuple(map(str, skipped)),
@@ -118,6 +131,16 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
         unplaced=int((ids.isna() | dates.isna()).sum()),
         weights_vary=_varies(long.weights[cells]),
     )
+
+
+def _index(long: Sample, first_controls: np.ndarray, first_period: str) -> np.ndarray:
+    """The index on one scale for all periods, which no trend has widened: the first period's."""
+    assert long.items is not None
+    reference = np.isin(np.arange(len(long)), first_controls)
+    try:
+        return index_of(long.formula, long.items, reference, long.weights)
+    except CRSError as error:
+        raise CRSError(f"In {first_period}, which sets the scale: {error}") from None
 
 
 def _varies(by_period: np.ndarray) -> bool:
