@@ -32,17 +32,8 @@ from crsstat.study.sample import Request
 
 def check_options(function: str, options: Iterable[str], *own: str) -> None:
     """Refuse a keyword that does not say what the data mean."""
-    hidden = (
-        "formula",
-        "test",
-        "scope",
-        "every_arm",
-        "protected",
-        "siblings",
-        "rule_columns",
-        "analysis",
-    )
-    allowed = [f.name for f in fields(Request) if f.name not in hidden]
+    hidden = "formula test scope every_arm protected siblings rule_columns analysis stands_for"
+    allowed = [f.name for f in fields(Request) if f.name not in hidden.split()]
     for name in sorted(set(options) - set(allowed)):
         close = suggestion(name, [*allowed, *own], "options")
         raise CRSError(f"{function} takes no {name}=. {close}")

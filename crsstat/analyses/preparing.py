@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,16 +14,18 @@ import pandas as pd
 from crsstat.analyses.analysis import Analysis, Settings, analyse, whole_study
 from crsstat.analyses.carrying import Origin, judge_given
 from crsstat.analyses.opening import Opened, with_data_details
+from crsstat.analyses.pairs import Pair, pair_of
 from crsstat.designs import refusals
 from crsstat.designs.design import Design
 from crsstat.designs.registry import read_designs
-from crsstat.errors import CRSError, check_number, suggestion
+from crsstat.errors import CRSError, Note, check_number, suggestion
 from crsstat.formula.parts import check_form, one_for_each_outcome, unticked
 from crsstat.methods.effect.method import Effect
 from crsstat.nuisance.cross_fitting import Shared
 from crsstat.parallel import Runtime
 from crsstat.records import Key, key_text
 from crsstat.study.coding import SeveralArmsError
+from crsstat.study.row_arguments import read_chances
 from crsstat.study.sample import Request
 from crsstat.study.split import check_arms, completed_split, held_out_rows, is_zero
 from crsstat.study.study import Study, plan_study
@@ -40,6 +42,7 @@ class Question:
     designs: tuple[Design, ...]
     whole: Design | None = None
     arm: int = 0
+    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ def prepare(
     Given rules are judged on the rows that `test` says, which may be None, and that their
     `origins` did not use. A frontier also holds out a `validation` share.
     """
-    questions = _read_questions(requests, opened.frames)
+    questions = _read_questions(requests, opened.frames, settings.runtime)
     searched = settings.given is None
     # A user's own test of a search cannot be redrawn beside the other members'.
     tests_alone = settings.method.tests_its_search and not isinstance(settings.method, Effect)
@@ -102,6 +105,7 @@ def prepare(
         design = question.designs[0]
         with about(question.key):
             detailed = with_data_details(settings, design.sample, opened, len(questions))
+            detailed = replace(detailed, data_notes=(*detailed.data_notes, *question.notes))
             if searched:
                 test_rows = splits[place]
             else:
@@ -157,10 +161,12 @@ def _outcome_named(argument: str, key: Any, outcomes: Collection[str]) -> str:
 
 
 def _read_questions(
-    requests: Mapping[str, Request], data: Sequence[pd.DataFrame]
+    requests: Mapping[str, Request], data: Sequence[pd.DataFrame], runtime: Runtime
 ) -> list[Question]:
     """Each outcome's design or, where `control=` leaves several arms, one for each of those."""
     questions = []
+    # Who is in which arm is the same for every outcome.
+    pairs: dict[int, Pair] = {}
     for outcome, request in requests.items():
         try:
             with about(outcome):
@@ -168,42 +174,47 @@ def _read_questions(
         except SeveralArmsError as several:
             if request.analysis == refusals.FRONTIER:
                 raise
-            questions += _by_arm(outcome, request, several.arms, data)
+            whole, chances = _every_arm(request, len(several.arms) + 1, data)
+            for arm, level in enumerate(several.arms, start=1):
+                key = (outcome, level) if outcome else level
+                of_pair = replace(request, treated=level)
+                if chances is not None:
+                    within_pair = chances[:, arm] / (chances[:, 0] + chances[:, arm]).clip(1e-300)
+                    of_pair = replace(of_pair, propensity=within_pair)
+                pair = pairs[arm] = pairs.get(arm) or pair_of(whole, arm, chances, runtime)
+                with about(key):
+                    designs = read_designs(data, replace(of_pair, stands_for=pair.weights))
+                questions.append(Question(key, designs, whole, arm, pair.notes))
     return questions
 
 
-def _by_arm(
-    outcome: str,
-    request: Request,
-    arms: Sequence[Any],
-    data: Sequence[pd.DataFrame],
-) -> list[Question]:
-    """As in a single fit, `propensity=` is the chance within a pair. A dict gives every arm's."""
-    given, chances = request.propensity, None
+def _every_arm(
+    request: Request, arms: int, data: Sequence[pd.DataFrame]
+) -> tuple[Design | None, np.ndarray | None]:
+    """The design of all the arms, if there is one, and any known chances of each row of the data.
+
+    As in a single fit, `propensity=` is the chance within a pair. A dict gives every arm's.
+    """
+    given = request.propensity
     by_arm = isinstance(given, Mapping)
     # The whole needs to know only that no propensity is to be learned.
-    known = given if by_arm or given is None else 1 / (len(arms) + 1)
+    known = given if by_arm or given is None else 1 / arms
     try:
-        whole: Design | None = read_designs(
-            data, replace(request, every_arm=True, propensity=known)
-        )[0]
+        whole = read_designs(data, replace(request, every_arm=True, propensity=known))[0]
     except CRSError:
         # No block need hold every arm. Any other fault is named again by the arm that has it.
         if by_arm:
             raise
-        whole = None
-    if by_arm and whole is not None and whole.sample.arm_levels is not None:
-        chances = np.full((len(data[0]), len(arms) + 1), np.nan)
-        chances[whole.sample.used] = whole.sample.arm_levels.chances
-    questions = []
-    for arm, level in enumerate(arms, start=1):
-        key = (outcome, level) if outcome else level
-        if chances is not None:
-            given = chances[:, arm] / (chances[:, 0] + chances[:, arm]).clip(1e-300)
-        with about(key):
-            designs = read_designs(data, replace(request, treated=level, propensity=given))
-        questions.append(Question(key, designs, whole, arm))
-    return questions
+        return None, None
+    if not by_arm or whole.sample.arm_levels is None:
+        return whole, None
+    chances = np.full((len(data[0]), arms), np.nan)
+    chances[whole.sample.used] = whole.sample.arm_levels.chances
+    # Bounds need the lost rows' chances too, but those rows may hold anything.
+    with suppress(CRSError):
+        rows = whole.sample.account.arms >= 0
+        chances[rows] = read_chances(given, whole.sample.arm_levels.levels, data[0], rows)
+    return whole, chances
 
 
 def _one_split(questions: Sequence[Question], test: Any, runtime: Runtime) -> list[np.ndarray]:

@@ -48,9 +48,7 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
         elif component == "joint":
             raise CRSError("These rows chose the rules, and cannot test them. Fit with test rows.")
     if component == "parts" and "parts" not in tables:
-        raise CRSError(
-            'This fit has no "parts", as an index and some designs do. Try "effects".'
-        )
+        raise CRSError('This fit has no "parts", as an index and some designs do. Try "effects".')
     if findings.pooling is not None:
         tables["imputations"] = findings.pooling
     check_choice("component", component, {**tables, "ratios": None})

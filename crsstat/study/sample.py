@@ -35,7 +35,8 @@ class Request:
 
     With `every_arm`, each treated level is an arm of its own. No rule may use a `protected` column.
     A dot leaves out the outcomes of a family's other formulas, the `siblings`. Stated rules read
-    the `rule_columns`. `analysis` names the function that was called.
+    the `rule_columns`. `analysis` names the function that was called. Each row's weight is
+    multiplied by how many people it `stands_for`.
     """
 
     formula: str
@@ -61,6 +62,7 @@ class Request:
     siblings: tuple[str, ...] = ()
     rule_columns: tuple[str, ...] = ()
     analysis: str = "crs"
+    stands_for: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         check_form(self.formula)
@@ -256,6 +258,8 @@ def usable_rows(
         weights = row_arguments.read_weights(request.weights, data)
         rows.drop(np.isnan(weights), "missing weight")
         rows.drop(weights == 0, "zero weight")
+    if request.stands_for is not None:
+        weights = request.stands_for * (1 if weights is None else weights)
     if request.cluster is not None:
         clusters = row_arguments.read_ids("cluster", request.cluster, data)
         rows.drop(clusters.isna(), "missing cluster")

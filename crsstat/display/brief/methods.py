@@ -68,9 +68,11 @@ def _design(voice: Voice) -> str:
         gaps = "Rows that lack any of them are left out."
         if 0 < (least := asked.min_items) < len(asked.items):
             gaps = f"A row with at least {least} of them gets the mean of those that it has."
+        when = " in the first period" if asked.wording.panel else ""
         sentences.append(
             f"The index averages {voice.items}, each standardised by the control arm's mean and "
-            f"standard deviation, and is rescaled to a standard deviation of 1 in that arm. {gaps}"
+            f"standard deviation{when}, and is rescaled to a standard deviation of 1 in that arm. "
+            f"{gaps}"
         )
     if voice.fit.items and voice.fit.items.joint:
         sentences.append("Their own tests are adjusted as in Romano and Wolf (2005).")

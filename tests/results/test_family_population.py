@@ -1,0 +1,68 @@
+"""A family's arms describe the same people, or a warning says that they do not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from crsstat import crs, subgroups
+from crsstat.errors import DesignWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+
+OPTIONS = {"control": "none", "rules": "x > 0"}
+
+
+def trial(letter_in_town=0.1, n=4_000):
+    """Both arms gain 1 in town and nothing outside it, but towns mostly got the visit."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=n), "town": rng.integers(2, size=n)})
+    data["letter"] = np.where(data.town == 1, letter_in_town, 0.6)
+    data["visit"] = 0.7 - data.letter
+    draw = rng.random(n)
+    data["arm"] = np.select([draw < 0.3, draw < 0.3 + data.letter], ["none", "letter"], "visit")
+    data["y"] = rng.normal((data.arm != "none") * data.town, 0.5)
+    data["w"] = rng.integers(1, 4, n)
+    return data
+
+
+def test_in_blocks_each_arms_effect_weights_the_blocks_by_their_whole_size():
+    data = trial()
+    means = data.pivot_table("y", "town", "arm")
+    sizes = data.town.value_counts().sort_index()
+    for arm, fit in crs("y ~ 1 | arm", data, blocks="town", **OPTIONS).items():
+        by_hand = np.average(means[arm] - means["none"], weights=sizes)
+        assert fit.effects.estimate["overall"] == pytest.approx(by_hand)
+        assert "people of all the arms" in " ".join(fit.summary(show=False).as_text().split())
+
+
+@pytest.mark.parametrize(
+    ("covariates", "options"),
+    [
+        ("x + town", {}),
+        ("x", {"propensity": {"letter": "letter", "visit": "visit"}}),
+        ("x", {"blocks": "town", "weights": "w"}),
+    ],
+)
+def test_arms_with_one_effect_show_it_also_with_lost_outcomes(covariates, options):
+    data = trial()
+    data["y"] = data.y.mask(data.index % 10 == 0)
+    fits = crs(f"y ~ {covariates} | arm", data, **OPTIONS, **options)
+    tables = subgroups(f"y ~ {covariates} | arm", data, ["x > 0"], control="none", **options)
+    for arm, fit in fits.items():
+        assert fit.effects.estimate["overall"] == pytest.approx(0.5, abs=0.08)
+        assert tables[arm].table.estimate[0] == pytest.approx(fit.ate)
+        assert fit.attrition().bounds.low["overall"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_simple_lottery_needs_no_weights():
+    data = trial(letter_in_town=0.6)
+    fit = crs("y ~ x + town | arm", data, **OPTIONS)["letter"]
+    assert not np.ptp(fit._analysis.study.sample.weights)
+
+
+def test_an_arm_that_some_blocks_lacked_is_said_to_describe_different_people():
+    with pytest.warns(DesignWarning, match="For letter: 5.% of the study could not have had"):
+        crs("y ~ x | arm", trial(letter_in_town=0), blocks="town", **OPTIONS)
+    data = trial(letter_in_town=0).query("town == 1 or arm != 'visit'")
+    with pytest.warns(DesignWarning, match="No block holds every arm, so the arms describe"):
+        crs("y ~ x | arm", data, blocks="town", **OPTIONS)
