@@ -71,6 +71,8 @@ class Wording:
         What makes the effects causal, in a few words. Blank if the assignment is known.
     parts : tuple of (str, Part)
         Any further lines of the header, with their headings.
+    allotted : str
+        What a plan gives people, if that is not the treatment.
     """
 
     estimand: str = "ATE"
@@ -92,6 +94,7 @@ class Wording:
     panel: Part | None = None
     assumes: str = field(default="", compare=False)
     parts: tuple[tuple[str, Part], ...] = ()
+    allotted: str = ""
 
 
 @dataclass(frozen=True)

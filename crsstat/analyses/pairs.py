@@ -14,6 +14,7 @@ from crsstat.designs.design import Design
 from crsstat.errors import DesignWarning, Note
 from crsstat.formula.terms import columns_in
 from crsstat.methods.effect.trends import trend_matrix
+from crsstat.mistakes.evidence import ArmContrast, critical_z
 from crsstat.nuisance.retention import retention_weights
 from crsstat.nuisance.within import group_means
 from crsstat.parallel import Runtime
@@ -96,13 +97,20 @@ def _modelled(
     account = whole.sample.account
     formula = whole.sample.formula
     terms = [t for t in formula.terms + formula.adjust if t not in whole.assignment.absorbed]
+    matrix = trend_matrix(account.frame[columns_in(terms)])
+    rows = in_study & (share > 0) & (share < 1)
+    clusters = None if account.clusters is None else account.clusters[rows] + 1
+    contrast = ArmContrast(in_pair[rows], account.population[rows], _blocks(whole)[rows], clusters)
+    # Weights that follow luck cost precision, and in small blocks a great deal.
+    shapes = [*matrix[rows].T, *(matrix[rows] ** 2).T]
+    if not any(abs(contrast.test(shape)[0]) > critical_z(len(shapes)) for shape in shapes):
+        return np.ones(len(rows))
     # With these weights every block has the same share in the pair, so none can lend it a trend.
     usual = in_pair.sum() / in_study.sum()
     evened = np.where(in_pair, usual / share.clip(1e-9), (1 - usual) / (1 - share).clip(1e-9))
-    weights = account.population * evened * (in_study & (share > 0) & (share < 1))
-    matrix = trend_matrix(account.frame[columns_in(terms)])
+    weights = account.population * evened * rows
     modelled = retention_weights(matrix, in_pair, weights, account.clusters, runtime).weights
-    return np.where(weights > 0, modelled, 1.0)
+    return np.where(rows, modelled, 1.0)
 
 
 def _different_people(cause: str) -> Note:

@@ -60,7 +60,8 @@ def spread(arms: Arms, selected: np.ndarray) -> Spread:
     squared = (in_arm * inverse).sum(axis=1) ** 2
     terms = 2 * relative * inverse.sum(axis=1) - squared
     # Poor propensities pull the debiased estimate down, even below what any true ν² can be.
-    if share @ terms < (1 / (share @ in_arm)).sum():
+    # A constant propensity gives just that least value, and rounding must not decide its case.
+    if share @ terms < (1 - 1e-9) * (1 / (share @ in_arm)).sum():
         terms = squared
     sigma2 = float(share @ residual**2)
     nu2 = float(share @ terms)

@@ -286,6 +286,7 @@ class Offered(Design):
             plain,
             plain_caveat=f"{caveat} {plain.plain_caveat}",
             assumptions=(*plain.assumptions, "Take-up. People respond to the offer as they did."),
+            allotted="offer",
             parts=(("Take-up", Part(str(self.sample.roles[TAKE_UP].name))),),
         )
 

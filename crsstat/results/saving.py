@@ -89,7 +89,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "wording": (
         Wording,
         "estimand scope measure estimator caveat assumptions references instrument event blocks "
-        "horizon raw plain_caveat strata imputations panel assumes parts",
+        "horizon raw plain_caveat strata imputations panel assumes parts allotted",
     ),
     "part": (Part, "column detail"),
     "breakdown": (Breakdown, "title headings estimates errors note shares"),

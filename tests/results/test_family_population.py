@@ -66,3 +66,12 @@ def test_an_arm_that_some_blocks_lacked_is_said_to_describe_different_people():
     data = trial(letter_in_town=0).query("town == 1 or arm != 'visit'")
     with pytest.warns(DesignWarning, match="No block holds every arm, so the arms describe"):
         crs("y ~ x | arm", data, blocks="town", **OPTIONS)
+
+
+def test_luck_in_small_blocks_brings_no_weights():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(600, 3)), columns=["x", "z", "y"])
+        data["arm"] = rng.permuted(np.tile(["none", "letter", "visit"], (200, 1)), axis=1).ravel()
+        for fit in crs("y ~ x + z | arm", data, blocks=data.index // 3, **OPTIONS).values():
+            assert not np.ptp(fit._analysis.study.sample.weights)

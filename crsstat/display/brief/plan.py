@@ -41,7 +41,8 @@ class _Speaker:
         answers = [self.voice.answer(plan.description.treatment, str(arm)) for arm in plan.arms]
         self.names = [self.voice.mention(str(arm)) for arm in plan.arms]
         if answers == ["no", "yes"]:
-            self.names = ["no treatment", "the treatment"]
+            allotted = plan.description.wording.allotted or "treatment"
+            self.names = [f"no {allotted}", f"the {allotted}"]
 
     def money(self, amount: float) -> str:
         return with_unit(page.spend_scale(self.plan)(amount), self.currency)
