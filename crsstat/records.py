@@ -380,6 +380,8 @@ class Findings:
         The outcome's standard deviation.
     ratios : DataFrame, optional
         For an outcome that cannot be negative, each group's treated mean over its control mean.
+    quotes_all_rows : bool
+        Whether a split's figures have been replaced by those of all rows, as a conclusion may.
     """
 
     description: Description
@@ -409,6 +411,7 @@ class Findings:
     failed_for_rules: str = ""
     outcome_sd: float = np.nan
     ratios: pd.DataFrame | None = None
+    quotes_all_rows: bool = False
 
     @property
     def selection(self) -> RuleSet:

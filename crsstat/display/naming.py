@@ -15,8 +15,6 @@ from crsstat.records import (
     PRE_SPECIFIED,
     Description,
     Findings,
-    Part,
-    SubgroupFindings,
 )
 
 GAMMAS = {"gamma0": "γ0 Treatment", "gamma1": "γ1 Subgroup", "gamma2": "γ2 Treatment × subgroup"}
@@ -53,38 +51,35 @@ def outlined(rows: Sequence[tuple[str, str, str]]) -> list[tuple[str, str]]:
     ]
 
 
-def label(findings: Findings | SubgroupFindings, column: str) -> str:
+def label(asked: Description, column: str) -> str:
     """The user's words for a column, or else its name."""
-    return findings.description.labels.get(column) or column
+    return asked.labels.get(column) or column
 
 
-def outcome(findings: Findings | SubgroupFindings) -> str:
+def outcome(asked: Description) -> str:
     """The outcome with the level that counts as the event: 'saver (1)'."""
-    asked = findings.description
-    return label(findings, asked.outcome) + ("" if asked.event is None else f" ({asked.event})")
+    return label(asked, asked.outcome) + ("" if asked.event is None else f" ({asked.event})")
 
 
 def measure(asked: Description) -> str:
     """What the effect is on, and for whom: 'earnings among compliers'."""
-    name = asked.labels.get(asked.outcome) or asked.outcome
+    name = label(asked, asked.outcome)
     return (asked.wording.measure.replace("{outcome}", name) or name) + asked.wording.scope
 
 
-def affected(findings: Findings | SubgroupFindings) -> str:
+def affected(asked: Description) -> str:
     """The same, with the level that counts as the event: 'saver (1) among compliers'."""
-    asked = findings.description
-    return measure(asked) if asked.wording.measure else outcome(findings) + asked.wording.scope
+    return measure(asked) if asked.wording.measure else outcome(asked) + asked.wording.scope
 
 
-def treatment(findings: Findings | SubgroupFindings) -> str:
+def treatment(asked: Description) -> str:
     """The treatment with its two arms: 'e401k (1 vs 0)'."""
-    asked = findings.description
-    return f"{label(findings, asked.treatment)} ({asked.treated} vs {asked.control})"
+    return f"{label(asked, asked.treatment)} ({asked.treated} vs {asked.control})"
 
 
-def arms(findings: Findings) -> str:
+def arms(asked: Description) -> str:
     """The two sides of the comparison, for a lay reader."""
-    if findings.description.wording.instrument:
+    if asked.wording.instrument:
         return "the prompted and the unprompted"
     return "the treated and the untreated"
 
@@ -122,7 +117,12 @@ def is_given(findings: Findings) -> bool:
 
 def is_split(findings: Findings) -> bool:
     """Whether the estimates come from a part of the rows only."""
-    return findings.counts.train + findings.counts.validation > 0
+    return findings.counts.test < findings.counts.used and not findings.quotes_all_rows
+
+
+def is_pick(findings: Findings) -> bool:
+    """Whether a frontier gave the rules, for the greatest gain and not for a difference."""
+    return findings.counts.validation > 0
 
 
 def rows(findings: Findings) -> str:
@@ -133,29 +133,6 @@ def rows(findings: Findings) -> str:
 def searched_rows(findings: Findings) -> str:
     """The rows that chose a fit's rules."""
     return "training rows" if is_split(findings) else "all rows"
-
-
-def design_facts(asked: Description) -> list[tuple[str, str]]:
-    """The design's parts as headed lines: ("Blocks", "school (79)")."""
-    wording = asked.wording
-
-    def named(part: Part | None) -> str:
-        if part is None:
-            return ""
-        name = asked.labels.get(part.column) or part.column
-        return f"{name} ({part.detail})" if part.detail else name
-
-    facts = {
-        "Instrument": named(wording.instrument),
-        "Event": named(wording.event),
-        "Horizon": wording.horizon,
-        "Blocks": named(wording.blocks),
-        "Strata": named(wording.strata),
-        "Imputations": str(wording.imputations or ""),
-        "Panel": named(wording.panel),
-        **{heading: named(part) for heading, part in wording.parts},
-    }
-    return [(heading, value) for heading, value in facts.items() if value]
 
 
 def shown_effects(findings: Findings) -> pd.DataFrame:
@@ -169,17 +146,9 @@ def shown_gammas(findings: Findings) -> pd.DataFrame:
     return findings.coefficients.reindex(list(GAMMAS) if findings.rules else ["gamma0"])
 
 
-def effect_scale(findings: Findings, digits: int = 3) -> Scale:
-    """The rounding that all of a fit's effects share."""
-    return Scale.of(findings.effects["estimate"], findings.effects["std_error"], digits)
-
-
-def reader_units(findings: Findings) -> tuple[int, Scale]:
-    """The factor and rounding for lay readers, who get a binary outcome in percentage points."""
-    scale = effect_scale(findings)
-    if findings.description.family != "binomial":
-        return 1, scale
-    return 100, in_points(scale)
+def effect_scale(effects: pd.DataFrame) -> Scale:
+    """The rounding that some effects share."""
+    return Scale.of(effects["estimate"], effects["std_error"], 3)
 
 
 def in_points(scale: Scale) -> Scale:

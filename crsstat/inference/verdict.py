@@ -146,7 +146,7 @@ def _with_overall_of_all_rows(findings: Findings) -> Findings:
 
 def as_concluded(findings: Findings) -> Findings:
     """The same rules, with the effects of the rows that the verdict rests on."""
-    whole, counts = findings.all_rows, findings.counts
+    whole = findings.all_rows
     if whole is None or not rests_on_all_rows(findings):
         return _with_overall_of_all_rows(replace(findings, effects=effects_in_family(findings)))
     test = whole.test
@@ -154,7 +154,7 @@ def as_concluded(findings: Findings) -> Findings:
         test = replace(test, p_value=float(whole.effects.at["difference", "p_value"]))
     return replace(
         findings,
-        counts=replace(counts, train=0, validation=0, test=counts.used, test_clusters=None),
+        quotes_all_rows=True,
         effects=whole.effects,
         rule_effects=whole.rule_effects,
         effect_reference=whole.effect_reference,
@@ -171,7 +171,8 @@ def quoted(findings: Findings) -> pd.DataFrame:
     """The effects that the conclusion quotes, with their `rows` and `control_mean`."""
     concluded = as_concluded(findings)
     table = concluded.effects.copy()
-    table["rows"] = "all" if concluded.counts.test == concluded.counts.used else "test"
+    is_unsplit = findings.counts.test == findings.counts.used
+    table["rows"] = "all" if is_unsplit or concluded.quotes_all_rows else "test"
     if findings.all_rows is not None:
         table.at["overall", "rows"] = "all"
     levels = dict(concluded.control_levels)

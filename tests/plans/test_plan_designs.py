@@ -24,7 +24,7 @@ def test_with_an_instrument_the_plan_allots_the_offer(tmp_path):
     pd.testing.assert_frame_equal(plan.values, plain.values)
     text = " ".join(load(plan.save(tmp_path / "plan.json")).summary(show=False).as_text().split())
     assert f"{data.took[data.t == 1].mean():.0%} in 1" in text and "among compliers" not in text
-    assert "gets the offer. Everyone else" in brief_of(plan, tmp_path)
+    assert "get the offer" in brief_of(plan, tmp_path)
 
 
 @pytest.mark.parametrize("family", ["auto", "binomial"])

@@ -128,7 +128,13 @@ def test_every_field_is_saved_or_left_out_on_purpose():
     for kind, (record, names) in saving._RECORDS.items():
         saved = {saving._ATTRIBUTES.get(name, name) for name in names.split()}
         left_out |= {f"{kind}.{f.name}" for f in dataclasses.fields(record) if f.name not in saved}
-    assert left_out == {"search.path", "search.certainty", "search.retest", "search.plain"}
+    assert left_out == {
+        "search.path",
+        "search.certainty",
+        "search.retest",
+        "search.plain",
+        "findings.quotes_all_rows",
+    }
 
 
 def test_fields_may_be_added_later(tmp_path):

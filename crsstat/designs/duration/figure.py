@@ -33,7 +33,7 @@ def _draw(
             steps = [0, *curve.index], [1, *curve]
             label = f"{group}, {arm}"
             ax.step(*steps, line, where="post", label=label, color=_COLOURS[group], linewidth=1.4)
-    ax.set_xlabel(style.literal(f"{naming.outcome(findings)}, {naming.rows(findings)}"))
+    ax.set_xlabel(style.literal(f"{naming.outcome(findings.description)}, {naming.rows(findings)}"))
     ax.set_ylabel("Chance of no event")
     ax.margins(x=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))

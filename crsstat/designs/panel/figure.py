@@ -39,7 +39,7 @@ def _draw(
         ax.plot(times, values, look, color=colour, label=group, linewidth=1, markersize=4.5)
     level = confidence(findings.description.alpha)
     ax.set_xlabel(f"Periods since adoption, with {level} intervals, {naming.rows(findings)}")
-    ax.set_ylabel(style.literal(f"Effect on {naming.outcome(findings)}", 40))
+    ax.set_ylabel(style.literal(f"Effect on {naming.outcome(findings.description)}", 40))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     style.legend(ax)
     return style.finish(ax, grid="y")

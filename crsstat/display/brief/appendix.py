@@ -14,11 +14,13 @@ from crsstat.display.brief.voice import Voice
 from crsstat.display.document import formatting
 from crsstat.display.document.blocks import Block, Facts, Text
 from crsstat.display.document.table import Table
+from crsstat.display.header import design_facts
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
 from crsstat.display.pages.items import item_notes, item_tables
 from crsstat.display.pages.summary import gamma_table
 from crsstat.display.section import Section
-from crsstat.records import Findings
+from crsstat.records import Description, Findings
+from crsstat.rules import RuleSet
 
 # A design's parts that the table of effects already gives, with any allowance for the search.
 _RESTATED = ("ratio", "treated", "control")
@@ -39,7 +41,10 @@ def appendix(
         reason = "Balance and overlap are not checked, because a saved fit lacks the rows."
         blocks += [Text("heading", "Checks"), Text("body", reason)]
     blocks += _regression(fit).blocks()
-    blocks += [Text("heading", "To repeat the analysis"), Facts(provenance(voice))]
+    blocks += [
+        Text("heading", "To repeat the analysis"),
+        Facts(provenance(voice.asked, voice.fit.selection)),
+    ]
     # One paragraph, so that no last note has a page to itself.
     return blocks + [Text("note", " ".join(voice.fit.notes))] * bool(voice.fit.notes)
 
@@ -121,17 +126,17 @@ def _regression(found: Findings) -> Section:
     return Section("The γ regression", sentence, [gamma_table(found)], found.gamma_notes)
 
 
-def provenance(voice: Voice) -> list[tuple[str, str]]:
-    asked = voice.asked
+def provenance(asked: Description, rules: RuleSet) -> list[tuple[str, str]]:
+    """All that it takes to repeat the analysis."""
     facts = {
         "Formula": asked.formula,
-        "Rules": str(voice.fit.selection),
+        "Rules": str(rules),
         "Estimand": f"{asked.wording.estimand}, on {naming.measure(replace(asked, labels={}))}",
         "Adjusted for": asked.adjust,
         "Weights": asked.weights,
         "Clusters": asked.cluster,
         "Propensity": asked.propensity,
-        **dict(naming.design_facts(replace(asked, labels={}))),
+        **design_facts(replace(asked, labels={})),
     }
     named = " ".join(filter(None, facts.values()))
     facts |= {

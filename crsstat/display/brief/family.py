@@ -9,11 +9,12 @@ from dataclasses import replace
 from crsstat.display import naming
 from crsstat.display.brief import finding
 from crsstat.display.brief.cautions import caveat, for_reader
-from crsstat.display.brief.front import warning_blocks
 from crsstat.display.brief.methods import methods_part
+from crsstat.display.brief.skeleton import first_page, reader_header
 from crsstat.display.brief.voice import Voice
-from crsstat.display.document.blocks import Block, Facts, Text
+from crsstat.display.document.blocks import Block, Text
 from crsstat.display.document.table import Table
+from crsstat.display.header import in_common
 from crsstat.display.pages.etable import attributed
 from crsstat.display.pages.family import (
     family_findings,
@@ -64,17 +65,10 @@ def family_brief(
         own[1:1] = [section.failure for section in losses[key]]
     warnings = attributed([[each for each in own if each] for own in plain], names)
     summary = summarise_family(members)
-    blocks: list[Block] = [
-        Text("title", title),
-        Facts(_facts(voices)),
-        Text("lead", f"{_headline(names, fits, first)} {caveat(first)}"),
-        *_described(names, voices),
-        Text("heading", "Every comparison"),
-        Table(_header(first), list(map(_row, names, voices)), "lll"),
-        Text("heading", "How sure we are"),
-        *(Text("item", point) for point in _certainty(fits)),
-        *warning_blocks(warnings, 4),
-    ]
+    table = Table(_header(first), list(map(_row, names, voices)), "lll")
+    body = [*_described(names, voices), Text("heading", "Every comparison"), table]
+    said = [_headline(names, fits, first), caveat(first)]
+    blocks = first_page(title, _facts(voices), said, [(body, 4)], _certainty(fits), warnings)
     for name, key in zip(names, members, strict=True):
         if key in briefs:
             blocks += [Text("part", f"In detail: {name}"), *briefs[key][1:]]
@@ -92,20 +86,19 @@ def family_brief(
     return blocks + [Text("warning", warning) for warning in summary.warnings]
 
 
-def _facts(voices: Sequence[Voice]) -> list[tuple[str, str]]:
-    first, asked = voices[0], voices[0].asked
-    treatment = first.label(asked.treatment)
+def _facts(voices: Sequence[Voice]) -> dict[str, str]:
+    first = voices[0]
+    treatment = first.label(first.asked.treatment)
     if len({voice.asked.treated for voice in voices}) > 1:
-        treatment += f" (each option compared with {asked.control})"
+        treatment += f" (each option compared with {first.asked.control})"
     outcomes = list(dict.fromkeys(voice.label(voice.asked.outcome) for voice in voices))
-    largest = count(max(voice.fit.counts.used for voice in voices), "case")
-    same = len({voice.fit.counts.used for voice in voices}) == 1
-    return [
-        ("Treatment", treatment),
-        ("Outcome", outcomes[0]) if len(outcomes) == 1 else ("Outcomes", str(len(outcomes))),
-        ("Data", f"{largest if same else f'Up to {largest}'} in each comparison"),
-        *(fact for fact in outcome_facts([voice.asked for voice in voices]).items() if fact[1]),
-    ]
+    sizes = {voice.fit.counts.used for voice in voices}
+    cases = f"{'Up to ' * (len(sizes) > 1)}{count(max(sizes), 'case')} in each comparison"
+    outcome = {"Outcomes": str(len(outcomes))} if outcomes[1:] else {"Outcome": outcomes[0]}
+    common = in_common([reader_header(voice, voice.fit.counts) for voice in voices])
+    lines = {"Treatment": treatment, **outcome}
+    lines |= {name: text for name, text in common.items() if name not in ("Treatment", "Outcome")}
+    return lines | {"Data": cases} | outcome_facts([voice.asked for voice in voices])
 
 
 def _headline(names: Sequence[str], fits: Sequence[Findings], voice: Voice) -> str:

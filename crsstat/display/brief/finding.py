@@ -264,7 +264,7 @@ def on_stated(voice: Voice, stated: SubgroupFindings) -> str:
     sentence = f"{compared} The effect differs clearly in {clear if clear > 1 else 'one'}."
     if tested == 1:
         sentence = f"{compared} Its effect differs clearly."
-    if naming.is_given(voice.fit) or voice.picked:
+    if naming.is_given(voice.fit) or naming.is_pick(voice.fit):
         return sentence
     if stated.stated:
         return f"{sentence} A group stated in advance needs less evidence than a search does."

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from crsstat.display import naming
 from crsstat.display.brief.references import cited_in
-from crsstat.display.brief.voice import Voice
+from crsstat.display.brief.voice import Voice, Words
 from crsstat.display.document.blocks import Block, Text
 from crsstat.display.pages.conclusion import p_is
 from crsstat.display.section import Section
@@ -45,7 +45,7 @@ def methods_part(fit: Findings, voice: Voice, sections: Sequence[Section]) -> li
         Text("part", "Methods"),
         *(Text("body", paragraph) for paragraph in paragraphs if paragraph),
         Text("heading", "Assumptions"),
-        *(Text("item", assumption) for assumption in assumptions(voice)),
+        *(Text("item", assumption) for assumption in assumptions(voice, bool(voice.fit.rules))),
         Text("heading", "References"),
         *(Text("note", reference) for reference in cited_in(" ".join(paragraphs))),
     ]
@@ -108,7 +108,7 @@ def _search(fit: Findings, voice: Voice) -> str:
         return f"{_GIVEN[asked.method]}, and were tested on {rows}. {standard}" if fit.rules else ""
     method = _SEARCHES.get(asked.method, f"the method “{asked.method}”")
     sentences = [f"Rules were sought by {method}."]
-    if voice.picked:
+    if naming.is_pick(voice.fit):
         sentences.append("It proposed subgroups of every size, which make a frontier to pick from.")
     if naming.is_split(fit):
         chosen = f", {counts.validation:,} more chose among its rules" if counts.validation else ""
@@ -139,7 +139,9 @@ def _on_split(fit: Findings, voice: Voice) -> str:
     if fit.offer is not None:
         return "No rule set beat treating everyone alike, so the effect is from all rows."
     if not fit.rules:
-        nothing = "None was picked" if voice.picked else "That search found no subgroup"
+        nothing = (
+            "None was picked" if naming.is_pick(voice.fit) else "That search found no subgroup"
+        )
         return f"{nothing}, so the effect is from all rows."
     p = fit.effects.at["difference", "p_value"]
     alone = "" if math.isnan(p) else f" ({p_is(p)})"
@@ -166,8 +168,8 @@ def _estimator(voice: Voice) -> str:
     return " ".join(filter(None, sentences))
 
 
-def assumptions(voice: Voice) -> list[str]:
-    found = voice.fit
+def assumptions(voice: Words, has_rules: bool) -> list[str]:
+    """What must be true for the figures to mean what they seem to."""
     independent = "Units" if voice.asked.wording.panel else "Rows"
     independent = "Clusters" if voice.asked.cluster else independent
     instrument = voice.asked.wording.instrument
@@ -181,9 +183,9 @@ def assumptions(voice: Voice) -> list[str]:
         f"No spillover. {independent} are independent of each other, and one case's treatment "
         "does not change another's outcome.",
         "Averages. An effect is a group's average in a population like this sample."
-        + (" A rule says where the effect differs, not why." if found.rules else ""),
+        + (" A rule says where the effect differs, not why." if has_rules else ""),
     ]
-    if naming.is_prespecified(found) and found.rules:
+    if voice.asked.method == PRE_SPECIFIED and has_rules:
         listed.append(
             "Rules chosen in advance. The intervals hold only if the rules were written without "
             "looking at the outcomes that test them."

@@ -10,10 +10,10 @@ import pandas as pd
 
 from crsstat.display.brief.appendix import provenance
 from crsstat.display.brief.cautions import caveat, for_reader
-from crsstat.display.brief.front import fits_page, warning_blocks
 from crsstat.display.brief.methods import assumptions
 from crsstat.display.brief.references import cited_in
-from crsstat.display.brief.voice import Voice
+from crsstat.display.brief.skeleton import first_page, reader_header
+from crsstat.display.brief.voice import Words
 from crsstat.display.document.blocks import Block, Facts, Picture, Text
 from crsstat.display.document.formatting import percent
 from crsstat.display.document.table import Table
@@ -23,6 +23,7 @@ from crsstat.display.pages import plan as page
 from crsstat.display.pages.units import with_unit
 from crsstat.errors import count, joined
 from crsstat.records import PlanFindings
+from crsstat.rules import RuleSet
 
 _METHOD = (
     "Each person's outcome under every option was estimated by the doubly robust scores of Robins, "
@@ -37,7 +38,10 @@ class _Speaker:
     """A plan's figures in a reader's words."""
 
     def __init__(self, plan: PlanFindings, unit: str, currency: str) -> None:
-        self.plan, self.currency, self.voice = plan, currency, Voice(page.as_fit(plan), unit)
+        self.plan = plan
+        self.currency = currency
+        # The rounding follows the plan's effect alone.
+        self.voice = Words(plan.description, page.leading_effects(plan)[:1], unit)
         answers = [self.voice.answer(plan.description.treatment, str(arm)) for arm in plan.arms]
         self.names = [self.voice.mention(str(arm)) for arm in plan.arms]
         if answers == ["no", "yes"]:
@@ -64,23 +68,18 @@ class _Speaker:
         size = self.voice.amount(sign * row["estimate"])
         return f"{size} ({self.voice.level} interval: {self.voice.span(low, high)})"
 
-    def facts(self) -> list[tuple[str, str]]:
-        plan, voice, asked = self.plan, self.voice, self.plan.description
+    def facts(self) -> dict[str, str]:
+        plan = self.plan
+        asked = plan.description
         options = [*self.names]
         for arm, cost in list(enumerate(plan.costs))[1:]:
             mean = self.money(plan.values["spend"].iloc[1 + arm])
             options[arm] += f" ({mean}{'' if cost[0].isdigit() else ' on average'})"
-        facts = {
-            "Treatment": voice.label(asked.treatment),
-            "Options": joined(options, "or") if plan.costs or len(options) > 2 else "",
-            "Outcome": f"{voice.label(asked.outcome)} ({asked.direction} is better)",
-            "Made of": voice.items and f"{voice.items}, with equal weights",
-            "Budget": self.budget() or "No limit",
-            "Data": count(plan.counts.used, "case"),
+        listed = joined(options, "or") if plan.costs or len(options) > 2 else ""
+        return reader_header(self.voice, plan.counts, listed, self.budget() or "No limit") | {
+            "Treatment": self.voice.label(asked.treatment),
+            "Outcome": f"{self.voice.label(asked.outcome)} ({asked.direction} is better)",
         }
-        if plan.counts.used < plan.counts.given:
-            facts["Data"] += f" of the {plan.counts.given:,} given"
-        return [(name, text) for name, text in facts.items() if text]
 
     def budget(self) -> str:
         if (budget := self.plan.budget) is None:
@@ -226,41 +225,32 @@ def plan_brief(plan: PlanFindings, title: str | None, unit: str, currency: str) 
     """The brief, before it is put in any format. What page one has no room for comes later."""
     speaker = _Speaker(plan, unit, currency)
     voice = speaker.voice
-    box = [speaker.decision(), speaker.result(), caveat(voice), for_reader(plan.doubt, voice)]
-    opening: list[Block] = [
-        Text(
-            "title",
-            title or f"Who should get what? A plan for {voice.quoted(voice.asked.treatment)}",
-        ),
-        Facts(speaker.facts()),
-        Text("lead", " ".join(filter(None, box))),
-        *speaker.lines(),
-    ]
-    plain = dict.fromkeys(for_reader(warning, voice) for warning in plan.warnings)
-    sure: list[Block] = [Text("heading", "How sure we are")]
-    sure += [Text("item", point) for point in speaker.certainty()]
-    sure += warning_blocks([each for each in plain if each and each not in box], 3)
     picture = speaker.picture()
-    for tabled, shown in ((True, picture), (True, []), (False, [])):
-        front = [*opening, *speaker.reach(tabled), *shown, *sure]
-        if fits_page(front):
-            break
-    return [*front, *_methods(plan, voice), *_appendix(plan, voice, [] if shown else picture)]
+    cuts = [(True, picture), (True, []), (False, [])]
+    front = first_page(
+        title or f"Who should get what? A plan for {voice.quoted(voice.asked.treatment)}",
+        speaker.facts(),
+        [speaker.decision(), speaker.result(), caveat(voice), for_reader(plan.doubt, voice)],
+        (([*speaker.lines(), *speaker.reach(tabled), *shown], 3) for tabled, shown in cuts),
+        speaker.certainty(),
+        [for_reader(warning, voice) for warning in plan.warnings],
+    )
+    return [*front, *_methods(voice), *_appendix(plan, [] if picture[0] in front else picture)]
 
 
-def _methods(plan: PlanFindings, voice: Voice) -> list[Block]:
+def _methods(voice: Words) -> list[Block]:
     return [
         Text("part", "Methods"),
         Text("body", _METHOD),
         Text("heading", "Assumptions"),
-        *(Text("item", assumption) for assumption in assumptions(voice)),
+        *(Text("item", assumption) for assumption in assumptions(voice, has_rules=False)),
         Text("item", "Costs. They are known, and would be the same at full scale."),
         Text("heading", "References"),
         *(Text("note", reference) for reference in cited_in(_METHOD)),
     ]
 
 
-def _appendix(plan: PlanFindings, voice: Voice, picture: Sequence[Block]) -> list[Block]:
+def _appendix(plan: PlanFindings, picture: Sequence[Block]) -> list[Block]:
     summary = page.summarise_plan(plan)
     return [
         Text("heading", "Technical appendix"),
@@ -269,5 +259,5 @@ def _appendix(plan: PlanFindings, voice: Voice, picture: Sequence[Block]) -> lis
         *(Text("warning", warning.text) for warning in plan.warnings),
         *picture,
         Text("heading", "To repeat the analysis"),
-        Facts([*provenance(voice), *page.terms(plan).items()]),
+        Facts([*provenance(plan.description, RuleSet()), *page.terms(plan).items()]),
     ]

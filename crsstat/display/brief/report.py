@@ -69,7 +69,7 @@ def brief(
 
     Its figures are from the rows that the fit's conclusion rests on.
     """
-    voice = Voice(as_concluded(fit), unit, picked=fit.counts.validation > 0)
+    voice = Voice(as_concluded(fit), unit)
     treatment, outcome = (voice.quoted(n) for n in (voice.asked.treatment, voice.asked.outcome))
     title = title or f"Does the effect of {treatment} on {outcome} differ between groups?"
     front = front_page(voice, title, sections, stated)

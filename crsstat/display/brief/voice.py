@@ -11,6 +11,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
+import pandas as pd
+
 from crsstat.display import naming
 from crsstat.display.document.formatting import Scale
 from crsstat.display.pages.units import Units, is_currency, with_unit
@@ -26,21 +28,17 @@ _ANSWERS = {"1": "yes", "true": "yes", "yes": "yes", "0": "no", "false": "no", "
 _NO_QUESTION = re.compile(r"(?<![a-z])(sex|gender|race)$", re.IGNORECASE)
 
 
-class Voice(Units):
-    """A fit's numbers in the user's unit and to the digits that they deserve, and its words."""
+class Words(Units):
+    """A study's numbers in the user's unit and to the digits that they deserve, and its words."""
 
-    def __init__(self, fit: Findings, unit: str = "", picked: bool = False) -> None:
-        super().__init__(fit, unit, picked)
-        self.fit, self.asked = fit, fit.description
+    def __init__(
+        self, asked: Description, effects: pd.DataFrame, unit: str = "", in_family: bool = False
+    ) -> None:
+        super().__init__(asked, effects, unit)
+        self.in_family = in_family
         self.is_share = self.factor == 100
-        effects = self.factor * naming.shown_effects(fit)[["estimate", "std_error"]]
-        self.scale = Scale.by_error(effects["estimate"], effects["std_error"])
-
-    def knowing(self, other: Description) -> Voice:
-        """The same voice, with the labels and yes/no columns of another result too."""
-        labels, yes_no = {**other.labels, **self.asked.labels}, other.yes_no + self.asked.yes_no
-        asked = replace(self.asked, labels=labels, yes_no=yes_no)
-        return Voice(replace(self.fit, description=asked), self.unit, self.picked)
+        shown = self.factor * effects[["estimate", "std_error"]]
+        self.scale = Scale.by_error(shown["estimate"], shown["std_error"])
 
     def words(self, value: float, unit: bool = True) -> str:
         """One effect for a sentence. A currency sign stays even without the `unit`."""
@@ -81,20 +79,6 @@ class Voice(Units):
                 scale = scale.finer() if low * high > 0 and not scale.rounded(end) else scale
             yield scale, end
 
-    def levels(self, group: str) -> tuple[float, float] | None:
-        """A group's outcome without and with treatment, rounded so that the gap is its effect.
-
-        None when the fit does not hold them, or when they are too uncertain to mean anything.
-        """
-        row, held = self.fit.effects.loc[group], self.fit.control_levels
-        if group not in held or not math.isfinite(held[group] + row["conf_high"]):
-            return None
-        control, effect = (
-            self.scale.rounded(self.factor * x) for x in (held[group], row["estimate"])
-        )
-        pair = control / self.factor, (control + effect) / self.factor
-        return None if self.is_share and not -1e-9 <= min(pair) <= max(pair) <= 1 + 1e-9 else pair
-
     def outcome(self, value: float, unit: bool = False) -> str:
         """One level of the outcome."""
         return f"{self.scale.words(100 * value)}%" if self.is_share else self.words(value, unit)
@@ -102,11 +86,11 @@ class Voice(Units):
     def label(self, column: str) -> str:
         """The user's words for a column, or else its name. Its unit goes with its numbers."""
         if self.asked.items and column == self.asked.outcome and column not in self.labels:
-            if self.fit.joint is not None:
+            if self.in_family:
                 # A family may hold several indexes, which a count would not tell apart.
                 return f"Index of {joined([self.label(item) for item in self.asked.items])}"
             return f"Index of {len(self.asked.items)} outcomes"
-        return naming.split_unit(naming.label(self.fit, column))[0]
+        return naming.split_unit(naming.label(self.asked, column))[0]
 
     @property
     def items(self) -> str:
@@ -213,7 +197,7 @@ class Voice(Units):
     def _value(self, condition: Condition, value: object) -> str:
         if isinstance(value, str):
             return value if condition.compares_dates or condition.dates else f"“{value}”"
-        unit = naming.split_unit(naming.label(self.fit, condition.column))[1]
+        unit = naming.split_unit(naming.label(self.asked, condition.column))[1]
         if value == 1 and not is_currency(unit):
             unit = unit.removesuffix("s")
         is_long = isinstance(value, (int, float)) and abs(value) >= 1e4
@@ -231,3 +215,31 @@ class Voice(Units):
             for code in (0, 1)
         )
         return "" if no == yes else "yes" if yes else "no"
+
+
+class Voice(Words):
+    """The same for one `fit`."""
+
+    def __init__(self, fit: Findings, unit: str = "") -> None:
+        super().__init__(fit.description, naming.shown_effects(fit), unit, fit.joint is not None)
+        self.fit = fit
+
+    def knowing(self, other: Description) -> Voice:
+        """The same voice, with the labels and yes/no columns of another result too."""
+        labels, yes_no = {**other.labels, **self.asked.labels}, other.yes_no + self.asked.yes_no
+        asked = replace(self.asked, labels=labels, yes_no=yes_no)
+        return Voice(replace(self.fit, description=asked), self.unit)
+
+    def levels(self, group: str) -> tuple[float, float] | None:
+        """A group's outcome without and with treatment, rounded so that the gap is its effect.
+
+        None when the fit does not hold them, or when they are too uncertain to mean anything.
+        """
+        row, held = self.fit.effects.loc[group], self.fit.control_levels
+        if group not in held or not math.isfinite(held[group] + row["conf_high"]):
+            return None
+        control, effect = (
+            self.scale.rounded(self.factor * x) for x in (held[group], row["estimate"])
+        )
+        pair = control / self.factor, (control + effect) / self.factor
+        return None if self.is_share and not -1e-9 <= min(pair) <= max(pair) <= 1 + 1e-9 else pair

@@ -15,6 +15,7 @@ from crsstat.display.figures.outline import Outline
 from crsstat.display.figures.regions import subgroup_figure
 from crsstat.display.pages.conclusion import conclude
 from crsstat.display.pages.offer import in_place_of_rules
+from crsstat.display.pages.units import units_of
 from crsstat.display.panels import panels
 from crsstat.errors import count
 from crsstat.records import Findings
@@ -36,7 +37,9 @@ _MARKS = {
 def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     """Draw a forest plot: the effect and its interval for each rule and each group."""
     ax = style.axes(ax, effects_height(findings))
-    factor, scale = naming.reader_units(findings)
+    units = units_of(findings)
+    factor = units.factor
+    scale = units.scale
     factor_drawn = factor / 10.0**scale.exponent
     outline, rows = _forest_rows(findings)
     numbers = []
@@ -56,7 +59,7 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     outline.beside(ax, numbers)
     level = formatting.confidence(findings.description.alpha)
     ax.set_xlabel(
-        style.literal(f"Effect on {naming.affected(findings)}", 44)
+        style.literal(f"Effect on {naming.affected(findings.description)}", 44)
         + f"\n{style.unit_words(factor, scale.exponent)}with {level} intervals",
         fontsize=9,
     )

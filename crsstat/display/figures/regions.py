@@ -14,7 +14,7 @@ from crsstat.display.figures import style
 from crsstat.display.figures.dimension import Dimension
 from crsstat.display.pages.conclusion import conclude
 from crsstat.display.pages.offer import in_place_of_rules
-from crsstat.display.pages.units import Units
+from crsstat.display.pages.units import units_of
 from crsstat.errors import CRSError, suggestion
 from crsstat.inference.verdict import as_concluded
 from crsstat.records import Findings
@@ -82,8 +82,8 @@ def subgroup_figure(
     handles = _draw_rows(ax, groups, across, up)
     handles += _draw_rules(ax, findings, across, up)
     ax.set(xlim=(across.low, across.end), ylim=(up.low, up.end))
-    across.mark(ax.xaxis, naming.label(findings, across.name))
-    up.mark(ax.yaxis, naming.label(findings, up.name))
+    across.mark(ax.xaxis, naming.label(findings.description, across.name))
+    up.mark(ax.yaxis, naming.label(findings.description, up.name))
     for dimension, draw_line in ((across, ax.axvline), (up, ax.axhline)):
         if dimension.missing.any():
             draw_line(dimension.high, color=style.GREY, linewidth=0.6)
@@ -98,7 +98,7 @@ def _remarks(findings: Findings, rows: int, with_effects: bool) -> str:
     if findings.rules and with_effects:
         found = as_concluded(findings)
         allowing = ", allowing for the search" if found.search_test else ""
-        lines.append(f"Effects on {naming.affected(found)}")
+        lines.append(f"Effects on {naming.affected(found.description)}")
         lines.append(f"From {naming.rows(found)}{allowing}")
     if with_effects:
         lines.insert(0, conclude(findings).headline)
@@ -109,7 +109,7 @@ def _remarks(findings: Findings, rows: int, with_effects: bool) -> str:
 def _with_effect(findings: Findings, group: str) -> str:
     """A group's name, with the effect that the conclusion gives it."""
     found = as_concluded(findings)
-    units, row = Units(found), found.effects.loc[group]
+    units, row = units_of(found), found.effects.loc[group]
     name = naming.subgroup(findings) if group == "subgroup" else "Rest"
     if math.isnan(row["estimate"]):
         return f"{name}: not estimable"

@@ -13,7 +13,7 @@ from crsstat.display import naming
 from crsstat.display.document.formatting import fixed, percent
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
-from crsstat.display.pages.units import EFFECTS, Units
+from crsstat.display.pages.units import EFFECTS, Units, units_of
 from crsstat.display.section import Section
 from crsstat.errors import count, listing
 from crsstat.inference.verdict import is_confirmed, rests_on_all_rows
@@ -31,7 +31,7 @@ _METHOD = (
 
 def attrition_section(found: AttritionFindings, units: Units | None = None) -> Section:
     """The losses and the bounds as a sentence, two tables and a figure."""
-    fit, units = found.fit, units or Units(found.fit)
+    fit, units = found.fit, units or units_of(found.fit)
     groups, draw = naming.shown_effects(fit).index, partial(attrition_figure, found, units)
     height = 1.3 + 0.4 * len(groups)
     beyond = _beyond_bounds(found)
@@ -229,7 +229,7 @@ def _notes(found: AttritionFindings, units: Units) -> Iterator[str]:
     if naming.is_split(fit) and found.counted_rows == "all rows":
         yield "The outcomes are the test rows'. Lost rows have no side, so all rows give the rates."
     if found.borrowed:
-        names = listing([naming.label(fit, name) for name in found.borrowed])
+        names = listing([naming.label(fit.description, name) for name in found.borrowed])
         assumed = ""
         if set(found.borrowed) & set(fit.rules.columns):
             assumed = " The groups' bounds therefore assume that they divide as the others do."
@@ -276,7 +276,7 @@ def attrition_figure(found: AttritionFindings, units: Units, ax: Axes) -> Axes:
     ax.set_yticks(places, [name.capitalize() for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlabel(
-        style.literal(f"Effect on {naming.affected(fit)}", 44)
+        style.literal(f"Effect on {naming.affected(fit.description)}", 44)
         + f"\n{style.unit_words(units.factor, units.scale.exponent)}{naming.rows(fit)}",
         fontsize=9,
     )

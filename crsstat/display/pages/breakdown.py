@@ -17,7 +17,7 @@ def breakdown_tables(findings: Findings, units: Units | None = None) -> list[Tab
     if (parts := findings.breakdown) is None:
         return []
     groups = [name for name in naming.shown_effects(findings).index if name in parts.errors.index]
-    usual = (units.factor, units.scale) if units else (1, naming.effect_scale(findings))
+    usual = (units.factor, units.scale) if units else (1, naming.effect_scale(findings.effects))
     columns = []
     for name in parts.estimates:
         values, errors = parts.estimates.loc[groups, name], parts.errors.loc[groups, name]

@@ -32,7 +32,7 @@ def certainty_section(
         return Section("Certainty", _NO_RULES, draw=partial(style.message, text=_NO_RULES))
     labels, named = fit.description.labels, fit.rules.columns
     variables = [
-        [naming.label(fit, name), _chance(chance), "yes" if name in named else ""]
+        [naming.label(fit.description, name), _chance(chance), "yes" if name in named else ""]
         for name, chance in _shown(fit, found).items()
     ]
     tables = [Table(["Covariate", "Probability", "In the rules"], variables)]
@@ -72,7 +72,9 @@ def summary_notes(fit: Findings) -> list[str]:
     if fit.certainty is None:
         return []
     cuts = fit.certainty.cuts
-    spans = [f"{naming.label(fit, each.condition.column)} {_span(each)}" for each in cuts]
+    spans = [
+        f"{naming.label(fit.description, each.condition.column)} {_span(each)}" for each in cuts
+    ]
     if len(spans) > _MOST_SUMMARISED:
         spans[_MOST_SUMMARISED - 1 :] = ["certainty() has the others"]
     ranges = [f"The cuts' {CUT_LEVEL:.0%} ranges: {', '.join(spans)}."] if spans else []
@@ -83,7 +85,7 @@ def on_near_copies(fit: Findings) -> list[str]:
     """A sentence for each covariate of the rules that the data can hardly tell from another."""
     pairs = fit.certainty.near_copies if fit.certainty else ()
     return [
-        f"{naming.label(fit, own)} and {naming.label(fit, copy)} are near copies, so either could "
+        f"{naming.label(fit.description, own)} and {naming.label(fit.description, copy)} are near copies, so either could "
         "be the one that matters."
         for own, copy in pairs
     ]
@@ -105,7 +107,7 @@ def _shown(fit: Findings, found: CertaintyFindings) -> pd.Series:
 
 def _on_variables(fit: Findings, found: CertaintyFindings) -> str:
     own = found.variables[list(fit.rules.columns)]
-    name, chance = naming.label(fit, str(own.idxmin())), _chance(own.min())
+    name, chance = naming.label(fit.description, str(own.idxmin())), _chance(own.min())
     if len(own) == 1:
         return f"The probability that {name} belongs in the rules is {chance}."
     return f"The least sure covariate in the rules is {name}, whose probability is {chance}."
@@ -116,7 +118,7 @@ def _bars(fit: Findings, found: CertaintyFindings, ax: Axes) -> Axes:
     shown = _shown(fit, found)
     colours = [style.BLUE if name in fit.rules.columns else style.GREY for name in shown.index]
     ax.barh(range(len(shown)), shown, color=colours)
-    names = [style.literal(naming.label(fit, name), 32) for name in shown.index]
+    names = [style.literal(naming.label(fit.description, name), 32) for name in shown.index]
     ax.set_yticks(range(len(shown)), names)
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
     ax.set_xlabel(f"Probability of belonging in the rules, {naming.searched_rows(fit)}")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.pages import offer
-from crsstat.display.pages.units import Units
+from crsstat.display.pages.units import Units, units_of
 from crsstat.errors import MissedSubgroupWarning, Note, joined
 from crsstat.inference.verdict import (
     CANNOT_TELL,
@@ -92,7 +92,7 @@ def conclusion(fit: Findings) -> str:
 
 def conclude(fit: Findings, units: Units | None = None) -> Conclusion:
     """Put the verdict into words. A brief gives its own `units`."""
-    units = units or Units(as_concluded(fit))
+    units = units or units_of(as_concluded(fit))
     answer = verdict(fit)
     if answer == CANNOT_TELL and (failed_check(fit) or fit.offer is None):
         return _cannot_tell(fit, units)
@@ -166,10 +166,10 @@ def _on_test_rows(fit: Findings) -> str:
 
 
 def _varies(fit: Findings, variation: Variation, units: Units) -> Conclusion:
-    names = [units.mention(naming.label(fit, name)) for name in variation.covariates]
+    names = [units.mention(naming.label(fit.description, name)) for name in variation.covariates]
     can_search = naming.is_split(fit) and not fit.counts.validation
     return Conclusion(
-        f"the effect varies, but {_no_subgroup(fit, units)}",
+        f"the effect varies, but {_no_subgroup(fit)}",
         _evidence(fit),
         _overall(fit, units),
         sentences(
@@ -184,7 +184,7 @@ def _varies(fit: Findings, variation: Variation, units: Units) -> Conclusion:
 
 def _nothing(fit: Findings, variation: Variation, units: Units) -> Conclusion:
     return Conclusion(
-        f"{_no_subgroup(fit, units)}, and the data do not show that the effect varies",
+        f"{_no_subgroup(fit)}, and the data do not show that the effect varies",
         _evidence(fit),
         _overall(fit, units),
         sentences(on_targeting(variation, units), _on_candidate(fit)),
@@ -198,7 +198,7 @@ def _on_rules_alone(fit: Findings, units: Units) -> Conclusion:
     advice = "heterogeneity() tests whether the effect varies at all."
     if not fit.rules:
         outlook = "This method does not test whether the effect varies in other ways."
-        return Conclusion(_no_subgroup(fit, units), "", _overall(fit, units), outlook, advice)
+        return Conclusion(_no_subgroup(fit), "", _overall(fit, units), outlook, advice)
     evidence = (" on the test rows" if naming.is_split(fit) else "") + _evidence(fit)
     if standing(fit) is Standing.OPPOSITE:
         finding = "the effect varies, but in the opposite way to what was sought"
@@ -255,11 +255,10 @@ def _left_open(fit: Findings, units: Units) -> str:
     return sentence
 
 
-def _no_subgroup(fit: Findings, units: Units) -> str:
-    is_pick = units.picked or fit.counts.validation
+def _no_subgroup(fit: Findings) -> str:
     if fit.rules:
         return "no subgroup is confirmed"
-    return "no subgroup is picked" if is_pick else "no subgroup was found"
+    return "no subgroup is picked" if naming.is_pick(fit) else "no subgroup was found"
 
 
 def _on_candidate(fit: Findings) -> str:

@@ -17,7 +17,7 @@ from crsstat.display.figures import style
 from crsstat.display.figures.outline import Outline
 from crsstat.display.pages.conclusion import p_is
 from crsstat.display.pages.summary import on_raw_effects
-from crsstat.display.pages.units import Units, pair
+from crsstat.display.pages.units import Units, pair, units_of
 from crsstat.display.section import Section
 from crsstat.records import BALANCED, POWER, DiagnosticFindings, Findings
 
@@ -29,7 +29,7 @@ _MOST_TABLED, _MOST_DRAWN = 10, 20
 
 def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -> Section:
     """The diagnostics as a sentence, up to four tables and the balance figure."""
-    fit, units = found.fit, units or Units(found.fit)
+    fit, units = found.fit, units or units_of(found.fit)
     rows = "test rows" if naming.is_split(fit) else "rows"
     tables, notes = [], []
     if len(balance := _worst(found.balance, _MOST_TABLED)):
@@ -49,7 +49,7 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
             "that of the imputation with the median p-value, and is only a guide."
         )
     if instrument := fit.description.wording.instrument:
-        arms = f"{naming.label(fit, instrument.column)} ({instrument.detail})"
+        arms = f"{naming.label(fit.description, instrument.column)} ({instrument.detail})"
         notes.append(f"Treated and Control are the arms of the instrument, {arms}.")
     notes.append("In parentheses is each arm's effective size: what it is worth after weighting.")
     if fit.description.cluster:
@@ -79,7 +79,7 @@ def _judgement(found: DiagnosticFindings) -> tuple[str, str]:
     if table.empty:
         return "", ""
     gaps, p = table["after"].abs(), found.hotelling.at["after", "p_value"]
-    arms = naming.arms(fit) + " in the subgroup" * bool(fit.rules)
+    arms = naming.arms(fit.description) + " in the subgroup" * bool(fit.rules)
     if gaps.max() <= BALANCED:
         return "", f"{arms} are alike in what was recorded, after adjustment"
     if p >= fit.description.alpha and math.isfinite(gaps.max()):
@@ -113,7 +113,7 @@ def _left_out(shown: pd.DataFrame, table: pd.DataFrame) -> str:
 
 
 def _term(fit: Findings, row: pd.Series) -> str:
-    name = naming.label(fit, row["column"])
+    name = naming.label(fit.description, row["column"])
     return f"{name}: {row['level']}" if row["kind"] == "share" else name
 
 
@@ -235,7 +235,7 @@ def _drawn(found: DiagnosticFindings) -> tuple[pd.DataFrame, Outline]:
     table = table.iloc[np.argsort(pd.factorize(table["column"])[0], kind="stable")]
     rows = [
         (
-            naming.label(fit, row["column"]),
+            naming.label(fit.description, row["column"]),
             str(row["level"]) if row["kind"] == "share" else "",
             _term(fit, row),
         )
@@ -248,7 +248,7 @@ def balance_figure(found: DiagnosticFindings, ax: Axes) -> Axes:
     """Draw each covariate's gap between the arms, before and after weighting."""
     table, outline = _drawn(found)
     if table.empty:
-        return style.message(ax, _on_balance(found, Units(found.fit)))
+        return style.message(ax, _on_balance(found, units_of(found.fit)))
     places = outline.places
     gaps = table[["before", "after"]].to_numpy()
     # A covariate that parts the arms completely has an infinite gap: draw it at the edge.

@@ -10,7 +10,7 @@ import pandas as pd
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.table import Table
-from crsstat.display.pages.units import Units
+from crsstat.display.pages.units import Units, units_of
 from crsstat.display.panels import error_fits_stars
 from crsstat.inference.verdict import effects_in_family, quoted
 from crsstat.records import Findings
@@ -28,7 +28,7 @@ class _Side:
 
 def effects_table(findings: Findings) -> Table:
     """A row for each group. Only the difference is tested or, without rules, the overall effect."""
-    units, figures = Units(findings), quoted(findings)
+    units, figures = units_of(findings), quoted(findings)
     groups = ["subgroup", "rest", "difference", "overall"] if findings.rules else ["overall"]
     tested = "difference" if findings.rules else "overall"
     names = {"subgroup": naming.subgroup(findings), "overall": "Everyone"}

@@ -13,6 +13,7 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, Scale
 from crsstat.display.document.table import Table
+from crsstat.display.header import header
 from crsstat.display.pages.conclusion import conclude
 from crsstat.display.pages.offer import in_place_of_rules
 from crsstat.display.pages.summary import all_warnings
@@ -276,20 +277,17 @@ def _headline(fit: Findings) -> str:
 
 
 def _study(fit: Findings) -> dict[str, str]:
-    asked, counts = fit.description, fit.counts
-    dropped = sum(counts.dropped.values())
-    return {
-        "Outcome": naming.outcome(fit),
-        "Treatment": naming.treatment(fit),
+    asked = fit.description
+    dropped = sum(fit.counts.dropped.values())
+    lines = {
         "Estimand": asked.wording.estimand,
         "Model for γ": naming.gamma_model(fit).lower(),
         "Method": asked.method,
         "Seeking": "lowest effect" if asked.direction == "lower" else "",
-        "Weights": naming.label(fit, asked.weights or ""),
-        "Clusters": naming.label(fit, asked.cluster or ""),
-        **dict(naming.design_facts(asked)),
-        "Rows used": f"{counts.used:,}",
-        "Test rows": f"{counts.test:,}" if naming.is_split(fit) else "none",
+    }
+    return header(asked, lines) | {
+        "Rows used": f"{fit.counts.used:,}",
+        "Test rows": f"{fit.counts.test:,}" if naming.is_split(fit) else "none",
         "Rows dropped": f"{dropped:,}" if dropped else "",
     }
 

@@ -9,10 +9,11 @@ from dataclasses import replace
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.table import Table
+from crsstat.display.header import filled, header, in_common
 from crsstat.display.pages.conclusion import conclude, sentences
 from crsstat.display.pages.etable import attributed
 from crsstat.display.pages.subgroups import subgroups_section
-from crsstat.display.pages.units import Units
+from crsstat.display.pages.units import units_of
 from crsstat.display.section import Section
 from crsstat.display.summary import Summary
 from crsstat.errors import joined
@@ -88,26 +89,17 @@ def _notes(names: Sequence[str], fits: Sequence[Findings]) -> list[str]:
 
 
 def _facts(fits: Sequence[Findings]) -> list[tuple[str, str]]:
-    first, asked = fits[0], fits[0].description
+    first = fits[0]
+    asked = first.description
     sizes = sorted({fit.counts.used for fit in fits})
     rows = " to ".join(f"{size:,}" for size in dict.fromkeys([sizes[0], sizes[-1]]))
     if naming.is_split(first):
         rows += f", {formatting.percent(first.counts.test / first.counts.used, 0)} to test"
-    facts = {"Treatment": naming.treatment(first), "Rows": rows}
+    lines = {"Rows": rows, "Method": f"{asked.method}, seed {asked.seed}"}
+    lines |= outcome_facts([fit.description for fit in fits])
     if len({fit.description.treated for fit in fits}) > 1:
-        facts["Treatment"] = f"{naming.label(first, asked.treatment)} (each vs {asked.control})"
-    if len({fit.description.outcome for fit in fits}) == 1:
-        facts = {"Outcome": naming.outcome(first), **facts}
-    facts["Method"] = f"{asked.method}, seed {asked.seed}"
-    facts |= outcome_facts([fit.description for fit in fits])
-    facts["Weights"] = naming.label(first, asked.weights or "")
-    facts["Clusters"] = naming.label(first, asked.cluster or "")
-    shared = [
-        p
-        for p in naming.design_facts(asked)
-        if all(p in naming.design_facts(f.description) for f in fits)
-    ]
-    return [*((name, text) for name, text in facts.items() if text), *shared]
+        lines["Treatment"] = f"{naming.label(asked, asked.treatment)} (each vs {asked.control})"
+    return filled(in_common([header(fit.description, lines) for fit in fits]))
 
 
 def outcome_facts(members: Sequence[Description]) -> dict[str, str]:
@@ -127,7 +119,7 @@ def outcome_facts(members: Sequence[Description]) -> dict[str, str]:
 
 
 def _row(name: str, fit: Findings) -> list[str]:
-    overall, units = as_concluded(fit).effects.loc["overall"], Units(fit)
+    overall, units = as_concluded(fit).effects.loc["overall"], units_of(fit)
     p, limit = headline_p_value(fit), difference_left_open(fit)
     return [
         name,
@@ -144,7 +136,7 @@ def _rules_row(name: str, fit: Findings) -> list[str]:
         name,
         naming.rules_text(fit),
         formatting.percent(found.effects.at["subgroup", "support"]),
-        *map(Units(fit).number, found.effects.loc[["subgroup", "rest"], "estimate"]),
+        *map(units_of(fit).number, found.effects.loc[["subgroup", "rest"], "estimate"]),
         "test" if naming.is_split(found) else "all",
     ]
 

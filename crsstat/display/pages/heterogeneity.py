@@ -16,7 +16,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.figures import style
 from crsstat.display.pages.conclusion import conclude, on_spread, p_is, sentences
 from crsstat.display.pages.diagnostics import compared_rows
-from crsstat.display.pages.units import Units
+from crsstat.display.pages.units import Units, units_of
 from crsstat.display.section import Section
 from crsstat.errors import count, listing
 from crsstat.inference.verdict import CANNOT_TELL, VARIES, as_concluded, failed_check, verdict
@@ -38,7 +38,7 @@ _METHOD = (
 
 def heterogeneity_section(found: HeterogeneityFindings, units: Units | None = None) -> Section:
     """The test, the sorted groups and who is in them, the slopes and the ranking."""
-    fit, units = found.fit, units or Units(as_concluded(found.fit))
+    fit, units = found.fit, units or units_of(as_concluded(found.fit))
     tables = [_groups_table(found, units), _profile_table(found), _slopes_table(found, units)]
     notes = [
         f"Effects are in {units.name}. A fifth of the rows only teach the model, and each further "
@@ -149,7 +149,7 @@ def _shown_slopes(found: HeterogeneityFindings) -> pd.DataFrame:
 def _slopes_table(found: HeterogeneityFindings, units: Units) -> Table:
     rows = []
     for term, row in _shown_slopes(found).iterrows():
-        name = naming.label(found.fit, str(term))
+        name = naming.label(found.fit.description, str(term))
         if level := row["column"].removeprefix(str(term)).removeprefix("[T.").removesuffix("]"):
             name = f"{name}: {level}" if row["column"].startswith(f"{term}[") else row["column"]
         # Each covariate has its own units, and so its own rounding.
@@ -223,7 +223,7 @@ def groups_figure(found: HeterogeneityFindings, units: Units, ax: Axes) -> Axes:
     ax.set_xlim(0.5, len(groups) + 0.5)
     ax.set_xlabel("Groups of equal size, by predicted effect", fontsize=9)
     ax.set_ylabel(
-        style.literal(f"Effect on {naming.affected(fit)}", 44)
+        style.literal(f"Effect on {naming.affected(fit.description)}", 44)
         + f"\n{style.unit_words(units.factor, units.scale.exponent)}with {level} intervals",
         fontsize=9,
     )

@@ -27,7 +27,7 @@ def item_tables(findings: Findings) -> list[Table]:
             cells = list(map(scale.estimate, shown["estimate"], shown["std_error"]))
             cells += map(p_value, shown.iloc[-1][["p_value", "p_adjusted"]])
         mark = " (-)" if name in findings.description.turned else ""
-        rows.append([naming.label(findings, str(name)) + mark, *cells])
+        rows.append([naming.label(findings.description, str(name)) + mark, *cells])
     tests = [] if items.joint is None else ["p", "Adj. p"]
     return [Table([f"Items, {items.rows}", *map(str.capitalize, groups), *tests], rows)]
 
@@ -53,7 +53,7 @@ def item_notes(findings: Findings) -> list[str]:
         if findings.joint is not None:
             sentences.append("These tests do not allow for the family's other members.")
     if items.rough:
-        names = listing([naming.label(findings, name) for name in items.rough])
+        names = listing([naming.label(findings.description, name) for name in items.rough])
         sentences.append(f"Few cases, or a few extreme ones, make the figures rough for {names}.")
     return [" ".join(sentences)]
 

@@ -12,33 +12,20 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.formatting import Scale, percent
 from crsstat.display.document.table import Table
+from crsstat.display.header import filled, header
 from crsstat.display.pages.conclusion import p_is
 from crsstat.display.pages.units import Units
 from crsstat.display.summary import Summary
-from crsstat.inference.estimates import GROUPS
-from crsstat.records import Findings, PlanFindings
-from crsstat.rules import RuleSet
+from crsstat.records import PlanFindings
 
 _NO_RULE = "Targeting does not beat that: the training rows support no exception."
 
 
-def as_fit(plan: PlanFindings) -> Findings:
-    """The plan as one treatment against the control, which gives it a fit's words and units."""
-    effects = pd.DataFrame([plan.effect, plan.gain], index=["overall", "difference"])
-    if not (effects["std_error"] > 0).any():
-        # A plan that treats nobody has no effect whose error could set the rounding.
-        effects.loc["overall"] = plan.against.iloc[1]
-    return Findings(
-        description=plan.description,
-        counts=plan.counts,
-        rules=RuleSet(),
-        effects=effects.reindex(list(GROUPS)),
-        rule_effects=effects[:0],
-        coefficients=effects[:0],
-        notes=plan.notes,
-        reference=plan.reference,
-        effect_reference=plan.reference,
-    )
+def leading_effects(plan: PlanFindings) -> pd.DataFrame:
+    """The figures that set a plan's rounding."""
+    effects = pd.DataFrame([plan.effect, plan.gain])
+    # A plan that treats nobody has no effect with an error.
+    return effects if (effects["std_error"] > 0).any() else plan.against.iloc[[1]]
 
 
 def is_lottery(chances: np.ndarray) -> bool:
@@ -105,8 +92,9 @@ def over_budget(plan: PlanFindings) -> str:
 
 def summarise_plan(plan: PlanFindings) -> Summary:
     """Lay out a plan: its lines, its value beside its rivals', and whom it reaches."""
-    fit = as_fit(plan)
-    scale = naming.effect_scale(fit)
+    effects = leading_effects(plan)
+    units = Units(plan.description, effects)
+    scale = naming.effect_scale(effects)
     # A bare 1 or 2 would not read as an arm.
     names = [arm if isinstance(arm, str) else f"arm {arm}" for arm in plan.arms]
     tables = [_lines_table(plan, names, scale), values_table(plan, names, scale)]
@@ -117,8 +105,8 @@ def summarise_plan(plan: PlanFindings) -> Summary:
         tables,
         [*remarks(plan, names), *plan.notes, formatting.star_legend()],
         [str(warning) for warning in plan.warnings],
-        facts=_facts(plan, fit),
-        conclusion=" ".join(filter(None, [_conclusion(plan, Units(fit), names), plan.doubt.text])),
+        facts=_facts(plan),
+        conclusion=" ".join(filter(None, [_conclusion(plan, units, names), plan.doubt.text])),
     )
 
 
@@ -141,19 +129,16 @@ def terms(plan: PlanFindings) -> dict[str, str]:
     return given
 
 
-def _facts(plan: PlanFindings, fit: Findings) -> list[tuple[str, str]]:
-    asked, counts = plan.description, plan.counts
-    facts = {
-        "Outcome": f"{naming.outcome(fit)}, {asked.direction} is better",
-        "Treatment": f"{naming.label(fit, asked.treatment)} (control: {asked.control})",
+def _facts(plan: PlanFindings) -> list[tuple[str, str]]:
+    asked = plan.description
+    counts = plan.counts
+    lines = {
+        "Outcome": f"{naming.outcome(asked)}, {asked.direction} is better",
+        "Treatment": f"{naming.label(asked, asked.treatment)} (control: {asked.control})",
         "Rows": f"{counts.train:,} train, {counts.test:,} test, seed {asked.seed}",
         **terms(plan),
     }
-    if asked.weights:
-        facts["Weights"] = naming.label(fit, asked.weights)
-    if asked.cluster:
-        facts["Clusters"] = f"{naming.label(fit, asked.cluster)} ({counts.test_clusters:,} in test)"
-    return [*facts.items(), *naming.design_facts(asked)]
+    return filled(header(asked, lines, f"{counts.test_clusters or 0:,} in test"))
 
 
 def _lines_table(plan: PlanFindings, names: list[str], scale: Scale) -> Table:

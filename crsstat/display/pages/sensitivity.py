@@ -13,7 +13,7 @@ from crsstat.display import naming
 from crsstat.display.document.formatting import fixed, percent
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
-from crsstat.display.pages.units import EFFECTS, Units
+from crsstat.display.pages.units import EFFECTS, Units, units_of
 from crsstat.display.section import Section
 from crsstat.inference.verdict import rests_on_all_rows
 from crsstat.records import Findings, SensitivityFindings
@@ -27,7 +27,7 @@ _NOTHING = "There is no estimate whose sensitivity could be judged."
 
 def sensitivity_section(found: SensitivityFindings, units: Units | None = None) -> Section:
     """The sensitivity as a sentence, the robustness values, the benchmarks and a figure."""
-    fit, units = found.fit, units or Units(found.fit)
+    fit, units = found.fit, units or units_of(found.fit)
     shown = found.table if fit.rules else found.table.loc[["overall"]]
     rows = [
         [
@@ -95,8 +95,8 @@ def _failure(found: SensitivityFindings) -> str:
     if "rest" in found.unbalanced and "subgroup" not in found.unbalanced:
         return (
             "The balance check failed outside the subgroup: even after adjustment, "
-            f"{naming.arms(fit)} differ there in "
-            f"“{naming.label(fit, found.unbalanced['rest'][0])}”."
+            f"{naming.arms(fit.description)} differ there in "
+            f"“{naming.label(fit.description, found.unbalanced['rest'][0])}”."
         )
     if fit.description.propensity is not None:
         return ""
@@ -114,7 +114,7 @@ def _failure(found: SensitivityFindings) -> str:
 
 
 def _covariate(fit: Findings, columns: tuple[str, ...]) -> str:
-    return " + ".join(naming.label(fit, column) for column in columns)
+    return " + ".join(naming.label(fit.description, column) for column in columns)
 
 
 def _benchmark_table(found: SensitivityFindings, units: Units) -> Table:
@@ -164,7 +164,7 @@ def _sentences(found: SensitivityFindings, units: Units) -> list[str]:
 def _on_imbalance(found: SensitivityFindings) -> list[str]:
     places = {"subgroup": "the subgroup", "rest": "the rest", "overall": "the sample"}
     gaps = [
-        f"{places[group]} ({naming.label(found.fit, column)}, "
+        f"{places[group]} ({naming.label(found.fit.description, column)}, "
         f"{'completely' if math.isinf(gap) else f'by {fixed(gap, 2)} standard deviations'})"
         for group, (column, gap) in found.unbalanced.items()
     ]

@@ -14,7 +14,7 @@ from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, percent
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
-from crsstat.display.pages.units import EFFECTS, Units
+from crsstat.display.pages.units import EFFECTS, Units, units_of
 from crsstat.display.section import Section
 from crsstat.records import StabilityFindings
 
@@ -29,7 +29,7 @@ _ALIKE = 0.5
 
 def stability_section(found: StabilityFindings, units: Units | None = None) -> Section:
     """The stability as a sentence, the medians, the frequencies and a figure of the splits."""
-    fit, units = found.fit, units or Units(found.fit)
+    fit, units = found.fit, units or units_of(found.fit)
     tables = [_medians_table(found, units)]
     held = "clusters" if fit.description.cluster else "rows"
     own = "this fit's own test rows play no special part"
@@ -84,7 +84,11 @@ def _frequency_tables(found: StabilityFindings, units: Units) -> list[Table]:
 
     fit = found.fit
     variables = [
-        [naming.label(fit, str(name)), percent(row.frequency, 0), "yes" if row.in_fit else ""]
+        [
+            naming.label(fit.description, str(name)),
+            percent(row.frequency, 0),
+            "yes" if row.in_fit else "",
+        ]
         for name, row in listed(found.variables).iterrows()
     ]
     rules = [
@@ -173,7 +177,7 @@ def stability_figure(found: StabilityFindings, ax: Axes) -> Axes:
     """Draw each split's estimate in order of size, against the interval across splits."""
     from matplotlib.ticker import MaxNLocator
 
-    units, name = Units(found.fit), _main_effect(found)
+    units, name = units_of(found.fit), _main_effect(found)
     splits = found.splits[found.splits["effect"] == name].sort_values("estimate")
     estimate, low, high = units.factor * splits[["estimate", "conf_low", "conf_high"]].to_numpy().T
     places, median = np.arange(1, len(splits) + 1), units.factor * found.table.loc[name]

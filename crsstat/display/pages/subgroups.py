@@ -32,7 +32,7 @@ def subgroups_section(found: SubgroupFindings, units: Units | None = None) -> Se
     unit = "percentage points" if factor == 100 else "the outcome's own units"
     definitions, names = _definitions(found, units), _outlined(found, units)
     outline = forest_outline(names)
-    what = f"Effect on {naming.affected(found)}"
+    what = f"Effect on {naming.affected(found.description)}"
     if units is not None:
         found, scale, unit, what = _in_words(found, units), units.scale, units.name, "Effect"
         what += f", in {units.unit}" if units.unit and factor == 1 else ""
@@ -66,7 +66,7 @@ def _outlined(found: SubgroupFindings, units: Units | None) -> list[tuple[str, s
         parts = "", ""
         if sum(map(len, rules)) == 1 and label == rules.text(found.description.labels):
             (condition,) = rules[0]
-            own = naming.label(found, condition.column), row_of(condition)
+            own = naming.label(found.description, condition.column), row_of(condition)
             parts = units.parts(condition) if units else own
         rows.append((*parts, name))
     return naming.outlined(rows)
@@ -94,7 +94,9 @@ def _sentence(found: SubgroupFindings, named: bool) -> str:
     asked, gaps = found.description, found.difference
     effect = "the effect"
     if named:
-        effect += f" of {naming.treatment(found)} on {naming.affected(found)}"
+        effect += (
+            f" of {naming.treatment(found.description)} on {naming.affected(found.description)}"
+        )
     tested = int(gaps["p_adjusted"].notna().sum())
     if not tested:
         return f"There is no subgroup in which {effect} can be compared with that in the rest."

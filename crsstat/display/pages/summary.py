@@ -11,13 +11,14 @@ from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, Scale, percent
 from crsstat.display.document.table import Table
+from crsstat.display.header import filled, header
 from crsstat.display.pages.breakdown import breakdown_notes, breakdown_tables
 from crsstat.display.pages.certainty import summary_notes
 from crsstat.display.pages.conclusion import conclusion, p_is
 from crsstat.display.pages.effects import effects_notes, effects_table
 from crsstat.display.pages.items import item_notes, item_tables
 from crsstat.display.pages.offer import in_place_of_rules
-from crsstat.display.pages.units import Units
+from crsstat.display.pages.units import Units, units_of
 from crsstat.display.summary import Summary
 from crsstat.errors import count
 from crsstat.inference.verdict import NOTHING_FOUND, VARIES, as_concluded, verdict
@@ -26,7 +27,7 @@ from crsstat.records import Findings
 
 def summarise(findings: Findings) -> Summary:
     """Lay out a fit: what was asked, the conclusion, the rules, the effects and γ."""
-    parts = [*item_tables(findings), *breakdown_tables(findings, Units(findings))]
+    parts = [*item_tables(findings), *breakdown_tables(findings, units_of(findings))]
     return Summary(
         "Causal Rule Set",
         [_rules_table(findings), effects_table(findings), gamma_table(findings), *parts],
@@ -44,29 +45,22 @@ def all_warnings(findings: Findings) -> tuple[str, ...]:
 
 
 def _facts(findings: Findings) -> list[tuple[str, str]]:
-    asked, counts = findings.description, findings.counts
+    asked = findings.description
+    counts = findings.counts
     parts = {"training": counts.train, "validation": counts.validation, "test": counts.test}
     rows = ", ".join(f"{number:,} {name}" for name, number in parts.items() if number)
-    facts = [
-        ("Outcome", naming.outcome(findings)),
-        ("Treatment", naming.treatment(findings)),
-        ("Rows", rows if naming.is_split(findings) else f"{counts.test:,}"),
-        ("Method", f"{asked.method}, seed {asked.seed}"),
-    ]
-    if asked.direction == "lower":
-        facts.append(("Seeking", "the lowest effect"))
-    if asked.weights:
-        facts.append(("Weights", naming.label(findings, asked.weights)))
-    if asked.cluster:
-        name = naming.label(findings, asked.cluster)
-        if counts.test_clusters:
-            name += f" ({counts.test_clusters:,}{' in test' if naming.is_split(findings) else ''})"
-        facts.append(("Clusters", name))
-    return [*facts, *naming.design_facts(asked)]
+    lines = {
+        "Rows": rows if naming.is_split(findings) else f"{counts.test:,}",
+        "Method": f"{asked.method}, seed {asked.seed}",
+        "Seeking": "the lowest effect" if asked.direction == "lower" else "",
+    }
+    where = " in test" if naming.is_split(findings) else ""
+    clusters = f"{counts.test_clusters:,}{where}" if counts.test_clusters else ""
+    return filled(header(asked, lines, clusters))
 
 
 def _rules_table(findings: Findings) -> Table:
-    asked, units = findings.description, Units(findings)
+    asked, units = findings.description, units_of(findings)
     effect = ("Test " if naming.is_split(findings) else "") + asked.wording.estimand
 
     def row(text: str, support: float, figures: pd.Series) -> list[str]:
@@ -131,7 +125,7 @@ def _notes(findings: Findings) -> list[str]:
     ]
     effects = naming.shown_effects(findings)
     if np.allclose(effects["estimate"], effects["raw_difference"], rtol=1e-6, atol=0):
-        notes.append(on_raw_effects(findings, Units(findings)))
+        notes.append(on_raw_effects(findings, units_of(findings)))
     if (joint := findings.joint) is not None:
         others = count(joint.members - 1, "fit")
         notes.append(f"The tests of a difference allow for the other {others} of this family.")

@@ -6,10 +6,12 @@ import re
 import unicodedata
 from decimal import Decimal
 
+import pandas as pd
+
 from crsstat.display import naming
 from crsstat.display.document import formatting
 from crsstat.display.document.formatting import Scale
-from crsstat.records import Findings
+from crsstat.records import Description, Findings
 from crsstat.rules import Condition, Rule, RuleSet
 
 EFFECTS = {
@@ -22,17 +24,22 @@ THOUSANDS = "1,000s"
 
 
 class Units:
-    """A fit's effects as a report words them: a binary outcome's in percentage points."""
+    """Effects as a report words them: a binary outcome's in percentage points.
 
-    def __init__(self, fit: Findings, unit: str = "", picked: bool = False) -> None:
-        # A frontier's pick seeks the greatest gain, and not a difference from the rest.
-        self.picked = picked
-        self.unit = unit or _own_unit(fit)
-        self.factor, self.scale = naming.reader_units(fit)
-        self.level = formatting.confidence(fit.description.alpha)
+    The `estimate` and `std_error` of some `effects` set the rounding.
+    """
+
+    def __init__(self, asked: Description, effects: pd.DataFrame, unit: str = "") -> None:
+        self.asked = asked
+        self.unit = unit or _unit_in_label(asked)
+        self.factor = 100 if asked.family == "binomial" else 1
+        self.scale = naming.effect_scale(effects)
+        if self.factor == 100:
+            self.scale = naming.in_points(self.scale)
+        self.level = formatting.confidence(asked.alpha)
         self.name = "percentage points" if self.factor == 100 else self.unit
         self.name = self.name or "the outcome's own units"
-        self.labels = fit.description.labels
+        self.labels = asked.labels
 
     def mention(self, label: str) -> str:
         """A column's label inside a sentence."""
@@ -69,14 +76,18 @@ class Units:
         return with_unit(self.number(value), "points" if self.factor == 100 else self.unit, unit)
 
 
-def _own_unit(fit: Findings) -> str:
+def units_of(fit: Findings) -> Units:
+    """Those of a fit's own effects."""
+    return Units(fit.description, fit.effects)
+
+
+def _unit_in_label(asked: Description) -> str:
     """The unit in the outcome's label, unless the outcome counts as an event or by its codes."""
-    asked = fit.description
     if asked.items:
         return "standard deviations"
     if asked.recoded or (asked.family == "binomial" and not asked.wording.horizon):
         return ""
-    return naming.split_unit(naming.label(fit, asked.outcome))[1]
+    return naming.split_unit(naming.label(asked, asked.outcome))[1]
 
 
 def row_of(condition: Condition) -> str:
