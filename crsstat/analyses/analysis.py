@@ -24,6 +24,7 @@ from crsstat.nuisance.record import Nuisance
 from crsstat.parallel import Runtime
 from crsstat.records import PRE_SPECIFIED
 from crsstat.rules import RuleSet
+from crsstat.study.imputed_memory import imputations_searched
 from crsstat.study.study import Study, plan_study
 
 
@@ -128,10 +129,18 @@ class Analysis:
             return difference
         return self.test.guarded(difference, inside, outside)
 
+    @property
+    def searched(self) -> Analysis:
+        """The analysis with only those imputations that a search has room to hold at once."""
+        most = imputations_searched(self.study.sample, len(self.designs))
+        if most == len(self.designs):
+            return self
+        return replace(self, designs=self.designs[:most], nuisances=self.nuisances[:most])
+
     def training(self) -> Training:
         """The training rows with overlap, turned so that the effect sought is the higher one."""
         rows = self.study.learning & self.nuisance.has_overlap
-        return training_of(self.study, self.designs, self.nuisances, rows)
+        return training_of(self.study, self.searched.designs, self.searched.nuisances, rows)
 
     @cached_property
     def items(self) -> list[Analysis]:
@@ -214,7 +223,8 @@ def _fitted(
 
 def _fit_imputation(common: tuple[Study, Learners, Runtime], design: Design) -> Nuisance:
     study, learners, runtime = common
-    return fit_nuisance(design, replace(study, sample=design.sample), learners, runtime)
+    nuisance = fit_nuisance(design, replace(study, sample=design.sample), learners, runtime)
+    return nuisance.without_matrix()
 
 
 def _with_common_overlap(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 from importlib import metadata
@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from crsstat.analyses.analysis import Analysis, Settings
-from crsstat.designs.design import Design
 from crsstat.errors import DataWarning, Note, Remarks
 from crsstat.inference import notes
 from crsstat.methods.registry import describe_options
@@ -85,17 +84,23 @@ def describe(analysis: Analysis) -> Description:
     if sample.strata is not None:
         strata = Part(sample.strata.name, f"{len(np.unique(sample.strata.codes)):,}")
         asked = replace(asked, wording=replace(asked.wording, strata=strata))
-    return _as_imputed(asked, analysis.designs) if analysis.is_imputed else asked
+    return _as_imputed(asked, analysis) if analysis.is_imputed else asked
 
 
-def _as_imputed(asked: Description, designs: Sequence[Design]) -> Description:
+def _as_imputed(asked: Description, analysis: Analysis) -> Description:
+    designs = analysis.designs
+    used = (
+        "all the"
+        if analysis.searched is analysis
+        else f"the first {len(analysis.searched.designs)}"
+    )
     wording = replace(
         asked.wording,
         imputations=len(designs),
         estimator=(
             f"{asked.wording.estimator} Missing values were imputed {len(designs)} times "
             "beforehand. Every estimate is pooled by the rules of Rubin (1987), with the degrees "
-            "of freedom of Barnard and Rubin (1999). Any search used all the imputations together."
+            f"of freedom of Barnard and Rubin (1999). Any search used {used} imputations together."
         ),
         assumptions=(
             *asked.wording.assumptions,
@@ -168,4 +173,9 @@ def _design_review(analysis: Analysis) -> list[Note]:
         "people. An imputation model without the treatment's interactions shrinks a real "
         f"difference, so impute within each arm.{glimpse if analysis.study.train.any() else ''}"
     )
-    return [*(n for n in first if n.kind or all(n in review for review in others)), pooling]
+    notes = [*(n for n in first if n.kind or all(n in review for review in others)), pooling]
+    if (searched := len(analysis.searched.designs)) < len(analysis.designs):
+        notes.append(
+            Note(f"To save memory, any search or sorting reads only the first {searched}.")
+        )
+    return notes

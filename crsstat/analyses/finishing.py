@@ -101,7 +101,8 @@ def variation_on_all_rows(analysis: Analysis, rules: RuleSet) -> Variation:
     """The test of a constant effect, for a fit whose own search made none."""
     if not analysis.study.covariates:
         return Variation(np.nan)
-    settings, pooled = analysis.settings, analysis.on_all_rows
+    settings = analysis.settings
+    pooled = analysis.on_all_rows.searched
     members = pooled.selected(rules, pooled.nuisance.has_overlap).ravel() if rules else None
     return variation_without_search(pooled.training(), members, settings.alpha, settings.runtime)
 
@@ -166,7 +167,7 @@ def _search_and_test(analysis: Analysis) -> TestedSearch:
 
 def _simplified(analysis: Analysis, tested: TestedSearch) -> TestedSearch:
     rows = analysis.study.learning & analysis.nuisance.has_overlap
-    frame = rule_frame(analysis.study, analysis.designs, rows)
+    frame = rule_frame(analysis.study, analysis.searched.designs, rows)
     rules, best = (simplify(each, frame) for each in (tested.search.rules, tested.search.best))
     return replace(tested, search=replace(tested.search, rules=rules, best=best))
 

@@ -103,8 +103,7 @@ def with_data_details(settings: Settings, sample: Sample, opened: Opened, fits: 
     formula = sample.formula
     given = settings.given
     if len(opened.frames) > 1:
-        need = fits * imputed_memory.bytes_for_each(sample, searched=given is None)
-        imputed_memory.check_memory(need, len(opened.frames), given is None)
+        imputed_memory.check_memory(sample, len(opened.frames), given is None, fits)
     if given is not None:
         given = bound(given, data)
     stored = data.attrs.get("labels")

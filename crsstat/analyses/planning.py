@@ -70,12 +70,13 @@ class Planner:
     def _test(self) -> np.ndarray:
         return np.asarray(self.analysis.study.test & self.analysis.nuisance.has_overlap)
 
-    def _arms(self, rows: np.ndarray) -> list[Arms]:
-        return [scores.arms for scores in self.analysis.scores(rows).imputations]
+    @cached_property
+    def _training_arms(self) -> list[Arms]:
+        return [scores.arms for scores in self.analysis.searched.scores(self._train).imputations]
 
     @cached_property
     def _test_arms(self) -> list[Arms]:
-        return self._arms(self._test)
+        return [scores.arms for scores in self.analysis.scores(self._test).imputations]
 
     @cached_property
     def _amounts(self) -> np.ndarray:
@@ -134,22 +135,23 @@ class Planner:
     def _model(self) -> tuple[Pool, Benefits]:
         settings = self.analysis.settings
         pool = pool_for(self.analysis.training(), settings.limits, Effect.pool_size)
-        training = self._arms(self._train)
-        return pool, model_benefits(training, self._sample.sign, pool, settings.runtime)
+        return pool, model_benefits(self._training_arms, self._sample.sign, pool, settings.runtime)
 
     def _search(self, rate: float, budget: float) -> tuple[RuleSet, np.ndarray, np.ndarray]:
         """The training rows' rules, and each arm's net benefit in each line and for everyone."""
         study = self.analysis.study
-        costs = np.vstack([c.amounts[self._sample.used][self._train] for c in self.costs])
+        designs = self.analysis.searched.designs
+        rows = np.flatnonzero(self._sample.used)[self._train]
+        costs = np.vstack([costs.amounts[rows] for costs in self.costs[: len(designs)]])
         if not study.covariates:
-            training = stacked_arms(self._arms(self._train))
+            training = stacked_arms(self._training_arms)
             spends = np.average(costs, axis=0, weights=training.weights)
             gains = self._sample.sign * training.arm_means() - rate * spends
             return RuleSet(), gains[None], gains
         pool, benefits = self._model
         lister = Lister(pool, benefits, costs, rate, budget)
         best = lister.best()
-        frame = rule_frame(study, self.analysis.designs, self._train)
+        frame = rule_frame(study, designs, self._train)
         rules = [simplify(pool.space.rule_set((rule,)), frame)[0] for rule in best.rules]
         return RuleSet(rules), best.benefits, lister.untargeted.benefits[0]
 

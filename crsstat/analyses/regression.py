@@ -11,6 +11,7 @@ import pandas as pd
 from crsstat.analyses.analysis import Analysis
 from crsstat.analyses.training import common_spec
 from crsstat.formula.matrix import Encoding
+from crsstat.formula.terms import columns_in
 from crsstat.inference import rubin
 from crsstat.inference.gamma import Rows, fit_gamma, training_mode
 from crsstat.inference.model import Model
@@ -26,17 +27,20 @@ def gamma_model(analysis: Analysis, rules: RuleSet) -> Model:
     assignment = analysis.design.assignment
     rows = study.test & analysis.nuisance.has_overlap
     terms, blocks = assignment.regression_terms(study)
-    frames = [design.sample.frame[rows] for design in analysis.designs]
-    spec = common_spec(terms, analysis.designs, rows)
+    spec = common_spec(terms, analysis.searched.designs, rows)
     if analysis.is_imputed:
+        factors = columns_in([tuple(e.expression for e in spec.encodings if e.levels is not None)])
+        frames = [design.sample.frame[factors][rows] for design in analysis.designs]
         spec = replace(spec, encodings=tuple(_shared_reference(e, frames) for e in spec.encodings))
     selected = analysis.selected(rules, rows)
     scores = analysis.test if (rows == study.test).all() else analysis.scores(rows)
     regressions = []
-    for frame, (imputation, members) in zip(frames, scores.paired(selected), strict=True):
+    for design, (imputation, members) in zip(
+        analysis.designs, scores.paired(selected), strict=True
+    ):
         fitted = _regression_rows(analysis, imputation, rows, members)
         fitted = replace(fitted, blocks=renumbered(blocks, rows))
-        regressions.append(fit_gamma(spec.matrix(frame), fitted))
+        regressions.append(fit_gamma(spec.matrix(design.sample.frame[rows]), fitted))
     regression = rubin.pool_regressions(regressions)
     treated = scores.arms.treated
     outside, inside = (

@@ -10,7 +10,7 @@ import pandas as pd
 
 from crsstat.designs.design import Design
 from crsstat.formula.matrix import MatrixSpec, learn_matrix_spec
-from crsstat.formula.terms import Term
+from crsstat.formula.terms import Term, columns_in
 from crsstat.inference.contrast import stacked
 from crsstat.methods.protocol import Training
 from crsstat.nuisance.cross_fitting import learning_weights
@@ -40,11 +40,14 @@ def training_of(
         values = np.concatenate(columns)
         return values if sample.direction == "higher" else binary - values
 
-    matrix = nuisances[0].matrix
-    matrix = replace(matrix, values=matrix.values[rows])
-    if designs[1:]:
-        spec = common_spec(study.terms, designs, study.learning)
-        matrix = spec.matrix(pd.concat([d.sample.frame[rows] for d in designs], ignore_index=True))
+    if not designs[1:]:
+        matrix = nuisances[0].matrix
+        matrix = replace(matrix, values=matrix.values[rows])
+    else:
+        # Of the default method, which alone takes imputations, only a frontier reads the matrix.
+        terms = study.terms if study.validation.any() else ()
+        spec = common_spec(terms, designs, study.learning)
+        matrix = spec.matrix(_stacked(designs, columns_in(terms), rows))
     return Training(
         covariates=rule_frame(study, designs, rows),
         design=matrix.values,
@@ -63,12 +66,17 @@ def training_of(
 
 def rule_frame(study: Study, designs: Sequence[Design], rows: np.ndarray) -> pd.DataFrame:
     """The marked rows' covariates as rules see them, with any imputations one below the other."""
-    frames = [design.sample.frame[list(study.covariates)][rows] for design in designs]
-    return study.as_rules_see(pd.concat(frames) if frames[1:] else frames[0])
+    return study.as_rules_see(_stacked(designs, study.covariates, rows))
 
 
 def common_spec(terms: Sequence[Term], designs: Sequence[Design], rows: np.ndarray) -> MatrixSpec:
     """The terms' levels and knots, learned from the marked rows of all imputations."""
-    frames = [design.sample.frame for design in designs]
-    frame = pd.concat(frames, ignore_index=True) if frames[1:] else frames[0]
-    return learn_matrix_spec(terms, frame, np.tile(rows, len(frames)))
+    frame = _stacked(designs, columns_in(terms), slice(None))
+    return learn_matrix_spec(terms, frame, np.tile(rows, len(designs)))
+
+
+def _stacked(
+    designs: Sequence[Design], columns: Sequence[str], rows: np.ndarray | slice
+) -> pd.DataFrame:
+    frames = [design.sample.frame[list(columns)][rows] for design in designs]
+    return pd.concat(frames, ignore_index=True) if frames[1:] else frames[0]

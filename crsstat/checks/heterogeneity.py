@@ -120,7 +120,7 @@ def assess_heterogeneity(
     if not analysis.study.covariates:
         raise CRSError("No covariate is left along which the effect could vary. Add some.")
     with one_thread():
-        pooled = analysis.on_all_rows
+        pooled = analysis.on_all_rows.searched
         terms = moderators.moderator_terms(pooled, on, known)
         if weakness := pooled.test.weakness(pooled.test.everyone):
             raise CRSError(

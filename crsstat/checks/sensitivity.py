@@ -231,7 +231,7 @@ def _without(analysis: Analysis, names: Sequence[str]) -> Analysis:
     nuisances = tuple(
         replace(
             refit,
-            matrix=replace(full.matrix, values=full.matrix.values[:, :0], names=()),
+            built=None,
             has_overlap=full.has_overlap,
             chance=both_chances(refit.propensity.clip(*np.clip(refit.bounds, *full.bounds))),
             learned=None,

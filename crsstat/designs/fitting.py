@@ -11,7 +11,7 @@ from crsstat.designs.design import Design
 from crsstat.designs.learning import Learning
 from crsstat.designs.overlap import check_overlap, one_arm_groups, with_overlap
 from crsstat.errors import CRSError
-from crsstat.formula.matrix import Matrix, learn_matrix_spec
+from crsstat.formula.matrix import learn_matrix_spec
 from crsstat.inference.arms import both_chances
 from crsstat.nuisance.cross_fitting import PROPENSITY, Learners, log_odds
 from crsstat.nuisance.record import Nuisance
@@ -26,7 +26,8 @@ def fit_nuisance(design: Design, study: Study, learners: Learners, runtime: Runt
     assignment = design.assignment
     if sample.propensity is not None and learners.propensity is not None:
         raise CRSError("propensity= and propensity_learner= are both given. Keep one.")
-    matrix = _matrix(design, study)
+    spec = learn_matrix_spec(study.terms, sample.frame, study.learning)
+    matrix = spec.matrix(sample.frame)
     possible = assignment.comparable(study, np.ones(len(sample), dtype=bool))
     remedy = "Use larger blocks, or a test= that keeps them whole."
     check_overlap(assignment, study, possible, "their block holds only one arm", remedy)
@@ -38,7 +39,9 @@ def fit_nuisance(design: Design, study: Study, learners: Learners, runtime: Runt
     rows = study.learning & possible
     further = dict(design.predict(Learning(assignment, study, matrix, rows, learners, runtime)))
     learned = Nuisance(
-        matrix=matrix,
+        spec=spec,
+        frame=sample.frame,
+        built=matrix,
         outcome=design.outcome(study, further),
         predicted=further.pop("outcome"),
         chance=_chances(sample, further.pop(PROPENSITY, None)),
@@ -56,7 +59,8 @@ def predict_every_arm(
     design: Design, study: Study, learners: Learners, runtime: Runtime
 ) -> dict[str, np.ndarray]:
     """The predictions alone, from all the learning rows, for a family's members to share."""
-    matrix = _matrix(design, study)
+    frame = design.sample.frame
+    matrix = learn_matrix_spec(study.terms, frame, study.learning).matrix(frame)
     learning = Learning(design.assignment, study, matrix, study.learning, learners, runtime)
     return design.predict(learning)
 
@@ -71,11 +75,6 @@ def without_split(design: Design, study: Study, nuisance: Nuisance) -> Nuisance:
         one_arm=nuisance.one_arm,
     )
     return with_overlap(design.assignment, study, learned)
-
-
-def _matrix(design: Design, study: Study) -> Matrix:
-    frame = design.sample.frame
-    return learn_matrix_spec(study.terms, frame, study.learning).matrix(frame)
 
 
 def _chances(sample: Sample, against_control: np.ndarray | None) -> np.ndarray:

@@ -5,7 +5,7 @@ All of it is computed from a design's scores, so it speaks of the design's own e
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,11 +75,6 @@ def _project(contrast: Contrast, columns: np.ndarray) -> _Projection:
     return _Projection(contrast, slopes, loadings, residual, leverage.clip(max=_MOST_LEVERAGE))
 
 
-def _projections(contrasts: Sequence[Contrast], columns: np.ndarray) -> Iterator[_Projection]:
-    """One for each imputation, whose rows stand one below the other."""
-    return map(_project, contrasts, np.split(columns, len(contrasts)))
-
-
 def slopes_on(contrasts: Sequence[Contrast], columns: np.ndarray) -> list[Estimate]:
     """The change in the effect for one more unit of each column, holding the others fixed.
 
@@ -87,7 +82,7 @@ def slopes_on(contrasts: Sequence[Contrast], columns: np.ndarray) -> list[Estima
     full rank beside an intercept.
     """
     units = columns.std(axis=0)
-    fitted = list(_projections(contrasts, columns / units))
+    fitted = list(map(_project, contrasts, np.split(columns / units, len(contrasts))))
     slopes = []
     for column, unit in enumerate(units):
         by_imputation = [projection.estimate(column) for projection in fitted]
@@ -103,14 +98,20 @@ def spread_along(contrasts: Sequence[Contrast], columns: np.ndarray, alpha: floa
     √(b′b − t). The limits invert k b′b / t as a noncentral χ² on k = t² / ΣC² degrees of freedom.
     A value below that distribution's null median still gets the median's upper limit.
     """
-    represented = stacked(contrasts, "represented")
-    covariance = np.cov(columns, rowvar=False, aweights=represented, ddof=0)
-    variances, axes = np.linalg.eigh(np.atleast_2d(covariance))
+    weights = stacked(contrasts, "represented").reshape(len(contrasts), -1)
+    weights = weights / weights.sum()
+    blocks = np.split(columns, len(contrasts))
+    mean = sum(w @ block for w, block in zip(weights, blocks, strict=True))
+    centred = (block - mean for block in blocks)
+    variances, axes = np.linalg.eigh(
+        sum((c.T * w) @ c for w, c in zip(weights, centred, strict=True))
+    )
     kept = variances > _ALIASED * variances.max()
     is_grouped = len(contrasts) > 1 or contrasts[0].variance.units is not None
     slopes = []
     within = []
-    for fitted in _projections(contrasts, columns @ (axes[:, kept] / np.sqrt(variances[kept]))):
+    for contrast, block in zip(contrasts, blocks, strict=True):
+        fitted = _project(contrast, block @ (axes[:, kept] / np.sqrt(variances[kept])))
         if 2 * kept.sum() > len(fitted.leverage) * (2 if is_grouped else 1):
             return Spread()
         influence = np.array([fitted.influence(k, power=1) for k in range(kept.sum())])

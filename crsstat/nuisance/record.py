@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
-from crsstat.formula.matrix import Matrix
+from crsstat.formula.matrix import Matrix, MatrixSpec
 from crsstat.rules import RuleSet
 
 
@@ -16,8 +17,8 @@ class Nuisance:
 
     Attributes
     ----------
-    matrix : Matrix
-        The covariates that the models read.
+    spec, frame : MatrixSpec, DataFrame
+        What makes the `matrix` that the models read.
     outcome : (n,)
         What they predict: the sample's outcome, or the design's stand-in for it.
     predicted, chance : (n, K)
@@ -28,9 +29,12 @@ class Nuisance:
         Whatever else the design predicts.
     learned : Nuisance, optional
         What the models alone gave, before the blocks of each part of the split had their say.
+    built : Matrix, optional
+        The matrix, unless it takes too much memory to keep.
     """
 
-    matrix: Matrix
+    spec: MatrixSpec
+    frame: pd.DataFrame
     outcome: np.ndarray
     predicted: np.ndarray
     chance: np.ndarray
@@ -39,6 +43,16 @@ class Nuisance:
     bounds: tuple[float, float]
     further: dict[str, np.ndarray] = field(default_factory=dict)
     learned: Nuisance | None = None
+    built: Matrix | None = None
+
+    @property
+    def matrix(self) -> Matrix:
+        """The covariates as the models read them."""
+        return self.built or self.spec.matrix(self.frame)
+
+    def without_matrix(self) -> Nuisance:
+        """The same in less memory."""
+        return replace(self, built=None, learned=self.learned and self.learned.without_matrix())
 
     @property
     def propensity(self) -> np.ndarray:

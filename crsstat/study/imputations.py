@@ -29,17 +29,19 @@ def distinct(frames: Sequence[pd.DataFrame]) -> tuple[tuple[pd.DataFrame, ...], 
     first = frames[0]
     for number, frame in enumerate(frames[1:], start=2):
         _check_layout(first, frame, f"Frames 1 and {number}")
-    codes = [_codes(first, frame) for frame in frames[1:]]
-    for number, pairs in enumerate(codes, start=2):
+    differs = False
+    for number, frame in enumerate(frames[1:], start=2):
+        pairs = _codes(first, frame)
+        differs = differs or any((ours != theirs).any() for ours, theirs in pairs.values())
         if moved := _shuffled(pairs):
             raise CRSError(
                 f"Frames 1 and {number} do not hold the same people in the same order: the values "
                 f"of {listing(moved, 4)} stand in other rows. {_SORT} Drop any column that is "
                 "meant to move, such as a rank."
             )
-    if any((ours != theirs).any() for pairs in codes for ours, theirs in pairs.values()):
+    if differs:
         return tuple(_with_common_levels(frames)), []
-    cause = f"The {len(frames)} frames are identical" if codes else "There is only one frame"
+    cause = f"The {len(frames)} frames are identical" if frames[1:] else "There is only one frame"
     warning = DataWarning.about(
         f"{cause}, so the data count as complete. If values were imputed, the intervals are too "
         "narrow. Give several different imputations.",

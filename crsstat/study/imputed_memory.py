@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import pandas as pd
-
-from crsstat.columns import is_levels
 from crsstat.errors import CRSError, count
-from crsstat.formula.expression import Expression
 from crsstat.formula.memory import memory_limit
-from crsstat.formula.terms import columns_in, ordered_terms
-from crsstat.study.fixed_effects import fixed_effects
+from crsstat.formula.terms import columns_in
 from crsstat.study.sample import Sample
 
-# Bytes at a fit's peak for each row of each imputation, as measured on 10,000 to 600,000 stacked
-# rows: for the row itself, for each covariate, and for each column of the model matrix.
-_SEARCH_BYTES = 870, 24, 57
-_STATED_BYTES = 230, 0, 13
+# Bytes at a fit's peak for each row of each imputation, as measured on 80,000 to 1,500,000 stacked
+# rows: for the row itself, and in a search for the row and for each covariate.
+_ROW_BYTES = 420
+_SEARCH_BYTES = 560, 42
+# A search holds its imputations one below the other, and takes as many as fit in this.
+_SEARCH_ROOM = 700e6
+_FEWEST_SEARCHED = 5
 # The libraries that a fit loads, and its blocks of work.
 _FIXED_BYTES = 100e6
 # Address space that threads reserve and never fill. Where it is scarce, they take about this share.
@@ -31,32 +28,34 @@ _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
-def bytes_for_each(sample: Sample, searched: bool) -> float:
-    """What one imputation adds to the peak of a fit."""
-    formula, absorbed = sample.formula, [effect.term for effect in fixed_effects(sample)]
-    terms = [t for t in ordered_terms(formula.terms + formula.adjust) if t not in absorbed]
-    columns = sum(math.prod(_width(factor, sample.frame) for factor in term) for term in terms)
-    row, covariate, column = _SEARCH_BYTES if searched else _STATED_BYTES
-    return len(sample) * (row + covariate * len(columns_in(formula.terms)) + column * columns)
+def _search_bytes(sample: Sample) -> float:
+    row, covariate = _SEARCH_BYTES
+    return len(sample) * (row + covariate * len(columns_in(sample.formula.terms)))
 
 
-def _width(factor: Expression, frame: pd.DataFrame) -> int:
-    values = factor.evaluate(frame)
-    if isinstance(values, pd.DataFrame):
-        return len(values.columns)
-    return max(values.nunique() - 1, 1) if is_levels(values) else 1
+def imputations_searched(sample: Sample, imputations: int) -> int:
+    """How many of the imputations a search reads. It does not depend on the machine."""
+    return min(imputations, max(int(_SEARCH_ROOM // _search_bytes(sample)), _FEWEST_SEARCHED))
 
 
-def check_memory(bytes_each: float, imputations: int, searched: bool) -> None:
-    """Refuse imputations that would run out of memory, before any slow work."""
-    need, at_hand = _FIXED_BYTES + imputations * bytes_each, memory_at_hand()
-    if need <= at_hand:
+def bytes_needed(sample: Sample, imputations: int, searched: bool) -> float:
+    """What the imputations add to the peak of one fit."""
+    search = searched * imputations_searched(sample, imputations) * _search_bytes(sample)
+    return imputations * len(sample) * _ROW_BYTES + search
+
+
+def check_memory(sample: Sample, imputations: int, searched: bool, fits: int) -> None:
+    """Refuse imputations that would run out of memory in so many `fits`, before any slow work."""
+    needs = [
+        _FIXED_BYTES + fits * bytes_needed(sample, m, searched) for m in range(imputations + 1)
+    ]
+    if needs[-1] <= (at_hand := memory_at_hand()):
         return
-    most = int((at_hand - _FIXED_BYTES) // bytes_each)
+    most = sum(need <= at_hand for need in needs) - 1
     remedies = [f"at most {count(most, 'imputation')}"] if most > 1 else []
     remedies += ["fewer rows, covariates or outcomes", *["rules= in place of a search"] * searched]
     raise CRSError(
-        f"{imputations:,} imputations need about {need / 1e9:,.2f} GB of memory, and only "
+        f"{imputations:,} imputations need about {needs[-1] / 1e9:,.2f} GB of memory, and only "
         f"{at_hand / 1e9:,.2f} GB is at hand. Allow more memory, or use {', or '.join(remedies)}."
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from crsstat import CRSError, crs, frontier, subgroups
+from crsstat import CRSError, crs, frontier, policy, subgroups
 from crsstat.study import imputed_memory
 
 FORMULA = "y ~ a + b + job | t"
@@ -30,8 +30,8 @@ def test_the_estimate_is_close_to_the_measured_peak():
     fit = crs(FORMULA, frames)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    each = imputed_memory.bytes_for_each(fit._analysis.study.sample, searched=True)
-    assert 20 * each == pytest.approx(peak, rel=0.35)
+    needed = imputed_memory.bytes_needed(fit._analysis.study.sample, 20, searched=True)
+    assert needed == pytest.approx(peak, rel=0.35)
 
 
 def test_every_entry_point_refuses_at_once_and_the_remedies_work(monkeypatch):
@@ -97,3 +97,18 @@ def test_running_out_all_the_same_is_named(monkeypatch):
     monkeypatch.setattr("crsstat.analyses.analysis.fit_nuisance", lambda *_: np.empty(2**58))
     with pytest.raises(CRSError, match="Out of memory.* imputations"):
         crs(FORMULA, imputations(300, 2))
+
+
+def test_a_search_without_room_reads_the_first_imputations_and_tables_pool_all(monkeypatch):
+    frames = imputations(1_000, 8)
+    whole = crs(FORMULA, frames, rules="a > 0", test=0.3)
+    monkeypatch.setattr(imputed_memory, "_SEARCH_ROOM", 0)
+    fit = crs(FORMULA, frames)
+    assert fit.rules == crs(FORMULA, frames[:5]).rules and fit.confirmed
+    stated = crs(FORMULA, frames, rules=str(fit.rules), test=fit.test_rows)
+    pd.testing.assert_frame_equal(fit.effects, stated.effects)
+    assert whole.effects.estimate["overall"] == fit.effects.estimate["overall"]
+    assert "reads only the first 5" in " ".join(fit.summary(show=False).as_text().split())
+    assert fit.all_rows.confirmed and fit.heterogeneity().p_value < 0.001
+    assert frontier(FORMULA, frames).pick(0.5).ate > 1.5
+    assert policy(FORMULA, frames, budget=0.3).gain.conf_low > 0

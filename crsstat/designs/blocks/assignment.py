@@ -125,7 +125,7 @@ class Blocks(Assignment):
         index, propensity = logit(nuisance.propensity.clip(1e-6, 1 - 1e-6)), 1.0 * sample.treated
         for part in (study.train, study.validation, study.test):
             if (rows := part & possible).any():
-                propensity[rows] = self._conditional_propensity(index[rows], nuisance.matrix, rows)
+                propensity[rows] = self._conditional_propensity(index[rows], nuisance, rows)
         weights = sample.weights * possible
         low, high = propensity_bounds(group_means(propensity, parts, weights))
         # A design that sets no lower bound needs no treated rows to match its controls.
@@ -158,7 +158,7 @@ class Blocks(Assignment):
             two_arms = replace(self, sample=replace(sample, treated=sample.arms == arm))
             in_pair = np.zeros(len(sample))
             for rows in filter(np.any, (study.train & pair, study.test & pair)):
-                chance = two_arms._conditional_propensity(log_odds[rows, arm], learned.matrix, rows)
+                chance = two_arms._conditional_propensity(log_odds[rows, arm], learned, rows)
                 in_pair[rows] = logit(chance.clip(1e-9, 1 - 1e-9))
             shift = group_means(in_pair - log_odds[:, arm], parts, 1.0 * pair)
             log_odds[:, arm] = np.where(pair, in_pair, log_odds[:, arm] + shift)
@@ -172,7 +172,7 @@ class Blocks(Assignment):
         return np.asarray(predicted_by_others(means[first, 1:], means[first, 0])[pairs])
 
     def _conditional_propensity(
-        self, index: np.ndarray, matrix: Matrix, rows: np.ndarray
+        self, index: np.ndarray, nuisance: Nuisance, rows: np.ndarray
     ) -> np.ndarray:
         """The chance of treatment given how many in the block were treated.
 
@@ -188,7 +188,7 @@ class Blocks(Assignment):
         if not self.uneven:
             return np.asarray(chance)
         compared = OtherUnits(self._cells[rows], blocks, self.sample.treated[rows], weights)
-        return among_weighted(chance, compared, matrix.values[rows])
+        return among_weighted(chance, compared, nuisance.matrix.values[rows])
 
     def arms(self, nuisance: Nuisance, rows: np.ndarray, outcome: np.ndarray | None = None) -> Arms:
         plain = super().arms(nuisance, rows, outcome)

@@ -14,6 +14,7 @@ from crsstat.display.document.table import Table
 from crsstat.display.figures import style
 from crsstat.display.figures.regions import SURELY, subgroup_figure
 from crsstat.display.section import Section
+from crsstat.errors import joined
 from crsstat.records import CUT_LEVEL, CertaintyFindings, CutRange, Findings
 from crsstat.rules.condition import quote_value
 
@@ -85,9 +86,9 @@ def on_near_copies(fit: Findings) -> list[str]:
     """A sentence for each covariate of the rules that the data can hardly tell from another."""
     pairs = fit.certainty.near_copies if fit.certainty else ()
     return [
-        f"{naming.label(fit.description, own)} and {naming.label(fit.description, copy)} are near copies, so either could "
-        "be the one that matters."
-        for own, copy in pairs
+        f"{joined([naming.label(fit.description, name) for name in pair])} are near copies, so "
+        "either could be the one that matters."
+        for pair in pairs
     ]
 
 
