@@ -86,9 +86,11 @@ def judge(
     analysis: Analysis, labelled: LabelledMethod, found: Sequence[RuleSet]
 ) -> list[Candidate]:
     """Estimate each rule set on the validation rows, leaving out those that cannot be."""
-    study, sample = analysis.study, analysis.study.sample
+    study = analysis.study
+    sample = analysis.study.sample
     rows = analysis.scores(study.validation)
-    overall, candidates = rows.overall(), []
+    overall = rows.overall()
+    candidates = []
     for rules in found:
         selected = analysis.selected(rules).mean(axis=0)
         inside = analysis.selected(rules, study.validation)
@@ -121,7 +123,8 @@ def overall_benefit(analysis: Analysis) -> tuple[float, float]:
     No search flatters it, so the training rows count too. Each part is estimated by itself, as a
     design completes its predictions within each.
     """
-    study, parts = analysis.study, []
+    study = analysis.study
+    parts = []
     for part in (study.train, study.validation):
         rows = analysis.scores(part)
         effect = rows.overall()

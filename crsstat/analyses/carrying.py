@@ -62,7 +62,8 @@ def origin_of(findings: Findings, analysis: Analysis | None, data: pd.DataFrame 
     origin = Origin(asked.outcome, asked.method != PRE_SPECIFIED)
     if analysis is None:
         return origin
-    sample, test = analysis.study.sample, analysis.study.test
+    sample = analysis.study.sample
+    test = analysis.study.test
     sides = np.full(len(sample.used), np.nan) if sample.marks is None else sample.marks.copy()
     # A search on all rows leaves none that could test its rules.
     sides[sample.covered] = sample.spread(test & (not origin.found or not test.all()))
@@ -84,7 +85,8 @@ def judge_given(
 
     `test` is the user's choice of rows: None for none, and 0 for all.
     """
-    sample, rng = design.sample, settings.runtime.rng("test")
+    sample = design.sample
+    rng = settings.runtime.rng("test")
     matched = [origin.sides_in(data) for origin in origins]
     known = [sides for sides in matched if sides is not None]
     # A row that chose any of the rules cannot test them.
@@ -99,7 +101,9 @@ def judge_given(
     if not any(origin.found for origin in origins):
         return rows, settings
 
-    method, notes, warnings = CARRIED, list[str](), list[Note]()
+    method = CARRIED
+    notes = list[str]()
+    warnings = list[Note]()
     outcomes = dict.fromkeys(origin.outcome for origin in origins if origin.found)
     found_for = " and ".join(settings.labels.get(name) or name for name in outcomes)
     if reused := int((rows & (sides == 0)).sum()):
@@ -142,7 +146,8 @@ def require_test_rows(origin: Origin, data: pd.DataFrame) -> None:
     """Refuse `rules=fit` where that fit's test rows are unknown, or it had none."""
     if not origin.found:
         return
-    sides, new = origin.sides_in(data), "For rows that it never saw, pass rules=str(fit.rules)."
+    sides = origin.sides_in(data)
+    new = "For rows that it never saw, pass rules=str(fit.rules)."
     if sides is None:
         cause = "A saved fit does not know its test rows. Run it again"
         if origin.data is not None:

@@ -50,7 +50,8 @@ def _is_yes_no(column: pd.Series) -> bool:
 
 def describe(analysis: Analysis) -> Description:
     """What was asked, and of which data."""
-    sample, settings = analysis.study.sample, analysis.settings
+    sample = analysis.study.sample
+    settings = analysis.settings
     searched = settings.given is None
     asked = Description(
         formula=sample.formula.text,
@@ -116,7 +117,8 @@ def _as_imputed(asked: Description, analysis: Analysis) -> Description:
 
 def count_rows(analysis: Analysis) -> Counts:
     """Where every row of the data went."""
-    study, has_overlap = analysis.study, analysis.nuisance.has_overlap
+    study = analysis.study
+    has_overlap = analysis.nuisance.has_overlap
     clusters = study.sample.clusters
     return Counts(
         given=study.sample.given,

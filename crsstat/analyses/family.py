@@ -19,7 +19,7 @@ from crsstat.inference.estimates import Estimate, effect_table
 from crsstat.inference.stepdown import aligned, romano_wolf
 from crsstat.inference.verdict import as_concluded, rules_p_value
 from crsstat.methods.bins import discretise
-from crsstat.methods.effect.method import Effect, Trial
+from crsstat.methods.effect.method import Effect, PendingTest
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.redraws import null_scores
 from crsstat.methods.effect.space import Space
@@ -45,7 +45,7 @@ class _Searched:
 
     analysis: Analysis
     search: Search | None
-    trial: Trial | None
+    trial: PendingTest | None
     positions: np.ndarray
 
 
@@ -110,7 +110,8 @@ def _shared(members: Sequence[Member]) -> list[Shared]:
 
 
 def _common_pool(members: Sequence[Member]) -> _CommonPool | None:
-    study, settings = members[0].study, members[0].settings
+    study = members[0].study
+    settings = members[0].settings
     if (
         settings.given is not None
         or not isinstance(settings.method, Effect)
@@ -131,9 +132,12 @@ def _common_pool(members: Sequence[Member]) -> _CommonPool | None:
 
 
 def _search(common: _CommonPool | None, job: tuple[Member, Shared]) -> _Searched:
-    analysis, member = _analysed(None, job), job[0]
-    study, settings = analysis.study, analysis.settings
-    training, judged = None, analysis
+    analysis = _analysed(None, job)
+    member = job[0]
+    study = analysis.study
+    settings = analysis.settings
+    training = None
+    judged = analysis
     if common is not None and study.covariates == common.covariates:
         training = analysis.training()
         rows = member.positions[study.learning & analysis.nuisance.has_overlap]
@@ -151,13 +155,13 @@ def _search(common: _CommonPool | None, job: tuple[Member, Shared]) -> _Searched
     return _Searched(analysis, search, trial, member.positions[judged.nuisance.has_overlap])
 
 
-def _keys(member: Member, searched: _Searched, trial: Trial, coins: np.ndarray) -> np.ndarray:
+def _keys(member: Member, searched: _Searched, trial: PendingTest, coins: np.ndarray) -> np.ndarray:
     """A name for each unit that other members know it by: its first row's place in the data.
 
     A redraw makes the smaller arm carry the noise. So where the controls outnumber an arm, only
     some of them share their luck with other arms, or the arms would seem more alike than they are.
     """
-    evidence = trial.judge.evidence
+    evidence = trial.tester.evidence
     first = searched.positions[np.unique(evidence.units, return_index=True)[1]]
     share = float(evidence.propensity.mean())
     return np.where(
@@ -168,13 +172,15 @@ def _keys(member: Member, searched: _Searched, trial: Trial, coins: np.ndarray) 
 def fit_family(members: Sequence[Member]) -> list[Fit]:
     """Search each member, and judge each one's rules allowing for all the others."""
     settings = members[0].settings
-    runtime, alpha = settings.runtime, settings.alpha
+    runtime = settings.runtime
+    alpha = settings.alpha
     jobs = list(zip(members, _shared(members), strict=True))
     searched = runtime.map(_search, _common_pool(members), jobs, "Members")
     coins = runtime.rng("shared controls").random(len(members[0].study.sample.used))
     trials = {place: each.trial for place, each in enumerate(searched) if each.trial is not None}
     redrawn = [t.redrawable(_keys(members[k], searched[k], t, coins)) for k, t in trials.items()]
-    alone, tested = {}, {}
+    alone = {}
+    tested = {}
     for place, search, null in zip(
         trials, redrawn, null_scores(redrawn, alpha, runtime), strict=True
     ):
@@ -186,7 +192,8 @@ def fit_family(members: Sequence[Member]) -> list[Fit]:
         else finishing.finish(each.analysis, each.search, tested.get(place))
         for place, each in enumerate(searched)
     ]
-    unsplit, finished = _WithoutSplit(tuple(members)), []
+    unsplit = _WithoutSplit(tuple(members))
+    finished = []
     for place, (fit, row) in enumerate(
         zip(fits, _adjusted_differences(members, fits), strict=True)
     ):
@@ -222,7 +229,8 @@ def _adjusted_differences(members: Sequence[Member], fits: Sequence[Fit]) -> lis
         if fit.findings.rules and not analysis.searches_all_rows:
             gaps[place] = pipeline.group_estimates(analysis, fit.findings.rules)[0]["difference"]
             layouts.append((member.positions[analysis.study.test], analysis.test.arms.units))
-    settings, rows = members[0].settings, {}
+    settings = members[0].settings
+    rows = {}
     own = np.array([fits[place].findings.effects.at["difference", "p_value"] for place in gaps])
     together = aligned(list(gaps.values()), layouts)
     adjusted = romano_wolf(together, own, settings.runtime.rng("stepdown"))
@@ -239,7 +247,8 @@ def _placed(fit: Fit, size: int, difference: pd.Series | None, search_alone: flo
     """The fit as one of a family. `search_alone` is its search's p-value without the others."""
     joint = Joint(size, np.nan, np.nan, difference)
     findings = replace(fit.findings, joint=joint)
-    adjusted, own = rules_p_value(findings), findings.effects.at["difference", "p_value"]
+    adjusted = rules_p_value(findings)
+    own = findings.effects.at["difference", "p_value"]
     if as_concluded(findings).search_test is not None:
         own = np.minimum(search_alone, adjusted)
     joint = replace(joint, p_value=float(own), p_adjusted=adjusted)

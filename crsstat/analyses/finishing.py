@@ -15,7 +15,7 @@ from crsstat.analyses.training import rule_frame
 from crsstat.errors import CRSError
 from crsstat.inference.estimates import effect_table
 from crsstat.inference.model import Model
-from crsstat.inference.selection import Allowance, NullScores
+from crsstat.inference.selection import NullScores, SelectionAdjustment
 from crsstat.methods.effect.method import variation_without_search
 from crsstat.methods.protocol import Search, TestedSearch, warning_fields
 from crsstat.records import PRE_SPECIFIED, AllRows, Findings, SearchTest, Variation
@@ -126,7 +126,8 @@ def _as_kept(search: Search) -> Search:
 
 def _retested(split: Analysis, search: Search) -> TestedSearch | None:
     """The search as all rows judge it, where its method can allow for having searched."""
-    pooled, settings = split.on_all_rows, split.settings
+    pooled = split.on_all_rows
+    settings = split.settings
     if settings.given is not None or refusal(split):
         return None
     if search.retest is None:
@@ -158,7 +159,7 @@ def _search_and_test(analysis: Analysis) -> TestedSearch:
     settings = analysis.settings
     if not analysis.study.covariates:
         nothing = Search(RuleSet(), p_value=np.nan, **warning_fields([pipeline.NO_COVARIATES]))
-        return TestedSearch(nothing, lambda _: Allowance(NullScores(), 0.0, np.inf), ())
+        return TestedSearch(nothing, lambda _: SelectionAdjustment(NullScores(), 0.0, np.inf), ())
     training = analysis.training()
     return settings.method.find_and_test(
         training, settings.limits, settings.alpha, settings.runtime
@@ -180,7 +181,8 @@ def _adjusted_tables(analysis: Analysis, tested: TestedSearch | None, rules: Rul
 
 
 def _search_test(analysis: Analysis, tested: TestedSearch) -> SearchTest:
-    test, rows = analysis.test, analysis.study.test
+    test = analysis.test
+    rows = analysis.study.test
     masks = [analysis.selected(rules, rows) for rules in tested.widest]
     gaps = [test.effect(mask) - test.effect(~mask) for mask in masks]
     # The largest true difference is below its own one-sided limit, whichever it is.

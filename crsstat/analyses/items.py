@@ -61,12 +61,17 @@ def _tabulate(
     Rows that were `searched` for the subgroup cannot test it, and only give its estimates.
     """
     tested = "overall" if selected is None else "difference"
-    tables, family, rough, reference = [], [], [], "z"
+    tables = []
+    family = []
+    rough = []
+    reference = "z"
     for name, scores in by_item.items():
         if selected is None:
-            groups, sides = {"overall": scores.overall()}, [scores.everyone]
+            groups = {"overall": scores.overall()}
+            sides = [scores.everyone]
         else:
-            groups, sides = scores.subgroup_effects(selected), [selected, ~selected]
+            groups = scores.subgroup_effects(selected)
+            sides = [selected, ~selected]
         own = scores.reference(list(groups.values()))
         reference = "t" if own == "t" else reference
         table = effect_table(list(groups.values()), alpha, own).loc[:, :"conf_high"]

@@ -43,7 +43,8 @@ def _opened(data: Any, formula: str) -> Opened:
     if isinstance(data, Mapping) and all(map(_is_data, data.values())):
         data = list(data.values())
     if isinstance(data, DataFrameGroupBy):
-        completed, from_files = imputed_layouts.from_groups(data), False
+        completed = imputed_layouts.from_groups(data)
+        from_files = False
     elif isinstance(data, (list, tuple, Iterator, ValuesView)):
         listed, from_files = _open_frames(data)
         completed = imputed_layouts.from_list(listed)
@@ -62,7 +63,8 @@ def _opened(data: Any, formula: str) -> Opened:
 def _open_frames(data: Iterable[Any]) -> tuple[list[pd.DataFrame], bool]:
     """Each listed frame or file, and whether they all were files."""
     wanted = "The data must be a DataFrame or a file, or a list with one for each imputation"
-    listed, from_files = [], True
+    listed = []
+    from_files = True
     for each in data:
         if not _is_data(each):
             raise CRSError(

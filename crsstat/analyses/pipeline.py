@@ -17,7 +17,7 @@ from crsstat.inference import estimates, notes, rubin
 from crsstat.inference.estimates import Estimate, groups_of
 from crsstat.inference.mean_ratios import as_ratios, log_ratio
 from crsstat.inference.model import Model
-from crsstat.inference.selection import Allowance
+from crsstat.inference.selection import SelectionAdjustment
 from crsstat.methods.protocol import Search, Training, remarks_of, warning_fields
 from crsstat.mistakes.attrition import across_rules
 from crsstat.mistakes.items import on_uneven_items
@@ -77,10 +77,13 @@ def _unless_weak(analysis: Analysis, search: Search) -> Search:
     return search
 
 
-def tables(analysis: Analysis, rules: RuleSet, allowance: Allowance | None = None) -> Tables:
+def tables(
+    analysis: Analysis, rules: RuleSet, allowance: SelectionAdjustment | None = None
+) -> Tables:
     """The tables of `group_estimates`. Rows that helped to choose the rules need an `allowance`."""
     groups, by_rule, reference = group_estimates(analysis, rules)
-    alpha, sign = analysis.settings.alpha, analysis.study.sample.sign
+    alpha = analysis.settings.alpha
+    sign = analysis.study.sample.sign
 
     def table_of(effects: dict[Any, Estimate]) -> pd.DataFrame:
         listed = list(effects.values())
@@ -96,7 +99,8 @@ def tables(analysis: Analysis, rules: RuleSet, allowance: Allowance | None = Non
     if allowance is not None:
         row = allowance.difference_row(groups["difference"], sign, alpha, reference)
         effects.loc["difference"] = row.iloc[0]
-    untreated, ratios = _untreated_means(analysis, rules, groups), None
+    untreated = _untreated_means(analysis, rules, groups)
+    ratios = None
     levels = {name: mean.value for name, mean in untreated.items()}
     if all(design.is_non_negative for design in analysis.designs):
         logs = {name: log_ratio(groups[name], mean) for name, mean in untreated.items()}
@@ -122,7 +126,8 @@ def group_estimates(
     analysis: Analysis, rules: RuleSet
 ) -> tuple[dict[str, Estimate], list[Estimate], str]:
     """On the test rows: the four effects, each rule's, and the distribution behind their tables."""
-    test, rows = analysis.test, analysis.study.test
+    test = analysis.test
+    rows = analysis.study.test
     selected = analysis.selected(rules, rows)
     groups = test.subgroup_effects(selected)
     groups["difference"] = analysis.as_tested(groups["difference"], selected, ~selected)

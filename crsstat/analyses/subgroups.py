@@ -53,7 +53,8 @@ def tabulate(
     rng = analyses[0].settings.runtime.rng("stepdown")
     with one_thread():
         adjusted = romano_wolf(aligned(differences, layouts), p_values, rng)
-    ends, tests = np.cumsum([len(each.differences) for each in compared]), np.isfinite(p_values)
+    ends = np.cumsum([len(each.differences) for each in compared])
+    tests = np.isfinite(p_values)
     return [
         _with_adjusted(each.findings, analysis, own, int(tests.sum()))
         for each, analysis, own in zip(compared, analyses, np.split(adjusted, ends), strict=False)
@@ -92,7 +93,8 @@ def _expanded(
     analysis: Analysis, given: Iterable[Group | Split]
 ) -> tuple[list[Group], list[bool], list[str]]:
     """The groups, whether each comes from splitting a column, and notes on splits left out."""
-    study, listed = analysis.study, list(given)
+    study = analysis.study
+    listed = list(given)
     columns = [each for each in listed if isinstance(each, Split)]
     labels = analysis.settings.labels | {c.column: c.label for c in columns if c.label}
     names = list(dict.fromkeys(each.column for each in columns))
@@ -139,16 +141,20 @@ def _compare(analysis: Analysis, given: Sequence[Group | Split]) -> _Compared:
     groups, are_splits, left_out = _expanded(
         analysis, given or map(Split, _as_written(analysis.study))
     )
-    settings, frame = analysis.settings, analysis.study.sample.frame
+    settings = analysis.settings
+    frame = analysis.study.sample.frame
     estimator = analysis.scores(np.ones(len(frame), dtype=bool))
     labels = [label or rules.text(settings.labels) for label, rules in groups]
-    tables, differences, cautions = [], [], {}
+    tables = []
+    differences = []
+    cautions = {}
     with one_thread():
         overall = estimator.overall()
         for label, (_, rules), is_split in zip(labels, groups, are_splits, strict=True):
             selected = analysis.selected(rules)
             others = ~selected & ~undecided(rules, frame) if is_split else ~selected
-            inside, rest = estimator.effect(selected), estimator.effect(others)
+            inside = estimator.effect(selected)
+            rest = estimator.effect(others)
             differences.append(inside - rest)
             parts = [inside, rest, differences[-1]]
             tables.append(estimates.effect_table(parts, settings.alpha, estimator.reference(parts)))

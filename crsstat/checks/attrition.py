@@ -71,7 +71,8 @@ class Attrition(Check):
 def assess_attrition(analysis: Analysis, fit: Findings) -> Attrition:
     """Bound the fit's effects, on the rows that they come from."""
     analysis.require(refusals.ATTRITION)
-    account, items = analysis.study.sample.account, analysis.study.sample.items
+    account = analysis.study.sample.account
+    items = analysis.study.sample.items
     partial = 0 if items is None else int(items.isna().any(axis=1).sum())
     with one_thread():
         losses = (_bounded if account.lost_share else _nothing_lost)(analysis, fit)

@@ -30,7 +30,8 @@ def _features(frame: pd.DataFrame) -> Iterator[tuple[str, str, str, np.ndarray]]
     for name, column in frame.items():
         absent = column.isna().to_numpy()
         if is_levels(column):
-            codes, levels = column.cat.codes.to_numpy(), column.cat.categories
+            codes = column.cat.codes.to_numpy()
+            levels = column.cat.categories
             # The second of two levels says it all.
             for code in range(1 if len(levels) == 2 else 0, len(levels)):
                 values = np.where(absent, np.nan, codes == code)
@@ -68,7 +69,8 @@ def compare(
     means. They are divided by the root of the groups' mean variance under `weights`, so that
     only a change in means can improve the balance.
     """
-    records, terms = [], []
+    records = []
+    terms = []
     for column, level, kind, values in _features(frame):
         (one, spread_one), (two, spread_two) = (
             _moments(values[r], weights[r]) for r in (first, second)
@@ -95,7 +97,8 @@ def arm_balance(frame: pd.DataFrame, rows: Arms, members: np.ndarray) -> pd.Data
 
 def joint_test(matrix: np.ndarray, arms: Arms, members: np.ndarray) -> HotellingTest:
     """Hotelling's test of equal means. With clusters or blocks, it is run on the units' totals."""
-    treated, weights = arms.treated[members], arms.balancing[members]
+    treated = arms.treated[members]
+    weights = arms.balancing[members]
     if treated.all() or not treated.any():
         return HotellingTest(reason="one arm has no rows")
     if not np.ptp(matrix[members], axis=0).any():

@@ -89,7 +89,8 @@ def refuse_other_question(name: str, theirs: Description, ours: Description, *al
     for part in ("estimand", "measure"):
         pairs[part] = getattr(theirs.wording, part), getattr(ours.wording, part)
     for part in ("event", "instrument"):
-        given, own = getattr(theirs.wording, part), getattr(ours.wording, part)
+        given = getattr(theirs.wording, part)
+        own = getattr(ours.wording, part)
         if given is not None and own is not None:
             pairs[f"{part} column"] = (
                 f"{given.column} ({given.detail})",

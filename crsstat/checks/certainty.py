@@ -40,7 +40,8 @@ class Certainty(Check):
 
     def __init__(self, fit: Findings, frame: pd.DataFrame | None) -> None:
         super().__init__(fit)
-        self._found, self._frame = findings_of(fit), frame
+        self._found = findings_of(fit)
+        self._frame = frame
 
     @property
     def variables(self) -> pd.Series:

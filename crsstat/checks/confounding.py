@@ -104,10 +104,12 @@ def robustness_value(effect: Estimate, spreads: list[Spread], critical: float = 
     """
     from scipy.optimize import brentq
 
-    scale, size = sum(part.scale for part in spreads), abs(effect.value)
+    scale = sum(part.scale for part in spreads)
+    size = abs(effect.value)
     if not scale > 0 or math.isnan(size):
         return np.nan
-    own, bias = np.sign(effect.value) * effect.influence, sum(part.influence for part in spreads)
+    own = np.sign(effect.value) * effect.influence
+    bias = sum(part.influence for part in spreads)
 
     def margin(used: float) -> float:
         influence = own - used * size / scale * bias

@@ -179,7 +179,8 @@ def _overlap(test: Arms, selected: np.ndarray) -> pd.DataFrame:
 
 
 def _contributions(analysis: Analysis, fit: Findings) -> pd.DataFrame:
-    test, alpha = analysis.test, fit.description.alpha
+    test = analysis.test
+    alpha = fit.description.alpha
     masks = [analysis.selected(RuleSet([rule]), analysis.study.test) for rule in fit.rules]
     covering = sum(masks, np.zeros(len(test), dtype=int))
     rest = test.effect(covering == 0)
@@ -217,7 +218,8 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 
 def _detectable(analysis: Analysis, fit: Findings) -> pd.Series:
-    selected, smallest = analysis.selected(fit.rules, analysis.study.test), {}
+    selected = analysis.selected(fit.rules, analysis.study.test)
+    smallest = {}
     for name, effect in analysis.test.subgroup_effects(selected).items():
         df = effect.df if fit.effect_reference == "t" else np.inf
         errors = critical_value(df, fit.description.alpha) + stdtrit(df, POWER)

@@ -95,7 +95,8 @@ def _slopes_by_term(
     for column, slope in zip(
         usable, slopes_on(rows.contrasts, matrix.values[:, usable]), strict=True
     ):
-        term, name = matrix.terms[column], matrix.names[column]
+        term = matrix.terms[column]
+        name = matrix.names[column]
         # A factor must not seem to matter merely because those who lack it differ.
         if name == f"{term}[T.{NO_LEVEL}]":
             term = name = f"{term}[missing]"
@@ -143,7 +144,8 @@ def _usable(matrix: Matrix, rows: Training) -> list[int]:
         return usable
     # What a wider term determines has no slope of its own, as a region has none beside its towns.
     usable.sort(key=lambda column: -matrix.terms.count(matrix.terms[column]))
-    left, kept = np.atleast_2d(np.corrcoef(values[:, usable], rowvar=False)), []
+    left = np.atleast_2d(np.corrcoef(values[:, usable], rowvar=False))
+    kept = []
     for place, column in enumerate(usable):
         if left[place, place] > _ALIASED:
             kept.append(column)

@@ -167,10 +167,8 @@ def _robustness(
         # The table has corrected the estimate and widened the interval for the search.
         row = fit.effects.loc["difference" if groups[1:] else "subgroup"]
         limit = row.conf_low if row.estimate > 0 else row.conf_high
-        effect, critical = (
-            replace(effect, value=row.estimate),
-            abs(row.estimate - limit) / row.std_error,
-        )
+        effect = replace(effect, value=row.estimate)
+        critical = abs(row.estimate - limit) / row.std_error
     if fit.description.family != "binomial":
         e_values = evalues.for_means(test, groups, effect, critical)
     elif len(groups) == 1:
@@ -196,12 +194,14 @@ def _named(benchmarks: Any, study: Study) -> list[tuple[str, ...]]:
 
 def _strongest(study: Study) -> list[tuple[str, ...]]:
     """The covariates that, each taken alone, say most about both treatment and outcome."""
-    sample, scores = study.sample, {}
+    sample = study.sample
+    scores = {}
     for name, column in described_columns(study).items():
         if not is_levels(column):
             column = np.ceil(10 * column.rank(pct=True))
         codes = pd.factorize(column, use_na_sentinel=False)[0]
-        mass, score = np.bincount(codes, sample.weights), 1.0
+        mass = np.bincount(codes, sample.weights)
+        score = 1.0
         for target in (sample.treated, sample.outcome):
             centred = target - np.average(target, weights=sample.weights)
             between = np.bincount(codes, sample.weights * centred) ** 2 @ (1 / mass)
@@ -263,7 +263,9 @@ def _benchmarks(analysis: Analysis, fit: Findings, omitted: list[tuple[str, ...]
             for name, groups in _groups(selected).items()
         }
 
-    full, shorter, records = measured(long), [measured(refit) for refit in refits], []
+    full = measured(long)
+    shorter = [measured(refit) for refit in refits]
+    records = []
     for name, groups in _groups(selected[:, study.test]).items():
         estimate = fit.effects.at[name, "estimate"]
         scale = sum(confounding.pooled_spread(analysis.test, group).scale for group in groups)

@@ -74,14 +74,16 @@ class Ranking:
 
     def difference(self, first: np.ndarray, second: np.ndarray) -> Estimate:
         """The effect in one set of these rows less that in another, by the design's estimator."""
-        estimator, sides = self.analysis.test, [self.in_sample(first), self.in_sample(second)]
+        estimator = self.analysis.test
+        sides = [self.in_sample(first), self.in_sample(second)]
         plain = estimator.effect(sides[0]) - estimator.effect(sides[1])
         return estimator.guarded(plain, *sides)
 
 
 def dealt_folds(analysis: Analysis) -> np.ndarray:
     """Number each row's fold. Clusters and small blocks stay whole, and no seed has a say."""
-    folds, rng = np.zeros(len(analysis.study.test), dtype=int), analysis.settings.runtime.folds()
+    folds = np.zeros(len(analysis.study.test), dtype=int)
+    rng = analysis.settings.runtime.folds()
     for fold in range(FOLDS - 1, 0, -1):
         folds[analysis.design.assignment.hold_out(1 / (fold + 1), rng, folds == 0)] = fold
     return folds
@@ -92,7 +94,8 @@ def rank(analysis: Analysis, folds: np.ndarray, learner: Any) -> Ranking:
     rows = analysis.training()
     folds = np.unique(folds[analysis.nuisance.has_overlap], return_inverse=True)[1]
     folds = np.resize(folds, len(rows))
-    features, residuals = trends_of(rows).columns, residuals_of(rows.contrasts)
+    features = trends_of(rows).columns
+    residuals = residuals_of(rows.contrasts)
     if not features.shape[1] or not folds.any():
         raise CRSError(
             f"The rows are too few to be sorted by their effect: no covariate parts them with "
@@ -100,7 +103,8 @@ def rank(analysis: Analysis, folds: np.ndarray, learner: Any) -> Ranking:
         )
     # The R-learner's loss is least squares of this target, weighted by the information.
     target = residuals.residual / residuals.assigned
-    priority, seed = np.zeros(len(rows)), analysis.settings.runtime.fold_seed
+    priority = np.zeros(len(rows))
+    seed = analysis.settings.runtime.fold_seed
     for fold in range(1, folds.max() + 1):
         earlier = folds < fold
         weights = residuals.information[earlier] / residuals.information[earlier].mean()
@@ -129,7 +133,8 @@ def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFr
     They are the GATES of Chernozhukov, Demirer, Duflo and Fernández-Val (2018). Group 1 has the
     lowest predicted effect. The estimates need not be in that order.
     """
-    analysis, estimator = ranking.analysis, ranking.analysis.test
+    analysis = ranking.analysis
+    estimator = ranking.analysis.test
     quantiles = ranking.quantiles()
     quantiles = quantiles if analysis.study.sample.sign > 0 else 1 - quantiles
     members = [np.floor(count * quantiles) == group for group in range(count)]
@@ -181,7 +186,8 @@ def rules_share(ranking: Ranking, fit: Findings) -> pd.Series:
 
     The interval is Fieller's. All is NaN unless the model's own difference is clear.
     """
-    analysis, ranked = ranking.analysis, ranking.is_ranked
+    analysis = ranking.analysis
+    ranked = ranking.is_ranked
     members = analysis.selected(fit.rules, analysis.nuisance.has_overlap).ravel()
     support = np.average(members, weights=ranking.weights * ranked)
     top = ranking.quantiles() > 1 - support

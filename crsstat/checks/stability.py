@@ -66,7 +66,8 @@ class Stability(Check):
 
     def __init__(self, found: StabilityFindings, inclusion: pd.Series) -> None:
         super().__init__(found.fit)
-        self._found, self._inclusion = found, inclusion
+        self._found = found
+        self._inclusion = inclusion
 
     @property
     def table(self) -> pd.DataFrame:
@@ -128,7 +129,8 @@ def assess_stability(
 ) -> Stability:
     """Refit on fresh splits. The fit's own split is not among them: it may have been chosen."""
     check_integer("repeats", repeats, 2, MAX_REPEATS)
-    study, sample = analysis.study, analysis.study.sample
+    study = analysis.study
+    sample = analysis.study.sample
     if study.validation.any():
         raise CRSError(
             "stability() cannot repeat a subgroup that was picked from a frontier, because the "
@@ -189,7 +191,8 @@ def _test_share(study: Study) -> float:
     """The share of rows, or of clusters, that was held out. Without a split, the default."""
     if not study.train.any():
         return TEST_SHARE
-    held, clusters = study.test, study.sample.clusters
+    held = study.test
+    clusters = study.sample.clusters
     if clusters is not None:
         held = np.bincount(clusters, held) / np.bincount(clusters)
     share = float(held.mean())
@@ -242,7 +245,8 @@ def _rule_frequencies(own: RuleSet, found: Sequence[RuleSet]) -> pd.DataFrame:
     for number, rules in enumerate(found):
         for rule in rules:
             splits[_pattern(rule)].add(number)
-    shown, seen = list(own), {_pattern(rule) for rule in own}
+    shown = list(own)
+    seen = {_pattern(rule) for rule in own}
     for rule, _ in exact.most_common():
         if _pattern(rule) not in seen:
             seen.add(_pattern(rule))

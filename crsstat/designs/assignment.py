@@ -89,7 +89,8 @@ class Assignment:
 
         A cluster has one position, and each arm is spread evenly.
         """
-        arms, clusters = self.sample.arms[rows], renumbered(self.sample.clusters, rows)
+        arms = self.sample.arms[rows]
+        clusters = renumbered(self.sample.clusters, rows)
         units = np.arange(len(arms)) if clusters is None else clusters
         return shuffled_positions(units, -counts_by_arm(units, arms).argmax(axis=1), rng)
 
@@ -109,7 +110,8 @@ class Assignment:
 
     def chance(self, rows: np.ndarray) -> np.ndarray:
         """Each marked row's chance of treatment, before any covariate is looked at."""
-        known, share = self.sample.propensity, self.sample.treated[rows].mean()
+        known = self.sample.propensity
+        share = self.sample.treated[rows].mean()
         if known is None:
             return np.full(rows.sum(), share)
         return np.where((known[rows] > 0) & (known[rows] < 1), known[rows], share)
@@ -150,7 +152,8 @@ class Assignment:
 
     def regression_weights(self, rows: np.ndarray) -> np.ndarray:
         """Sampling weights, times the inverse of a known propensity that differs between rows."""
-        known, weights = self.sample.propensity, self.sample.weights[rows]
+        known = self.sample.propensity
+        weights = self.sample.weights[rows]
         if known is None or not np.ptp(known[rows]):
             return weights
         return weights / np.where(self.sample.treated, known, 1 - known)[rows]

@@ -61,7 +61,8 @@ def conditional_logit(
     prior: np.ndarray,
 ) -> ConditionalFit:
     """Solve the conditional score equations, under a normal prior of this precision."""
-    coefficients, sizes = np.zeros(matrix.shape[1]), np.bincount(blocks)[blocks]
+    coefficients = np.zeros(matrix.shape[1])
+    sizes = np.bincount(blocks)[blocks]
     for _ in range(_STEPS):
         chance = conditional_chances(matrix @ coefficients, outcome, blocks)
         spread = weights * chance * (1 - chance)

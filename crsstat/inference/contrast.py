@@ -71,7 +71,8 @@ class Contrast:
 
         A small group's own rows would hide that just when it matters, so all rows are asked.
         """
-        second, third = 0.0, 0.0
+        second = 0.0
+        third = 0.0
         for arm, (variance, skewness) in zip(
             (~self.treated, self.treated), self._shapes, strict=True
         ):
@@ -84,7 +85,8 @@ class Contrast:
     @cached_property
     def _shapes(self) -> list[tuple[float, float]]:
         """The variance and the skewness of the controls' residuals, and of the treated's."""
-        residual, shapes = demeaned(self.residual, self.blocks, self.balancing), []
+        residual = demeaned(self.residual, self.blocks, self.balancing)
+        shapes = []
         for arm in (~self.treated, self.treated):
             values = residual[arm & (self.balancing > 0)]
             spread = float(values.std())

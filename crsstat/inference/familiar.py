@@ -17,9 +17,11 @@ from crsstat.rules.cuts import round_between
 # More levels than this may be names, which a saved fit must not hold.
 _MOST_LEVELS = 100
 # Numbers are a closed set of codes when they are this few, and each is this common.
-_MOST_CODES, _COMMON = 12, 20
+_MOST_CODES = 12
+_COMMON = 20
 # Rows outside the fitted range matter when they are this many, and chance gives them this seldom.
-_SELDOM, _MANY = 1e-4, 0.05
+_SELDOM = 1e-4
+_MANY = 0.05
 _OFFSET = r":\d\d(?:\.\d+)?(?:Z|[-+]\d\d:?\d\d)$"
 
 
@@ -59,7 +61,8 @@ def _seen(name: str, column: pd.Series, raw: pd.Series) -> Seen:
         return replace(
             seen, values=tuple(sorted(map(plain, np.asarray(tally.index)))) if few else None
         )
-    low, high = float(column.min()), float(column.max())
+    low = float(column.min())
+    high = float(column.max())
     # Round limits give away nobody's own value.
     slack = 0.05 * (high - low) or 1.0
     return replace(
@@ -134,9 +137,11 @@ def _unfamiliar(seen: Seen, column: pd.Series) -> str:
 
 def _out_of_range(tally: pd.Series, limits: tuple[float, float], fitted: int) -> pd.Series:
     """The values beyond the limits if there are many, and otherwise those that look like codes."""
-    values, (low, high) = tally.index.to_numpy(float), limits
+    values = tally.index.to_numpy(float)
+    (low, high) = limits
     outside = tally[(values < low) | (values > high)]
-    rows, total = int(outside.sum()), int(tally.sum())
+    rows = int(outside.sum())
+    total = int(tally.sum())
     # The share of a population outside the range of a sample is seldom above 10 / n.
     if rows >= _MANY * total and bdtrc(rows - 1, total, min(10 / fitted, 1)) < _SELDOM:
         return outside

@@ -90,8 +90,10 @@ class Noise:
         used = self.together > 1e-20 * self.together.max()
         if not used.any():
             return 1.0
-        apart, together = self.apart[used], self.together[used]
-        wobble, likeliest = self.wobble[used] / together, together
+        apart = self.apart[used]
+        together = self.together[used]
+        wobble = self.wobble[used] / together
+        likeliest = together
         if self.within > 0:
             squares = influence[used] ** 2 * apart.sum() / self.within
             candidates = (apart + shared * together for shared in (0, *_SHARED))

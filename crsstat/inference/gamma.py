@@ -21,7 +21,8 @@ from crsstat.study.strata import Strata
 
 # A row whose fitted log-odds of its own outcome pass this is predicted perfectly.
 _CERTAIN = 14.0
-_STEPS, _ALMOST_NONE = 40, float(np.finfo(float).eps)
+_STEPS = 40
+_ALMOST_NONE = float(np.finfo(float).eps)
 # Coefficients, their covariance, which terms diverged, and whether the prior was needed.
 _Fit = tuple[np.ndarray, np.ndarray, np.ndarray, bool]
 
@@ -46,7 +47,8 @@ class Rows:
 
 def fit_gamma(covariates: Matrix, rows: Rows) -> Regression:
     """Fit with HC1, cluster-robust or a survey's errors, and with an intercept for each block."""
-    names, rows = _names(covariates), replace(rows, weights=rows.weights / rows.weights.mean())
+    names = _names(covariates)
+    rows = replace(rows, weights=rows.weights / rows.weights.mean())
     matrix, back = _standardised(covariates, rows.treated, rows.selected)
     absorbed = 0 if rows.blocks is None else int(rows.blocks.max()) + 1
     sizes = (matrix**2).sum(axis=0)
@@ -56,7 +58,8 @@ def fit_gamma(covariates: Matrix, rows: Rows) -> Regression:
     if rows.took is not None:
         actual, matrix = _first_stage(matrix, kept, rows.took, rows)
         kept = _estimable(matrix, sizes, rows, len(matrix) - absorbed)
-    matrix, back = matrix[:, kept], back[:, kept]
+    matrix = matrix[:, kept]
+    back = back[:, kept]
     if absorbed:
         back[3] = 0
     df_resid = len(matrix) - len(kept) - absorbed
@@ -126,7 +129,8 @@ def _small_sample_factor(units: int, rows: int, coefficients: int) -> float:
 
 def _factor(rows: Rows, coefficients: int) -> float:
     """Blocks count as coefficients, unless they lie within clusters (as in fixest)."""
-    clusters, blocks = rows.clusters, rows.blocks
+    clusters = rows.clusters
+    blocks = rows.blocks
     if rows.strata is not None:
         # Each stratum has had its own.
         return 1.0
@@ -141,7 +145,9 @@ def _first_stage(
     instruments: np.ndarray, kept: np.ndarray, took: np.ndarray, rows: Rows
 ) -> tuple[np.ndarray, np.ndarray]:
     """The matrix with take-up in place of the offer, and with its prediction from the offer."""
-    actual, predicted, root = instruments.copy(), instruments.copy(), np.sqrt(rows.weights)[:, None]
+    actual = instruments.copy()
+    predicted = instruments.copy()
+    root = np.sqrt(rows.weights)[:, None]
     taken = np.column_stack([took, took & rows.selected]).astype(float)
     actual[:, [0, 2]] = taken = demeaned(taken, rows.blocks, rows.weights)
     slopes = np.linalg.lstsq(root * instruments[:, kept], root * taken, rcond=None)[0]
@@ -199,13 +205,15 @@ def _likeliest(
     statsmodels' own logit warns of separation, and only a filter on the whole process could
     silence that. So the weights are found here, and it fits the last weighted regression.
     """
-    index, deviance = np.log(3) * (2 * outcome - 1), np.inf
+    index = np.log(3) * (2 * outcome - 1)
+    deviance = np.inf
     for _ in range(_STEPS):
         chance = expit(index).clip(_ALMOST_NONE, 1 - _ALMOST_NONE)
         root = np.sqrt(weights * chance * (1 - chance))
         working = root * index + weights * (outcome - chance) / root
         values = np.linalg.lstsq(root[:, None] * matrix, working, rcond=1e-15)[0]
-        index, before = matrix @ values, deviance
+        index = matrix @ values
+        before = deviance
         deviance = 2 * weights @ np.logaddexp(0, (1 - 2 * outcome) * index)
         if abs(before - deviance) < 1e-9:
             break
@@ -293,7 +301,8 @@ def training_mode(
 ) -> pd.Series:
     """The coefficients' mode under an N(0, I) prior on the standardised covariates."""
     matrix, back = _standardised(covariates, treated, selected)
-    prior, weights = np.eye(matrix.shape[1]), weights / weights.mean()
+    prior = np.eye(matrix.shape[1])
+    weights = weights / weights.mean()
     if family == "binomial":
         values = logistic_mode(matrix, outcome, prior, weights=weights, tolerance=1e-4).coefficients
     else:
@@ -315,7 +324,8 @@ def _standardised(
 
     Standardising keeps dates and squared incomes from spoiling the arithmetic.
     """
-    centre, spread = covariates.values.mean(axis=0), covariates.values.std(axis=0)
+    centre = covariates.values.mean(axis=0)
+    spread = covariates.values.std(axis=0)
     spread = np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
     matrix = np.column_stack(
         [treated, selected, treated & selected, np.ones(len(treated)), covariates.values]

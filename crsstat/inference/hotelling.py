@@ -40,18 +40,22 @@ def hotelling(
     >>> round(test.t2, 6), test.df, round(test.p_value, 4)
     (6.0, (1.0, 4.0), 0.0705)
     """
-    matrix, treated = np.asarray(matrix, dtype=float), np.asarray(treated, dtype=bool)
+    matrix = np.asarray(matrix, dtype=float)
+    treated = np.asarray(treated, dtype=bool)
     mass = np.ones(len(treated)) if weights is None else np.array(weights, dtype=float)
     if not np.isfinite(mass).all():
         return HotellingTest(reason="some weights are not finite")
     if not (mass > 0).all():
-        matrix, treated, mass = matrix[mass > 0], treated[mass > 0], mass[mass > 0]
+        matrix = matrix[mass > 0]
+        treated = treated[mass > 0]
+        mass = mass[mass > 0]
     if treated.all() or not treated.any():
         return HotellingTest(reason="one arm has no rows")
     if weights is not None:
         for arm in (treated, ~treated):
             mass[arm] *= mass[arm].sum() / (mass[arm] @ mass[arm])
-    size, size_treated = mass.sum(), mass @ treated
+    size = mass.sum()
+    size_treated = mass @ treated
 
     # Measuring from the first row turns a constant column into exact zeros.
     shifted = matrix - matrix[0]

@@ -36,7 +36,8 @@ def as_ratios(logs: pd.DataFrame, effects: pd.Series, untreated: dict[str, float
     if "difference" in logs.index:
         estimate["difference"] = estimate["subgroup"] / (estimate["rest"] or np.nan)
     with np.errstate(over="ignore"):
-        low, high = np.exp(logs["conf_low"]), np.exp(logs["conf_high"])
+        low = np.exp(logs["conf_low"])
+        high = np.exp(logs["conf_high"])
     table = {"estimate": estimate, "conf_low": np.minimum(low, estimate)}
     table |= {"conf_high": np.maximum(high, estimate), "p_value": logs["p_value"]}
     return pd.DataFrame(table).rename(index={"difference": "ratio_of_ratios"})

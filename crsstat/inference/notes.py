@@ -24,7 +24,8 @@ def labelled(columns: Iterable[str], labels: Mapping[str, str], most: int) -> st
 
 def on_rows(study: Study, labels: Mapping[str, str]) -> Iterator[str]:
     """Rows and columns that were left out, and gaps that were kept."""
-    sample, aside = study.sample, study.set_aside
+    sample = study.sample
+    aside = study.set_aside
     if sample.dropped:
         reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in sample.dropped.items())
         noun = "rows" if sample.owners is None else "units"
@@ -69,7 +70,8 @@ def _on_index(sample: Sample) -> Iterator[str]:
         f"controls' {'weighted ' * sample.weighted}mean and standard deviation{when}. Its effects "
         f"are in standard deviations of the controls' index{when}."
     )
-    least, size = sample.formula.min_items, len(sample.formula.items)
+    least = sample.formula.min_items
+    size = len(sample.formula.items)
     arms = sample.account.arms[sample.account.having("missing item")]
     lacking = np.bincount(arms[arms >= 0] > 0, minlength=2)
     if lacking.any() and least < size:
@@ -130,7 +132,8 @@ def on_regression(findings: Findings, regression: Regression) -> Iterator[str]:
     if aliased := [name for name in regression.aliased if name not in expected]:
         them = "it" if len(aliased) == 1 else "them"
         yield f"No coefficient, as other terms determine {them}: {listing(aliased, 4)}."
-    gamma, gap = findings.coefficients.loc["gamma2"], findings.effects.loc["difference"]
+    gamma = findings.coefficients.loc["gamma2"]
+    gap = findings.effects.loc["difference"]
     verdicts = [
         np.sign(r.estimate) * (r.p_value < findings.description.alpha) for r in (gamma, gap)
     ]

@@ -121,7 +121,8 @@ def spread_along(contrasts: Sequence[Contrast], columns: np.ndarray, alpha: floa
     if len(contrasts) > 1:
         gaps = rubin.between(np.array(slopes))
         errors += gaps.T @ gaps
-    squares, noise = float(np.sum(np.mean(slopes, axis=0) ** 2)), float(np.trace(errors))
+    squares = float(np.sum(np.mean(slopes, axis=0) ** 2))
+    noise = float(np.trace(errors))
     if not noise > 1e-12 * squares:
         return Spread(*[float(np.sqrt(squares))] * 3)
     df = noise**2 / float(np.sum(errors**2))

@@ -31,7 +31,8 @@ class Ratio(Estimate):
         if np.isnan(self.value):
             return [(np.nan, np.nan)]
         # Measured from the estimate, the quadratic loses no digits to cancellation.
-        bottom, square = self.denominator, critical**2
+        bottom = self.denominator
+        square = critical**2
         gap = weighted_sum([1, -self.value], [self.numerator, bottom])
         lead = bottom.value**2 - square * bottom.std_error**2
         middle = square * float(gap.influence @ bottom.influence)

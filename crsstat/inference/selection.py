@@ -52,7 +52,8 @@ class NullScores:
 
     def threshold(self, alpha: float) -> float:
         """The least score whose p-value is at most `alpha`."""
-        low, high = -20.0, 100.0
+        low = -20.0
+        high = 100.0
         for _ in range(40):
             middle = (low + high) / 2
             low, high = (low, middle) if self.p_value(middle) <= alpha else (middle, high)
@@ -90,7 +91,7 @@ def _share_as_high(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Allowance:
+class SelectionAdjustment:
     """What the search costs one rule set.
 
     `evidence` is signed, `cost` is minus its log prior, and `optimism` is how many standard
@@ -119,7 +120,8 @@ class Allowance:
         estimate also loses the inverse Mills ratio φ(z − c) / Φ(z − c). The limit is that of a
         normal truncated at c, but never below z − c, which holds for all rule sets at once.
         """
-        critical, z = self.critical(alpha), float(np.sqrt(2 * max(self.evidence, 0)))
+        critical = self.critical(alpha)
+        z = float(np.sqrt(2 * max(self.evidence, 0)))
         lead = max(z - critical, 0.0)
         mills = np.exp(-(lead**2) / 2) / np.sqrt(2 * np.pi) / ndtr(lead)
         margins = np.linspace(-ndtri(alpha / 2), critical, 200)
@@ -173,3 +175,7 @@ class Allowance:
         if (sign * row.at[0, near] > 0) != (self.p_value <= alpha):
             row[near] = sign * min(inverted, sign * row.at[0, "estimate"])
         return row.assign(p_value=self.p_value)
+
+
+# The released name, which a user's own `find_and_test` may import.
+Allowance = SelectionAdjustment

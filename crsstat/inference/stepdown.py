@@ -12,7 +12,8 @@ from scipy.special import chdtrc, ndtri
 from crsstat.inference.estimates import Estimate
 
 # With 100,000 draws, an adjusted p-value of 0.05 has a simulation error of 0.0007.
-_BATCHES, _BATCH_DRAWS = 20, 5_000
+_BATCHES = 20
+_BATCH_DRAWS = 5_000
 
 
 def romano_wolf(
@@ -36,7 +37,8 @@ def romano_wolf(
     roots = np.split(root, np.cumsum([len(test) for test in tests[:-1]], dtype=int), axis=1)
     # A joint test's Wald statistic is the squared length of the draw within its columns' span.
     bases = [orth(own) if own.shape[1] > 1 else own for own in roots]
-    observed, as_large = -ndtri(ranked / 2), np.zeros(len(order))
+    observed = -ndtri(ranked / 2)
+    as_large = np.zeros(len(order))
     for _ in range(_BATCHES):
         normal = rng.standard_normal((_BATCH_DRAWS, len(root))) @ np.hstack(bases)
         drawn = _as_single_z(normal, [basis.shape[1] for basis in bases])
@@ -51,7 +53,8 @@ def romano_wolf(
 
 def _as_single_z(normal: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
     """For each test, of so many columns, the |z| that has the same p-value."""
-    starts, is_joint = np.cumsum([0, *sizes[:-1]]), np.array(sizes) > 1
+    starts = np.cumsum([0, *sizes[:-1]])
+    is_joint = np.array(sizes) > 1
     z = np.abs(normal[:, starts])
     if is_joint.any():
         squares = np.add.reduceat(normal**2, starts, axis=1)[:, is_joint]
@@ -70,9 +73,11 @@ def aligned(
         places if units is None else places[np.unique(units, return_index=True)[1]]
         for places, units in layouts
     ]
-    known, found = np.unique(np.concatenate([np.empty(0, dtype=int), *keys])), []
+    known = np.unique(np.concatenate([np.empty(0, dtype=int), *keys]))
+    found = []
     for estimate, own in zip(estimates, keys, strict=True):
-        places, m = np.searchsorted(known, own), estimate.noise.imputations
+        places = np.searchsorted(known, own)
+        m = estimate.noise.imputations
         influence = np.zeros((len(known) + bool(m), m or 1))
         influence[np.append(places, -1) if m else places] = estimate.influence.reshape(-1, m or 1)
         found.append(replace(estimate, influence=influence.ravel()))

@@ -117,7 +117,8 @@ class Resampler:
         Drawing n − 1 of a group's n units and scaling up (Rao and Wu) gives the right variance
         even for two. A group's only unit counts twice or not at all.
         """
-        sizes, starts = self.sizes, self.sizes.cumsum() - self.sizes
+        sizes = self.sizes
+        starts = self.sizes.cumsum() - self.sizes
         picking = np.repeat(np.arange(len(sizes)), (sizes - 1).clip(0))
         picks = starts[picking] + (rng.random((draws, len(picking))) * sizes[picking]).astype(int)
         picks += sizes.sum() * np.arange(draws)[:, None]

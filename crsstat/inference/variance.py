@@ -88,7 +88,8 @@ class Variance:
     def mean(self, values: np.ndarray, weights: np.ndarray) -> Estimate:
         """A weighted mean, with each unit's influence on it."""
         share = weights / weights.sum()
-        mean, leverage = float(share @ values), self.totals(share)
+        mean = float(share @ values)
+        leverage = self.totals(share)
         influence = self.influence(share * (values - mean), leverage)
         units = np.count_nonzero(leverage)
         if self.divisor_n and self.units is None and self.strata is None:
@@ -101,7 +102,8 @@ class Variance:
         wobble = together * np.sqrt(peers / (peers - 1))
         if self.clusters is None:
             return Noise(together, together, wobble, strata=self._homes)
-        rows, apart = 1.0 * (loadings != 0), self.totals(loadings**2)
+        rows = 1.0 * (loadings != 0)
+        apart = self.totals(loadings**2)
         gaps = demeaned(values, self.clusters, rows)
         room = rows.sum() - np.count_nonzero(np.bincount(self.clusters, rows))
         within = apart.sum() * (rows @ gaps**2) / max(room, 1)

@@ -114,7 +114,8 @@ def verdict_on_variation(variation: Variation, alpha: float) -> str:
 
 def verdict(findings: Findings) -> str:
     """The one answer. Without a test of a constant effect, it speaks only of the rules."""
-    rules, variation = standing(findings), tested_variation(findings)
+    rules = standing(findings)
+    variation = tested_variation(findings)
     if failed_check(findings):
         return CANNOT_TELL
     if rules is Standing.CONFIRMED:
@@ -133,7 +134,8 @@ def _with_overall_of_all_rows(findings: Findings) -> Findings:
     """The fit with its overall effect taken from all rows, which estimate it best."""
     if (whole := findings.all_rows) is None:
         return findings
-    effects, levels = findings.effects.copy(), dict(findings.control_levels)
+    effects = findings.effects.copy()
+    levels = dict(findings.control_levels)
     effects.loc["overall"] = whole.effects.loc["overall"]
     if "overall" in whole.control_levels:
         levels["overall"] = whole.control_levels["overall"]

@@ -24,7 +24,8 @@ def joint_test(estimates: Sequence[Estimate], reference: str) -> WaldTest:
     variances, axes = np.linalg.eigh(correlation)
     kept = variances > _ALIASED
     along = np.array([each.statistic for each in estimates]) @ axes[:, kept]
-    wald, size = float((along**2 / variances[kept]).sum()), int(kept.sum())
+    wald = float((along**2 / variances[kept]).sum())
+    size = int(kept.sum())
     if reference == "z":
         return WaldTest(wald, size, np.inf, float(chdtrc(size, wald)))
     df = float(min(each.df for each in estimates))

@@ -15,7 +15,7 @@ import pandas as pd
 from crsstat.errors import CRSError, CRSWarning, Note, check_integer, check_number
 from crsstat.inference.arms import Arms, both_chances
 from crsstat.inference.contrast import Contrast, stacked
-from crsstat.inference.selection import Allowance
+from crsstat.inference.selection import SelectionAdjustment
 from crsstat.inference.variance import Variance
 from crsstat.parallel import Runtime
 from crsstat.records import CertaintyFindings, Variation
@@ -191,7 +191,7 @@ class TestedSearch:
     """
 
     search: Search
-    allowance: Callable[[RuleSet], Allowance]
+    allowance: Callable[[RuleSet], SelectionAdjustment]
     widest: tuple[RuleSet, ...]
     variation: Callable[[RuleSet], Variation] | None = None
 

@@ -64,7 +64,8 @@ def divisions_for(matrix: np.ndarray, clusters: np.ndarray | None) -> int:
     happened to see, and the effect would move with the folds. A column counts by the share of its
     variance that lies between clusters.
     """
-    columns, units = float(matrix.shape[1]), len(matrix)
+    columns = float(matrix.shape[1])
+    units = len(matrix)
     if clusters is not None:
         between = group_means(matrix, clusters, np.ones(len(matrix))).var(axis=0)
         columns = float((between / matrix.var(axis=0).clip(1e-300)).clip(max=1).sum())
@@ -122,7 +123,8 @@ def cross_fit(
 
 def _against_control(task: Task) -> list[Task]:
     """A yes-or-no task for each arm, on its rows and the controls' (Begg and Gray)."""
-    arms, pairs = task.target, []
+    arms = task.target
+    pairs = []
     for arm in range(1, int(arms.max()) + 1):
         rows = (task.folds >= 0) & np.isin(arms, (0, arm))
         if task.blocks is not None:

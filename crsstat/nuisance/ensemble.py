@@ -17,7 +17,8 @@ from crsstat.nuisance.within import demeaned, with_intercepts
 from crsstat.parallel import Runtime
 
 # The z that a model's own part needs, and one borrowed by a model that has kept nothing.
-_EVIDENCE_TO_KEEP, _EVIDENCE_TO_BORROW = 1.5, 2.5
+_EVIDENCE_TO_KEEP = 1.5
+_EVIDENCE_TO_BORROW = 2.5
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,13 @@ class Ensemble:
     """
 
     def __init__(self, features: Features, task: Task, runtime: Runtime) -> None:
-        self.task, learning = task, task.folds >= 0
+        self.task = task
+        learning = task.folds >= 0
         self.arms = np.zeros(len(learning), int) if task.arms is None else task.arms.astype(int)
-        self.features, self.runtime = features, runtime
-        self.centre, self.spread = 0.0, 1.0
+        self.features = features
+        self.runtime = runtime
+        self.centre = 0.0
+        self.spread = 1.0
         if not task.binary:
             self.centre = task.target[learning].mean()
             self.spread = task.target[learning].std() or 1.0
@@ -81,7 +85,9 @@ class Ensemble:
     def _cross_fit(self, folds: np.ndarray, with_ridge: bool) -> None:
         """Add one division's share of the first two parts, or else of the third."""
         folds = np.where(self.task.folds >= 0, folds, -1)
-        task, learning, n_folds = self.task, folds >= 0, folds.max() + 1
+        task = self.task
+        learning = folds >= 0
+        n_folds = folds.max() + 1
         seed = self.runtime.child("nuisance").seed
         fitter = FoldFitter(
             self.features,
@@ -103,7 +109,8 @@ class Ensemble:
 
     def has_learned(self) -> bool:
         """Whether the covariates clearly predict the target."""
-        rows, n_arms = np.flatnonzero(self.task.folds >= 0), self.parts.shape[2]
+        rows = np.flatnonzero(self.task.folds >= 0)
+        n_arms = self.parts.shape[2]
         levels = np.eye(n_arms)[self.arms[rows]]
         means = self._weigh(levels, [0.0] * n_arms, rows)
         both = self.parts[:2].sum(axis=0)[rows, self.arms[rows]]
@@ -118,16 +125,19 @@ class Ensemble:
         models miss, so whatever one has learned should reach the other. `chances` has each row's
         chance of each arm, for a task with arms.
         """
-        rows, n_arms = np.flatnonzero(self.task.folds >= 0), self.parts.shape[2]
+        rows = np.flatnonzero(self.task.folds >= 0)
+        n_arms = self.parts.shape[2]
         arms = self.arms[rows]
-        matrix, prior_mean = np.eye(n_arms)[arms], [0.0] * n_arms
+        matrix = np.eye(n_arms)[arms]
+        prior_mean = [0.0] * n_arms
         coefficients = self._weigh(matrix, prior_mean, rows)
         kept: list[np.ndarray] = []
         borrowed = [part for other in others for part in other.parts.mean(axis=2, keepdims=True)]
         own = self._own_parts(chances)
         for position, part in enumerate([*own, *borrowed]):
             observed = np.broadcast_to(part, self.parts.shape[1:])[rows, arms]
-            is_own, z = position < len(own), self._evidence(observed, matrix, coefficients, rows)
+            is_own = position < len(own)
+            z = self._evidence(observed, matrix, coefficients, rows)
             if z > _EVIDENCE_TO_KEEP if is_own else abs(z) > _EVIDENCE_TO_BORROW * (not kept):
                 kept.append(part)
                 matrix = np.column_stack([matrix, observed])
@@ -173,7 +183,9 @@ class Ensemble:
         self, part: np.ndarray, matrix: np.ndarray, coefficients: np.ndarray, rows: np.ndarray
     ) -> float:
         """The robust z of the part against what the stack still misses."""
-        index, arms, weights = matrix @ coefficients, self.arms[rows], self.weights[rows]
+        index = matrix @ coefficients
+        arms = self.arms[rows]
+        weights = self.weights[rows]
         blocks = self._blocks(rows)
         index = with_intercepts(index, self.target[rows], blocks, weights, self.task.binary)
         residual = self.target[rows] - (expit(index) if self.task.binary else index)

@@ -11,14 +11,18 @@ from scipy.special import expit
 from crsstat.nuisance.posterior import logistic_mode, weighted_gram
 from crsstat.nuisance.within import demeaned, with_intercepts
 
-_TREE_BINS, _TREE_COLUMNS = 254, 100
+_TREE_BINS = 254
+_TREE_COLUMNS = 100
 _MAX_TREE_ROWS = 200_000
-_RATE, _MOST_TREES = 0.25, 400
+_RATE = 0.25
+_MOST_TREES = 400
 # Boosting goes on while this many trees remove this share of the error that the ridge left.
-_PATIENCE, _PAYS = 10, 0.002
+_PATIENCE = 10
+_PAYS = 0.002
 # How many slopes' worth of evidence the common penalty counts for against a slope's own.
 _POOLING = 0.3
-_SKEWED, _MANY_VALUES = 1.0, 16
+_SKEWED = 1.0
+_MANY_VALUES = 16
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,8 @@ def posterior_mode(
             blocks=blocks,
         )
         return mode.coefficients, mode.curvature
-    matrix, target = demeaned(matrix, blocks, weights), demeaned(target, blocks, weights)
+    matrix = demeaned(matrix, blocks, weights)
+    target = demeaned(target, blocks, weights)
     residual = target - matrix @ (mean if start is None else start).astype(matrix.dtype)
     weights = left * weights / max(np.average(residual**2, weights=weights), 1e-4)
     curvature = weighted_gram(matrix, weights) + np.diag(precision + 1e-6 * weights.sum())
@@ -110,8 +115,14 @@ class FoldFitter:
         blocks: np.ndarray | None,
         with_ridge: bool,
     ) -> None:
-        self.features, self.target, self.binary, self.weights = features, target, binary, weights
-        self.arms, self.n_arms, self.seed, self.blocks = arms, n_arms, seed, blocks
+        self.features = features
+        self.target = target
+        self.binary = binary
+        self.weights = weights
+        self.arms = arms
+        self.n_arms = n_arms
+        self.seed = seed
+        self.blocks = blocks
         self.with_ridge = with_ridge
         self.trees: int | None = None
 
@@ -145,7 +156,8 @@ class FoldFitter:
 
     def ridge_by_arm(self, rows: np.ndarray) -> np.ndarray:
         """Slopes common to the arms, then each arm's own, shrunk towards the common ones."""
-        matrix, width = self.features.scaled[rows], self.features.scaled.shape[1]
+        matrix = self.features.scaled[rows]
+        width = self.features.scaled.shape[1]
         if self.n_arms == 1:
             return self.ridge(matrix, rows, np.zeros(width), [0])[:, None]
         both = np.column_stack([matrix, np.eye(self.n_arms, dtype=np.float32)[self.arms[rows], 1:]])
@@ -169,7 +181,8 @@ class FoldFitter:
         if not rows.any():
             return mean
         shrunk = ~np.isin(np.arange(len(mean)), free)
-        precision, coefficients = np.where(shrunk, 30.0, 0.05), None
+        precision = np.where(shrunk, 30.0, 0.05)
+        coefficients = None
         for _ in range(4):
             coefficients, curvature = posterior_mode(
                 matrix,
@@ -190,17 +203,21 @@ class FoldFitter:
 
     def likeliest_columns(self, rows: np.ndarray) -> np.ndarray:
         """The columns across whose ranges the target differs most. The ridge sees them all."""
-        binned, arms, weights = self.features.binned[rows], self.arms[rows], self.weights[rows]
+        binned = self.features.binned[rows]
+        arms = self.arms[rows]
+        weights = self.weights[rows]
         if binned.shape[1] <= _TREE_COLUMNS:
             return np.arange(binned.shape[1])
         means = np.bincount(arms, weights * self.target[rows]) / np.bincount(arms, weights).clip(
             1e-300
         )
         gaps = weights * (self.target[rows] - means[arms])
-        noise, evidence = gaps @ gaps / weights.sum(), []
+        noise = gaps @ gaps / weights.sum()
+        evidence = []
         for column in binned.T:
             cells = (column // (1 + column.max() // 8)).astype(np.intp) * self.n_arms + arms
-            sums, sizes = np.bincount(cells, gaps), np.bincount(cells, weights)
+            sums = np.bincount(cells, gaps)
+            sizes = np.bincount(cells, weights)
             evidence.append((sums[sizes > 0] ** 2 / sizes[sizes > 0] - noise).sum())
         return np.sort(np.argsort(evidence, kind="stable")[-_TREE_COLUMNS:])
 
@@ -215,7 +232,8 @@ class FoldFitter:
             return np.zeros((scored.sum(), self.n_arms))
         mean = expit(index) if self.binary else index
         curvature = np.maximum(mean * (1 - mean), 0.02) if self.binary else np.ones(len(index))
-        residual, weights = (self.target - mean) / curvature, self.weights * curvature
+        residual = (self.target - mean) / curvature
+        weights = self.weights * curvature
 
         def inputs(rows: np.ndarray, arm: Any) -> np.ndarray:
             binned = self.features.binned[rows][:, columns]
@@ -230,7 +248,8 @@ class FoldFitter:
             chosen = np.random.default_rng(self.seed).permutation(len(positions))[:_MAX_TREE_ROWS]
             return positions[np.sort(chosen)]
 
-        rows, checks = thinned(fitted), thinned(own)
+        rows = thinned(fitted)
+        checks = thinned(own)
         columns = self.likeliest_columns(rows)
         model = HistGradientBoostingRegressor(
             learning_rate=_RATE,

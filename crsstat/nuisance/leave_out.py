@@ -69,7 +69,8 @@ class OtherUnits:
 
         A row of the other arm gets the average of what this arm's units get.
         """
-        means, source = self.means(values), self._source(arm)
+        means = self.means(values)
+        source = self._source(arm)
         averages = self._by_arm(self._part * means) / np.maximum(self._sizes, 1)
         return np.where(source == self._arms, means, averages[source])
 
@@ -97,7 +98,8 @@ def level_of_others(
     """
     one_row = np.zeros(units.max() + 1, dtype=int)
     one_row[units] = np.arange(len(units))
-    own, home = np.bincount(units, values) / np.bincount(units), blocks[one_row]
+    own = np.bincount(units, values) / np.bincount(units)
+    home = blocks[one_row]
     cells = home * (arms.max() + 1) + arms[one_row]
     peers = np.bincount(cells)[cells] - 1
     shown = 1.0 * (peers > 0)
@@ -115,7 +117,8 @@ def predicted_by_others(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     varying = spread > 1e-9 * np.abs(matrix).max(axis=0)
     scaled = ((matrix - matrix.mean(axis=0))[:, varying] / spread[varying]).clip(-6, 6)
     directions, sizes, _ = np.linalg.svd(scaled - scaled.mean(axis=0), full_matrices=False)
-    centred, errors = target - target.mean(), []
+    centred = target - target.mean()
+    errors = []
     for penalty in len(target) * _PENALTIES:
         kept = sizes**2 / (sizes**2 + penalty)
         leverage = 1 / len(target) + directions**2 @ kept

@@ -61,11 +61,13 @@ def one_arm_groups(
 
 def _lacking(column: pd.Series, arm: np.ndarray, least: float) -> Iterator[Condition]:
     """Conditions on one column that select at least `least` rows, none of them in the arm."""
-    name, absent = str(column.name), column.isna().to_numpy()
+    name = str(column.name)
+    absent = column.isna().to_numpy()
     if absent.sum() >= least and not arm[absent].any():
         yield Condition(name, "is missing")
     if is_levels(column):
-        codes, levels = column.cat.codes.to_numpy()[~absent], column.cat.categories
+        codes = column.cat.codes.to_numpy()[~absent]
+        levels = column.cat.categories
         rows = np.bincount(codes, minlength=len(levels))
         pure = (rows >= least) & (np.bincount(codes, arm[~absent], len(levels)) == 0)
         named = tuple(levels[pure])
@@ -76,7 +78,8 @@ def _lacking(column: pd.Series, arm: np.ndarray, least: float) -> Iterator[Condi
     reached = values[arm & ~absent]
     if not len(reached):
         return
-    above, below = values[values > reached.max()], values[values < reached.min()]
+    above = values[values > reached.max()]
+    below = values[values < reached.min()]
     for op, outside in ((">", above), ("<=", below)):
         if len(outside) >= least:
             low, high = (reached.max(), above.min()) if op == ">" else (below.max(), reached.min())

@@ -75,5 +75,7 @@ def logistic_mode(
             step = step / 2
         else:
             break
-        coefficients, value, index = coefficients + step, trial, trial_index
+        coefficients = coefficients + step
+        value = trial
+        index = trial_index
     return Mode(coefficients, value, curvature)

@@ -34,14 +34,16 @@ def cross_predict_with(
         # Given its block's means, a row's own values tell what differs within blocks (Mundlak).
         means = group_means(matrix, task.blocks, task.weights)
         matrix = np.column_stack([matrix, means, task.shares])
-    learning, n_folds = task.folds >= 0, task.folds.max() + 1
+    learning = task.folds >= 0
+    n_folds = task.folds.max() + 1
     arms = (
         [learning]
         if task.arms is None
         else [learning & (task.arms == k) for k in range(task.n_arms)]
     )
     predictions = np.zeros((len(matrix), len(arms)))
-    name, seed = type(learner).__name__, runtime.child("nuisance").seed
+    name = type(learner).__name__
+    seed = runtime.child("nuisance").seed
     for fold in runtime.track(range(n_folds), "Modelling"):
         own = task.folds == fold
         scored = own | ~learning
@@ -71,7 +73,8 @@ def fitted_copy(
     from sklearn import config_context
     from sklearn.base import clone
 
-    model, options = clone(copy.deepcopy(learner)), {}
+    model = clone(copy.deepcopy(learner))
+    options = {}
     for part in _parts(model):
         if getattr(part, "random_state", 0) is None:
             part.random_state = seed
@@ -81,7 +84,8 @@ def fitted_copy(
         # Evenly spaced draws repeat each row in proportion to its weight, with little noise.
         draws = (np.arange(len(weights)) + np.random.default_rng(seed).random()) / len(weights)
         rows = np.searchsorted(weights.cumsum()[:-1] / weights.sum(), draws)
-        matrix, target = matrix[rows], target[rows]
+        matrix = matrix[rows]
+        target = target[rows]
     with config_context(enable_metadata_routing=False):
         model.fit(matrix, target, **options)
     return model

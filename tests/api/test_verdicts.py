@@ -13,7 +13,7 @@ from statsmodels.stats.contingency_tables import Table2x2
 from crsstat import CRSError, crs, datasets, etable, frontier, load, subgroups
 from crsstat.analyses.analysis import analyse
 from crsstat.display.pages.conclusion import conclusion
-from crsstat.inference.selection import Allowance, NullScores, constant_effect_p_values
+from crsstat.inference.selection import NullScores, SelectionAdjustment, constant_effect_p_values
 from crsstat.inference.verdict import verdict
 from crsstat.methods.effect.residuals import residuals_of
 from crsstat.results import legacy
@@ -188,11 +188,11 @@ def test_the_compliers_ratio_is_of_their_own_means():
 @pytest.mark.parametrize("lead", [-0.75, 0, 1, 3])
 def test_the_correction_for_passing_a_threshold_holds(lead):
     """Among z that pass, with a truth that lies `lead` above the threshold."""
-    critical = Allowance(NullScores(), 1.0, cost=8.0).critical(0.05)
+    critical = SelectionAdjustment(NullScores(), 1.0, cost=8.0).critical(0.05)
     truth = critical + lead
     passed = truth + norm.isf((np.arange(200) + 0.5) / 200 * norm.cdf(lead))
     luck, margin = np.transpose(
-        [Allowance(NullScores(), z**2 / 2, 8.0).corrections(0.05) for z in passed]
+        [SelectionAdjustment(NullScores(), z**2 / 2, 8.0).corrections(0.05) for z in passed]
     )
     assert abs(np.mean(passed - luck) - truth) < (0.85 if lead < 0 else 0.4)
     assert (passed - margin > 0).all() and np.mean(passed - margin <= truth) >= 0.97

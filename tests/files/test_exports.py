@@ -82,7 +82,7 @@ def test_questions_over_their_items(opened, top, names):
     assert list(frame) == [*names, "Back?", "Alone?"] and frame.to_numpy().tolist() == rows
 
 
-@pytest.mark.parametrize("title", ["Trial,wave two,", "Exported,,2025-01-03"])
+@pytest.mark.parametrize("title", ["PendingTest,wave two,", "Exported,,2025-01-03"])
 def test_a_column_called_response_under_a_title(opened, title):
     with pytest.warns(CRSWarning, match="names from line 2"):
         assert list(opened(f"{title}\nid,Response,age\n1,0,50\n2,1,61\n")) == [

@@ -36,7 +36,8 @@ from crsstat.study.split import shuffled_positions
 from crsstat.study.study import Study
 
 # A factor keeps its dummies in γ if a logit can estimate them and a table can hold them.
-_ROWS_PER_DUMMY, _MOST_DUMMIES = 30, 100
+_ROWS_PER_DUMMY = 30
+_MOST_DUMMIES = 100
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class Blocks(Assignment):
 
     def _layout(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """The marked rows' assigned units and blocks, and each block's units in each arm."""
-        arms, blocks = self.sample.arms[rows], pd.factorize(self.codes[rows])[0]
+        arms = self.sample.arms[rows]
+        blocks = pd.factorize(self.codes[rows])[0]
         units = assigned_units(arms, super().units(rows), blocks)
         return None if units is None else (units, blocks, arm_sizes(units, arms, blocks))
 
@@ -121,8 +123,11 @@ class Blocks(Assignment):
         The propensity then averages to the block's treated share, and varies around it only
         as far as the covariates predict treatment within blocks.
         """
-        sample, parts, possible = self.sample, self._parts(study), nuisance.has_overlap
-        index, propensity = logit(nuisance.propensity.clip(1e-6, 1 - 1e-6)), 1.0 * sample.treated
+        sample = self.sample
+        parts = self._parts(study)
+        possible = nuisance.has_overlap
+        index = logit(nuisance.propensity.clip(1e-6, 1 - 1e-6))
+        propensity = 1.0 * sample.treated
         for part in (study.train, study.validation, study.test):
             if (rows := part & possible).any():
                 propensity[rows] = self._conditional_propensity(index[rows], nuisance, rows)
@@ -178,7 +183,8 @@ class Blocks(Assignment):
 
         In a small block that knowledge steepens the index, so its slope is fitted again.
         """
-        treated, weights = 1.0 * self.sample.treated[rows], self.sample.weights[rows]
+        treated = 1.0 * self.sample.treated[rows]
+        weights = self.sample.weights[rows]
         blocks = pd.factorize(self.codes[rows])[0]
         counts = once_each(weights, self._cells[rows]) if self.uneven else weights
         slope = logistic_mode(

@@ -52,7 +52,9 @@ def assignment_for(sample: Sample, on_treated: bool) -> Assignment:
             refuse_panel(sample, effect.text, effect.codes)
     if "block" in sample.roles:
         given = sample.roles["block"]
-        codes, name, implied = pd.factorize(given)[0], str(given.name), False
+        codes = pd.factorize(given)[0]
+        name = str(given.name)
+        implied = False
         if not has_every_arm(codes, sample.arms).any():
             arms = "every arm" if sample.arms.max() > 1 else "both arms"
             raise CRSError(
@@ -61,7 +63,9 @@ def assignment_for(sample: Sample, on_treated: bool) -> Assignment:
             )
         refuse_panel(sample, name, codes)
     elif chosen := next((effect for effect in effects if can_be_blocks(effect, sample)), None):
-        codes, name, implied = chosen.codes, chosen.text, True
+        codes = chosen.codes
+        name = chosen.text
+        implied = True
     else:
         return Assignment(sample, on_treated=on_treated)
     if drops_strata := sample.strata is not None and is_of_few_units(codes, sample):

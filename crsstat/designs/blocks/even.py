@@ -76,7 +76,8 @@ class EvenBlocks(Arms):
     @cached_property
     def _arm_sizes(self) -> np.ndarray:
         """Each block's units with overlap, by arm. Zero when clusters were not assigned in it."""
-        sizes, rows = np.zeros((self.blocks.max() + 1, 2), dtype=int), self.has_overlap
+        sizes = np.zeros((self.blocks.max() + 1, 2), dtype=int)
+        rows = self.has_overlap
         if self._assigned is not None and rows.any():
             units = pd.factorize(self._assigned[rows])[0]
             counted = arm_sizes(units, self.treated[rows], self.blocks[rows])
@@ -105,7 +106,8 @@ class EvenBlocks(Arms):
         It has a mean for each arm inside and outside the group, and an intercept for each
         block. Without covariates, the overall effect is the blocks' differences, by size.
         """
-        weights, blocks = self.balancing / self.balancing.sum(), self.blocks
+        weights = self.balancing / self.balancing.sum()
+        blocks = self.blocks
         cells, inverse, loading = self._regression(members, weights)
         if inverse is None:
             return Estimate.unknown(len(self.by_unit(weights)))
@@ -119,7 +121,8 @@ class EvenBlocks(Arms):
         leverage = self.by_unit(~self._in_stratum * weights * loading**2) / (weights @ loading**2)
 
         # What a stratum's arm shares as a whole is fixed by the design, and is not noise.
-        arms, fixed = 2 * blocks + self.treated, self._in_stratum
+        arms = 2 * blocks + self.treated
+        fixed = self._in_stratum
         common = fixed * group_means(loading, arms, weights)
         influence = self._totals(common, demeaned(residual, arms, weights), weights, arms)
         own = self._totals(loading - common, residual, weights, blocks)
@@ -132,7 +135,8 @@ class EvenBlocks(Arms):
         self, value: float, influence: np.ndarray, loadings: np.ndarray, members: np.ndarray
     ) -> Estimate:
         """The members' estimate, in which each row's outcome has this loading."""
-        sizes, fixed = self.by_unit(np.abs(loadings)), self._in_stratum
+        sizes = self.by_unit(np.abs(loadings))
+        fixed = self._in_stratum
         peers = np.full(len(sizes), max(np.count_nonzero(sizes > 1e-10 * sizes.max()), 2))
         if self.units is not None:
             peers[self.units[fixed]] = self._arm_sizes[self.blocks, 1 * self.treated][fixed]
@@ -144,7 +148,8 @@ class EvenBlocks(Arms):
     def levelled(self, selected: np.ndarray) -> Arms:
         weights = self.balancing / self.balancing.sum()
         cells = self._columns(selected)
-        within, root = demeaned(cells, self.blocks, weights), np.sqrt(weights)
+        within = demeaned(cells, self.blocks, weights)
+        root = np.sqrt(weights)
         means = np.linalg.lstsq(root[:, None] * within, root * self.residual, rcond=1e-6)[0]
         level = group_means(self.residual - cells @ means, self.blocks, weights)
         return replace(self, predicted=self.predicted + level[:, None])
@@ -185,7 +190,8 @@ class EvenBlocks(Arms):
             return replace(overall, counted_df=float(sizes.sum() - sizes.size))
         if not len(sizes) or sizes.max() > 1:
             return overall
-        share, pairs = self.by_unit(self.population / self.population.sum()), len(sizes)
+        share = self.by_unit(self.population / self.population.sum())
+        pairs = len(sizes)
         totals = overall.influence * np.sqrt(1 - share)
         if self.variance.clusters is not None:
             totals += overall.value * (share - (share > 0) / pairs)

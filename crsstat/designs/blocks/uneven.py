@@ -46,7 +46,8 @@ def among_weighted(chance: np.ndarray, rows: OtherUnits, covariates: np.ndarray)
 def _weight_gap(rows: OtherUnits, covariates: np.ndarray) -> np.ndarray:
     """The log ratio of the treated units' weights to the controls' in other blocks like a row's."""
     _, first, blocks = np.unique(rows.blocks, return_index=True, return_inverse=True)
-    once, mass = once_each(rows.weights, rows.units), np.bincount(rows.units, rows.weights)
+    once = once_each(rows.weights, rows.units)
+    mass = np.bincount(rows.units, rows.weights)
     logs = np.log(mass[rows.units])
     treated, control = (group_means(logs, blocks, once * a) for a in (rows.treated, ~rows.treated))
     means = group_means(np.column_stack([logs, covariates]), blocks, once)
@@ -96,8 +97,11 @@ class UnevenBlocks(EvenBlocks):
     def _estimate(self, members: np.ndarray) -> Estimate:
         """A whole block's influence is its scores' sum. A stratum's comes from within its arms."""
         assert self.units is not None
-        arms, fixed, cells = self.contrast, self._in_stratum, 2 * members + self.treated
-        (share, signed), loadings = self._shares(members), self._loadings(members, self._others)
+        arms = self.contrast
+        fixed = self._in_stratum
+        cells = 2 * members + self.treated
+        (share, signed) = self._shares(members)
+        loadings = self._loadings(members, self._others)
         value = float(share @ arms.modelled + signed @ arms.residual)
         scores = share * (arms.modelled - share @ arms.modelled)
         scores += signed * demeaned(arms.residual, cells, self.balancing)
@@ -119,7 +123,8 @@ class UnevenBlocks(EvenBlocks):
         That moves the estimate as far as the covariates and the strata truly differ in effect.
         """
         assert self.units is not None
-        blocks, rows = self.blocks, self._in_stratum & self.has_overlap
+        blocks = self.blocks
+        rows = self._in_stratum & self.has_overlap
         once = once_each(1.0 * rows, self.units)
         modelled = self.modelled
         spread = share * (modelled - share @ modelled)
@@ -130,13 +135,17 @@ class UnevenBlocks(EvenBlocks):
         arm_share = once_each(self.balancing, 2 * blocks + self.treated)
         errors = self.by_unit(arm_share * self._others.deviations(self.residual))[self.units]
         blur = np.bincount(blocks, once * errors**2)[blocks]
-        seen, by_chance = (rows * excess**2) @ own**2, (rows * excess**2) @ blur
+        seen = (rows * excess**2) @ own**2
+        by_chance = (rows * excess**2) @ blur
         real = np.sqrt(1 - by_chance / seen) if seen > by_chance else 0.0
         return np.asarray(spread + real * excess * own)
 
     def as_designed(self) -> Arms:
-        rows, chance = self.has_overlap, np.full(len(self), 0.5)
-        units, treated, weights = self._others.units[rows], self.treated[rows], self.weights[rows]
+        rows = self.has_overlap
+        chance = np.full(len(self), 0.5)
+        units = self._others.units[rows]
+        treated = self.treated[rows]
+        weights = self.weights[rows]
         share = group_means(1.0 * treated, self.blocks[rows], once_each(weights, units))
         compared = OtherUnits(units, self.blocks[rows], treated, weights)
         chance[rows] = among_weighted(share, compared, covariates=np.empty((len(units), 0)))

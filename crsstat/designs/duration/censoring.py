@@ -83,7 +83,8 @@ class FollowUp:
             # At a tie the event comes first, so that row can no longer be lost.
             exposed = np.maximum(exposed - self._totals(classes, self.weights * self.event), 0)
         some = ending.any(axis=0)
-        exposed, ended = exposed[:, some], ending.sum(axis=0)[some]
+        exposed = exposed[:, some]
+        ended = ending.sum(axis=0)[some]
         share = np.minimum(ended / exposed.sum(axis=0), 1 - 1e-14)
         baseline = -np.log1p(-share) * exposed.sum(axis=0) / (risk * exposed).sum(axis=0)
         # With many ties, Newton's method is needed to expect just as many endings as were seen.
@@ -115,7 +116,8 @@ class FollowUp:
     def pseudo_outcomes(self, chance: bool) -> np.ndarray:
         """Stand-ins for the time up to the horizon or, with `chance`, for having no event by it."""
         spared, event_classes = self._curves(self.event_risk, censoring=False)
-        (inverse, classes), (times, place) = self._inverse_chances, self._grid
+        (inverse, classes) = self._inverse_chances
+        (times, place) = self._grid
         # What a row can expect once it has come through each time.
         ahead = (
             spared[:, -1:] if chance else _from_each_on(spared * np.diff([*times, self.horizon]))

@@ -19,9 +19,12 @@ _LEVELS = np.linspace(-4, 4, 41)
 _PAIRS = np.stack(np.meshgrid(_LEVELS, _LEVELS, indexing="ij"), axis=-1)
 # A narrower distribution would fall between the levels.
 _LEAST_VARIANCE = 0.008
-_MOST_ROUNDS, _SETTLED, _FARTHEST = 25, 3e-3, 16
+_MOST_ROUNDS = 25
+_SETTLED = 3e-3
+_FARTHEST = 16
 # The z at which censoring may depend on the block, and that at which it clearly follows the event.
-_WORTH_FITTING, _CLEAR = 1.5, 3.0
+_WORTH_FITTING = 1.5
+_CLEAR = 3.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,8 @@ def with_frailties(
         return plain
     model = _Model(baseline, ended, index, blocks)
     state = model.fitted()
-    prior, (events, losses) = _prior(state[:4].reshape(2, 2)), model.likelihoods(state)
+    prior = _prior(state[:4].reshape(2, 2))
+    (events, losses) = model.likelihoods(state)
     chances = _normalised(events * (losses @ prior.T))
     first = _drawn(chances[blocks], rng)
     second = _drawn(_normalised(losses[blocks] * prior[first]), rng)
@@ -93,11 +97,13 @@ class _Model:
         state = np.concatenate([[0.3, 0, 0, 0.3, 1, 1], np.zeros(2 * self.blocks.max() + 2)])
         for _ in range(_MOST_ROUNDS):
             once = self._step(state)
-            first, second = once - state, self._step(once) - 2 * once + state
+            first = once - state
+            second = self._step(once) - 2 * once + state
             reach = np.linalg.norm(first[:6]) / (np.linalg.norm(second[:6]) + 1e-12)
             reach = np.clip(reach, 1, 10)
             leap = (state + 2 * reach * first + reach**2 * second).clip(-_FARTHEST, _FARTHEST)
-            before, state = state, self._step(leap)
+            before = state
+            state = self._step(leap)
             if np.abs(state - before)[:6].max() < _SETTLED:
                 break
         return state
@@ -120,11 +126,13 @@ class _Model:
         return np.asarray(np.exp((logs - logs.max(axis=1, keepdims=True)).clip(-100)))
 
     def _step(self, state: np.ndarray) -> np.ndarray:
-        prior, expected = _prior(state[:4].reshape(2, 2)), list(self._expected(state))
+        prior = _prior(state[:4].reshape(2, 2))
+        expected = list(self._expected(state))
         events, losses = (self._likelihood(k, *each) for k, each in enumerate(expected))
         margins = events * (losses @ prior.T), losses * (events @ prior)
         joint = prior * ((events / margins[0].sum(axis=1, keepdims=True)).T @ losses)
-        points, weights = _PAIRS.reshape(-1, 2), joint.ravel()
+        points = _PAIRS.reshape(-1, 2)
+        weights = joint.ravel()
         covariance = np.cov(points.T, aweights=weights, bias=True)
         levels = np.log([_normalised(margin) @ np.exp(_LEVELS) for margin in margins])
         levels -= np.average(points, axis=0, weights=weights)[:, None]

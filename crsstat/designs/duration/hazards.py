@@ -29,7 +29,8 @@ class BaselineHazard:
 
     def expected(self, ended: np.ndarray, log_risk: np.ndarray) -> np.ndarray:
         """Each row's expected number of endings."""
-        risk, hazards = np.exp(log_risk), np.zeros(len(ended))
+        risk = np.exp(log_risk)
+        hazards = np.zeros(len(ended))
         for rows, place in self.places:
             at_risk = np.bincount(place, self.weights[rows] * risk[rows])[::-1].cumsum()[::-1]
             steps = np.bincount(place, self.weights[rows] * ended[rows]) / at_risk
@@ -45,7 +46,9 @@ def log_risks(
     `parts` numbers the parts of the split, across which no baseline is shared.
     """
     assert task.arms is not None
-    ended, weights, learning = task.target, task.weights, task.folds >= 0
+    ended = task.target
+    weights = task.weights
+    learning = task.folds >= 0
     groups = 3 * task.arms + parts
     index = np.zeros(len(time))
     share = np.average(ended[learning], weights=weights[learning])

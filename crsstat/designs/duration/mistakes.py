@@ -32,7 +32,8 @@ def on_durations(sample: Sample, labels: Mapping[str, str]) -> Iterator[Note]:
     """Warnings of gaps that fall on the censored, and of a flag that marks them."""
     endings = sample.endings
     assert endings is not None
-    time, flag = sample.formula.outcome.text, sample.formula.further[EVENT].text
+    time = sample.formula.outcome.text
+    flag = sample.formula.further[EVENT].text
     found = _on_times(endings, time), _on_flags(endings, flag), _on_meaning(endings, flag, labels)
     yield from filter(None, found)
 
@@ -44,7 +45,8 @@ def _differs(groups: np.ndarray, values: np.ndarray) -> bool:
 
 
 def _on_times(endings: Endings, name: str) -> Note | None:
-    timeless, event = np.isnan(endings.time), endings.event
+    timeless = np.isnan(endings.time)
+    event = endings.event
     others = int((timeless & (event != 1)).sum())
     if others and not (event[~timeless] == 0).any():
         return DataWarning.about(
@@ -89,7 +91,8 @@ def _on_flags(endings: Endings, name: str) -> Note | None:
 
 def _on_meaning(endings: Endings, name: str, labels: Mapping[str, str]) -> Note | None:
     known = ~np.isnan(endings.time) & ~np.isnan(endings.event)
-    time, event = endings.time[known], endings.event[known] == 1
+    time = endings.time[known]
+    event = endings.event[known] == 1
     if event.all():
         return None
     reason = _named_censored(endings, time, event, labels)
@@ -117,7 +120,8 @@ def _named_censored(
     ranks = pd.Series(time).rank().to_numpy()
     longer = (ranks[event].mean() - (event.sum() + 1) / 2) / (~event).sum()
     for column, level in endings.flagged.items():
-        word, says_yes = column.casefold(), level.strip().casefold() in YES
+        word = column.casefold()
+        says_yes = level.strip().casefold() in YES
         # Later in a label, as in "Died (0 = censored)", the word explains the other level.
         hinted = _MAY_MEAN_CENSORED.search(word) or labels.get(column, "").casefold().startswith(
             "censor"

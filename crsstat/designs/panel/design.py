@@ -32,7 +32,8 @@ from crsstat.study.study import Study
 # The level of each test of earlier trends. A fit makes two.
 _TREND_LEVEL = 0.025
 # The share of a difference that timing must explain, and of the units that gaps must remove.
-_MATERIAL_TIMING, _MATERIAL_GAPS = 0.25, 0.1
+_MATERIAL_TIMING = 0.25
+_MATERIAL_GAPS = 0.1
 # The main model's predicted change is one column among many, and is penalised this much less.
 _TRUST_IN_MODEL = 5
 
@@ -80,7 +81,8 @@ class Staggered(OnTreated):
 
         A control stands for each cohort by its `chances`. The means use the `weights`.
         """
-        treated, levelled = self.sample.treated[:, None], np.zeros(len(changes))
+        treated = self.sample.treated[:, None]
+        levelled = np.zeros(len(changes))
         sizes = weights @ self._member
         for parts in (self._member, chances * ~treated):
             means = column_means(changes, parts * weights[:, None])

@@ -19,7 +19,8 @@ from crsstat.study.rows import Rows, apply_missing_policy
 from crsstat.study.sample import Request, Role, Sample, usable_rows
 from crsstat.study.split import MIN_HELD_OUT_ROWS
 
-GAPS, ALWAYS = "gaps in the panel", "treated from the start"
+GAPS = "gaps in the panel"
+ALWAYS = "treated from the start"
 # Where everyone adopts, the analysis ends while this share of the units has yet to.
 _LEAST_WAITING = 0.1
 
@@ -48,7 +49,8 @@ class Panel:
 def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
     """Check the long rows, and gather them by unit. The sample's drops count units."""
     unit, period = _names(request.panel, data)
-    ids, dates = panel_ids(data, unit), _periods(data, period)
+    ids = panel_ids(data, unit)
+    dates = _periods(data, period)
     roles = {"unit": Role(ids, (unit,)), "period": Role(dates, (period,))}
     # Only the first period's covariates count, so gaps in them are judged below.
     long = usable_rows(data, replace(request, missing="keep"), roles)
@@ -70,10 +72,16 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
     state = np.append(_states(long), np.nan)[places]
     _check_adoption(state, names, labels, long.formula.treatment.text, (unit, period))
     held = (cells >= 0).any(axis=0)
-    skipped, labels, cells, state = labels[~held], labels[held], cells[:, held], state[:, held]
+    skipped = labels[~held]
+    labels = labels[held]
+    cells = cells[:, held]
+    state = state[:, held]
     start = np.where((state == 1).any(axis=1), (state == 1).argmax(axis=1), len(labels))
     end = _end(start, state, cells >= 0)
-    later, labels, cells, state = labels[end:], labels[:end], cells[:, :end], state[:, :end]
+    later = labels[end:]
+    labels = labels[:end]
+    cells = cells[:, :end]
+    state = state[:, :end]
 
     kept = Rows(len(names))
     kept.drop(start == 0, ALWAYS)
@@ -84,8 +92,10 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
     columns = {name: column_of(data, name).array for name in long.frame}
     frame = pd.DataFrame(columns, index=range(len(data))).reindex(first).reset_index(drop=True)
     apply_missing_policy(frame, request.missing, kept)
-    used, cells = kept.kept, cells[kept.kept]
-    own, start = frame[used].reset_index(drop=True), np.minimum(start[used], end)
+    used = kept.kept
+    cells = cells[kept.kept]
+    own = frame[used].reset_index(drop=True)
+    start = np.minimum(start[used], end)
     _refuse_adoption_dates(own, start)
 
     outcomes = long.outcome[cells]
@@ -162,7 +172,8 @@ def _names(given: Any, data: pd.DataFrame) -> tuple[str, str]:
 
 def _periods(data: pd.DataFrame, name: str) -> pd.Series:
     """The periods as levels in order of time, which the alphabet cannot tell."""
-    periods, column = panel_ids(data, name), column_of(data, name)
+    periods = panel_ids(data, name)
+    column = column_of(data, name)
     if periods.cat.ordered:
         return periods
     if holds_text(column) and pd.api.types.infer_dtype(data[name]) != "period":
@@ -178,7 +189,8 @@ def _layout(
     units: np.ndarray, periods: pd.Series, names: pd.Index, columns: tuple[str, str]
 ) -> np.ndarray:
     """Each unit's row of the data in each period, or -1."""
-    times, labels = periods.cat.codes.to_numpy(), periods.cat.categories
+    times = periods.cat.codes.to_numpy()
+    labels = periods.cat.categories
     rows = np.flatnonzero((units >= 0) & (times >= 0))
     repeats = rows[pd.Series(units[rows] * len(labels) + times[rows]).duplicated()]
     if len(repeats):
@@ -215,7 +227,8 @@ def _check_adoption(
     """Refuse a treatment that is not off at first and then on for good."""
     begun = np.maximum.accumulate(state == 1, axis=1)
     if (off := begun & (state == 0)).any():
-        (unit, period), how_many = np.argwhere(off)[0], count(int(off.any(axis=1).sum()), "unit")
+        (unit, period) = np.argwhere(off)[0]
+        how_many = count(int(off.any(axis=1).sum()), "unit")
         raise CRSError(
             f"The treatment `{treatment}` switches off in {how_many}, "
             f"such as {columns[0]} {quote(names[unit])} in {labels[period]}. An effect may "

@@ -12,7 +12,8 @@ import numpy as np
 
 from crsstat.nuisance.ensemble import Task
 
-_RIDGES, _LOGIT_RIDGES = (3.0, 30.0, 300.0), (1.0, 20.0)
+_RIDGES = (3.0, 30.0, 300.0)
+_LOGIT_RIDGES = (1.0, 20.0)
 # Each cohort keeps this much of its overall share, so that every control can stand for it.
 _FLOOR = 0.02
 # Learns from the marked rows with a penalty, and predicts every row.
@@ -41,7 +42,8 @@ def _cross_fitted(
 
 def predicted_paths(features: np.ndarray, task: Task, controls: np.ndarray) -> np.ndarray:
     """How far each row's untreated outcome departs from the common path: a column a period."""
-    learning, weights = controls & (task.folds >= 0), task.weights
+    learning = controls & (task.folds >= 0)
+    weights = task.weights
     paths = task.target - task.target.mean(axis=1, keepdims=True)
     paths = paths - np.average(paths[learning], axis=0, weights=weights[learning])
     nothing = np.zeros(paths.shape)
@@ -66,7 +68,8 @@ def cohort_chances(features: np.ndarray, task: Task, cohorts: int) -> np.ndarray
     """Each row's chance of each cohort, if it adopts. A control's target is -1."""
     from sklearn.linear_model import LogisticRegression
 
-    cohort, weights = task.target, task.weights
+    cohort = task.target
+    weights = task.weights
     learning = (cohort >= 0) & (task.folds >= 0)
     # A cohort may lie wholly among the test rows.
     sizes = np.bincount(cohort[learning], weights[learning], cohorts).clip(0.5)

@@ -27,14 +27,16 @@ def certainty_of(
 
     The cuts' ranges allow for all the `drawings`.
     """
-    posterior, space = drawing.posterior, drawing.posterior.space
+    posterior = drawing.posterior
+    space = drawing.posterior.space
     names = [variable.name for variable in space.variables]
     conditions = list(dict.fromkeys(condition for rule in rules for condition in rule))
     rivals = [each for each in posterior.patterns[:_MOST_RIVALS] if each.chance >= _MENTIONED]
     drawn = posterior.draws
     used = list(dict.fromkeys(c for each in drawn for rule in each for c in rule))
     position = {condition: place for place, condition in enumerate(used)}
-    named, inclusion = variables_in(rules), posterior.inclusion()
+    named = variables_in(rules)
+    inclusion = posterior.inclusion()
     return CertaintyFindings(
         variables=pd.Series(inclusion, index=names),
         cuts=tuple(_cut_range(c, drawings, scores) for c in conditions if has_cut(c)),
@@ -59,13 +61,16 @@ def certainty_of(
 def _cut_range(
     condition: CodedCondition, drawings: Sequence[Drawing], scores: Residuals
 ) -> CutRange:
-    space, tail = drawings[0].posterior.space, (1 - CUT_LEVEL) / 2
-    variable, cuts = space.variables[condition.variable], [condition.codes[0]]
+    space = drawings[0].posterior.space
+    tail = (1 - CUT_LEVEL) / 2
+    variable = space.variables[condition.variable]
+    cuts = [condition.codes[0]]
     for drawing in drawings:
         if (chances := drawing.posterior.edge(condition)).any():
             cuts += np.searchsorted(chances.cumsum()[:-1], [tail, 1 - tail]).tolist()
     # If the effect may be a slope, the cut's place is where that crosses the average.
-    step, slope = space.rows(condition), space.ranks[condition.variable]
+    step = space.rows(condition)
+    slope = space.ranks[condition.variable]
     if scores.fitted(slope)[1] > scores.fitted(step)[1] - _NEARLY_AS_WELL:
         codes = space.columns[condition.variable]
         middle = int(np.median(codes[codes < variable.size]))

@@ -155,7 +155,8 @@ class PooledEvidence(Evidence):
         parts = np.array([own for own, _ in found])
         robust = np.einsum("kij,kij->j", parts, parts, dtype=float) / m
         within = np.maximum(robust, np.mean([least for _, least in found], axis=0))
-        mean, gaps = parts.mean(axis=0), between(parts.sum(axis=1, dtype=float))
+        mean = parts.mean(axis=0)
+        gaps = between(parts.sum(axis=1, dtype=float))
         spread = (parts - mean).reshape(-1, masks.shape[1]) / np.float32(np.sqrt(m))
         # Among thousands of rules, a few imputations agree on some by luck, and a search would
         # pick those. The units' own disagreement is well known, and the whole is never less.

@@ -32,7 +32,8 @@ def gain_searcher(
 
     `effect` is a model's. With a `share`, the threshold rises as the subgroup outgrows it.
     """
-    blended, total = scores.blended(effect, _OWN), scores.information.sum()
+    blended = scores.blended(effect, _OWN)
+    total = scores.information.sum()
     spread = max(float(effect.std()), 0.1 * total**-0.5)
     signal = spread**2 * total
     strength *= _PRIOR_SHARE * signal / (signal + _FAINT) + _PARSIMONY * signal

@@ -11,9 +11,8 @@ import pandas as pd
 
 from crsstat.errors import check_integer, check_number
 from crsstat.inference.contrast import stacked
-from crsstat.inference.selection import Allowance
+from crsstat.inference.selection import SelectionAdjustment
 from crsstat.methods.effect.certainty import certainty_of
-from crsstat.methods.effect.judge import Judge
 from crsstat.methods.effect.pool import pool_for
 from crsstat.methods.effect.redraws import Null, Redrawable, null_scores
 from crsstat.methods.effect.refine import ALLOWANCE, refine_rules
@@ -21,6 +20,7 @@ from crsstat.methods.effect.residuals import contrast, residuals_of
 from crsstat.methods.effect.search import SEARCH_SHARE, Searcher
 from crsstat.methods.effect.space import CodedRules, variables_in
 from crsstat.methods.effect.sweep import sweep_thresholds
+from crsstat.methods.effect.tester import SearchTester
 from crsstat.methods.effect.variation import variation_of
 from crsstat.methods.protocol import Limits, Method, Search, Sweep, TestedSearch, Training
 from crsstat.nuisance.cross_fitting import Learners
@@ -40,15 +40,15 @@ class _Gate(ABC):
     """What a rule set must show on the searched rows."""
 
     @abstractmethod
-    def opens(self, judge: Judge, best: CodedRules) -> bool:
+    def opens(self, tester: SearchTester, best: CodedRules) -> bool:
         """Whether the best rule set is good enough for any to be reported."""
 
     @abstractmethod
-    def admits(self, judged: Allowance) -> bool:
+    def admits(self, judged: SelectionAdjustment) -> bool:
         """Whether a rule set may then be reported in its place."""
 
     @abstractmethod
-    def is_clear(self, judged: Allowance) -> bool:
+    def is_clear(self, judged: SelectionAdjustment) -> bool:
         """Whether a rule set can afford to leave the pool, which makes its test more cautious."""
 
 
@@ -58,13 +58,13 @@ class _WorthTesting(_Gate):
 
     strength: float
 
-    def opens(self, judge: Judge, best: CodedRules) -> bool:
-        return judge.score(best, self.strength) > _PROMISING
+    def opens(self, tester: SearchTester, best: CodedRules) -> bool:
+        return tester.score(best, self.strength) > _PROMISING
 
-    def admits(self, judged: Allowance) -> bool:
+    def admits(self, judged: SelectionAdjustment) -> bool:
         return judged.evidence >= 0
 
-    def is_clear(self, judged: Allowance) -> bool:
+    def is_clear(self, judged: SelectionAdjustment) -> bool:
         return judged.evidence > _CLEAR_EVIDENCE
 
 
@@ -74,13 +74,13 @@ class _Significant(_Gate):
 
     alpha: float
 
-    def opens(self, judge: Judge, best: CodedRules) -> bool:
-        return self.admits(judge.judged(best))
+    def opens(self, tester: SearchTester, best: CodedRules) -> bool:
+        return self.admits(tester.evidence_for(best))
 
-    def admits(self, judged: Allowance) -> bool:
+    def admits(self, judged: SelectionAdjustment) -> bool:
         return judged.p_value <= self.alpha
 
-    def is_clear(self, judged: Allowance) -> bool:
+    def is_clear(self, judged: SelectionAdjustment) -> bool:
         return judged.p_value <= self.alpha / 10
 
 
@@ -137,10 +137,10 @@ class Effect(Method):
         """Search all rows, and keep the rules if they beat the searches of redrawn studies."""
         return self.trial(training, limits).tested(alpha, runtime)
 
-    def trial(self, training: Training, limits: Limits) -> Trial:
+    def trial(self, training: Training, limits: Limits) -> PendingTest:
         """Search all rows, and leave the test for later."""
         selection = self._searched(training, limits)
-        return Trial(selection, selection.judge, selection.best, is_drawn=False)
+        return PendingTest(selection, selection.tester, selection.best, is_drawn=False)
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Find the subgroup whose effect exceeds a threshold, for thresholds from high to low."""
@@ -154,9 +154,9 @@ class Effect(Method):
         objective = contrast(scores.information.sum())
         searcher = Searcher(pool, scores, objective, SEARCH_SHARE * self.strength)
         searcher.completed()
-        judge = Judge(pool, training, training)
-        best = judge.best_of(searcher.visited, self.strength)
-        return _Selection(training, searcher, judge, best, self.strength)
+        tester = SearchTester(pool, training, training)
+        best = tester.best_of(searcher.visited, self.strength)
+        return _Selection(training, searcher, tester, best, self.strength)
 
 
 def _by_caution(searcher: Searcher, rules: CodedRules) -> list[CodedRules]:
@@ -173,7 +173,7 @@ class _Selection:
 
     training: Training
     searcher: Searcher
-    judge: Judge
+    tester: SearchTester
     best: CodedRules
     strength: float
     rules: CodedRules = ()
@@ -182,24 +182,28 @@ class _Selection:
 
     def drawn(self, gate: _Gate) -> _Selection:
         """The search with its rules drawn well, if its best passes the gate."""
-        searcher, judge, best = self.searcher, self.judge, self.best
-        if not best or not gate.opens(judge, best):
+        searcher = self.searcher
+        tester = self.tester
+        best = self.best
+        if not best or not gate.opens(tester, best):
             return self
         starts = [best, searcher.visited[-1] or best]
         contrasts = self.training.contrasts
         drawings = refine_rules(
             searcher, starts, residuals_of(contrasts), stacked(contrasts, "predicted_effect")
         )
-        clear = [each for each in drawings if gate.is_clear(judge.judged(each.rules))]
+        clear = [each for each in drawings if gate.is_clear(tester.evidence_for(each.rules))]
         drawing = clear[0] if clear else drawings[-1]
         options = [drawing.rules] if clear else _by_caution(searcher, drawing.rules)
-        rules = next((each for each in options if gate.admits(judge.judged(each))), best)
+        rules = next((each for each in options if gate.admits(tester.evidence_for(each))), best)
         certainty = certainty_of(rules, drawing, drawings, searcher.scores)
-        optimism = judge.optimism(rules, drawing.posterior.draws)
+        optimism = tester.optimism(rules, drawing.posterior.draws)
         return replace(self, rules=rules, certainty=certainty, optimism=optimism)
 
     def record(self) -> Search:
-        searcher, space, visited = self.searcher, self.searcher.space, self.searcher.visited
+        searcher = self.searcher
+        space = self.searcher.space
+        visited = self.searcher.visited
         values = np.array([searcher.value(held) for held in visited])
         best = np.maximum.accumulate(values)
         trace = {"step": np.arange(len(values)), "objective": values, "best": best}
@@ -216,26 +220,26 @@ class _Selection:
             path=tuple(space.rule_set(visited[int(np.argmax(values >= top))]) for top in best),
         )
 
-    def retested(self, everyone: Training) -> Trial:
+    def retested(self, everyone: Training) -> PendingTest:
         """The same pool and rules, to be tested on all rows."""
-        judge = Judge(self.searcher.pool, self.training, everyone)
-        best = judge.best_of([*self.searcher.visited, self.rules], self.strength)
-        return Trial(self, judge, best, is_drawn=True)
+        tester = SearchTester(self.searcher.pool, self.training, everyone)
+        best = tester.best_of([*self.searcher.visited, self.rules], self.strength)
+        return PendingTest(self, tester, best, is_drawn=True)
 
 
 @dataclass(frozen=True)
-class Trial:
-    """A search whose `judge` awaits the redrawn studies. Its rules may be drawn only after them."""
+class PendingTest:
+    """A search whose `tester` awaits the redrawn studies. Its rules may be refined only then."""
 
     selection: _Selection
-    judge: Judge
+    tester: SearchTester
     best: CodedRules
     is_drawn: bool
 
     def redrawable(self, keys: np.ndarray | None = None) -> Redrawable:
         """What is redrawn, with the score that is to be tested."""
-        score = self.judge.score(self.selection.rules or self.best)
-        search = self.judge.redrawable(score, max(score, self.judge.score(self.best)), keys)
+        score = self.tester.score(self.selection.rules or self.best)
+        search = self.tester.redrawable(score, max(score, self.tester.score(self.best)), keys)
         return replace(search, p_cap=_P_CAP_AFTER_SPLIT) if self.is_drawn else search
 
     def tested(self, alpha: float, runtime: Runtime) -> TestedSearch:
@@ -245,33 +249,36 @@ class Trial:
 
     def against(self, null: Null, alpha: float, runtime: Runtime) -> TestedSearch:
         """The search, tested against these best scores of redrawn studies."""
-        judge, selection = self.judge, self.selection
-        judge.null = null.rivals
+        tester = self.tester
+        selection = self.selection
+        tester.null = null.rivals
         if not self.is_drawn:
             selection = selection.drawn(_Significant(alpha))
         search = replace(
             selection.record(),
-            p_value=np.nan if np.isnan(null.p_constant) else judge.judged(self.best).p_value,
+            p_value=np.nan if np.isnan(null.p_constant) else tester.evidence_for(self.best).p_value,
             best=selection.searcher.space.rule_set(selection.rules or self.best),
         )
         # Luck on the searched rows weighs less among more rows.
-        optimism = selection.optimism * np.sqrt(len(selection.training) / len(judge.covariates))
+        optimism = selection.optimism * np.sqrt(len(selection.training) / len(tester.covariates))
 
-        def allowance(rules: RuleSet) -> Allowance:
-            return replace(judge.judged(rules), optimism=float(optimism))
+        def allowance(rules: RuleSet) -> SelectionAdjustment:
+            return replace(tester.evidence_for(rules), optimism=float(optimism))
 
         def variation(rules: RuleSet) -> Variation:
-            members = rules.mask(judge.covariates) if rules else None
-            return variation_of(judge, null, members, alpha, runtime)
+            members = rules.mask(tester.covariates) if rules else None
+            return variation_of(tester, null, members, alpha, runtime)
 
-        return TestedSearch(search, allowance, tuple(judge.widest()), variation)
+        return TestedSearch(search, allowance, tuple(tester.widest()), variation)
 
 
 def variation_without_search(
     training: Training, members: np.ndarray | None, alpha: float, runtime: Runtime
 ) -> Variation:
     """The test of a constant effect on the pool alone, for `members` that were chosen elsewhere."""
-    judge = Judge(pool_for(training, Effect.default_limits, Effect.pool_size), training, training)
-    score = judge.score(judge.best_in_pool())
-    (null,) = null_scores([judge.redrawable(score, score)], alpha, runtime)
-    return variation_of(judge, null, members, alpha, runtime)
+    tester = SearchTester(
+        pool_for(training, Effect.default_limits, Effect.pool_size), training, training
+    )
+    score = tester.score(tester.best_in_pool())
+    (null,) = null_scores([tester.redrawable(score, score)], alpha, runtime)
+    return variation_of(tester, null, members, alpha, runtime)

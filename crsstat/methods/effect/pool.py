@@ -99,20 +99,25 @@ class Pool:
         """Keep the rules with enough of both arms on either side, and give them their prior."""
         space = self.space
         values = np.stack([space.weights, space.treated, ~space.treated])
-        self._values, sums = values, self.sums(values)
+        self._values = values
+        sums = self.sums(values)
         sides = np.stack([sums, values.sum(axis=1)[:, None] - sums])
         enough = (sides[:, 1:] >= space.least_arm).all(axis=(0, 1))
         large = (sides[:, 0] >= _LEAST_SHARE * space.weights.sum()).all(axis=0)
         kept = enough & large & (sums[0] >= space.least_weight)
-        self.members, self.supports = self.members[kept], sums[0, kept] / space.weights.sum()
-        self.costs, self._sums, self._matrix = self._costs(), sums[:, kept], self.matrix
+        self.members = self.members[kept]
+        self.supports = sums[0, kept] / space.weights.sum()
+        self.costs = self._costs()
+        self._sums = sums[:, kept]
+        self._matrix = self.matrix
 
     def __len__(self) -> int:
         return len(self.members)
 
     def among(self, rows: np.ndarray, training: Training) -> Pool:
         """The same cuts and rules for the rows at these positions, which `training` holds."""
-        part, space = copy.copy(self), self.space
+        part = copy.copy(self)
+        space = self.space
         bins = Bins(space.variables, space.columns[:, rows].T)
         part.space = Space(bins, training.treated, training.weights, space.limits)
         part.matrix = self.matrix[rows]
@@ -136,7 +141,9 @@ class Pool:
 
     def cost_within(self, rows: np.ndarray) -> float:
         """The cost of the pool's likeliest rule set that holds just these of the space's rows."""
-        inside, total, cost = self._values @ rows, self._values.sum(axis=1), np.inf
+        inside = self._values @ rows
+        total = self._values.sum(axis=1)
+        cost = np.inf
         for side, (sums, mask) in enumerate(((inside, rows), (total - inside, ~rows))):
             near = np.flatnonzero(np.isclose(self._sums, sums[:, None], 1e-3, 1e-2).all(axis=0))
             masks = self._matrix[:, self.members[near]].all(axis=2)
@@ -151,7 +158,8 @@ class Pool:
         which = np.flatnonzero(is_named[self.members].all(axis=1))
         if not len(which):
             return ()
-        inside, total = self.space.weights * self.space.covered(rules), self.space.weights.sum()
+        inside = self.space.weights * self.space.covered(rules)
+        total = self.space.weights.sum()
         apart = self._sums[0, which] + inside.sum() - 2 * self.sums(inside[None])[0, which]
         apart = np.where(np.isfinite(self.costs[:, which]), [apart, total - apart], np.inf)
         side, place = np.unravel_index(apart.argmin(), apart.shape)
@@ -195,7 +203,8 @@ class Pool:
         """Sum each row of `values` over every rule, perhaps among some rows of the data only."""
         rows = np.arange(len(self.matrix)) if rows is None else rows
         totals = np.zeros((len(values), *[len(self.conditions)] * 2))
-        singles, step = np.zeros(totals.shape[:2]), _BLOCK_CELLS // max(len(self.conditions), 1)
+        singles = np.zeros(totals.shape[:2])
+        step = _BLOCK_CELLS // max(len(self.conditions), 1)
         for block in (rows[start : start + step] for start in range(0, len(rows), step)):
             held = self.matrix[block].astype(np.float32)
             paired = np.ascontiguousarray(held[:, : self._paired])
@@ -229,5 +238,6 @@ def pool_for(training: Training, limits: Limits, size: int) -> Pool:
     """The pool that the training rows came with, or else one of their own."""
     if isinstance(training.pool, Pool):
         return training.pool
-    bins, copies = discretise(training.covariates), len(training.contrasts)
+    bins = discretise(training.covariates)
+    copies = len(training.contrasts)
     return Pool(Space(bins, training.treated, training.weights, limits, copies), size)

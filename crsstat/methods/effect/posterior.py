@@ -27,7 +27,8 @@ from crsstat.methods.effect.space import (
 )
 
 # Shapes are weighed exactly while they hold this share of the weight, up to this many.
-_WORTH_WEIGHING, _MOST_WEIGHED = 0.03, 8
+_WORTH_WEIGHING = 0.03
+_MOST_WEIGHED = 8
 # A neighbour this far below the likeliest shape, in log weight, is left out.
 _NEGLIGIBLE = 7.0
 _DRAWS = 200
@@ -80,7 +81,9 @@ class _Survey:
     """The shapes that hold nearly all the weight under one searcher's scores."""
 
     def __init__(self, searcher: Searcher, starts: Iterable[CodedRules], grows: bool) -> None:
-        self.searcher, self.space, self.grows = searcher, searcher.space, grows
+        self.searcher = searcher
+        self.space = searcher.space
+        self.grows = grows
         self.shapes: dict[Pattern, Shape] = {}
         self._scans: dict[tuple[CodedRules, CodedRule], tuple[np.ndarray, ConditionSums]] = {}
         self._top = -np.inf
@@ -104,9 +107,11 @@ class _Survey:
         for place in cuts:
             if np.isfinite((along := self.along(rules, place)).max()):
                 rules = moved(rules, place, int(along.argmax()))
-        weight, edges = self.searcher.value(rules), {}
+        weight = self.searcher.value(rules)
+        edges = {}
         for k, j in cuts:
-            along, condition = self.along(rules, (k, j)), rules[k][j]
+            along = self.along(rules, (k, j))
+            condition = rules[k][j]
             along[condition.codes[0]] = self.searcher.value(rules)
             edges[condition] = np.exp(along - _log_sum(along))
             weight -= np.log(max(edges[condition][condition.codes[0]], 1 / len(along)))
@@ -134,13 +139,15 @@ class _Survey:
         pattern = pattern_of(shape.rules)
         held = self.shapes.get(pattern)
         if held is None or (shape.is_exact, shape.weight) > (held.is_exact, held.weight):
-            self.shapes[pattern], self._top = shape, max(self._top, shape.weight)
+            self.shapes[pattern] = shape
+            self._top = max(self._top, shape.weight)
 
     def _neighbours(self, shape: Shape) -> Iterator[Shape]:
         """The shapes with one condition dropped, swapped or added, the other cuts staying put."""
         rules = shape.rules
         for k, j in places(rules):
-            others, stem = without(rules, k), without(rules[k], j)
+            others = without(rules, k)
+            stem = without(rules[k], j)
             yield from self._completions(shape, others, stem)
             for fewer in dict.fromkeys([others, (*others, stem) if stem else others]):
                 if fewer:
@@ -158,7 +165,8 @@ class _Survey:
         values, sums = self.scan(others, stem)
         values = values + _breadth(shape, (*others, stem))
         # An ordered variable's cuts make one shape, which stands at their peak.
-        ordered, weights = self.space.ordered, values.copy()
+        ordered = self.space.ordered
+        weights = values.copy()
         cuts = values[:, ordered, :-1]
         peaks = np.arange(cuts.shape[2]) == cuts.argmax(axis=2)[:, :, None]
         weights[:, ordered, :-1] = np.where(peaks, _log_sum(cuts)[:, :, None], -np.inf)
@@ -170,7 +178,8 @@ class _Survey:
             condition = self.space.condition_at(sums, side, variable, cut)
             if (variable, condition.kind) in taken or variable in copies:
                 continue
-            edges, weight = shape.edges, float(weights[side, variable, cut])
+            edges = shape.edges
+            weight = float(weights[side, variable, cut])
             if has_cut(condition):
                 along = values[side, variable, : self.space.sizes[variable] - 1]
                 edges = edges | {condition: np.exp(along - weight)}
@@ -233,10 +242,12 @@ class Posterior:
     @cached_property
     def draws(self) -> list[CodedRules]:
         """Equally likely rule sets. They are evenly spaced, so that no seed has a say."""
-        rng, drawn = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        drawn = []
         chosen = np.searchsorted(self.chances.cumsum()[:-1], (np.arange(_DRAWS) + 0.5) / _DRAWS)
         for place, copies in zip(*np.unique(chosen, return_counts=True), strict=True):
-            shape, cuts = self.shapes[place], {}
+            shape = self.shapes[place]
+            cuts = {}
             for condition in filter(has_cut, (c for rule in shape.rules for c in rule)):
                 quantiles = (rng.permutation(copies) + 0.5) / copies
                 found = np.searchsorted(shape.edges[condition].cumsum()[:-1], quantiles)
@@ -249,7 +260,8 @@ class Posterior:
 
     def choice(self) -> CodedRules:
         """The likeliest pattern that names only sure variables, with round and central cuts."""
-        chances, credit = np.array([rival.chance for rival in self.patterns]), self.inclusion()
+        chances = np.array([rival.chance for rival in self.patterns])
+        credit = self.inclusion()
         # Near copies share the credit, so that the doubt between them loses neither.
         for variable in np.flatnonzero(credit > (1 - SURE) / 2).tolist():
             credit[variable] = chances @ self._names[:, self.space.near_copies(variable)].any(1)

@@ -66,8 +66,11 @@ class _Part:
 
     def statistics(self, uniform: np.ndarray) -> np.ndarray:
         """The pool's best score in each redrawn study, and in a second row the trends' Q."""
-        evidence, costs, factors = self.evidence, self.search.costs, self.evidence.redrawn(uniform)
-        squares, best = factors**2, np.full(factors.shape[1], -np.inf)
+        evidence = self.evidence
+        costs = self.search.costs
+        factors = self.evidence.redrawn(uniform)
+        squares = factors**2
+        best = np.full(factors.shape[1], -np.inf)
 
         def redrawn_z(masks: np.ndarray) -> np.ndarray:
             parts, least = evidence.contrasts(masks)
@@ -77,7 +80,8 @@ class _Part:
             )
             return np.asarray(totals / np.sqrt(variances))
 
-        usable, step = np.flatnonzero(np.isfinite(costs[0])), max(BLOCK_CELLS // len(self.rows), 64)
+        usable = np.flatnonzero(np.isfinite(costs[0]))
+        step = max(BLOCK_CELLS // len(self.rows), 64)
         for which in (usable[start : start + step] for start in range(0, len(usable), step)):
             signed = evidence.of_z(redrawn_z(self.search.pool.masks(which, self.rows)))
             for side, cost in zip((1, -1), costs[:, which, None].astype(np.float32), strict=True):
@@ -102,7 +106,8 @@ def _parts(searches: Sequence[Redrawable], runtime: Runtime) -> list[_Part]:
         max(_MOST_UNITS_ROWS / len(each.evidence.units), 500 / each.evidence.n_units)
         for each in searches
     )
-    drawn, parts = keys[rank < share * len(keys)], []
+    drawn = keys[rank < share * len(keys)]
+    parts = []
     for search in searches:
         is_drawn = np.isin(search.keys, drawn)
         rows = np.flatnonzero(is_drawn[search.evidence.units])
@@ -150,7 +155,8 @@ def _simulated(searches: Sequence[Redrawable], alpha: float, runtime: Runtime) -
     batches = range(1, len(_BATCHES))
     if len(searches) > 1:
         # Every draw costs a family dearly, so it stops once no verdict is in doubt.
-        draws, batches = np.dstack([draws, _batch(shared, 1)]), batches[1:]
+        draws = np.dstack([draws, _batch(shared, 1)])
+        batches = batches[1:]
         found = _stepped_down(draws, searches, alpha)
         p_values = [null.rivals.p_value(s.score) for null, s in zip(found, searches, strict=True)]
         p_values += [null.p_constant_in_family for null in found]
@@ -163,7 +169,9 @@ def _simulated(searches: Sequence[Redrawable], alpha: float, runtime: Runtime) -
 def _stepped_down(draws: np.ndarray, searches: Sequence[Redrawable], alpha: float) -> list[Null]:
     observed = np.array([(search.best_score, search.trend_statistic) for search in searches])
     constant = constant_effect_p_values(observed, draws, [search.p_cap for search in searches])
-    maxima, found, first = draws[:, 0], [], 0
+    maxima = draws[:, 0]
+    found = []
+    first = 0
     for place, search in enumerate(searches):
         rivals = NullScores(maxima[first:].max(axis=0), searches=len(searches) - first)
         found.append(Null(NullScores(maxima[place]), rivals, *constant[place].tolist()))

@@ -59,7 +59,8 @@ def refine_rules(
     The `even` scores weigh noisy rows no less than others, as a total gain must. `modelled` is the
     outcome model's effect.
     """
-    drawing, chooser = two_levels(searcher, starts), searcher
+    drawing = two_levels(searcher, starts)
+    chooser = searcher
     levels = likeliest_levels(searcher, drawing.rules)
     if levels.middle:
         covered = searcher.space.covered
@@ -81,7 +82,8 @@ def two_levels(searcher: Searcher, starts: Sequence[CodedRules]) -> Drawing:
     The subgroup may stand out among the treated, among the controls, or in both alike. When it
     does so in one arm, the other's noise need not blur its edges. The data weigh the three.
     """
-    scores, best = searcher.scores, searcher.best_of(starts)
+    scores = searcher.scores
+    best = searcher.best_of(starts)
     tilts = _TILT * scores.reliability(), -_TILT * scores.reliability()
     accounts = [(searcher, starts)]
     for leaning in (searcher.rescored(scores.tilted(tilt)) for tilt in tilts):
@@ -101,7 +103,8 @@ def likeliest_levels(searcher: Searcher, rules: CodedRules) -> Levels:
     People who merely escape a harm would look as if they gained. So the `rules` may be the top
     level, or may hold a middle one too, and the top is then what stands out without the harm.
     """
-    scores, space = searcher.scores, searcher.space
+    scores = searcher.scores
+    space = searcher.space
     rest = ~space.covered(rules)
     harm = scores.excess(rest) + scores.average
     if not harm * np.sqrt(scores.information @ rest) < -_CLEARLY:
@@ -152,10 +155,12 @@ def graded(
     price: float,
 ) -> Drawing | None:
     """Everyone above average, if a middle level or the outcome model's effects add to the rules."""
-    space, rules = searcher.space, drawing.rules
+    space = searcher.space
+    rules = drawing.rules
     shapes = list(dict.fromkeys([rules, levels.upper, levels.top])) if levels.middle else [rules]
     masks = [space.covered(each) for each in shapes]
-    (steps, stepped), (both, fit_both) = scores.fitted(*masks), scores.fitted(*masks, modelled)
+    (steps, stepped) = scores.fitted(*masks)
+    (both, fit_both) = scores.fitted(*masks, modelled)
     parts, fit_alone = scores.fitted(modelled)
     # The outcome model has seen the same noise, so it pays double to add to the steps.
     adds = both[:, -1] @ modelled > 0 and fit_both > stepped + 2 * _TERM_COST
@@ -195,7 +200,9 @@ def _with_parts_in_effect(
 
     It can show that by a slope, or by what its conditions add to the rest of the rules.
     """
-    scores, space, named = searcher.scores, searcher.space, variables_in(rules)
+    scores = searcher.scores
+    space = searcher.space
+    named = variables_in(rules)
     chances = inclusion.copy()
     for variable in named.intersection(np.flatnonzero(inclusion < SURE).tolist()):
         loosened = tuple(tuple(c for c in rule if c.variable != variable) for rule in rules)

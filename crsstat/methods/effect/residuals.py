@@ -22,7 +22,8 @@ Objective = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _WINSOR = 0.995
 # The ranges of the predicted outcome that get a variance each, and its least share of the mean one.
-_LEVEL_RANGES, _LEAST_NOISE = 8, 0.1
+_LEVEL_RANGES = 8
+_LEAST_NOISE = 0.1
 # The least share of the variance that is taken to lie within clusters.
 _LEAST_WITHIN = 0.05
 
@@ -194,10 +195,14 @@ def _shared_effect(
     precision, and one between clusters counts only as much as their number warrants. With
     a `t` of ones, it is the cluster's level in place of its effect.
     """
-    gain, information = weights * t * r, weights * t**2
-    gains, totals = np.bincount(clusters, gain), np.bincount(clusters, information)
-    squares, own = gain @ gain, information @ information
-    pairs, covariance = totals @ totals - own, gains @ gains - squares
+    gain = weights * t * r
+    information = weights * t**2
+    gains = np.bincount(clusters, gain)
+    totals = np.bincount(clusters, information)
+    squares = gain @ gain
+    own = information @ information
+    pairs = totals @ totals - own
+    covariance = gains @ gains - squares
     if pairs <= 1e-9 * own or covariance <= 0:
         return np.zeros(len(t))
     between = covariance / pairs

@@ -23,7 +23,8 @@ SEARCH_SHARE = 0.7
 _TOLERANCE = 1e-6
 # The rough rules from which each new rule is polished.
 _STARTS = 3
-_PAIRED, _MOST_PROPOSING_ROWS = 100, 30_000
+_PAIRED = 100
+_MOST_PROPOSING_ROWS = 30_000
 
 
 def with_condition(rule: CodedRule, condition: CodedCondition) -> CodedRule:
@@ -50,11 +51,15 @@ class Searcher:
         strength: float,
         barred: frozenset[int] = frozenset(),
     ) -> None:
-        self.pool, self.space, self.scores = pool, pool.space, scores
-        self.objective, self.strength = objective, strength
+        self.pool = pool
+        self.space = pool.space
+        self.scores = scores
+        self.objective = objective
+        self.strength = strength
         self.scored = np.stack([scores.gain, scores.information])
         self.by_row = np.ascontiguousarray(self.scored.T)
-        self.barred, self.charges = barred, strength * self.space.costs
+        self.barred = barred
+        self.charges = strength * self.space.costs
         self.charges[:, sorted(barred)] = np.inf
         self.visited: list[CodedRules] = [()]
         self._values: dict[CodedRules, float] = {}
@@ -85,14 +90,16 @@ class Searcher:
         Only a `checked` scan, which is slower, rules out conditions that leave too few rows.
         """
         space = self.space
-        covered, inside = space.covered(others), space.rule_rows(rule)
+        covered = space.covered(others)
+        inside = space.rule_rows(rule)
         rows = np.flatnonzero(inside if checked else inside & ~covered)
         values = self.by_row.take(rows, axis=0)
         if checked:
             values[covered[rows]] = 0
             arms = space.treated[rows], ~space.treated[rows]
             values = np.column_stack([values, space.weights[rows], *arms])
-        base, whole = self.scored @ covered, self.scored @ (inside & ~covered)
+        base = self.scored @ covered
+        whole = self.scored @ (inside & ~covered)
         splits = space.splits(rows, values, self._threshold(base + whole / 2, whole))
         gain, information, *counts = splits.sums
         value = self.objective(base[0] + gain, base[1] + information) - self.charges
@@ -146,7 +153,8 @@ class Searcher:
                 options = [option for option in (stem, self.extended(others, stem)) if option]
                 best = self.best_of([(*others, option) for option in (rule, *options)])
                 if self.value(best) > self.value((*others, rule)) + _TOLERANCE:
-                    rule, improved = best[-1], True
+                    rule = best[-1]
+                    improved = True
                     break
         return rule
 
@@ -157,7 +165,8 @@ class Searcher:
             others = rules[1:]
             rule = self.polished(others, rules[0])
             if self.value(others) >= self.value((*others, rule)) - _TOLERANCE:
-                rules, unchanged = others, 0
+                rules = others
+                unchanged = 0
             else:
                 rules, unchanged = (*others, rule), unchanged + 1 if rule == rules[0] else 1
         return rules
@@ -174,10 +183,8 @@ class Searcher:
             return []
         local = self.rescored(self.scores.among(free))
         rows = np.flatnonzero(free)[:: -(-int(free.sum()) // _MOST_PROPOSING_ROWS)]
-        held, scored = (
-            self.pool.matrix[rows].astype(np.float32),
-            local.scored[:, rows].astype(np.float32),
-        )
+        held = self.pool.matrix[rows].astype(np.float32)
+        scored = local.scored[:, rows].astype(np.float32)
         merit = contrast(float(scored[1].sum()))
         # A condition of a narrow rule hardly stands out alone, so many get to pair up.
         ranked = np.argsort(-merit(*(scored @ held)), kind="stable")
@@ -237,7 +244,8 @@ class Searcher:
     def centred(self, rules: CodedRules) -> CodedRules:
         """Move each cut from its noisy peak to a round number near its posterior median."""
         for _ in range(len(rules)):
-            others, rule = rules[1:], rules[0]
+            others = rules[1:]
+            rule = rules[0]
             for condition in rule:
                 if not has_cut(condition) or condition not in rule:
                     continue

@@ -74,7 +74,8 @@ class Space:
         limits: Limits,
         copies: int = 1,
     ) -> None:
-        self.variables, self.limits = bins.variables, limits
+        self.variables = bins.variables
+        self.limits = limits
         self.max_rules = limits.max_rules or 50
         self.sizes = np.array([variable.size for variable in self.variables])
         self.ordered = np.array([variable.ordered for variable in self.variables])
@@ -84,7 +85,8 @@ class Space:
         cells = np.where(bins.codes == self.sizes.astype(np.uint8), self.width - 1, bins.codes)
         self.cells = cells + np.arange(len(self.sizes), dtype=np.int32) * np.int32(self.width)
         self.weights = np.ones(len(treated)) if weights is None else weights
-        self.treated, self.least_arm = treated, MIN_ARM_ROWS * copies
+        self.treated = treated
+        self.least_arm = MIN_ARM_ROWS * copies
         self.least_weight = limits.min_support * self.weights.sum() * (1 - 1e-9)
         self.costs = self._condition_costs()
         lengths = range(1, limits.max_length + 1)
@@ -130,7 +132,8 @@ class Space:
         return costs
 
     def _rows(self, condition: CodedCondition) -> np.ndarray:
-        column, size = self.columns[condition.variable], self.variables[condition.variable].size
+        column = self.columns[condition.variable]
+        size = self.variables[condition.variable].size
         if condition.kind == AMONG:
             passes = np.zeros(size + 1, dtype=bool)
             passes[list(condition.codes)] = True
@@ -231,10 +234,12 @@ class Space:
             members = csc_array((np.ones(len(cells)), cells, starts), shape=shape)
             totals += (members @ values[start : start + step]).T
         histogram = totals.reshape(-1, variables, self.width)
-        present, order = histogram[:, :, :-1], self._order
+        present = histogram[:, :, :-1]
+        order = self._order
         if not self.ordered.all():
             most = self.sizes[~self.ordered].max()
-            levels, order = present[:, ~self.ordered, :most], order.copy()
+            levels = present[:, ~self.ordered, :most]
+            order = order.copy()
             promise = (levels[0] - threshold * levels[1]) / np.sqrt(levels[1] + 1e-300)
             promise[np.arange(most) >= self.sizes[~self.ordered, None]] = -np.inf
             ranks = order[~self.ordered, :most] = np.argsort(-promise, axis=1, kind="stable")
@@ -259,14 +264,17 @@ class Space:
 
     def coded(self, rules: RuleSet, covariates: pd.DataFrame) -> CodedRules | None:
         """The nearest rules in this space, if it has their columns and allows their length."""
-        names, found = [variable.name for variable in self.variables], []
+        names = [variable.name for variable in self.variables]
+        found = []
         if set(rules.columns) - set(names) or max(map(len, rules)) > self.limits.max_length:
             return None
         for rule in rules:
             conditions = []
             for condition in rule:
-                position, rows = names.index(condition.column), condition.mask(covariates)
-                codes, size = self.columns[position][rows], self.variables[position].size
+                position = names.index(condition.column)
+                rows = condition.mask(covariates)
+                codes = self.columns[position][rows]
+                size = self.variables[position].size
                 if (codes == size).all():
                     conditions.append(CodedCondition(position, MISSING))
                 elif not self.ordered[position]:

@@ -35,7 +35,9 @@ class Trends:
 
 def trends_of(training: Training) -> Trends:
     """The trends that have enough rows of both arms on either side."""
-    columns, covariates, weights = [], [], []
+    columns = []
+    covariates = []
+    weights = []
     for name, covariate in training.covariates.items():
         usable = [c for c in trend_columns(covariate) if varies_enough(c, training)]
         columns += usable

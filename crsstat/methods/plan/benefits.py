@@ -117,7 +117,8 @@ class _Modeller:
 
     def fitted(self, terms: list[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms' slopes, their covariance, and the residuals."""
-        weights, own = self.scores.weights, slice(self.scores.n_arms - 1, None)
+        weights = self.scores.weights
+        own = slice(self.scores.n_arms - 1, None)
         columns = [self.assigned @ term.direction * term.feature for term in terms]
         matrix = np.column_stack([self.assigned[:, 1:], *columns])
         inverse = np.linalg.pinv((matrix.T * weights) @ matrix, hermitian=True)
@@ -142,7 +143,8 @@ class _Modeller:
 
     def best_term(self, terms: list[Term]) -> Term:
         """The best further term, in which one arm stands out."""
-        residual, found = self.fitted(terms)[2], []
+        residual = self.fitted(terms)[2]
+        found = []
         for direction in self.singles:
             scores = self.along(direction, residual)
             for signed, each in ((direction, scores), (-direction, scores.reversed())):

@@ -59,7 +59,8 @@ def share_out(gains: np.ndarray, spends: np.ndarray, budget: float) -> tuple[np.
     `gains` and `spends` are what each line would add to the mean under each arm. Lines move up to
     dearer arms in the order of gain for the money, so only the last to move can be a lottery.
     """
-    lines, left = np.arange(len(gains)), budget
+    lines = np.arange(len(gains))
+    left = budget
     held = np.where(spends == 0, gains, -np.inf).argmax(axis=1)
     chances = np.eye(gains.shape[1])[held]
     while True:
@@ -73,7 +74,8 @@ def share_out(gains: np.ndarray, spends: np.ndarray, budget: float) -> tuple[np.
         chances[line, [held[line], arm]] = round(1 - moved, 9), moved
         if moved < 1:
             return chances, float(ratios[line, arm])
-        held[line], left = arm, max(left - dearer[line, arm], 0.0)
+        held[line] = arm
+        left = max(left - dearer[line, arm], 0.0)
 
 
 class Lister:
@@ -82,8 +84,12 @@ class Lister:
     def __init__(
         self, pool: Pool, benefits: Benefits, costs: np.ndarray, rate: float, budget: float
     ) -> None:
-        self.pool, self.space, self.benefits = pool, pool.space, benefits
-        self.costs, self.budget, self.arms = costs, budget, benefits.scores.arm
+        self.pool = pool
+        self.space = pool.space
+        self.benefits = benefits
+        self.costs = costs
+        self.budget = budget
+        self.arms = benefits.scores.arm
         self.net = benefits.values - benefits.values[:, :1] - rate * costs
         self.share = benefits.scores.weights / benefits.scores.weights.sum()
         self.untargeted = self._allocated((), np.zeros(len(costs), dtype=int), True)
@@ -129,9 +135,11 @@ class Lister:
 
         if spend(0.0) <= self.budget:
             return 0.0
-        low, high = 0.0, self.untargeted.price or 1e-12
+        low = 0.0
+        high = self.untargeted.price or 1e-12
         while spend(high) > self.budget:
-            low, high = high, 4 * high
+            low = high
+            high = 4 * high
         for _ in range(16):
             middle = (low + high) / 2
             low, high = (middle, high) if spend(middle) > self.budget else (low, middle)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crsstat.inference.selection import Allowance, NullScores
+from crsstat.inference.selection import NullScores, SelectionAdjustment
 from crsstat.methods.effect.evidence import BLOCK_CELLS, Evidence, evidence_of
 from crsstat.methods.effect.pool import Pool
 from crsstat.methods.effect.redraws import Redrawable
@@ -26,14 +26,15 @@ class Candidate(NamedTuple):
     cost: float
 
 
-class Judge:
+class SearchTester:
     """Scores rule sets by their evidence plus their log prior, which sums to at most 1.
 
     The `pool` was built on the `searched` rows. The `judged` rows may hold further ones.
     """
 
     def __init__(self, pool: Pool, searched: Training, judged: Training) -> None:
-        self.searched, self.covariates = searched.covariates, judged.covariates
+        self.searched = searched.covariates
+        self.covariates = judged.covariates
         self.pool = pool if judged is searched else pool.applied_to(judged.covariates)
         self._judged = judged
         self.contrasts = judged.contrasts
@@ -64,7 +65,8 @@ class Judge:
 
     def best_in_pool(self) -> CodedRules:
         """The pool's highest-scoring rule set."""
-        (order, most), step = self._ranking, max(BLOCK_CELLS // 16 // len(self.covariates), 8)
+        (order, most) = self._ranking
+        step = max(BLOCK_CELLS // 16 // len(self.covariates), 8)
         best: CodedRules = ()
         score = -np.inf
         for start in range(0, len(order), step):
@@ -75,16 +77,19 @@ class Judge:
             scores = np.stack([signed, -signed]) - self.costs[:, which]
             side, place = np.unravel_index(scores.argmax(), scores.shape)
             if scores.max() > score:
-                best, score = self.pool.rule_set(int(side), which[place]), scores.max()
+                best = self.pool.rule_set(int(side), which[place])
+                score = scores.max()
         return best
 
     def candidate(self, rules: CodedRules | RuleSet) -> Candidate:
         """Any rule set, priced as the pool's if one of the pool's holds the same searched rows."""
         space = self.pool.space
         if isinstance(rules, RuleSet):
-            coded, searched = space.coded(rules, self.searched), rules.mask(self.searched)
+            coded = space.coded(rules, self.searched)
+            searched = rules.mask(self.searched)
         else:
-            coded, searched = rules, space.covered(rules)
+            coded = rules
+            searched = space.covered(rules)
         rows = searched
         if self.covariates is not self.searched:
             named = rules if isinstance(rules, RuleSet) else space.rule_set(rules)
@@ -93,17 +98,17 @@ class Judge:
             return Candidate(rows, np.inf)
         return Candidate(rows, min(self.pool.cost_within(searched), self.pool.cost_outside(coded)))
 
-    def judged(self, rules: CodedRules | RuleSet) -> Allowance:
+    def evidence_for(self, rules: CodedRules | RuleSet) -> SelectionAdjustment:
         """A rule set's evidence and cost."""
         rows, cost = self.candidate(rules)
         if np.isinf(cost):
-            return Allowance(self.null, 0.0, np.inf)
+            return SelectionAdjustment(self.null, 0.0, np.inf)
         evidence = float(self.evidence.of_z(self.evidence.z(rows[:, None]))[0])
-        return Allowance(self.null, evidence, cost)
+        return SelectionAdjustment(self.null, evidence, cost)
 
     def score(self, rules: CodedRules | RuleSet, strength: float = 1.0) -> float:
         """The log posterior odds of a rule set against none."""
-        judged = self.judged(rules)
+        judged = self.evidence_for(rules)
         return judged.evidence - strength * judged.cost
 
     def best_of(self, held: Iterable[CodedRules], strength: float) -> CodedRules:
@@ -118,18 +123,22 @@ class Judge:
         difference is B's times the slope of B's membership on theirs. The mean of that over the
         rivals is the rules' posterior difference, and the rest of their estimate is luck.
         """
-        space, gain, slope = self.pool.space, self.evidence.gain, self.evidence.slope
+        space = self.pool.space
+        gain = self.evidence.gain
+        slope = self.evidence.slope
 
         def centred(rule_set: CodedRules) -> np.ndarray:
             rows = space.covered(rule_set)
             return np.asarray(rows - slope @ rows / slope.sum())
 
-        printed, rivals, expected = centred(rules), Counter(likely), 0.0
+        printed = centred(rules)
+        rivals = Counter(likely)
+        expected = 0.0
         for rival, copies in rivals.items():
             members = centred(rival)
             if (size := slope @ members**2) > 0:
                 expected += copies * (gain @ members) * (slope @ (members * printed)) / size
-        z = float(np.sqrt(2 * max(self.judged(rules).evidence, 0)))
+        z = float(np.sqrt(2 * max(self.evidence_for(rules).evidence, 0)))
         return z and z * float(np.clip(1 - expected / rivals.total() / (gain @ printed), 0, 1))
 
     def redrawable(
