@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -91,3 +92,8 @@ def test_every_link_leads_somewhere():
         if not target.exists() or (anchor and anchor not in sections(target)):
             broken.append(f"{page.name}: {path}#{anchor}")
     assert broken == []
+
+
+def test_the_page_of_refusals_is_written_from_their_table():
+    script = runpy.run_path(str(ROOT / "docs/refused.py"))
+    assert script["PAGE"].read_text("utf-8").endswith(script["table"]()), "run docs/refused.py"
