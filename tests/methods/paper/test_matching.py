@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,17 @@ import pytest
 from crsstat.errors import CRSError
 from crsstat.methods.paper import matching
 from crsstat.methods.paper.matching import matched_effect
+
+REFERENCE = Path(__file__).parents[2] / "reference"
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_tied_matches_equal_r_matching(estimand):
+    data = pd.read_csv(REFERENCE / "matching_data.csv")
+    expected = pd.read_csv(REFERENCE / "matching.csv", index_col="estimand").loc[estimand]
+    covariates = data[["age", "educ", "married"]].to_numpy(float)
+    effect = matched_effect(covariates, data.t, data.y, estimand)
+    assert (effect.estimate, effect.std_error) == pytest.approx(tuple(expected))
 
 
 @pytest.mark.parametrize(
