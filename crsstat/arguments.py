@@ -30,12 +30,12 @@ from crsstat.rules import Rule, RuleSet
 from crsstat.study.sample import Request
 
 
-def check_options(function: str, options: Iterable[str], *own: str) -> None:
+def check_options(function: str, options: Iterable[str], *parameters: str) -> None:
     """Refuse a keyword that does not say what the data mean."""
     hidden = "formula test scope every_arm protected siblings rule_columns analysis stands_for"
     allowed = [f.name for f in fields(Request) if f.name not in hidden.split()]
     for name in sorted(set(options) - set(allowed)):
-        close = suggestion(name, [*allowed, *own], "options")
+        close = suggestion(name, [*allowed, *parameters], "options")
         raise CRSError(f"{function} takes no {name}=. {close}")
 
 
@@ -145,7 +145,7 @@ def read_settings(
             raise CRSError(f"{name}_learner= is given both as a keyword and in method=. Keep one.")
         chosen[name] = held if keyword is None else keyword
     return Settings(
-        method=_with_own_learners(labelled.method),
+        method=_with_copied_learners(labelled.method),
         limits=labelled.limits,
         given=given,
         alpha=float(alpha),
@@ -155,7 +155,7 @@ def read_settings(
     )
 
 
-def _with_own_learners(method: Method) -> Method:
+def _with_copied_learners(method: Method) -> Method:
     if not isinstance(method, Effect):
         return method
     outcome, propensity = copy.deepcopy((method.outcome_learner, method.propensity_learner))

@@ -83,20 +83,20 @@ def n_conditions(rules: RuleSet) -> int:
 
 
 def judge(
-    analysis: Analysis, labelled: LabelledMethod, found: Sequence[RuleSet]
+    analysis: Analysis, labelled: LabelledMethod, rule_sets: Sequence[RuleSet]
 ) -> list[Candidate]:
     """Estimate each rule set on the validation rows, leaving out those that cannot be."""
     study = analysis.study
     sample = analysis.study.sample
-    rows = analysis.scores(study.validation)
-    overall = rows.overall()
+    scores = analysis.scores(study.validation)
+    overall = scores.overall()
     candidates = []
-    for rules in found:
+    for rules in rule_sets:
         selected = analysis.selected(rules).mean(axis=0)
         inside = analysis.selected(rules, study.validation)
-        effect = rows.effect(inside)
-        leaves_some = (rows.arms.has_overlap & ~inside).any()
-        if np.isfinite(effect.value) and leaves_some and not rows.weakness(inside):
+        effect = scores.effect(inside)
+        leaves_some = (scores.arms.has_overlap & ~inside).any()
+        if np.isfinite(effect.value) and leaves_some and not scores.weakness(inside):
             kept_share = float(
                 np.average(selected[~study.test], weights=sample.weights[~study.test])
             )
@@ -107,7 +107,7 @@ def judge(
                     labelled=labelled,
                     rules=rules,
                     support=support,
-                    reach=rows.reach(inside),
+                    reach=scores.reach(inside),
                     benefit=sample.sign * effect.value,
                     lift=sample.sign * lift.value,
                     lift_error=lift.std_error,
@@ -126,11 +126,11 @@ def overall_benefit(analysis: Analysis) -> tuple[float, float]:
     study = analysis.study
     parts = []
     for part in (study.train, study.validation):
-        rows = analysis.scores(part)
-        effect = rows.overall()
-        if np.isfinite(effect.value) and not rows.weakness(rows.everyone):
+        scores = analysis.scores(part)
+        effect = scores.overall()
+        if np.isfinite(effect.value) and not scores.weakness(scores.everyone):
             parts.append(
-                (rows.arms.weights[rows.arms.has_overlap].sum(), effect.value, effect.std_error)
+                (scores.arms.weights[scores.arms.has_overlap].sum(), effect.value, effect.std_error)
             )
     if not parts:
         return math.nan, math.nan

@@ -29,12 +29,12 @@ class Origin:
     """The fit that some rules came from. It has no `data` if that fit was saved.
 
     `sides` is 1 for its test rows, 0 for the others that it used, and NaN for the remainder.
-    The rules were `found` by its search, or else were stated beforehand. `baseline` holds its
+    The fit `searched` for the rules, or else they were stated beforehand. `baseline` holds its
     covariates and treatment, by which a later wave's rows may be known.
     """
 
     outcome: str
-    found: bool
+    searched: bool
     data: pd.DataFrame | None = None
     sides: np.ndarray | None = None
     rule_columns: tuple[str, ...] = ()
@@ -45,7 +45,7 @@ class Origin:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Whoever pickles a rule does not mean to hand over the data.
-        return Origin, (self.outcome, self.found)
+        return Origin, (self.outcome, self.searched)
 
     def sides_in(self, data: pd.DataFrame) -> np.ndarray | None:
         """The side of each row of some other data. None if that cannot be told."""
@@ -66,7 +66,7 @@ def origin_of(findings: Findings, analysis: Analysis | None, data: pd.DataFrame 
     test = analysis.study.test
     sides = np.full(len(sample.used), np.nan) if sample.marks is None else sample.marks.copy()
     # A search on all rows leaves none that could test its rules.
-    sides[sample.covered] = sample.spread(test & (not origin.found or not test.all()))
+    sides[sample.covered] = sample.spread(test & (not origin.searched or not test.all()))
     baseline = (*sample.frame, *sample.formula.treatment.columns)
     return replace(
         origin, data=data, sides=sides, rule_columns=findings.rules.columns, baseline=baseline
@@ -98,13 +98,13 @@ def judge_given(
         rows = held_out_rows(
             test, sample, design.assignment.hold_out, rng, design.assignment.nests(), sides
         )
-    if not any(origin.found for origin in origins):
+    if not any(origin.searched for origin in origins):
         return rows, settings
 
     method = CARRIED
     notes = list[str]()
     warnings = list[Note]()
-    outcomes = dict.fromkeys(origin.outcome for origin in origins if origin.found)
+    outcomes = dict.fromkeys(origin.outcome for origin in origins if origin.searched)
     found_for = " and ".join(settings.labels.get(name) or name for name in outcomes)
     if reused := int((rows & (sides == 0)).sum()):
         method = REUSED
@@ -144,7 +144,7 @@ def judge_given(
 
 def require_test_rows(origin: Origin, data: pd.DataFrame) -> None:
     """Refuse `rules=fit` where that fit's test rows are unknown, or it had none."""
-    if not origin.found:
+    if not origin.searched:
         return
     sides = origin.sides_in(data)
     new = "For rows that it never saw, pass rules=str(fit.rules)."

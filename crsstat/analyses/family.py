@@ -41,19 +41,19 @@ class _CommonPool:
 
 @dataclass(frozen=True)
 class _Searched:
-    """A member after its search. Its `trial` judges the rows at `positions` in the data."""
+    """A member after its search. Its `pending` test judges the rows at `positions` in the data."""
 
     analysis: Analysis
     search: Search | None
-    trial: PendingTest | None
+    pending: PendingTest | None
     positions: np.ndarray
 
 
 def raise_once(members: Sequence[Member], warnings: Sequence[Sequence[Note]]) -> None:
     """Issue each of the members' warnings, naming its member unless it holds for all."""
     raised: set[Note] = set()
-    for member, own in zip(members, warnings, strict=True):
-        for warning in own:
+    for member, member_warnings in zip(members, warnings, strict=True):
+        for warning in member_warnings:
             if not all(warning in others for others in warnings):
                 member.settings.raise_warnings(
                     [warning.prefixed(f"For {key_text(member.question.key)}: ")]
@@ -143,30 +143,34 @@ def _search(common: _CommonPool | None, job: tuple[Member, Shared]) -> _Searched
         rows = member.positions[study.learning & analysis.nuisance.has_overlap]
         pool = common.pool.among(np.searchsorted(common.positions, rows), training)
         training = replace(training, pool=pool)
-    search = trial = None
+    search = None
+    pending = None
     if not analysis.searches_all_rows:
         search = pipeline.find_rules(analysis, training)
         if search.retest is not None:
             judged = analysis.on_all_rows
-            trial = search.retest(judged.training())
+            pending = search.retest(judged.training())
     elif study.covariates:
         assert isinstance(settings.method, Effect)
-        trial = settings.method.trial(training or analysis.training(), settings.limits)
-    return _Searched(analysis, search, trial, member.positions[judged.nuisance.has_overlap])
+        pending = settings.method.trial(training or analysis.training(), settings.limits)
+    return _Searched(analysis, search, pending, member.positions[judged.nuisance.has_overlap])
 
 
-def _keys(member: Member, searched: _Searched, trial: PendingTest, coins: np.ndarray) -> np.ndarray:
+def _keys(
+    member: Member, searched: _Searched, test: PendingTest, uniform: np.ndarray
+) -> np.ndarray:
     """A name for each unit that other members know it by: its first row's place in the data.
 
     A redraw makes the smaller arm carry the noise. So where the controls outnumber an arm, only
     some of them share their luck with other arms, or the arms would seem more alike than they are.
     """
-    evidence = trial.tester.evidence
-    first = searched.positions[np.unique(evidence.units, return_index=True)[1]]
-    share = float(evidence.propensity.mean())
-    return np.where(
-        coins[first] < share / (1 - share), first, first + member.question.arm * len(coins)
-    )
+    evidence = test.tester.evidence
+    first_row = searched.positions[np.unique(evidence.units, return_index=True)[1]]
+    treated_share = float(evidence.propensity.mean())
+    treated_per_control = treated_share / (1 - treated_share)
+    shares_draw = uniform[first_row] < treated_per_control
+    key_for_this_arm = first_row + member.question.arm * len(uniform)
+    return np.where(shares_draw, first_row, key_for_this_arm)
 
 
 def fit_family(members: Sequence[Member]) -> list[Fit]:
@@ -176,21 +180,21 @@ def fit_family(members: Sequence[Member]) -> list[Fit]:
     alpha = settings.alpha
     jobs = list(zip(members, _shared(members), strict=True))
     searched = runtime.map(_search, _common_pool(members), jobs, "Members")
-    coins = runtime.rng("shared controls").random(len(members[0].study.sample.used))
-    trials = {place: each.trial for place, each in enumerate(searched) if each.trial is not None}
-    redrawn = [t.redrawable(_keys(members[k], searched[k], t, coins)) for k, t in trials.items()]
+    uniform = runtime.rng("shared controls").random(len(members[0].study.sample.used))
+    pending = {place: s.pending for place, s in enumerate(searched) if s.pending is not None}
+    redrawn = [t.redrawable(_keys(members[k], searched[k], t, uniform)) for k, t in pending.items()]
     alone = {}
     tested = {}
     for place, search, null in zip(
-        trials, redrawn, null_scores(redrawn, alpha, runtime), strict=True
+        pending, redrawn, null_scores(redrawn, alpha, runtime), strict=True
     ):
         alone[place] = null.alone.p_value(search.score)
-        tested[place] = trials[place].against(null, alpha, runtime)
+        tested[place] = pending[place].against(null, alpha, runtime)
     fits = [
-        finishing.run(each.analysis, tested.get(place))
-        if each.search is None
-        else finishing.finish(each.analysis, each.search, tested.get(place))
-        for place, each in enumerate(searched)
+        finishing.run(member.analysis, tested.get(place))
+        if member.search is None
+        else finishing.finish(member.analysis, member.search, tested.get(place))
+        for place, member in enumerate(searched)
     ]
     unsplit = _WithoutSplit(tuple(members))
     finished = []
@@ -231,10 +235,10 @@ def _adjusted_differences(members: Sequence[Member], fits: Sequence[Fit]) -> lis
             layouts.append((member.positions[analysis.study.test], analysis.test.arms.units))
     settings = members[0].settings
     rows = {}
-    own = np.array([fits[place].findings.effects.at["difference", "p_value"] for place in gaps])
+    unadjusted = np.array([fits[k].findings.effects.at["difference", "p_value"] for k in gaps])
     together = aligned(list(gaps.values()), layouts)
-    adjusted = romano_wolf(together, own, settings.runtime.rng("stepdown"))
-    for (place, gap), p, p_adjusted in zip(gaps.items(), own, adjusted, strict=True):
+    adjusted = romano_wolf(together, unadjusted, settings.runtime.rng("stepdown"))
+    for (place, gap), p, p_adjusted in zip(gaps.items(), unadjusted, adjusted, strict=True):
         # The interval is widened as far as the p-value was raised, so that the two agree.
         level = settings.alpha * p / p_adjusted if p > 0 else settings.alpha / len(gaps)
         row = effect_table([gap], level, fits[place].findings.effect_reference).iloc[0]
@@ -248,8 +252,8 @@ def _placed(fit: Fit, size: int, difference: pd.Series | None, search_alone: flo
     joint = Joint(size, np.nan, np.nan, difference)
     findings = replace(fit.findings, joint=joint)
     adjusted = rules_p_value(findings)
-    own = findings.effects.at["difference", "p_value"]
+    unadjusted = findings.effects.at["difference", "p_value"]
     if as_concluded(findings).search_test is not None:
-        own = np.minimum(search_alone, adjusted)
-    joint = replace(joint, p_value=float(own), p_adjusted=adjusted)
+        unadjusted = np.minimum(search_alone, adjusted)
+    joint = replace(joint, p_value=float(unadjusted), p_adjusted=adjusted)
     return replace(fit, findings=replace(findings, joint=joint))

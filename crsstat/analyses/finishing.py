@@ -102,9 +102,9 @@ def variation_on_all_rows(analysis: Analysis, rules: RuleSet) -> Variation:
     if not analysis.study.covariates:
         return Variation(np.nan)
     settings = analysis.settings
-    pooled = analysis.on_all_rows.searched
-    members = pooled.selected(rules, pooled.nuisance.has_overlap).ravel() if rules else None
-    return variation_without_search(pooled.training(), members, settings.alpha, settings.runtime)
+    all_rows = analysis.on_all_rows.searched
+    members = all_rows.selected(rules, all_rows.nuisance.has_overlap).ravel() if rules else None
+    return variation_without_search(all_rows.training(), members, settings.alpha, settings.runtime)
 
 
 def refusal(split: Analysis) -> str:
@@ -126,20 +126,20 @@ def _as_kept(search: Search) -> Search:
 
 def _retested(split: Analysis, search: Search) -> TestedSearch | None:
     """The search as all rows judge it, where its method can allow for having searched."""
-    pooled = split.on_all_rows
+    all_rows = split.on_all_rows
     settings = split.settings
     if settings.given is not None or refusal(split):
         return None
     if search.retest is None:
-        return _simplified(pooled, _search_and_test(pooled))
-    return search.retest(pooled.training()).tested(settings.alpha, settings.runtime)
+        return _simplified(all_rows, _search_and_test(all_rows))
+    return search.retest(all_rows.training()).tested(settings.alpha, settings.runtime)
 
 
 def _on_all_rows(split: Analysis, findings: Findings, tested: TestedSearch | None) -> AllRows:
     """The overall effect and, if the search was `tested`, the rules' effects."""
-    pooled = split.on_all_rows
+    all_rows = split.on_all_rows
     judged = RuleSet() if tested is None else findings.rules
-    tables = _adjusted_tables(pooled, tested, judged)
+    tables = _adjusted_tables(all_rows, tested, judged)
     of_test_rows = pipeline.cautions(split, findings.rules)
     shared = [warning for warning in findings.warnings if warning not in of_test_rows]
     return AllRows(
@@ -147,9 +147,9 @@ def _on_all_rows(split: Analysis, findings: Findings, tested: TestedSearch | Non
         effects=tables.effects,
         rule_effects=tables.rule_effects,
         effect_reference=tables.reference,
-        test=None if tested is None else _search_test(pooled, tested),
-        warnings=(*shared, *pipeline.cautions(pooled, judged)),
-        breakdown=pipeline.breakdown(pooled, judged),
+        test=None if tested is None else _search_test(all_rows, tested),
+        warnings=(*shared, *pipeline.cautions(all_rows, judged)),
+        breakdown=pipeline.breakdown(all_rows, judged),
         control_levels=tables.control_levels,
         ratios=tables.ratios,
     )
@@ -169,7 +169,8 @@ def _search_and_test(analysis: Analysis) -> TestedSearch:
 def _simplified(analysis: Analysis, tested: TestedSearch) -> TestedSearch:
     rows = analysis.study.learning & analysis.nuisance.has_overlap
     frame = rule_frame(analysis.study, analysis.searched.designs, rows)
-    rules, best = (simplify(each, frame) for each in (tested.search.rules, tested.search.best))
+    rules = simplify(tested.search.rules, frame)
+    best = simplify(tested.search.best, frame)
     return replace(tested, search=replace(tested.search, rules=rules, best=best))
 
 

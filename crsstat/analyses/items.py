@@ -72,9 +72,9 @@ def _tabulate(
         else:
             groups = scores.subgroup_effects(selected)
             sides = [selected, ~selected]
-        own = scores.reference(list(groups.values()))
-        reference = "t" if own == "t" else reference
-        table = effect_table(list(groups.values()), alpha, own).loc[:, :"conf_high"]
+        item_reference = scores.reference(list(groups.values()))
+        reference = "t" if item_reference == "t" else reference
+        table = effect_table(list(groups.values()), alpha, item_reference).loc[:, :"conf_high"]
         tables.append(table.assign(term=name, group=list(groups), p_adjusted=np.nan))
         family.append(groups[tested])
         if any(scores.cautions(side, name, "row") for side in sides):
@@ -85,7 +85,7 @@ def _tabulate(
         table.loc[table["group"] != "overall", "statistic":] = np.nan
         return ItemEffects(table, rows, None, tuple(rough))
     # A ratio's test is of its numerator, so the numerators' correlation is the one that counts.
-    signed = [_as_tested(each) for each in family]
+    signed = [_as_tested(estimate) for estimate in family]
     layouts = [(np.arange(len(scores)), scores.arms.units) for scores in by_item.values()]
     # A gap can leave a small block too few rows to show its own noise, in that item alone.
     same_units = len({None if units is None else units.tobytes() for _, units in layouts}) == 1
@@ -93,7 +93,7 @@ def _tabulate(
     marked = table["group"] == tested
     p_values = table.loc[marked, "p_value"].to_numpy()
     table.loc[marked, "p_adjusted"] = romano_wolf(signed, p_values, rng)
-    known = [each for each, p in zip(signed, p_values, strict=True) if not np.isnan(p)]
+    known = [estimate for estimate, p in zip(signed, p_values, strict=True) if not np.isnan(p)]
     return ItemEffects(
         table, rows, joint_test(known if same_units else [], reference), tuple(rough)
     )

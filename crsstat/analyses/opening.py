@@ -65,15 +65,15 @@ def _open_frames(data: Iterable[Any]) -> tuple[list[pd.DataFrame], bool]:
     wanted = "The data must be a DataFrame or a file, or a list with one for each imputation"
     listed = []
     from_files = True
-    for each in data:
-        if not _is_data(each):
+    for table in data:
+        if not _is_data(table):
             raise CRSError(
-                f"{wanted}; got a list of {type(each).__name__}. Wrap rows or columns in "
+                f"{wanted}; got a list of {type(table).__name__}. Wrap rows or columns in "
                 "pandas.DataFrame(...)."
             )
         # Each is copied as it comes, since a sampler may yield the same frame again, refilled.
-        listed.append(_open_frame(each))
-        from_files &= _is_path(each)
+        listed.append(_open_frame(table))
+        from_files &= _is_path(table)
     if not listed:
         raise CRSError(f"{wanted}; got an empty one.")
     return listed, from_files

@@ -22,11 +22,7 @@ from crsstat.methods.protocol import Search, Training, remarks_of, warning_field
 from crsstat.mistakes.attrition import across_rules
 from crsstat.mistakes.items import on_uneven_items
 from crsstat.mistakes.undecided import on_undecided
-from crsstat.records import (
-    Breakdown,
-    CertaintyFindings,
-    Findings,
-)
+from crsstat.records import Breakdown, CertaintyFindings, Findings
 from crsstat.rules import RuleSet, simplify
 
 NO_COVARIATES = CRSWarning.about(
@@ -150,7 +146,7 @@ def pooling(analysis: Analysis, rules: RuleSet) -> pd.DataFrame | None:
     if not analysis.is_imputed:
         return None
     groups = analysis.test.subgroup_effects(analysis.selected(rules, analysis.study.test))
-    share, df = np.transpose([(each.imputed_share, each.df) for each in groups.values()])
+    share, df = np.transpose([(effect.imputed_share, effect.df) for effect in groups.values()])
     columns = {"missing_information": rubin.missing_information(share, df), "between": share}
     return pd.DataFrame({**columns, "df": df}, index=list(groups))
 

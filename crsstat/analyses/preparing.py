@@ -141,14 +141,14 @@ def requests_for(formula: str, **options: Any) -> dict[str, Request]:
     formulas = one_for_each_outcome(formula)
     for text in formulas.values():
         check_form(text)
-    own: dict[str, dict[str, Any]] = {name: {} for name in formulas}
+    by_outcome: dict[str, dict[str, Any]] = {name: {} for name in formulas}
     for argument in ("direction", "event"):
         if isinstance(options.get(argument), Mapping):
             for key, value in options.pop(argument).items():
-                own[_outcome_named(argument, key, formulas)][argument] = value
+                by_outcome[_outcome_named(argument, key, formulas)][argument] = value
     siblings = tuple(formulas.values()) if len(formulas) > 1 else ()
     return {
-        name if siblings else "": Request(text, siblings=siblings, **options, **own[name])
+        name if siblings else "": Request(text, siblings=siblings, **options, **by_outcome[name])
         for name, text in formulas.items()
     }
 

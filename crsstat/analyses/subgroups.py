@@ -47,17 +47,17 @@ def tabulate(
     The adjusted p-values allow for all the tables together.
     """
     compared = [_compare(analysis, stated) for analysis in analyses]
-    differences = [gap for each in compared for gap in each.differences]
-    layouts = [each.layout for each in compared for _ in each.differences]
-    p_values = np.concatenate([each.findings.difference["p_value"] for each in compared])
+    differences = [gap for table in compared for gap in table.differences]
+    layouts = [table.layout for table in compared for _ in table.differences]
+    p_values = np.concatenate([table.findings.difference["p_value"] for table in compared])
     rng = analyses[0].settings.runtime.rng("stepdown")
     with one_thread():
         adjusted = romano_wolf(aligned(differences, layouts), p_values, rng)
-    ends = np.cumsum([len(each.differences) for each in compared])
-    tests = np.isfinite(p_values)
+    ends = np.cumsum([len(table.differences) for table in compared])
+    comparisons = int(np.isfinite(p_values).sum())
     return [
-        _with_adjusted(each.findings, analysis, own, int(tests.sum()))
-        for each, analysis, own in zip(compared, analyses, np.split(adjusted, ends), strict=False)
+        _with_adjusted(table.findings, analysis, part, comparisons)
+        for table, analysis, part in zip(compared, analyses, np.split(adjusted, ends), strict=False)
     ]
 
 
@@ -70,19 +70,18 @@ class _Compared(NamedTuple):
 
 
 def _with_adjusted(
-    found: SubgroupFindings, analysis: Analysis, p_adjusted: np.ndarray, comparisons: int
+    findings: SubgroupFindings, analysis: Analysis, p_adjusted: np.ndarray, comparisons: int
 ) -> SubgroupFindings:
-    named = dict(zip(map(quote, found.labels), found.rules, strict=True))
-    starred = [
-        quote(found.labels[row]) for row in np.flatnonzero(p_adjusted < found.description.alpha)
-    ]
+    named = dict(zip(map(quote, findings.labels), findings.rules, strict=True))
+    alpha = findings.description.alpha
+    starred = [quote(findings.labels[row]) for row in np.flatnonzero(p_adjusted < alpha)]
     losses = across_groups(analysis.study.sample.assigned, named, starred)
     claimed = {name: named[name] for name in starred}
-    doubts = analysis.design.doubts(analysis.nuisance, claimed, found.description.alpha)
-    said = Remarks.of([*losses, *doubts, *found.table_warnings], analysis.refused)
+    doubts = analysis.design.doubts(analysis.nuisance, claimed, alpha)
+    said = Remarks.of([*losses, *doubts, *findings.table_warnings], analysis.refused)
     return replace(
-        found,
-        difference=found.difference.assign(p_adjusted=p_adjusted),
+        findings,
+        difference=findings.difference.assign(p_adjusted=p_adjusted),
         table_warnings=said.warnings,
         doubt=said.doubt,
         comparisons=comparisons,
@@ -95,27 +94,29 @@ def _expanded(
     """The groups, whether each comes from splitting a column, and notes on splits left out."""
     study = analysis.study
     listed = list(given)
-    columns = [each for each in listed if isinstance(each, Split)]
+    columns = [entry for entry in listed if isinstance(entry, Split)]
     labels = analysis.settings.labels | {c.column: c.label for c in columns if c.label}
-    names = list(dict.fromkeys(each.column for each in columns))
+    names = list(dict.fromkeys(split.column for split in columns))
     covariates = study.as_rules_see(study.sample.frame)[names]
     splits, left_out = split_each(covariates, labels)
     splits = list(_with_gaps(splits, covariates))
     groups: list[Group] = []
     are_splits: list[bool] = []
-    for each in listed:
-        own = [] if isinstance(each, Split) else [each]
-        if isinstance(each, Split):
-            own = [(r.text(labels), r) for r in splits if each.column in r.columns]
-        groups += own
-        are_splits += [isinstance(each, Split)] * len(own)
+    for entry in listed:
+        entry_groups: list[Group]
+        if isinstance(entry, Split):
+            entry_groups = [(r.text(labels), r) for r in splits if entry.column in r.columns]
+        else:
+            entry_groups = [entry]
+        groups += entry_groups
+        are_splits += [isinstance(entry, Split)] * len(entry_groups)
     return groups, are_splits, left_out
 
 
 def _with_gaps(splits: list[RuleSet], covariates: pd.DataFrame) -> Iterator[RuleSet]:
     """Each covariate's splits, and then the rows that lack it, if there are enough."""
-    for (name,), own in groupby(splits, key=lambda rules: rules.columns):
-        listed = list(own)
+    for (name,), column_splits in groupby(splits, key=lambda rules: rules.columns):
+        listed = list(column_splits)
         yield from listed
         if undecided(listed[0], covariates).sum() >= ENOUGH_ROWS:
             yield RuleSet([[Condition(name, "is missing")]])
@@ -143,29 +144,29 @@ def _compare(analysis: Analysis, given: Sequence[Group | Split]) -> _Compared:
     )
     settings = analysis.settings
     frame = analysis.study.sample.frame
-    estimator = analysis.scores(np.ones(len(frame), dtype=bool))
+    scores = analysis.scores(np.ones(len(frame), dtype=bool))
     labels = [label or rules.text(settings.labels) for label, rules in groups]
     tables = []
     differences = []
     cautions = {}
     with one_thread():
-        overall = estimator.overall()
+        overall = scores.overall()
         for label, (_, rules), is_split in zip(labels, groups, are_splits, strict=True):
             selected = analysis.selected(rules)
             others = ~selected & ~undecided(rules, frame) if is_split else ~selected
-            inside = estimator.effect(selected)
-            rest = estimator.effect(others)
+            inside = scores.effect(selected)
+            rest = scores.effect(others)
             differences.append(inside - rest)
             parts = [inside, rest, differences[-1]]
-            tables.append(estimates.effect_table(parts, settings.alpha, estimator.reference(parts)))
+            tables.append(estimates.effect_table(parts, settings.alpha, scores.reference(parts)))
             sides = {quote(label): selected, f"those outside {quote(label)}": others}
-            found = (
-                each.text
+            texts = (
+                caution.text
                 for name, rows in sides.items()
-                for each in estimator.cautions(rows, name, "row")
+                for caution in scores.cautions(rows, name, "row")
             )
-            cautions[label] = next(found, "")
-        reference = estimator.reference([overall])
+            cautions[label] = next(texts, "")
+        reference = scores.reference([overall])
         whole = estimates.effect_table([overall], settings.alpha, reference)
         inside_table, rest_table, gaps = (
             pd.DataFrame(
@@ -178,7 +179,7 @@ def _compare(analysis: Analysis, given: Sequence[Group | Split]) -> _Compared:
             for label, (_, rules), is_split in zip(labels, groups, are_splits, strict=True)
             if not is_split
         }
-        lacking = list(on_undecided(estimator, frame, named))
+        lacking = list(on_undecided(scores, frame, named))
     counts = count_rows(analysis)
     said = remarks(analysis, last=notes.on_clusters(counts.test_clusters, split=False))
     findings = SubgroupFindings(
@@ -193,13 +194,10 @@ def _compare(analysis: Analysis, given: Sequence[Group | Split]) -> _Compared:
         notes=said.notes,
         warnings=said.warnings,
         table_notes=(*left_out, *_on_gaps(groups, are_splits, frame, settings.labels)),
-        table_warnings=(
-            *lacking,
-            *map(PrecisionWarning.about, _shortened(cautions)),
-        ),
+        table_warnings=(*lacking, *map(PrecisionWarning.about, _shortened(cautions))),
         stated=stated,
     )
-    layout = np.flatnonzero(analysis.study.sample.used), estimator.arms.units
+    layout = np.flatnonzero(analysis.study.sample.used), scores.arms.units
     return _Compared(findings, differences, layout)
 
 
@@ -208,8 +206,8 @@ def _on_gaps(
 ) -> Iterator[str]:
     sides = {False: "counts among the rest", True: "is on neither side of that covariate's split"}
     for of_splits, side in sides.items():
-        own = (rules for (_, rules), s in zip(groups, are_splits, strict=True) if s == of_splits)
-        read = dict.fromkeys(c.column for rules in own for rule in rules for c in rule if c.values)
+        chosen = (rules for (_, rules), s in zip(groups, are_splits, strict=True) if s == of_splits)
+        read = dict.fromkeys(c.column for rules in chosen for r in rules for c in r if c.values)
         if lacking := [name for name in read if frame[name].hasnans]:
             yield f"A row that lacks a value ({notes.labelled(lacking, labels, 5)}) {side}."
 

@@ -40,11 +40,11 @@ class Attrition(Check):
     ['low', 'high', 'low_error', 'high_error', 'conf_low', 'conf_high']
     """
 
-    __slots__ = ("_found",)
+    __slots__ = ("_findings",)
 
-    def __init__(self, found: AttritionFindings) -> None:
-        super().__init__(found.fit)
-        self._found = found
+    def __init__(self, findings: AttritionFindings) -> None:
+        super().__init__(findings.fit)
+        self._findings = findings
 
     @property
     def bounds(self) -> pd.DataFrame:
@@ -53,7 +53,7 @@ class Attrition(Check):
         `conf_low` and `conf_high` hold the effect, wherever in the bounds it lies (Imbens and
         Manski 2004). If nothing was lost, all these are the fit's own figures.
         """
-        return self._found.bounds.copy()
+        return self._findings.bounds.copy()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -62,14 +62,19 @@ class Attrition(Check):
         `treated_rate` and `control_rate` are the shares lost, weighted as the bounds are. `gap` is
         the first less the second, from `gap_low` to `gap_high`. The row `difference` has only that.
         """
-        return self._found.losses.copy()
+        return self._findings.losses.copy()
 
     def _section(self) -> Section:
-        return attrition_section(self._found)
+        return attrition_section(self._findings)
 
 
 def assess_attrition(analysis: Analysis, fit: Findings) -> Attrition:
-    """Bound the fit's effects, on the rows that they come from."""
+    """Bound the fit's effects, on the rows that they come from (Lee 2009).
+
+    With response rates s₁ ≥ s₀, the share 1 − s₀ / s₁ of arm 1's outcomes is trimmed. The lower
+    bound is arm 1's mean without its highest outcomes less arm 0's mean, and the upper bound the
+    same without its lowest. If s₀ is the greater, arm 0 is trimmed instead.
+    """
     analysis.require(refusals.ATTRITION)
     account = analysis.study.sample.account
     items = analysis.study.sample.items
@@ -84,7 +89,7 @@ def assess_attrition(analysis: Analysis, fit: Findings) -> Attrition:
 def _counts(groups: dict[str, np.ndarray], treated: np.ndarray, lost: np.ndarray) -> pd.DataFrame:
     columns = {"treated": treated, "control": ~treated}
     columns |= {f"{arm}_lost": rows & lost for arm, rows in columns.items()}
-    counts = {n: {g: (r & own).sum() for g, r in groups.items()} for n, own in columns.items()}
+    counts = {n: {g: (r & rows).sum() for g, r in groups.items()} for n, rows in columns.items()}
     return pd.DataFrame(counts).reindex(list(GROUPS)).astype(float)
 
 
@@ -94,9 +99,9 @@ def _nothing_lost(analysis: Analysis, fit: Findings) -> AttritionFindings:
     losses = _counts(groups, sample.treated, np.zeros(len(sample), dtype=bool))
     rates = ("treated_rate", "control_rate", "gap", "gap_low", "gap_high")
     names = ["low", "high", "low_error", "high_error", "conf_low", "conf_high"]
-    own = fit.effects[["estimate", "estimate", "std_error", "std_error", *names[4:]]]
+    bounds = fit.effects[["estimate", "estimate", "std_error", "std_error", *names[4:]]]
     losses = losses.assign(**dict.fromkeys(rates, 0.0))
-    return AttritionFindings(fit, losses, own.set_axis(names, axis=1))
+    return AttritionFindings(fit, losses, bounds.set_axis(names, axis=1))
 
 
 def _bounded(analysis: Analysis, fit: Findings) -> AttritionFindings:
@@ -198,6 +203,10 @@ def _ends(figures: Figures, opposed: bool) -> np.ndarray:
 
 
 def _bounds(ends: np.ndarray, estimates: dict[str, Estimate], fit: Findings) -> pd.DataFrame:
+    """The bounds with the interval of Imbens and Manski (2004), from low − c se to high + c se.
+
+    c solves F(c + (high − low) / se) − F(−c) = 1 − α, with the larger of the two errors.
+    """
     effects = fit.effects
     low = _with_difference(ends[0], ends[1])
     high = _with_difference(ends[1], ends[0])

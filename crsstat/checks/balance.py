@@ -67,7 +67,8 @@ def compare(
 
     `gap` gives those two differences for a covariate, and by default both are that of the
     means. They are divided by the root of the groups' mean variance under `weights`, so that
-    only a change in means can improve the balance.
+    only a change in means can improve the balance: gap / √((s₁² + s₂²) / 2), as in Rosenbaum and
+    Rubin (1985).
     """
     records = []
     terms = []
@@ -96,7 +97,10 @@ def arm_balance(frame: pd.DataFrame, rows: Arms, members: np.ndarray) -> pd.Data
 
 
 def joint_test(matrix: np.ndarray, arms: Arms, members: np.ndarray) -> HotellingTest:
-    """Hotelling's test of equal means. With clusters or blocks, it is run on the units' totals."""
+    """Hotelling's (1931) test of equal means: T² = d′V⁻¹d, for the gaps d with covariance V.
+
+    With clusters or blocks, it is run on the units' totals.
+    """
     treated = arms.treated[members]
     weights = arms.balancing[members]
     if treated.all() or not treated.any():

@@ -90,17 +90,17 @@ def refuse_other_question(name: str, theirs: Description, ours: Description, *al
         pairs[part] = getattr(theirs.wording, part), getattr(ours.wording, part)
     for part in ("event", "instrument"):
         given = getattr(theirs.wording, part)
-        own = getattr(ours.wording, part)
-        if given is not None and own is not None:
+        fitted = getattr(ours.wording, part)
+        if given is not None and fitted is not None:
             pairs[f"{part} column"] = (
                 f"{given.column} ({given.detail})",
-                f"{own.column} ({own.detail})",
+                f"{fitted.column} ({fitted.detail})",
             )
-    for part, (given, own) in pairs.items():
-        if given != own:
+    for part, (given, fitted) in pairs.items():
+        if given != fitted:
             raise CRSError(
                 f"The {name} answers another question: its {part} is {given!r}, and the fit's "
-                f"is {own!r}. Make it with the fit's formula and options."
+                f"is {fitted!r}. Make it with the fit's formula and options."
             )
 
 

@@ -36,44 +36,44 @@ class Certainty(Check):
     ['column', 'cut', 'low', 'high']
     """
 
-    __slots__ = ("_found", "_frame")
+    __slots__ = ("_findings", "_frame")
 
     def __init__(self, fit: Findings, frame: pd.DataFrame | None) -> None:
         super().__init__(fit)
-        self._found = findings_of(fit)
+        self._findings = findings_of(fit)
         self._frame = frame
 
     @property
     def variables(self) -> pd.Series:
         """Each covariate's probability of belonging in the rules, from the highest down."""
-        ranked = self._found.variables.sort_values(ascending=False, kind="stable")
+        ranked = self._findings.variables.sort_values(ascending=False, kind="stable")
         return ranked.rename("probability").rename_axis("variable")
 
     @property
     def cuts(self) -> pd.DataFrame:
         """A row for each condition on a number or a date: its cut, and a 95% range for that."""
         rows = [
-            (each.condition.column, each.condition.value, each.low, each.high)
-            for each in self._found.cuts
-            if each.condition.order is None
+            (cut.condition.column, cut.condition.value, cut.low, cut.high)
+            for cut in self._findings.cuts
+            if cut.condition.order is None
         ]
         return pd.DataFrame(rows, columns=["column", "cut", "low", "high"])
 
     @property
     def rivals(self) -> pd.DataFrame:
         """The likeliest rule sets. Each stands for all that differ from it only in their cuts."""
-        found = self._found
+        certainty = self._findings
         return pd.DataFrame(
             {
-                "rules": pd.Series(map(str, found.rivals), dtype=object),
-                "probability": pd.Series(found.rival_chances, dtype=float),
+                "rules": pd.Series(map(str, certainty.rivals), dtype=object),
+                "probability": pd.Series(certainty.rival_chances, dtype=float),
             }
         )
 
     def _section(self) -> Section:
         frame = self._frame
-        chances = None if frame is None else membership(self._found, frame)
-        return certainty_section(self._fit, self._found, frame, chances)
+        chances = None if frame is None else membership(self._findings, frame)
+        return certainty_section(self._fit, self._findings, frame, chances)
 
 
 def findings_of(fit: Findings) -> CertaintyFindings:
@@ -96,25 +96,26 @@ def findings_of(fit: Findings) -> CertaintyFindings:
     raise CRSError(f"{cause}, or see stability().")
 
 
-def likely_conditions(found: CertaintyFindings) -> RuleSet:
+def likely_conditions(certainty: CertaintyFindings) -> RuleSet:
     """Every condition that a probability reads, each as a rule of its own."""
-    return RuleSet([condition] for condition in found.conditions)
+    return RuleSet([condition] for condition in certainty.conditions)
 
 
-def require_columns(found: CertaintyFindings, data: pd.DataFrame) -> None:
+def require_columns(certainty: CertaintyFindings, data: pd.DataFrame) -> None:
     """Refuse new data that has the rules' own columns, but not their rivals'."""
-    if lacking := [name for name in likely_conditions(found).columns if name not in data.columns]:
+    needed = likely_conditions(certainty).columns
+    if lacking := [name for name in needed if name not in data.columns]:
         raise CRSError(
             f"A probability also reads the rival rules' columns, and the data lacks "
             f'{listing(lacking)}. Add them, or use type="subgroup".'
         )
 
 
-def membership(found: CertaintyFindings, data: pd.DataFrame) -> np.ndarray:
+def membership(certainty: CertaintyFindings, data: pd.DataFrame) -> np.ndarray:
     """The share of the likely rule sets that hold each row."""
-    met = [np.packbits(condition.mask(data)) for condition in found.conditions]
+    met = [np.packbits(condition.mask(data)) for condition in certainty.conditions]
     held = np.zeros(len(data))
-    for rules in found.draws:
+    for rules in certainty.draws:
         by_rule = [np.bitwise_and.reduce([met[place] for place in rule]) for rule in rules]
         held += np.unpackbits(np.bitwise_or.reduce(by_rule), count=len(data))
-    return held / max(len(found.draws), 1)
+    return held / max(len(certainty.draws), 1)

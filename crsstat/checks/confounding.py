@@ -1,6 +1,6 @@
 """How far an unmeasured confounder could move an effect.
 
-The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis. A confounder that
+The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). A confounder that
 explains the shares `outcome` of the outcome's residual variance and `treatment` of the variance
 of the inverse-propensity weights biases an effect by at most `strength(outcome, treatment)` σ ν.
 """
@@ -82,7 +82,10 @@ def pooled_spread(scores: ScoreSet, selected: np.ndarray) -> Spread:
 
 
 def strength(outcome: float, treatment: float) -> float:
-    """The multiple of σ ν by which a confounder with these two shares can bias an effect."""
+    """The multiple of σ ν by which a confounder with these two shares can bias an effect.
+
+    It is √(outcome × treatment / (1 − treatment)).
+    """
     if treatment >= 1:
         return math.inf if outcome else 0.0
     return math.sqrt(outcome * treatment / (1 - treatment))
@@ -100,6 +103,9 @@ def equal_share(multiple: float) -> float:
 def robustness_value(effect: Estimate, spreads: list[Spread], critical: float = 0.0) -> float:
     """The equal share at which the bound, less `critical` standard errors, reaches zero.
 
+    With `critical` at zero, it is the r that solves r / √(1 − r) = |θ| / (σ ν) for the estimate θ
+    (Cinelli and Hazlett 2020).
+
     A difference has two `spreads`: the confounder may push its groups in opposite directions.
     """
     from scipy.optimize import brentq
@@ -108,11 +114,11 @@ def robustness_value(effect: Estimate, spreads: list[Spread], critical: float = 
     size = abs(effect.value)
     if not scale > 0 or math.isnan(size):
         return np.nan
-    own = np.sign(effect.value) * effect.influence
+    signed_influence = np.sign(effect.value) * effect.influence
     bias = sum(part.influence for part in spreads)
 
     def margin(used: float) -> float:
-        influence = own - used * size / scale * bias
+        influence = signed_influence - used * size / scale * bias
         error = math.sqrt(influence @ influence + effect.rare_variance)
         return float((1 - used) * size - critical * error)
 

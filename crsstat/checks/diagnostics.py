@@ -38,11 +38,11 @@ class Diagnostics(Check):
     ['treated_mean', 'control_mean', 'before', 'after']
     """
 
-    __slots__ = ("_found",)
+    __slots__ = ("_findings",)
 
-    def __init__(self, found: DiagnosticFindings) -> None:
-        super().__init__(found.fit)
-        self._found = found
+    def __init__(self, findings: DiagnosticFindings) -> None:
+        super().__init__(findings.fit)
+        self._findings = findings
 
     @property
     def table(self) -> pd.DataFrame:
@@ -53,7 +53,7 @@ class Diagnostics(Check):
         means improves the balance. Each level of a factor has a row, and so do missing values.
         """
         names = {"first": "treated_mean", "second": "control_mean"}
-        return self._found.balance[[*names, "before", "after"]].rename(columns=names)
+        return self._findings.balance[[*names, "before", "after"]].rename(columns=names)
 
     @property
     def hotelling(self) -> pd.DataFrame:
@@ -62,7 +62,7 @@ class Diagnostics(Check):
         Its p-value is approximate on weighted rows. With clusters or blocks it is run on the
         independent units' totals, and needs more units than terms.
         """
-        return self._found.hotelling.copy()
+        return self._findings.hotelling.copy()
 
     @property
     def overlap(self) -> pd.DataFrame:
@@ -72,13 +72,13 @@ class Diagnostics(Check):
         (Σw)² / Σw², where w is the sampling weight over the probability of the arm received. It
         does not allow for clustering. Standard errors and `detectable` do.
         """
-        return self._found.overlap.copy()
+        return self._findings.overlap.copy()
 
     @property
     def profile(self) -> pd.DataFrame:
         """Who is in the subgroup: its covariate means against the rest's."""
         names = {"first": "subgroup_mean", "second": "rest_mean", "before": "std_difference"}
-        return self._found.profile[list(names)].rename(columns=names)
+        return self._findings.profile[list(names)].rename(columns=names)
 
     @property
     def rules(self) -> pd.DataFrame:
@@ -87,7 +87,7 @@ class Diagnostics(Check):
         The `part` "own" is all of a rule's rows, and "unique" those that no other rule covers.
         Holm's adjustment is over the rules, separately for each part.
         """
-        return self._found.rules.copy()
+        return self._findings.rules.copy()
 
     @property
     def detectable(self) -> pd.Series:
@@ -95,28 +95,28 @@ class Diagnostics(Check):
 
         With no subgroup, `difference` is that between two halves of the rows.
         """
-        return self._found.detectable.copy()
+        return self._findings.detectable.copy()
 
     def _section(self) -> Section:
-        return diagnostics_section(self._found)
+        return diagnostics_section(self._findings)
 
 
 def diagnose(analysis: Analysis, fit: Findings) -> Diagnostics:
     """Compute the diagnostics on the test rows. Imputations give their mean tables."""
     with one_thread():
         balances, tests, overlaps, profiles = zip(
-            *(_described(each, fit) for each in analysis.imputations()), strict=True
+            *(_described(imputation, fit) for imputation in analysis.imputations()), strict=True
         )
-        found = DiagnosticFindings(
+        findings = DiagnosticFindings(
             fit=fit,
             balance=_mean_table(balances),
-            hotelling=_joint_tests([_median_test(each) for each in zip(*tests, strict=True)]),
+            hotelling=_joint_tests(list(map(_median_test, zip(*tests, strict=True)))),
             overlap=_mean_table(overlaps),
             profile=_mean_table(profiles) if fit.rules else profiles[0][:0],
             rules=_contributions(analysis, fit),
             detectable=_detectable(analysis, fit),
         )
-    return Diagnostics(found)
+    return Diagnostics(findings)
 
 
 def _mean_table(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -192,8 +192,10 @@ def _contributions(analysis: Analysis, fit: Findings) -> pd.DataFrame:
             for mask, effect in zip(masks, effects, strict=True)
         ]
         few = fit.effect_reference == "t" or test.reference(gaps) == "t"
-        own, gap = (estimates.effect_table(e, alpha, "t" if few else "z") for e in (effects, gaps))
-        table = own[["support", "n", "estimate", "std_error"]].assign(
+        reference = "t" if few else "z"
+        table = estimates.effect_table(effects, alpha, reference)
+        gap = estimates.effect_table(gaps, alpha, reference)
+        table = table[["support", "n", "estimate", "std_error"]].assign(
             difference=gap["estimate"],
             difference_std_error=gap["std_error"],
             p_value=gap["p_value"],
@@ -218,6 +220,7 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 
 def _detectable(analysis: Analysis, fit: Findings) -> pd.Series:
+    """The minimum detectable effects of Bloom (1995): (t(1 − α / 2) + t(power)) × the error."""
     selected = analysis.selected(fit.rules, analysis.study.test)
     smallest = {}
     for name, effect in analysis.test.subgroup_effects(selected).items():

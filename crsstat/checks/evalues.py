@@ -23,6 +23,8 @@ _UNKNOWN = np.nan, np.nan
 def e_value(log_ratio: float) -> float:
     """The E-value of a bias factor, given as its logarithm. It is 1 when no bias is needed.
 
+    For a factor B, it is B + √(B (B − 1)) (VanderWeele and Ding 2017).
+
     >>> round(e_value(math.log(3.9)), 2)
     7.26
     """

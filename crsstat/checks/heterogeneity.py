@@ -35,11 +35,11 @@ class Heterogeneity(Check):
     [1, 2, 3, 4, 'difference']
     """
 
-    __slots__ = ("_found",)
+    __slots__ = ("_findings",)
 
-    def __init__(self, found: HeterogeneityFindings) -> None:
-        super().__init__(found.fit)
-        self._found = found
+    def __init__(self, findings: HeterogeneityFindings) -> None:
+        super().__init__(findings.fit)
+        self._findings = findings
 
     @property
     def p_value(self) -> float:
@@ -47,7 +47,7 @@ class Heterogeneity(Check):
 
         For a search's confirmed rules, it is the smaller of their p-value and the broad test's.
         """
-        return self._found.variation.p_value
+        return self._findings.variation.p_value
 
     @property
     def spread(self) -> pd.Series:
@@ -55,7 +55,7 @@ class Heterogeneity(Check):
 
         Bends and interactions are left out, so the whole standard deviation can be larger.
         """
-        variation = self._found.variation
+        variation = self._findings.variation
         figures = variation.spread, variation.spread_low, variation.spread_high
         return pd.Series(figures, ["estimate", "conf_low", "conf_high"], name="spread")
 
@@ -65,12 +65,12 @@ class Heterogeneity(Check):
 
         Group 1 has the lowest prediction. `difference` is the last group's effect less the first's.
         """
-        return self._found.groups.copy()
+        return self._findings.groups.copy()
 
     @property
     def profile(self) -> pd.DataFrame:
         """Each covariate's mean in the `top` and `bottom` groups, and their `std_difference`."""
-        return self._found.profile[["top", "bottom", "std_difference"]].copy()
+        return self._findings.profile[["top", "bottom", "std_difference"]].copy()
 
     @property
     def slopes(self) -> pd.DataFrame:
@@ -79,7 +79,7 @@ class Heterogeneity(Check):
         A term of one `column` has a slope. A factor or a spline has a joint test on `df` degrees of
         freedom instead. Missing values get a row of their own. `p_adjusted` allows for all rows.
         """
-        return self._found.slopes.copy()
+        return self._findings.slopes.copy()
 
     @property
     def ranking(self) -> pd.DataFrame:
@@ -87,12 +87,12 @@ class Heterogeneity(Check):
 
         With `direction="lower"`, it is how far they fall below it.
         """
-        return self._found.ranking.copy()
+        return self._findings.ranking.copy()
 
     @property
     def leftover_p(self) -> float:
         """The p-value of "the effect does not vary beyond the rules". NaN without rules."""
-        return self._found.variation.leftover_p
+        return self._findings.variation.leftover_p
 
     @property
     def share(self) -> float:
@@ -100,10 +100,10 @@ class Heterogeneity(Check):
 
         It can exceed 1. It is NaN without rules, and when the model's own gain is not clear.
         """
-        return float(self._found.share["estimate"])
+        return float(self._findings.share["estimate"])
 
     def _section(self) -> Section:
-        return heterogeneity_section(self._found)
+        return heterogeneity_section(self._findings)
 
 
 def assess_heterogeneity(
@@ -120,34 +120,34 @@ def assess_heterogeneity(
     if not analysis.study.covariates:
         raise CRSError("No covariate is left along which the effect could vary. Add some.")
     with one_thread():
-        pooled = analysis.on_all_rows.searched
-        terms = moderators.moderator_terms(pooled, on, known)
-        if weakness := pooled.test.weakness(pooled.test.everyone):
+        all_rows = analysis.on_all_rows.searched
+        terms = moderators.moderator_terms(all_rows, on, known)
+        if weakness := all_rows.test.weakness(all_rows.test.everyone):
             raise CRSError(
                 f"How the effect varies cannot be told, as {weakness}. Study the effect of the "
                 "assignment itself instead."
             )
-        sorting.check_groups(pooled, groups)
-        ranking = sorting.rank(pooled, sorting.dealt_folds(pooled), learner)
+        sorting.check_groups(all_rows, groups)
+        ranking = sorting.rank(all_rows, sorting.dealt_folds(all_rows), learner)
         effects, profile, cautions = sorting.sorted_groups(ranking, groups)
         share = pd.Series(np.nan, ["estimate", "conf_low", "conf_high"])
         if fit.rules and fit.description.method != REUSED:
             # With test rows, the model must learn from the rows that the rules did.
             test = analysis.study.test
-            rival = ranking if test.all() else sorting.rank(pooled, 1 * test, learner)
+            rival = ranking if test.all() else sorting.rank(all_rows, 1 * test, learner)
             share = sorting.rules_share(rival, fit)
-        found = HeterogeneityFindings(
+        findings = HeterogeneityFindings(
             fit=fit,
             variation=_test_of_variation(analysis, fit),
             groups=effects,
             profile=profile,
-            slopes=moderators.moderator_slopes(pooled, ranking.rows, terms),
+            slopes=moderators.moderator_slopes(all_rows, ranking.rows, terms),
             ranking=sorting.ranking_worth(ranking),
             share=share,
             warnings=tuple(dict.fromkeys(cautions)),
-            left_out=_left_out(pooled),
+            left_out=_left_out(all_rows),
         )
-    return Heterogeneity(found)
+    return Heterogeneity(findings)
 
 
 def _left_out(analysis: Analysis) -> tuple[str, ...]:

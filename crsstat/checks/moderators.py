@@ -55,7 +55,8 @@ def moderator_terms(analysis: Analysis, on: Any, known: Sequence[str]) -> tuple[
 def moderator_slopes(analysis: Analysis, rows: Training, terms: Sequence[Term]) -> pd.DataFrame:
     """A row for each term: its slope, or the joint test of its several columns.
 
-    All terms enter one projection. A term that the others determine, or that the rows are too
+    All terms enter one best linear projection: the b that minimises E[(τ(X) − a − X′b)²]
+    (Semenova and Chernozhukov 2021). A term that the others determine, or that the rows are too
     few for, has no figures.
     """
     names = [":".join(factor.text for factor in term) for term in terms]
@@ -119,8 +120,9 @@ def _joint_df(slopes: Sequence[Estimate]) -> float:
 
 def _matrix(analysis: Analysis, terms: Sequence[Term]) -> Matrix:
     """The terms on the rows with overlap, with any imputations one below the other."""
-    frames = [each.study.sample.frame for each in analysis.imputations()]
-    frame = pd.concat([each[analysis.nuisance.has_overlap] for each in frames], ignore_index=True)
+    has_overlap = analysis.nuisance.has_overlap
+    frames = [imputation.study.sample.frame[has_overlap] for imputation in analysis.imputations()]
+    frame = pd.concat(frames, ignore_index=True)
     matrix = learn_matrix_spec(terms, frame, np.ones(len(frame), dtype=bool)).matrix(frame)
     for name, rows in matrix.undefined.items():
         raise CRSError(

@@ -72,11 +72,11 @@ class Sensitivity(Check):
     ['estimate', 'robustness_value', 'robustness_value_interval', 'e_value', 'e_value_interval']
     """
 
-    __slots__ = ("_found",)
+    __slots__ = ("_findings",)
 
-    def __init__(self, found: SensitivityFindings) -> None:
-        super().__init__(found.fit)
-        self._found = found
+    def __init__(self, findings: SensitivityFindings) -> None:
+        super().__init__(findings.fit)
+        self._findings = findings
 
     @property
     def table(self) -> pd.DataFrame:
@@ -84,7 +84,7 @@ class Sensitivity(Check):
 
         Those of an interval that already holds zero are 0 and 1.
         """
-        return self._found.table.copy()
+        return self._findings.table.copy()
 
     @property
     def benchmarks(self) -> pd.DataFrame:
@@ -97,11 +97,11 @@ class Sensitivity(Check):
         `strength` joins the two shares on the scale of the robustness value. `bound_low` and
         `bound_high` are the worst case. `shift` is how the estimate moves when it is left out.
         """
-        table = self._found.benchmarks
+        table = self._findings.benchmarks
         return table.assign(covariate=[" + ".join(names) for names in table["covariate"]])
 
     def _section(self) -> Section:
-        return sensitivity_section(self._found)
+        return sensitivity_section(self._findings)
 
 
 def assess_sensitivity(analysis: Analysis, fit: Findings, benchmarks: Any) -> Sensitivity:
@@ -253,12 +253,12 @@ def _benchmarks(analysis: Analysis, fit: Findings, omitted: list[tuple[str, ...]
 
     def measured(refit: Analysis) -> dict[str, tuple[float, list[confounding.Spread]]]:
         # A covariate's shares are small differences, so they are measured on all rows.
-        rows = refit.scores(np.ones(len(sample), dtype=bool))
+        scores = refit.scores(np.ones(len(sample), dtype=bool))
         effects = refit.test.subgroup_effects(selected[:, study.test])
         return {
             name: (
                 effects[name].value,
-                [confounding.pooled_spread(rows, group) for group in groups],
+                [confounding.pooled_spread(scores, group) for group in groups],
             )
             for name, groups in _groups(selected).items()
         }

@@ -74,10 +74,10 @@ class Ranking:
 
     def difference(self, first: np.ndarray, second: np.ndarray) -> Estimate:
         """The effect in one set of these rows less that in another, by the design's estimator."""
-        estimator = self.analysis.test
+        scores = self.analysis.test
         sides = [self.in_sample(first), self.in_sample(second)]
-        plain = estimator.effect(sides[0]) - estimator.effect(sides[1])
-        return estimator.guarded(plain, *sides)
+        plain = scores.effect(sides[0]) - scores.effect(sides[1])
+        return scores.guarded(plain, *sides)
 
 
 def dealt_folds(analysis: Analysis) -> np.ndarray:
@@ -90,7 +90,11 @@ def dealt_folds(analysis: Analysis) -> np.ndarray:
 
 
 def rank(analysis: Analysis, folds: np.ndarray, learner: Any) -> Ranking:
-    """Predict each fold's effects from the earlier folds. `analysis` is of all rows."""
+    """Predict each fold's effects from the earlier folds. `analysis` is of all rows.
+
+    This is the R-learner of Nie and Wager (2021). τ minimises Σ (u − τ(X) v)², in which u and v
+    are the residuals of the outcome and of the assignment.
+    """
     rows = analysis.training()
     folds = np.unique(folds[analysis.nuisance.has_overlap], return_inverse=True)[1]
     folds = np.resize(folds, len(rows))
@@ -130,11 +134,11 @@ def check_groups(analysis: Analysis, groups: int) -> None:
 def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFrame, list[Note]]:
     """The groups' effects, who is in the outer two, and cautions about them.
 
-    They are the GATES of Chernozhukov, Demirer, Duflo and Fernández-Val (2018). Group 1 has the
-    lowest predicted effect. The estimates need not be in that order.
+    They are the GATES of Chernozhukov, Demirer, Duflo and Fernández-Val (2018): E[τ(X) | group k].
+    Group 1 has the lowest predicted effect. The estimates need not be in that order.
     """
     analysis = ranking.analysis
-    estimator = ranking.analysis.test
+    scores = analysis.test
     quantiles = ranking.quantiles()
     quantiles = quantiles if analysis.study.sample.sign > 0 else 1 - quantiles
     members = [np.floor(count * quantiles) == group for group in range(count)]
@@ -142,13 +146,13 @@ def sorted_groups(ranking: Ranking, count: int) -> tuple[pd.DataFrame, pd.DataFr
     cautions: list[Note] = []
     for number, rows in enumerate(members, 1):
         support = float(np.average(rows, weights=ranking.weights * ranking.is_ranked))
-        effects.append(replace(estimator.effect(ranking.in_sample(rows)), support=support))
-        cautions += estimator.cautions(ranking.in_sample(rows), f"group {number}", "row")
+        effects.append(replace(scores.effect(ranking.in_sample(rows)), support=support))
+        cautions += scores.cautions(ranking.in_sample(rows), f"group {number}", "row")
     effects.append(ranking.difference(members[-1], members[0]))
     if np.isnan(effects[-1].value):
         reason = cautions[0] if cautions else "Their effects cannot be estimated."
         raise CRSError(f"groups={count} is too many. {reason} Use fewer groups, or subgroups().")
-    table = effect_table(effects, analysis.settings.alpha, estimator.reference(effects))
+    table = effect_table(effects, analysis.settings.alpha, scores.reference(effects))
     covariates = ranking.rows.covariates.apply(_with_missing_level)
     profile = balance.compare(covariates, members[-1], members[0], ranking.weights)
     names = {"first": "top", "second": "bottom", "before": "std_difference"}
@@ -167,7 +171,11 @@ def _with_missing_level(covariate: pd.Series) -> pd.Series:
 
 
 def ranking_worth(ranking: Ranking) -> pd.DataFrame:
-    """AUTOC and Qini. Both are positive if those ranked first have more of the effect sought."""
+    """AUTOC and Qini. Both are positive if those ranked first have more of the effect sought.
+
+    TOC(q) is the effect in the top share q less everyone's. AUTOC is ∫ TOC(q) dq, and Qini is
+    ∫ q TOC(q) dq (Yadlowsky and others 2025).
+    """
     analysis = ranking.analysis
     multipliers = {name: np.zeros(len(ranking.folds)) for name in ("AUTOC", "Qini")}
     for fold in range(1, ranking.folds.max() + 1):

@@ -62,11 +62,11 @@ class Stability(Check):
     ['estimate', 'conf_low', 'conf_high', 'p_value', 'splits']
     """
 
-    __slots__ = ("_found", "_inclusion")
+    __slots__ = ("_findings", "_inclusion")
 
-    def __init__(self, found: StabilityFindings, inclusion: pd.Series) -> None:
-        super().__init__(found.fit)
-        self._found = found
+    def __init__(self, findings: StabilityFindings, inclusion: pd.Series) -> None:
+        super().__init__(findings.fit)
+        self._findings = findings
         self._inclusion = inclusion
 
     @property
@@ -76,32 +76,32 @@ class Stability(Check):
         `splits` counts those that could estimate it. Unless they are a majority, the estimate
         is NaN, the interval is endless and the p-value is 1.
         """
-        return self._found.table.copy()
+        return self._findings.table.copy()
 
     @property
     def found(self) -> float:
         """The share of splits that found a subgroup."""
-        return self._found.with_subgroup / self._found.repeats
+        return self._findings.with_subgroup / self._findings.repeats
 
     @property
     def splits(self) -> pd.DataFrame:
         """A row for each split and effect. Its interval is at half the fit's `alpha`."""
-        return self._found.splits.copy()
+        return self._findings.splits.copy()
 
     @property
     def variables(self) -> pd.DataFrame:
         """How often each covariate is in the rules, and whether it is in this fit's."""
-        return self._found.variables.copy()
+        return self._findings.variables.copy()
 
     @property
     def rules(self) -> pd.DataFrame:
         """How often each rule is found: with any cuts (`frequency`), and with these (`exact`)."""
-        return self._found.rules.astype({"rule": str})
+        return self._findings.rules.astype({"rule": str})
 
     @property
     def overlap(self) -> pd.DataFrame:
         """For each pair among this fit and the splits: people in both subgroups over in either."""
-        return self._found.overlap.copy()
+        return self._findings.overlap.copy()
 
     @property
     def inclusion(self) -> pd.Series:
@@ -109,7 +109,7 @@ class Stability(Check):
         return self._inclusion.copy()
 
     def _section(self) -> Section:
-        return stability_section(self._found)
+        return stability_section(self._findings)
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,11 @@ def assess_stability(
     n_jobs: int | None,
     progress: bool | str | None,
 ) -> Stability:
-    """Refit on fresh splits. The fit's own split is not among them: it may have been chosen."""
+    """Refit on fresh splits. The fit's own split is not among them: it may have been chosen.
+
+    An effect is the median over the splits, and its interval the medians of the ends at level
+    α / 2 (Chernozhukov, Demirer, Duflo and Fernández-Val 2018).
+    """
     check_integer("repeats", repeats, 2, MAX_REPEATS)
     study = analysis.study
     sample = analysis.study.sample
@@ -167,7 +171,7 @@ def assess_stability(
     )
     inclusion = masks[1:].mean(axis=0)
     names = ["fit", *range(1, repeats + 1)]
-    found = StabilityFindings(
+    findings = StabilityFindings(
         fit=fit,
         repeats=repeats,
         with_subgroup=sum(map(bool, rule_sets)),
@@ -183,7 +187,7 @@ def assess_stability(
     for message in warnings:
         warn(message)
     return Stability(
-        found, pd.Series(sample.spread(inclusion), index=index[sample.covered], name="inclusion")
+        findings, pd.Series(sample.spread(inclusion), index=index[sample.covered], name="inclusion")
     )
 
 
@@ -221,13 +225,13 @@ def _refit(shared: tuple[Study, tuple[Design, ...], Settings], number: int) -> _
     return _Split(rules, table.set_axis(list(groups))[_COLUMNS])
 
 
-def _variable_frequencies(study: Study, own: RuleSet, found: Sequence[RuleSet]) -> pd.DataFrame:
-    tally = Counter(column for rules in found for column in rules.columns)
-    names = sorted({*study.covariates, *own.columns, *tally}, key=lambda n: (-tally[n], n))
+def _variable_frequencies(study: Study, fitted: RuleSet, refits: Sequence[RuleSet]) -> pd.DataFrame:
+    tally = Counter(column for rules in refits for column in rules.columns)
+    names = sorted({*study.covariates, *fitted.columns, *tally}, key=lambda n: (-tally[n], n))
     return pd.DataFrame(
         {
-            "frequency": [tally[name] / len(found) for name in names],
-            "in_fit": np.array([name in own.columns for name in names], dtype=bool),
+            "frequency": [tally[name] / len(refits) for name in names],
+            "in_fit": np.array([name in fitted.columns for name in names], dtype=bool),
         },
         index=pd.Index(names, name="variable"),
     )
@@ -238,26 +242,22 @@ def _pattern(rule: Rule) -> tuple[str, ...]:
     return tuple(f"{c.op[0]} {c.column}" if c.op in COMPARISONS else str(c) for c in rule)
 
 
-def _rule_frequencies(own: RuleSet, found: Sequence[RuleSet]) -> pd.DataFrame:
+def _rule_frequencies(fitted: RuleSet, refits: Sequence[RuleSet]) -> pd.DataFrame:
     """A row for each of the fit's rules, and for the commonest form of every other pattern."""
-    exact = Counter(rule for rules in found for rule in rules)
+    exact = Counter(rule for rules in refits for rule in rules)
     splits = defaultdict(set)
-    for number, rules in enumerate(found):
+    for number, rules in enumerate(refits):
         for rule in rules:
             splits[_pattern(rule)].add(number)
-    shown = list(own)
-    seen = {_pattern(rule) for rule in own}
+    shown = list(fitted)
+    seen = {_pattern(rule) for rule in fitted}
     for rule, _ in exact.most_common():
         if _pattern(rule) not in seen:
             seen.add(_pattern(rule))
             shown.append(rule)
-    table = pd.DataFrame(
-        [
-            (rule, len(splits[_pattern(rule)]) / len(found), exact[rule] / len(found), rule in own)
-            for rule in shown
-        ],
-        columns=["rule", "frequency", "exact", "in_fit"],
-    )
+    frequency = {rule: len(splits[_pattern(rule)]) / len(refits) for rule in shown}
+    rows = [(rule, frequency[rule], exact[rule] / len(refits), rule in fitted) for rule in shown]
+    table = pd.DataFrame(rows, columns=["rule", "frequency", "exact", "in_fit"])
     return table.sort_values("frequency", ascending=False, kind="stable", ignore_index=True)
 
 

@@ -10,12 +10,7 @@ import pandas as pd
 
 from crsstat.display.document.formatting import Scale
 from crsstat.inference.verdict import is_confirmed
-from crsstat.records import (
-    GIVEN,
-    PRE_SPECIFIED,
-    Description,
-    Findings,
-)
+from crsstat.records import GIVEN, PRE_SPECIFIED, Description, Findings
 
 GAMMAS = {"gamma0": "γ0 Treatment", "gamma1": "γ1 Subgroup", "gamma2": "γ2 Treatment × subgroup"}
 # Only a sure unit is taken from a label, whose brackets may as well hold a year or a scale.
@@ -33,8 +28,8 @@ def split_unit(label: str) -> tuple[str, str]:
     >>> split_unit("Weight (kg)"), split_unit("Weight (1971)")
     (('Weight', 'kg'), ('Weight (1971)', ''))
     """
-    found = _UNIT.fullmatch(label)
-    return (found[1], found[2]) if found else (label, "")
+    match = _UNIT.fullmatch(label)
+    return (match[1], match[2]) if match else (label, "")
 
 
 def outlined(rows: Sequence[tuple[str, str, str]]) -> list[tuple[str, str]]:

@@ -32,16 +32,18 @@ class Panel:
 
 def panels(findings: Findings) -> list[Panel]:
     """The subgroup against the rest, on each set of rows that judges it, and then everyone."""
-    rows, whole, found = naming.rows(findings), findings.all_rows, []
+    rows = naming.rows(findings)
+    whole = findings.all_rows
+    listed = []
     if findings.rules:
         adjusted = findings.search_test is not None
-        found.append(Panel(rows, findings.effects.loc[_SIDES], adjusted))
+        listed.append(Panel(rows, findings.effects.loc[_SIDES], adjusted))
     if whole is None:
-        return [*found, Panel(rows, findings.effects.loc[["overall"]])]
+        return [*listed, Panel(rows, findings.effects.loc[["overall"]])]
     # Beside the test rows' confirmation, a cautious test that falls short says nothing more.
     if whole.rules and (all_rows_confirm(findings) or not is_confirmed(findings)):
-        found.append(Panel("all rows", whole.effects.loc[_SIDES], True))
-    return [*found, Panel("all rows", whole.effects.loc[["overall"]])]
+        listed.append(Panel("all rows", whole.effects.loc[_SIDES], True))
+    return [*listed, Panel("all rows", whole.effects.loc[["overall"]])]
 
 
 def error_fits_stars(row: pd.Series) -> bool:
@@ -51,5 +53,5 @@ def error_fits_stars(row: pd.Series) -> bool:
     """
     if not row["std_error"] > 0 or math.isnan(row["statistic"]):
         return True
-    own, implied = row["statistic"], row["estimate"] / row["std_error"]
-    return formatting.stars(2 * ndtr(-abs(own))) == formatting.stars(2 * ndtr(-abs(implied)))
+    statistic, implied = row["statistic"], row["estimate"] / row["std_error"]
+    return formatting.stars(2 * ndtr(-abs(statistic))) == formatting.stars(2 * ndtr(-abs(implied)))

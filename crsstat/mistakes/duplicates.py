@@ -37,7 +37,7 @@ def on_duplicates(
     if sample.clusters is not None:
         yield from _on_stacked(sample, sample.clusters, same)
         rows = np.unique(strata_of(len(sample), same, sample.clusters), return_index=True)[1]
-    if named := [each for each in ids if _ids_repeat_whole(each[rows], same[rows])]:
+    if named := [codes for codes in ids if _ids_repeat_whole(codes[rows], same[rows])]:
         same = strata_of(len(sample), same, named[0])
     elif not _all_multiples(same[rows]):
         chance = _chance_given_outcome(sample.treated, sample.outcome, propensity)

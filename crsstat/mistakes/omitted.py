@@ -36,19 +36,19 @@ def on_omitted(sample: Sample, nuisance: Nuisance, blocks: np.ndarray | None) ->
     if not omitted or sample.propensity is not None:
         return
     arms = given_covariates(sample, nuisance.propensity, blocks)
-    tests = [(name, each) for name in omitted for each in _shapes(sample.frame[name])]
-    found = dict.fromkeys(
+    tests = [(name, shape) for name in omitted for shape in _shapes(sample.frame[name])]
+    names = dict.fromkeys(
         name
         for name, values in tests
         if abs(arms.test(values)[0]) > critical_z(len(tests))
         and _predicts_outcome(values, sample, nuisance)
     )
-    if found:
+    if names:
         yield DataWarning.about(
-            f"The formula omits {listing(found)}, which the rules use and which predicts both the "
+            f"The formula omits {listing(names)}, which the rules use and which predicts both the "
             "treatment and the outcome. Left out, a confounder biases the effects. If it was "
             "measured before the treatment, add it to the formula or to adjust=.",
-            plain=f"The analysis does not allow for {listing(found)}, which goes with both the "
+            plain=f"The analysis does not allow for {listing(names)}, which goes with both the "
             "treatment and the outcome, and may distort the effects.",
         )
 
@@ -68,4 +68,4 @@ def _predicts_outcome(values: np.ndarray, sample: Sample, nuisance: Nuisance) ->
     outcomes = [sample.outcome]
     if EVENT in sample.roles:
         outcomes.append(sample.roles[EVENT].to_numpy())
-    return any(abs(contrast.test(each)[0]) > _PREDICTS for each in outcomes)
+    return any(abs(contrast.test(outcome)[0]) > _PREDICTS for outcome in outcomes)

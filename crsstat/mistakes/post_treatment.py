@@ -46,10 +46,10 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[Note]
         took = sample.roles[TAKE_UP].cat.codes.to_numpy()[rows] == 1
         exposed = {"those who took the treatment": took, "those who got the offer": treated}
     for who, arm in exposed.items():
-        if found := [c for c, column in frame.items() if _varies_only_in(arm, column, units)]:
-            frame = frame.drop(columns=found)
+        if names := [c for c, column in frame.items() if _varies_only_in(arm, column, units)]:
+            frame = frame.drop(columns=names)
             yield PostTreatmentWarning.about(
-                f"Only {who} vary in {listing(found)}, which therefore seems to follow from the "
+                f"Only {who} vary in {listing(names)}, which therefore seems to follow from the "
                 f"treatment. {_HARM} {_OTHERWISE}",
                 plain=_FOLLOWS,
             )
@@ -84,6 +84,6 @@ def _varies_only_in(arm: np.ndarray, column: pd.Series, units: np.ndarray) -> bo
     if arm.all() or not arm.any() or np.ptp(codes[~arm]):
         return False
     differs = codes != codes[~arm][0]
-    own, other, differing = (len(np.unique(units[rows])) for rows in (arm, ~arm, differs))
-    by_chance = (own / (own + other)) ** differing
+    in_arm, other, differing = (len(np.unique(units[rows])) for rows in (arm, ~arm, differs))
+    by_chance = (in_arm / (in_arm + other)) ** differing
     return bool(differs[arm].mean() >= _COMMON and by_chance < _BEYOND_CHANCE)

@@ -34,17 +34,17 @@ def _fault(sample: Sample, stated: np.ndarray, blocks: np.ndarray | None) -> str
             "The weights already undo the propensity: they rise where a row's own arm was "
             f"unlikely. Using both corrects twice, and biases the effects. {_KEEP_ONE}"
         )
-    found = _contradiction(sample, stated, sample.weights, blocks)
+    clash = _contradiction(sample, stated, sample.weights, blocks)
     if (
-        found
+        clash
         and sample.weighted
         and not _contradiction(sample, stated, np.ones(len(sample)), blocks)
     ):
         return (
-            f"{found} after weighting, though the unweighted rows agree with it. The weights may "
+            f"{clash} after weighting, though the unweighted rows agree with it. The weights may "
             f"already undo the propensity. {_KEEP_ONE}"
         )
-    return found and f"{found}. {_REMEDY}"
+    return clash and f"{clash}. {_REMEDY}"
 
 
 def _weights_undo(sample: Sample, stated: np.ndarray) -> bool:

@@ -51,22 +51,25 @@ def compose(
     unit: str,
 ) -> list[Block]:
     """The brief of a fit, with whatever further results were asked for."""
-    findings, analysis, found = fit.findings, fit.analysis, fit.findings
+    findings = fit.findings
+    analysis = fit.analysis
+    concluded = findings
     if rests_on_all_rows(findings):
-        analysis, found = analysis and analysis.on_all_rows, as_concluded(findings)
+        analysis = analysis and analysis.on_all_rows
+        concluded = as_concluded(findings)
     voice = Voice(as_concluded(findings), unit)
     closing = frontier_sections(frontier, findings, voice)
     stated = _stated(fit, subgroups)
     sections = _heterogeneity(fit, heterogeneity, voice)
     if analysis is not None:
-        sections.append(diagnostics_section(diagnose(analysis, found)._found, voice))
+        sections.append(diagnostics_section(diagnose(analysis, concluded)._findings, voice))
     if sensitivity is not None and sensitivity is not False:
-        bounds = _bounds(fit, sensitivity, analysis, found)
+        bounds = _bounds(fit, sensitivity, analysis, concluded)
         sections.append(with_rows_named(sensitivity_section(bounds, voice), bounds.fit, findings))
     sections += lost_outcomes(fit, unit, attrition)
     if stability is not None:
-        sections.append(stability_part(stability._found, findings, voice))
-    sections += _design_figure(analysis, found) + closing
+        sections.append(stability_part(stability._findings, findings, voice))
+    sections += _design_figure(analysis, concluded) + closing
     return brief(findings, sections, stated, title, unit)
 
 
@@ -100,7 +103,7 @@ def _heterogeneity(fit: Fit, given: Heterogeneity | bool | None, voice: Voice) -
         # A study that is too small to be sorted still gets its brief.
         with suppress(CRSError):
             given = assess_heterogeneity(fit.analysis, fit.findings)
-    return [heterogeneity_section(given._found, voice)] if given else []
+    return [heterogeneity_section(given._findings, voice)] if given else []
 
 
 def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) -> list[Section]:
@@ -109,7 +112,7 @@ def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) ->
     voice = Voice(as_concluded(findings), unit)
     refuse_foreign("attrition", given, Attrition, findings)
     if isinstance(given, Attrition) and analysis is None:
-        return [with_rows_named(attrition_section(given._found, voice), findings, findings)]
+        return [with_rows_named(attrition_section(given._findings, voice), findings, findings)]
     account = analysis and analysis.study.sample.account
     if not (given or (given is None and account and is_material(account, findings.rules))):
         return []
@@ -123,18 +126,18 @@ def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) ->
 
 
 def _bounds_on_loss(analysis: Analysis, findings: Findings, voice: Voice) -> Section:
-    def section(rows: Analysis, found: Findings) -> Section:
-        return attrition_section(assess_attrition(rows, found)._found, voice)
+    def section(rows: Analysis, fit: Findings) -> Section:
+        return attrition_section(assess_attrition(rows, fit)._findings, voice)
 
     if rests_on_all_rows(findings):
         return section(analysis.on_all_rows, as_concluded(findings))
-    found = assess_attrition(analysis, findings)._found
-    own = attrition_section(found, voice)
-    if findings.all_rows is None or is_confirmed(findings) or found.opposed:
-        return with_rows_named(own, findings, findings)
+    attrition = assess_attrition(analysis, findings)._findings
+    by_group = attrition_section(attrition, voice)
+    if findings.all_rows is None or is_confirmed(findings) or attrition.opposed:
+        return with_rows_named(by_group, findings, findings)
     # Page one then speaks of the overall effect, which is from all rows.
     overall = section(analysis.on_all_rows, as_concluded(replace(findings, rules=RuleSet())))
-    return replace(overall, tables=[*own.tables, overall.tables[-1]], notes=own.notes)
+    return replace(overall, tables=[*by_group.tables, overall.tables[-1]], notes=by_group.notes)
 
 
 def all_subgroups(fit: Fit, purpose: str) -> Subgroups:
@@ -152,14 +155,15 @@ def _stated(fit: Fit, given: Subgroups | bool | None) -> SubgroupFindings | None
 
 
 def _bounds(
-    fit: Fit, given: Sensitivity | bool, analysis: Analysis | None, found: Findings
+    fit: Fit, given: Sensitivity | bool, analysis: Analysis | None, concluded: Findings
 ) -> SensitivityFindings:
     """The sensitivity of page one's figures, with the benchmarks of any that is given."""
     refuse_foreign("sensitivity", given, Sensitivity, fit.findings)
     benchmarks = None
     if isinstance(given, Sensitivity):
-        if found is fit.findings or analysis is None:
-            return given._found
-        if not given._found.default_benchmarks:
-            benchmarks = list(dict.fromkeys(given._found.benchmarks["covariate"]))
-    return assess_sensitivity(analysis or fit.rows("sensitivity=True"), found, benchmarks)._found
+        if concluded is fit.findings or analysis is None:
+            return given._findings
+        if not given._findings.default_benchmarks:
+            benchmarks = list(dict.fromkeys(given._findings.benchmarks["covariate"]))
+    analysis = analysis or fit.rows("sensitivity=True")
+    return assess_sensitivity(analysis, concluded, benchmarks)._findings

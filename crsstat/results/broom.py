@@ -40,8 +40,8 @@ def tidy(findings: Findings, component: str) -> pd.DataFrame:
         columns = {"estimate": parts.estimates.stack(), "std_error": parts.errors.stack()}
         tables["parts"] = pd.DataFrame(columns).rename_axis(["group", None]).reset_index("group")
     if (items := findings.items) is not None:
-        own = items.table.set_index("term")
-        tables["parts"] = pd.concat([own, tables["parts"]]) if "parts" in tables else own
+        by_item = items.table.set_index("term")
+        tables["parts"] = pd.concat([by_item, tables["parts"]]) if "parts" in tables else by_item
         if items.joint is not None:
             tested = "difference" if findings.rules else "overall"
             tables["joint"] = pd.DataFrame([vars(items.joint)], index=[tested])
@@ -107,13 +107,13 @@ def augment(
     """The data with what the fit says of each row. `analysis` comes with the fitted data only."""
     rules = findings.rules
     data = agreed(frames) if len(frames) > 1 else frames[0]
-    scored = [model.at_baseline(each, rules, is_new=analysis is None) for each in frames]
+    scored = [model.at_baseline(frame, rules, is_new=analysis is None) for frame in frames]
     if analysis is None:
         scored = [model.prepared(scored[0], rules, for_effects=True)]
-    share = np.mean([select(findings.selection, each) for each in scored], axis=0)
+    share = np.mean([select(findings.selection, frame) for frame in scored], axis=0)
     added = {
         ".subgroup": share >= 0.5,
-        ".effect": np.mean([model.effect(each, rules.mask(each)) for each in scored], axis=0),
+        ".effect": np.mean([model.effect(frame, rules.mask(frame)) for frame in scored], axis=0),
     }
     if len(frames) > 1:
         added[".subgroup_share"] = share

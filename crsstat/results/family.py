@@ -121,15 +121,15 @@ class Results(Family[Result]):
         """
         rows = []
         for fit in self._findings.values():
-            found, joint = as_concluded(fit), fit.joint
+            concluded, joint = as_concluded(fit), fit.joint
             assert joint is not None
-            estimates = found.effects["estimate"]
+            estimates = concluded.effects["estimate"]
             on_all = rests_on_all_rows(fit) or fit.counts.test == fit.counts.used
             rows.append(
                 {
                     "rules": str(fit.rules),
                     "rows": "all" if on_all else "test",
-                    "support": found.effects.at["subgroup", "support"],
+                    "support": concluded.effects.at["subgroup", "support"],
                     "estimate": estimates["subgroup"],
                     **estimates[["rest", "overall", "difference"]],
                     "p_value": joint.p_value,
@@ -173,11 +173,11 @@ class Results(Family[Result]):
         >>> list(fits.heterogeneity())
         ['saver', 'nettfa']
         """
-        found = {}
+        by_member = {}
         for key, member in self.items():
             with about(key):
-                found[key] = member.heterogeneity(groups, on, learner)
-        return Heterogeneities(found)
+                by_member[key] = member.heterogeneity(groups, on, learner)
+        return Heterogeneities(by_member)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the family as JSON that `load` opens. It holds no row of the data.
@@ -212,18 +212,21 @@ class Results(Family[Result]):
         'fits.md'
         """
         target, asked = report_path(path), {k: f.description for k, f in self._findings.items()}
-        outcomes = dict.fromkeys(each.outcome for each in asked.values())
+        outcomes = dict.fromkeys(description.outcome for description in asked.values())
         given = unit if isinstance(unit, Mapping) else dict.fromkeys(outcomes, unit)
         for name in (name for name in given if name not in outcomes):
             raise CRSError(f"unit= names {name!r}. {suggestion(name, outcomes, 'outcomes')}")
-        units = {key: checked_unit(given.get(each.outcome), each) for key, each in asked.items()}
-        own = {
+        units = {
+            key: checked_unit(given.get(description.outcome), description)
+            for key, description in asked.items()
+        }
+        briefs = {
             key: briefing.compose(member._fit, unit=units[key])
             for key, member in self.items()
             if member.confirmed or member.verdict == VARIES
         }
         losses = {key: briefing.lost_outcomes(fit._fit, units[key]) for key, fit in self.items()}
-        return write_report(family_brief(self._findings, units, own, losses, title), target)
+        return write_report(family_brief(self._findings, units, briefs, losses, title), target)
 
     @property
     def _findings(self) -> dict[Key, Findings]:

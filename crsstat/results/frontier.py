@@ -105,7 +105,7 @@ class Frontier(FrontierTables):
         notes: Sequence[Note] = (),
     ) -> None:
         self._analysis, self._candidates, self._data = analysis, candidates, data
-        self._efficient = {label: non_dominated(found) for label, found in candidates.items()}
+        self._efficient = {label: non_dominated(proposed) for label, proposed in candidates.items()}
         self._findings = self._estimate(notes)
 
     def pick(
@@ -157,7 +157,7 @@ class Frontier(FrontierTables):
             check_number("cost", cost)
         # Within a budget, a rule set that only a dearer one dominates can still be the best.
         source = self._candidates if support is None else self._efficient
-        options = [c for label, found in source.items() if method in (None, label) for c in found]
+        options = [c for label, listed in source.items() if method in (None, label) for c in listed]
         chosen: Candidate | Offer | None
         if support is None:
             chosen, reason = self._worth_most(options, budget, cost)
@@ -227,11 +227,11 @@ class Frontier(FrontierTables):
         listed, effects, areas = [], [], []
         for efficient in self._efficient.values():
             masks = [analysis.selected(c.rules, analysis.study.test) for c in efficient]
-            found = [test.effect(mask) for mask in masks]
+            on_frontier = [test.effect(mask) for mask in masks]
             reaches = [test.reach(mask) for mask in masks]
-            areas.append(frontier_area(reaches, found, overall))
+            areas.append(frontier_area(reaches, on_frontier, overall))
             listed += efficient
-            effects += found
+            effects += on_frontier
         reference = test.reference([overall, *effects])
         columns = ["support", "estimate", "std_error", "conf_low", "conf_high", "n"]
         table = estimates.effect_table(effects, alpha, reference)[columns]

@@ -75,15 +75,15 @@ class Plan:
         share of the test rows. `effect` is its arm's effect there against the control, and `gain`
         is its part in the gain from targeting, which is negative where a lottery would give more.
         """
-        found, rows = self._findings, []
-        texts = [*map(str, found.rules), "everyone else" if found.rules else "everyone"]
-        for text, chances in zip(texts, found.chances, strict=True):
+        findings, rows = self._findings, []
+        texts = [*map(str, findings.rules), "everyone else" if findings.rules else "everyone"]
+        for text, chances in zip(texts, findings.chances, strict=True):
             arm, *other = np.flatnonzero(chances)[::-1]
             rows.append(
-                [text, found.arms[arm], chances[arm], found.arms[other[0]] if other else None]
+                [text, findings.arms[arm], chances[arm], findings.arms[other[0]] if other else None]
             )
         table = pd.DataFrame(rows, columns=["rule", "arm", "chance", "otherwise"], dtype=object)
-        figures = found.lines[["support", "estimate", "std_error", "effect", "effect_std_error"]]
+        figures = findings.lines[["support", "estimate", "std_error", "effect", "effect_std_error"]]
         return table.astype({"chance": float}).join(figures.rename(columns={"estimate": "gain"}))
 
     @property
@@ -186,26 +186,27 @@ class Plan:
         >>> plan.predict(type="chance").sum(axis=1).round(9).unique().tolist()
         [1.0]
         """
-        found = self._findings
+        findings = self._findings
         check_choice("type", type, ("arm", "chance"))
-        check_integer("seed", found.description.seed if seed is None else seed, 0)
+        check_integer("seed", findings.description.seed if seed is None else seed, 0)
         if newdata is None:
             data = self._rows("predict() without newdata")[1]
         else:
-            data = as_seen(as_frame(newdata), found.rules, self._seen)
-            select(found.rules, data)
-        lines = [first_match(found.rules, f) for f in (self._frames if newdata is None else [data])]
-        votes = [np.sum(np.equal(lines, line), axis=0) for line in range(len(found.chances))]
-        chances = found.chances[np.argmax(votes, axis=0)]
+            data = as_seen(as_frame(newdata), findings.rules, self._seen)
+            select(findings.rules, data)
+        frames = self._frames if newdata is None else [data]
+        lines = [first_match(findings.rules, frame) for frame in frames]
+        votes = [np.sum(np.equal(lines, line), axis=0) for line in range(len(findings.chances))]
+        chances = findings.chances[np.argmax(votes, axis=0)]
         if newdata is not None:
-            for warning in on_new_rows(found, data, chances):
+            for warning in on_new_rows(findings, data, chances):
                 warn(warning, NewDataWarning)
         if type == "chance":
-            return pd.DataFrame(chances, index=data.index, columns=list(found.arms))
+            return pd.DataFrame(chances, index=data.index, columns=list(findings.arms))
         draws = self._draws(data, chances.max(axis=1) < 1, seed, id)
         # As in the exports, a low number wins the later arm.
         passed = (draws[:, None] >= chances[:, :0:-1].cumsum(axis=1)).sum(axis=1)
-        arms = pd.Series(list(found.arms))
+        arms = pd.Series(list(findings.arms))
         return arms.iloc[len(arms) - 1 - passed].set_axis(data.index).rename("arm")
 
     def to_sql(self, draw: str = "draw") -> str:
@@ -356,12 +357,12 @@ class Plan:
         return self._planner, self._frames[0]
 
     def _translated(self, dialect: export.Dialect, draw: str) -> str:
-        found = self._findings
-        if not isinstance(draw, str) or not draw or draw in found.rules.columns:
+        findings = self._findings
+        if not isinstance(draw, str) or not draw or draw in findings.rules.columns:
             raise CRSError(f"draw must name a column that the rules do not use; got {draw!r}.")
-        if draw == "draw" and any(map(is_lottery, found.chances)):
+        if draw == "draw" and any(map(is_lottery, findings.chances)):
             warn(
                 "The plan holds a lottery, so the code reads a column named 'draw'. Fill it with "
                 "uniform random numbers between 0 and 1, or name another with draw=."
             )
-        return translate_list(found.rules, found.chances, found.arms, draw, dialect)
+        return translate_list(findings.rules, findings.chances, findings.arms, draw, dialect)

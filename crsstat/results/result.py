@@ -620,13 +620,14 @@ class Result:
         return undrawn(self._findings) or before_use(self._findings)
 
     def _chances(self, data: pd.DataFrame, is_new: bool) -> np.ndarray:
-        found = certainty.findings_of(self._findings)
+        posterior = certainty.findings_of(self._findings)
         if not self._findings.rules:
             warn("No subgroup was found, so nobody has any probability of belonging to one.")
         if is_new:
-            certainty.require_columns(found, data)
-            data = self._model.prepared(data, certainty.likely_conditions(found), for_effects=False)
-        return certainty.membership(found, data)
+            certainty.require_columns(posterior, data)
+            conditions = certainty.likely_conditions(posterior)
+            data = self._model.prepared(data, conditions, for_effects=False)
+        return certainty.membership(posterior, data)
 
     def _coefficient(self, column: str) -> pd.Series:
         return self._findings.coefficients[column].copy().rename(None)
@@ -641,7 +642,7 @@ class Result:
         given = self._analysis and self._analysis.settings.given
         earlier = {rule: rule.origin for rule in given or ()}
         traced = (Rule(rule, earlier.get(rule) or origin) for rule in rules)
-        return RuleSet(traced) if origin.found else rules
+        return RuleSet(traced) if origin.searched else rules
 
 
 def announced(fit: Fit, frames: Sequence[pd.DataFrame]) -> Result:

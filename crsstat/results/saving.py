@@ -138,7 +138,8 @@ def write(
     if isinstance(saved, SavedPlan):
         kind, fit = PLAN_FORMAT, _encode(saved)
     elif isinstance(saved, dict):
-        kind, fit = FAMILY_FORMAT, [[_encode(key), _encode_fits(own)] for key, own in saved.items()]
+        kind = FAMILY_FORMAT
+        fit = [[_encode(key), _encode_fits(fits)] for key, fits in saved.items()]
     else:
         kind, fit = FORMAT, _encode_fits(saved)
     # Never leave the user with a file that `read` would refuse.
@@ -254,7 +255,7 @@ def _restore_plan(plan: Any, version: int) -> SavedPlan:
 
 
 def _restore_family(members: Any, version: int) -> dict[Key, Fit]:
-    fits = {_decode(key): _restore_all(own, version) for key, own in members}
+    fits = {_decode(key): _restore_all(parts, version) for key, parts in members}
     if len(fits) < 2 or any(fit.findings.joint is None for fit in fits.values()):
         raise ValueError("The fits are no family.")
     return fits

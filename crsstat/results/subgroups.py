@@ -40,19 +40,19 @@ class Subgroups(Presentable):
         share of the rows. `p_value` tests the `difference` alone, and `p_adjusted` allows for the
         whole table or family. Each row has the numbers that `crs(..., rules=)` gives.
         """
-        found = self._findings
+        findings = self._findings
         return pd.DataFrame(
             {
-                "label": pd.Series(found.labels, dtype=str),
-                "rules": pd.Series(map(str, found.rules), dtype=str),
-                "support": found.inside["support"],
-                "estimate": found.inside["estimate"],
-                "std_error": found.inside["std_error"],
-                "rest": found.rest["estimate"],
-                "difference": found.difference["estimate"],
-                "difference_std_error": found.difference["std_error"],
-                "p_value": found.difference["p_value"],
-                "p_adjusted": found.difference["p_adjusted"],
+                "label": pd.Series(findings.labels, dtype=str),
+                "rules": pd.Series(map(str, findings.rules), dtype=str),
+                "support": findings.inside["support"],
+                "estimate": findings.inside["estimate"],
+                "std_error": findings.inside["std_error"],
+                "rest": findings.rest["estimate"],
+                "difference": findings.difference["estimate"],
+                "difference_std_error": findings.difference["std_error"],
+                "p_value": findings.difference["p_value"],
+                "p_adjusted": findings.difference["p_adjusted"],
             }
         )
 
@@ -76,10 +76,10 @@ def for_brief(given: object, fit: Findings) -> SubgroupFindings | None:
         raise CRSError(
             f"subgroups must be True, or what subgroups() returned; got {type(given).__name__}."
         )
-    found = given._findings
-    refuse_other_question("table of subgroups", found.description, fit.description)
+    subgroups = given._findings
+    refuse_other_question("table of subgroups", subgroups.description, fit.description)
     return replace(
-        found,
-        notes=tuple(note for note in found.notes if note not in fit.notes),
-        warnings=tuple(warning for warning in found.warnings if warning not in fit.warnings),
+        subgroups,
+        notes=tuple(note for note in subgroups.notes if note not in fit.notes),
+        warnings=tuple(warning for warning in subgroups.warnings if warning not in fit.warnings),
     )

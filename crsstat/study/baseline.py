@@ -33,8 +33,8 @@ class Baseline:
         codes, places = units.cat.codes.to_numpy(), np.arange(len(data))
         is_first = (periods.astype(str) == self.first).to_numpy()
         order = np.lexsort((periods.cat.codes, periods.isna(), ~is_first))
-        found, firsts = np.unique(codes[order], return_index=True)
-        source = np.where(codes < 0, places, order[firsts][np.searchsorted(found, codes)])
+        distinct, firsts = np.unique(codes[order], return_index=True)
+        source = np.where(codes < 0, places, order[firsts][np.searchsorted(distinct, codes)])
         if is_new and changing and (late := int((~is_first[source]).sum())):
             warn(
                 f"The fit read {listing(changing)} in {self.period} {self.first}, which the units "

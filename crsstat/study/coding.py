@@ -116,14 +116,14 @@ def _refuse_shared(treated: list[Value], control: list[Value]) -> None:
 
 def by_arm(argument: str, given: Mapping[Any, Any], arms: Sequence[Value]) -> dict[int, Any]:
     """The values of a dict from arm to something, by the arm's position."""
-    found = {}
+    by_place = {}
     for key, value in given.items():
         places = [k for k, arm in enumerate(arms) if arm == plain(key) or str(arm) == str(key)]
         if not places:
             close = suggestion(key, arms, "arms")
             raise CRSError(f"{argument}= names {key!r}, which is no arm of this study. {close}")
-        found[places[0]] = value
-    return found
+        by_place[places[0]] = value
+    return by_place
 
 
 def code_outcome(
@@ -182,7 +182,9 @@ def code_take_up(column: pd.Series, name: str, one: Any, offer: CodedArms) -> pd
     # A number is the offer's own only when both are: hours of 0 and 2 are no arms.
     same = set(levels) == {*offer.treated_levels, *offer.control_levels}
     took = _treated_among(levels)
-    took = took or [each for each in levels if each in words and (same or isinstance(each, str))]
+    took = took or [
+        level for level in levels if level in words and (same or isinstance(level, str))
+    ]
     if len(levels) > 2 or len(took) != 1:
         # To guess the level in the example would flip the sign of half the users' effects.
         doses = "It must be yes or no, as doses are not supported. " if len(levels) > 2 else ""
@@ -253,7 +255,7 @@ def _named(argument: str, given: Any, levels: list[Value], name: str) -> list[Va
     """The levels that an argument names. "1" also names 1, as on a command line."""
     if given is None:
         return []
-    found = []
+    matched = []
     for value in given if is_list_like(given) else [given]:
         value = plain(value)
         matches = [level for level in levels if level == value or str(level) == str(value)]
@@ -265,8 +267,8 @@ def _named(argument: str, given: Any, levels: list[Value], name: str) -> list[Va
                 f"{argument}={value!r} is not a level of `{name}`, which has {listing(levels)}. "
                 + remedy.strip()
             )
-        found.append(matches[0])
-    return [level for level in levels if level in found]
+        matched.append(matches[0])
+    return [level for level in levels if level in matched]
 
 
 def _among(column: pd.Series, levels: list[Value]) -> np.ndarray:

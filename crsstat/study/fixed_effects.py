@@ -84,7 +84,7 @@ def is_of_few_units(codes: np.ndarray, sample: Sample) -> bool:
 
 def fixed_effects(sample: Sample) -> list[FixedEffect]:
     """The terms that a shrinking model would partly ignore, the hardest to learn first."""
-    found = []
+    candidates = []
     for term in ordered_terms(sample.formula.terms + sample.formula.adjust):
         values = [factor.evaluate(sample.frame) for factor in term]
         if all(isinstance(value, pd.Series) and is_levels(value) for value in values):
@@ -92,8 +92,8 @@ def fixed_effects(sample: Sample) -> list[FixedEffect]:
             spread = units_per_level(effect.codes, sample.clusters)
             unseen = sample.clusters is not None and spread < _FEW_CLUSTERS
             if effect.levels >= MANY_LEVELS or (unseen and effect.levels > 2):
-                found.append((spread, -effect.levels, effect))
-    return [effect for *_, effect in sorted(found, key=lambda entry: entry[:2])]
+                candidates.append((spread, -effect.levels, effect))
+    return [effect for *_, effect in sorted(candidates, key=lambda entry: entry[:2])]
 
 
 def can_be_blocks(effect: FixedEffect, sample: Sample) -> bool:
@@ -117,7 +117,7 @@ def labels_of_small_groups(sample: Sample, absorbed: tuple[Term, ...]) -> list[s
 
     A split keeps such groups whole, so no test row has a level that the search has seen.
     """
-    found = []
+    names = []
     for (factor,) in (term for term in absorbed if len(term) == 1):
         if not factor.is_column and not factor.is_factor:
             continue
@@ -126,5 +126,5 @@ def labels_of_small_groups(sample: Sample, absorbed: tuple[Term, ...]) -> list[s
         nested = sample.clusters is not None and is_nested(sample.clusters, codes)
         size = units_per_level(codes, sample.clusters if nested else None)
         if codes.max() + 1 >= MANY_LEVELS and size < SMALL_BLOCK:
-            found.append(name)
-    return found
+            names.append(name)
+    return names

@@ -89,7 +89,7 @@ def _shuffled(columns: dict[str, np.ndarray]) -> list[str]:
     """The columns that show another order of rows. Imputing leaves each known value in its row."""
     kept, unrelated, changed = {}, [], []
     for name, (ours, theirs) in columns.items():
-        tallies = [np.bincount(each, minlength=2 * len(ours)) for each in (ours, theirs)]
+        tallies = [np.bincount(codes, minlength=2 * len(ours)) for codes in (ours, theirs)]
         differs, single = ours != theirs, tallies[0][ours] == 1
         moved = int((differs & single & (tallies[1][ours] == 1)).sum())
         if moved >= max(_ENOUGH_VALUES, single.sum() / 2):
@@ -134,7 +134,7 @@ def _with_common_levels(frames: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
         elif not is_levels(frames[0][name]):
             levels.sort(key=str)
         elif columns[0].cat.ordered and any(
-            own != [level for level in listed[0] if level in own] for own in listed
+            levels != [level for level in listed[0] if level in levels] for levels in listed
         ):
             continue  # No frame gives the whole order, which `check_alike` reports if it matters.
         common[name] = [c.cat.set_categories(pd.Index(levels, dtype=object)) for c in columns]
@@ -216,7 +216,7 @@ def check_alike(first: Sample, other: Sample, number: int) -> None:
     if first.strata and other.strata:
         fixed["strata"] = first.strata.codes, other.strata.codes
     for role in sorted(first.roles.keys() - {TAKE_UP, EVENT}):
-        fixed[role] = tuple(pd.factorize(each.roles[role])[0] for each in (first, other))
+        fixed[role] = tuple(pd.factorize(sample.roles[role])[0] for sample in (first, other))
     for name, (ours, theirs) in fixed.items():
         if ours is not None and not np.array_equal(ours, theirs, equal_nan=True):
             raise CRSError(

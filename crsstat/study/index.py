@@ -25,8 +25,8 @@ def read_items(
     columns, present = {}, np.zeros(len(data), dtype=int)
     scales: dict[str, dict[str, float]] = {}
     for item in formula.items:
-        own = labelled_scales(item, data, as_mean=True)
-        coded = as_codes(positional, own)
+        item_scales = labelled_scales(item, data, as_mean=True)
+        coded = as_codes(positional, item_scales)
         answers = values_on(item, coded, rows.kept, "item")
         present += ~gaps_in(item, coded, answers)
         known = answers.dropna()
@@ -34,10 +34,10 @@ def read_items(
             fault = "is missing in every usable row" if known.empty else "holds dates"
             raise CRSError(f"The index's item `{item.text}` {fault}. Correct it, or leave it out.")
         if holds_text(known):
-            own = {**own, item.text: _scores(data, item, known)}
-            known = known.astype(object).map(own[item.text]).astype(float)
+            item_scales = {**item_scales, item.text: _scores(data, item, known)}
+            known = known.astype(object).map(item_scales[item.text]).astype(float)
         values = finite_numbers(f"The item `{item.text}`", known)
-        columns[item.text], scales = pd.Series(values, index=known.index), scales | own
+        columns[item.text], scales = pd.Series(values, index=known.index), scales | item_scales
     table = pd.DataFrame(columns).reindex(positional.index)
     rows.drop(present < formula.min_items, "missing item")
     return table, scales

@@ -34,19 +34,19 @@ class _Pairing:
     """
 
     key: np.ndarray
-    found: np.ndarray
+    matches: np.ndarray
     trusted: bool
     named: bool
 
     @property
     def paired(self) -> np.ndarray:
-        return np.flatnonzero(self.found >= 0)
+        return np.flatnonzero(self.matches >= 0)
 
     def sides(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A column's old and new values in the paired rows, in the order of the key."""
-        size, paired = len(codes) - len(self.found), self.paired
+        size, paired = len(codes) - len(self.matches), self.paired
         paired = paired[np.argsort(self.key[size + paired], kind="stable")]
-        return codes[self.found[paired]], codes[size + paired]
+        return codes[self.matches[paired]], codes[size + paired]
 
 
 def find_rows(
@@ -74,40 +74,40 @@ def find_rows(
         for name, key in keys
         if _is_key(key[:size])
     ]
-    pairings = [each for each in pairings if len(each.paired) >= _ENOUGH_PAIRS]
-    pairings = [each for each in pairings if each.named or not _slips(each, named)]
-    pairings.sort(key=lambda each: -len(each.paired))
-    exact = next((each for each in pairings if _is_borne_out(each, named, lasting)), None)
-    found = np.full(len(new), -1) if exact is None else exact.found
+    pairings = [pairing for pairing in pairings if len(pairing.paired) >= _ENOUGH_PAIRS]
+    pairings = [pairing for pairing in pairings if pairing.named or not _slips(pairing, named)]
+    pairings.sort(key=lambda pairing: -len(pairing.paired))
+    exact = next((pairing for pairing in pairings if _is_borne_out(pairing, named, lasting)), None)
+    matches = np.full(len(new), -1) if exact is None else exact.matches
     # A key that pairs more rows may also reach those whose values have changed.
-    wider = [each for each in pairings if each.trusted and len(each.paired) > (found >= 0).sum()]
-    followed = [(*_best_follower(each, named), each) for each in wider]
-    if followed := [each for each in followed if each[0] > 0]:
-        _, correlation, pairing = max(followed, key=lambda each: (each[2].named, each[0]))
+    wider = [p for p in pairings if p.trusted and len(p.paired) > (matches >= 0).sum()]
+    followed = [(*_best_follower(pairing, named), pairing) for pairing in wider]
+    if followed := [entry for entry in followed if entry[0] > 0]:
+        _, correlation, pairing = max(followed, key=lambda entry: (entry[2].named, entry[0]))
         # Positions that agree loosely may hold for only some rows, before the first dropout.
         if pairing.named or correlation >= _NEARLY_ALL:
-            return _completed(pairing.found, named, lasting, baseline, preferred)
-    completed = _completed(found, named, lasting, baseline, preferred)
+            return _completed(pairing.matches, named, lasting, baseline, preferred)
+    completed = _completed(matches, named, lasting, baseline, preferred)
     return None if followed and completed is not None and (completed < 0).all() else completed
 
 
 def _completed(
-    found: np.ndarray,
+    matches: np.ndarray,
     named: dict[str, np.ndarray],
     lasting: Collection[str],
     baseline: Collection[str],
     preferred: np.ndarray,
 ) -> np.ndarray | None:
     """Seek the rows that are unpaired, or unlike their pair, by whichever columns are unchanged."""
-    size, paired = len(preferred), found >= 0
+    size, paired = len(preferred), matches >= 0
     doubtful = ~paired
     for codes in named.values() if paired.any() else ():
-        differs = codes[found.clip(0)] != codes[size:]
+        differs = codes[matches.clip(0)] != codes[size:]
         doubtful |= differs & (differs[paired].mean() <= 1 - _NEARLY_ALL)
     rows = np.append(np.ones(size, dtype=bool), doubtful)
     columns = {name: codes[rows] for name, codes in named.items() if not _is_key(codes[:size])}
     if not doubtful.any() or not columns:
-        return found
+        return matches
     best, finest = tried_cells(columns, size)
 
     def is_personal(cells: Cells) -> bool:
@@ -125,13 +125,13 @@ def _completed(
     # Beside rows that are known to be the same, a few matches need no proof.
     is_few = paired.any() and doubtful.sum() < _ENOUGH_PAIRS
     if (recurs or is_few) and best.named and _is_key(best.codes[:size]):
-        other = _pair(_hashed([named[name] for name in best.named]), preferred, None).found
+        other = _pair(_hashed([named[name] for name in best.named]), preferred, None).matches
         # Rows that were paired by all their values may have met a twin, by a column that changed.
         other[~doubtful & (paired.all() or not recurs)] = -1
-        return np.where((other >= 0) & (~paired | preferred[other]), other, found)
+        return np.where((other >= 0) & (~paired | preferred[other]), other, matches)
     if paired.all():
-        return found
-    return None if recurs or (counts_recur(finest) and is_personal(finest)) else found
+        return matches
+    return None if recurs or (counts_recur(finest) and is_personal(finest)) else matches
 
 
 def _hashed(columns: list[np.ndarray]) -> np.ndarray:
@@ -146,14 +146,14 @@ def _is_key(codes: np.ndarray) -> bool:
 def _pair(key: np.ndarray, preferred: np.ndarray, column: pd.Series | None) -> _Pairing:
     size, order = len(preferred), np.argsort(~preferred, kind="stable")
     distinct, first = np.unique(key[order], return_index=True)
-    found = np.append(order[first], -1)[pd.Index(distinct).get_indexer(key[size:])]
+    matches = np.append(order[first], -1)[pd.Index(distinct).get_indexer(key[size:])]
     if column is None:
-        return _Pairing(key, found, trusted=True, named=False)
+        return _Pairing(key, matches, trusted=True, named=False)
     # Two incomes can be equal by chance, and their taxes then are too.
-    most = (found >= 0).sum() >= min(size, len(found)) / 2
+    most = (matches >= 0).sum() >= min(size, len(matches)) / 2
     values = column_of(column.to_frame(), str(column.name)).dropna()
     trusted = most or is_identifier(str(column.name), values, values.nunique())
-    return _Pairing(key, found, trusted=bool(trusted), named=True)
+    return _Pairing(key, matches, trusted=bool(trusted), named=True)
 
 
 def _is_borne_out(
@@ -207,7 +207,7 @@ def _shared_codes(old: pd.DataFrame, new: pd.DataFrame) -> Iterator[tuple[str, n
         if is_foreign and both[1].nunique() == distinct <= _MOST_RELABELLED:
             # Other labels or units often leave the order as it was.
             levels = [as_levels(column).cat.remove_unused_categories() for column in both]
-            codes = np.concatenate([each.cat.codes.to_numpy(int) for each in levels]) + 1
+            codes = np.concatenate([level.cat.codes.to_numpy(int) for level in levels]) + 1
         if np.bincount(codes[: len(old)]).max() < _NEARLY_ALL * len(old):
             yield name, codes
 

@@ -156,8 +156,8 @@ def refuse_two_way(cluster: Any, data: pd.DataFrame) -> None:
     """Refuse a `cluster=` that names or holds several columns."""
     listed = isinstance(cluster, (list, tuple)) and len(cluster) != len(data)
     names = cluster.split("+") if isinstance(cluster, str) and cluster not in data else ()
-    found = [n for n in (cluster if listed else names) if str(n).strip("~ ") in data]
-    if len(found) > 1 or getattr(cluster, "shape", ())[1:] > (1,):
+    columns = [n for n in (cluster if listed else names) if str(n).strip("~ ") in data]
+    if len(columns) > 1 or getattr(cluster, "shape", ())[1:] > (1,):
         raise CRSError(
             "Two-way clusters are not supported. Give cluster= one column name: the level at "
             "which treatment was assigned, or the larger of two nested levels."
@@ -168,8 +168,8 @@ def combined_codes(columns: Iterable[pd.Series]) -> np.ndarray:
     """Number the combinations of levels by first appearance. A gap is a level of its own."""
     codes: Any = 0
     for column in columns:
-        own, levels = pd.factorize(column, use_na_sentinel=False)
-        codes, combinations = pd.factorize(codes * len(levels) + own)
+        column_codes, levels = pd.factorize(column, use_na_sentinel=False)
+        codes, combinations = pd.factorize(codes * len(levels) + column_codes)
         if len(combinations) == len(codes):
             break
     return np.asarray(codes)

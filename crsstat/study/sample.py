@@ -295,8 +295,8 @@ def usable_rows(
         outcome, scales = _read_outcome(data, positional, formula, request, rows)
     further, endings = {}, None
     for role, expression in formula.further.items():
-        scales |= (own := labelled_scales(expression, data, as_mean=False))
-        coded = as_codes(positional, own)
+        scales |= (new_scales := labelled_scales(expression, data, as_mean=False))
+        coded = as_codes(positional, new_scales)
         if role == TAKE_UP:
             further[role] = read_variable(expression, coded, rows, role)
             continue
@@ -385,8 +385,8 @@ def _arm_levels(
     arms: coding.CodedArms, codes: np.ndarray, propensity: Any, data: pd.DataFrame, used: np.ndarray
 ) -> ArmLevels:
     """Several arms, of which none may have lost all its rows."""
-    pooled = len(arms.control_levels) > 1
-    control = coding.joined(arms.control_levels) if pooled else arms.control_levels[0]
+    several_controls = len(arms.control_levels) > 1
+    control = coding.joined(arms.control_levels) if several_controls else arms.control_levels[0]
     levels = (control, *arms.treated_levels)
     if empty := [level for k, level in enumerate(levels) if not (codes[used] == k).any()]:
         raise CRSError(

@@ -61,13 +61,13 @@ def screen(sample: Sample, names: list[str], rows: np.ndarray) -> SetAside:
 def row_ids(data: pd.DataFrame, used: np.ndarray) -> tuple[np.ndarray, ...]:
     """The used rows' codes in the index and in each column named like an id, where they repeat."""
     named = [column for name, column in data.items() if ID_NAME.search(str(name))]
-    found = []
+    groupings = []
     for ids in (data.index.to_flat_index(), *named):
         with suppress(TypeError):
             codes = pd.factorize(ids[used])[0]
             if codes.max() + 1 < len(codes):
-                found.append(codes)
-    return tuple(found)
+                groupings.append(codes)
+    return tuple(groupings)
 
 
 def numbers_as_text(frame: pd.DataFrame) -> Iterator[Note]:

@@ -174,7 +174,7 @@ def read_strata(given: Any, data: pd.DataFrame) -> pd.Series:
     name = " × ".join(str(row_arguments.source(part)) for part in parts)
     if len(ids) == 1:
         return ids[0].rename(name)
-    labels = ids[0].astype(str).str.cat([each.astype(str) for each in ids[1:]], " × ")
+    labels = ids[0].astype(str).str.cat([column.astype(str) for column in ids[1:]], " × ")
     return labels.where(pd.concat(ids, axis=1).notna().all(axis=1)).rename(name)
 
 

@@ -77,7 +77,7 @@ def tried_cells(columns: Mapping[str, np.ndarray], size: int) -> list[Cells]:
     rng, best, finest = np.random.default_rng(0), nothing, nothing
     for _ in range(int(np.clip(_MOST_CELLS / (length * len(columns)), 3, _ORDERS))):
         for cells in _narrowed(nothing, {str(n): columns[n] for n in rng.permutation(names)}):
-            best = max(best, cells, key=lambda each: (round(each.excess, 2), len(each.named)))
+            best = max(best, cells, key=lambda c: (round(c.excess, 2), len(c.named)))
             if cells.is_contained and cells.codes.max() > finest.codes.max():
                 finest = cells
     return [best, finest]

@@ -215,10 +215,10 @@ def test_an_instruments_brief_uses_the_labels_throughout(tmp_path):
 
 def test_stability_that_contradicts_the_finding_is_on_page_one(on_all_rows, tmp_path):
     repeated = on_all_rows.stability(2)
-    repeated._found.table.loc["difference", ["estimate", "p_value"]] = 0.6, 0.01
+    repeated._findings.table.loc["difference", ["estimate", "p_value"]] = 0.6, 0.01
     first, later = written(on_all_rows, tmp_path, stability=repeated)
     assert "2 fresh splits of the data also confirm" in first and "not those of page one" in later
-    repeated._found.table.loc["difference", "p_value"] = 0.4
+    repeated._findings.table.loc["difference", "p_value"] = 0.4
     assert "stability check failed" in written(on_all_rows, tmp_path, stability=repeated)[0]
 
 

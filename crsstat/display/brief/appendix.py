@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import pandas as pd
 
@@ -50,7 +51,7 @@ def appendix(
 
 
 def _effects(voice: Voice) -> Section:
-    found, sign = voice.fit, "%" if voice.is_share else ""
+    fit, sign = voice.fit, "%" if voice.is_share else ""
 
     def cells(name: str, row: pd.Series, pair: tuple[float, float] | None = None) -> list[str]:
         sizes = [formatting.percent(row["support"], 0), formatting.fixed(row["n"], 0)]
@@ -66,9 +67,9 @@ def _effects(voice: Voice) -> Section:
             *(["not estimable", "", ""] if math.isnan(row["estimate"]) else inference),
         ]
 
-    several = list(found.rule_effects.iterrows()) if len(found.rules) > 1 else []
+    several = list(fit.rule_effects.iterrows()) if len(fit.rules) > 1 else []
     rows = [cells(f"Rule {number}", row) for number, (_, row) in enumerate(several, 1)]
-    shown = naming.shown_effects(found)
+    shown = naming.shown_effects(fit)
     rows += [cells(g.capitalize(), row, voice.levels(g)) for g, row in shown.iterrows()]
     header = ["Group", "Share", "Rows", "Without", "With", "Effect", f"{voice.level} CI", "p-value"]
     kept = [c for c in range(len(header)) if any(row[c] for row in rows)]
@@ -80,15 +81,15 @@ def _effects(voice: Voice) -> Section:
     notes = ["Rows are those behind each estimate."]
     if header.index("Without") in kept:
         notes.append("Without and With are the outcome without and with treatment.")
-    if found.rules:
+    if fit.rules:
         notes.append("The difference is the subgroup's effect minus the rest's, before rounding.")
-    if found.all_rows and naming.is_split(found):
+    if fit.all_rows and naming.is_split(fit):
         notes.append("The overall row is from all rows, and the others from the test rows.")
-    elif found.all_rows:
+    elif fit.all_rows:
         notes.append("The figures are from all rows.")
     if several:
         notes.append("A case can meet several rules.")
-    if found.rules and found.search_test:
+    if fit.rules and fit.search_test:
         notes.append(
             "All but the overall row allow for the search, so their intervals are wider than the "
             "standard errors imply, and need not be centred on the estimates."
@@ -96,34 +97,34 @@ def _effects(voice: Voice) -> Section:
     notes = [" ".join(notes)]
     notes += [
         f"{f'Rule {number}' if several else 'Subgroup'}. {voice.rules(rule)}."
-        for number, rule in enumerate(found.rules, 1)
+        for number, rule in enumerate(fit.rules, 1)
     ]
-    if not found.rules and not found.all_rows and found.search_test and found.search_test.best:
+    if not fit.rules and not fit.all_rows and fit.search_test and fit.search_test.best:
         notes.append(
-            f"The closest candidate ({voice.rules(found.search_test.best)}) is not confirmed."
+            f"The closest candidate ({voice.rules(fit.search_test.best)}) is not confirmed."
         )
     tables = [table]
-    parts = found.breakdown
-    if parts is not None and (own := [c not in _RESTATED for c in parts.estimates]).count(True):
-        headings = tuple(heading for heading, keep in zip(parts.headings, own, strict=True) if keep)
-        parts = replace(parts, headings=headings, estimates=parts.estimates.loc[:, own])
-        tables += breakdown_tables(replace(found, breakdown=parts), voice)
-        notes += breakdown_notes(found)
+    parts = fit.breakdown
+    if parts is not None and (is_new := [c not in _RESTATED for c in parts.estimates]).count(True):
+        headings = tuple(compress(parts.headings, is_new))
+        parts = replace(parts, headings=headings, estimates=parts.estimates.loc[:, is_new])
+        tables += breakdown_tables(replace(fit, breakdown=parts), voice)
+        notes += breakdown_notes(fit)
     sentence = f"Effects are in {voice.name}, with standard errors in parentheses."
     return Section("The effects", sentence, tables, notes)
 
 
-def _regression(found: Findings) -> Section:
+def _regression(fit: Findings) -> Section:
     sentence = "γ0 is the treatment's coefficient in a regression with the covariates."
-    if found.rules:
+    if fit.rules:
         sentence = (
             "In a regression with the covariates, γ0 is the treatment's coefficient outside the "
             "subgroup, and γ2 is how much higher it is inside."
         )
-    model = naming.gamma_model(found).lower()
+    model = naming.gamma_model(fit).lower()
     scale = "in log-odds" if "logit" in model else "from a simpler model"
     sentence += f" The coefficients are {scale}, so they need not agree with the effects above."
-    return Section("The γ regression", sentence, [gamma_table(found)], found.gamma_notes)
+    return Section("The γ regression", sentence, [gamma_table(fit)], fit.gamma_notes)
 
 
 def provenance(asked: Description, rules: RuleSet) -> list[tuple[str, str]]:

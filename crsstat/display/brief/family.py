@@ -61,9 +61,9 @@ def family_brief(
         title or f"Does the effect of {first.quoted(first.asked.treatment)} differ between groups?"
     )
     plain = [[for_reader(w, v) for w in (v.fit.doubt, *v.fit.warnings)] for v in voices]
-    for own, key in zip(plain, members, strict=True):
-        own[1:1] = [section.failure for section in losses[key]]
-    warnings = attributed([[each for each in own if each] for own in plain], names)
+    for failures, key in zip(plain, members, strict=True):
+        failures[1:1] = [section.failure for section in losses[key]]
+    warnings = attributed([list(filter(None, failures)) for failures in plain], names)
     summary = summarise_family(members)
     table = Table(_header(first), list(map(_row, names, voices)), "lll")
     body = [*_described(names, voices), Text("heading", "Every comparison"), table]
@@ -74,8 +74,8 @@ def family_brief(
             blocks += [Text("part", f"In detail: {name}"), *briefs[key][1:]]
     if not briefs:
         methods = methods_part(fits[0], first, next(filter(None, losses.values()), ()))
-        own_way = ", in its own direction" * (len({v.asked.direction for v in voices}) > 1)
-        alike = f"Each comparison was made like that for {names[0]}{own_way}."
+        direction = ", in its own direction" * (len({v.asked.direction for v in voices}) > 1)
+        alike = f"Each comparison was made like that for {names[0]}{direction}."
         blocks += [methods[0], Text("body", alike)]
         blocks += methods[1:]
     for name, key in zip(names, members, strict=True):
@@ -109,14 +109,14 @@ def _headline(names: Sequence[str], fits: Sequence[Findings], voice: Voice) -> s
 
 
 def _described(names: Sequence[str], voices: Sequence[Voice]) -> list[Block]:
-    found = [(n, v) for n, v in zip(names, voices, strict=True) if is_confirmed(v.fit)]
+    confirmed = [(n, v) for n, v in zip(names, voices, strict=True) if is_confirmed(v.fit)]
     items: list[Block] = [
         Text("item", f"{voice.mention(name)} has a subgroup. {finding.subgroup_and_sizes(voice)}")
-        for name, voice in found[:_MOST_DESCRIBED]
+        for name, voice in confirmed[:_MOST_DESCRIBED]
     ]
-    if found[_MOST_DESCRIBED:]:
+    if confirmed[_MOST_DESCRIBED:]:
         items.append(Text("item", "The later pages describe the other subgroups."))
-    return [Text("heading", "Who gains most"), *items] if found else []
+    return [Text("heading", "Who gains most"), *items] if confirmed else []
 
 
 def _header(voice: Voice) -> list[str]:
@@ -128,14 +128,14 @@ def _header(voice: Voice) -> list[str]:
 
 
 def _row(name: str, voice: Voice) -> list[str]:
-    found, row = voice.fit, voice.fit.effects.loc["overall"]
+    fit, row = voice.fit, voice.fit.effects.loc["overall"]
     overall = "Unknown"
     if math.isfinite(row["estimate"] + row["conf_high"]):
         overall = (
             f"{voice.words(row['estimate'])} ({voice.span(row['conf_low'], row['conf_high'])})"
         )
-    answer, limit = _ANSWERS[verdict(found)], difference_left_open(found)
-    if verdict(found) == NOTHING_FOUND and math.isfinite(limit):
+    answer, limit = _ANSWERS[verdict(fit)], difference_left_open(fit)
+    if verdict(fit) == NOTHING_FOUND and math.isfinite(limit):
         answer += f": differences of up to {voice.words(limit)} remain possible"
     return [name, overall, answer]
 

@@ -31,13 +31,13 @@ _LONGEST_NAMING = 320
 
 def headline(voice: Voice) -> str:
     """The conclusion, with whom it is about and its sizes in a lay reader's words."""
-    found, said, whom = voice.fit, conclude(voice.fit, voice), voice.whom
+    fit, said, whom = voice.fit, conclude(voice.fit, voice), voice.whom
     sizes = _first_change(voice, "overall", f"Overall, for those {whom}" if whom else "Overall")
-    if failed_check(found):
+    if failed_check(fit):
         sizes = ""
-    elif standing(found) in (Standing.CONFIRMED, Standing.OPPOSITE) and is_featured(found):
+    elif standing(fit) in (Standing.CONFIRMED, Standing.OPPOSITE) and is_featured(fit):
         sizes = subgroup_and_sizes(voice)
-    elif is_featured(found):
+    elif is_featured(fit):
         sizes = f"{_people(voice)} {sizes}"
     return sentences(said.headline, sizes, said.left_open, said.outlook)
 
@@ -48,19 +48,19 @@ def subgroup_and_sizes(voice: Voice) -> str:
     return f"{_people(voice)} {_first_change(voice, 'subgroup', place)} {_in_the_rest(voice)}"
 
 
-def is_featured(found: Findings) -> bool:
+def is_featured(fit: Findings) -> bool:
     """Whether page one sets the subgroup against the rest. A search's unconfirmed find is not."""
-    is_opposite = standing(found) is Standing.OPPOSITE and tested_variation(found) is None
-    return bool(found.rules) and (is_confirmed(found) or is_opposite or naming.is_given(found))
+    is_opposite = standing(fit) is Standing.OPPOSITE and tested_variation(fit) is None
+    return bool(fit.rules) and (is_confirmed(fit) or is_opposite or naming.is_given(fit))
 
 
 def _people(voice: Voice) -> str:
     """Who is in the subgroup, in whole rules: part of a rule would describe other people."""
-    each = [voice.members(rule) for rule in voice.fit.rules]
-    shown = sum(length <= _LONGEST_NAMING for length in accumulate(map(len, each)))
-    named = ", and also ".join(each[:shown])
+    phrases = [voice.members(rule) for rule in voice.fit.rules]
+    shown = sum(length <= _LONGEST_NAMING for length in accumulate(map(len, phrases)))
+    named = ", and also ".join(phrases[:shown])
     group = "That subgroup" + ", chosen in advance," * naming.is_prespecified(voice.fit)
-    if shown == len(each):
+    if shown == len(phrases):
         return f"{group} is {named}."
     if shown:
         return f"{group} includes {named}. It has other members too, as described below."
@@ -125,52 +125,52 @@ def certainty(voice: Voice) -> list[str]:
 
 def _on_items(voice: Voice) -> str:
     """What an index's unit means, and in which of its outcomes the finding shows."""
-    found, items = voice.fit, voice.fit.items
+    fit, items = voice.fit, voice.fit.items
     if items is None:
         return ""
     arm = "unprompted" if voice.asked.wording.instrument else "untreated"
     unit = f"A standard deviation is the typical spread of the index among the {arm}."
     tested = items.table.dropna(subset="p_adjusted")
-    if tested.empty or (found.rules and not is_featured(found)):
+    if tested.empty or (fit.rules and not is_featured(fit)):
         return f"{unit} The appendix gives each outcome on its own."
     clear = tested[tested["p_adjusted"] <= voice.asked.alpha]
-    ways = ("higher in the subgroup", "lower in the subgroup") if found.rules else ("up", "down")
+    ways = ("higher in the subgroup", "lower in the subgroup") if fit.rules else ("up", "down")
     named = [
         f"{voice.quoted(name)} ({ways[estimate < 0]})"
         for name, estimate in zip(clear["term"], clear["estimate"], strict=True)
     ]
     cases = " in the cases set aside for testing" if items.rows == "test rows" else ""
-    claim = "the effect differs clearly" if found.rules else "the overall effect is clear"
+    claim = "the effect differs clearly" if fit.rules else "the overall effect is clear"
     return f"{unit} Taking the outcomes one by one{cases}, {claim} for {joined(named) or 'none'}."
 
 
 def _on_edges(voice: Voice) -> str:
     """How far the subgroup's limits could move, and which characteristics could be others."""
-    found = voice.fit.certainty
-    if found is None or not is_featured(voice.fit):
+    certainty = voice.fit.certainty
+    if certainty is None or not is_featured(voice.fit):
         return ""
-    limits, sentences = [voice.limit(cut) for cut in found.cuts], []
+    limits, sentences = [voice.limit(cut) for cut in certainty.cuts], []
     if limits:
         example = "for example, " if len(limits) > _MOST_LIMITS else ""
         shown = joined(limits[:_MOST_LIMITS])
         sentences.append(f"The subgroup's edges are estimates: {example}{shown}.")
     sentences += [
-        f"{voice.quoted(own)} and {voice.quoted(copy)} are near copies, so either could be the "
+        f"{voice.quoted(column)} and {voice.quoted(copy)} are near copies, so either could be the "
         "one that matters."
-        for own, copy in found.near_copies[:_MOST_LIMITS]
+        for column, copy in certainty.near_copies[:_MOST_LIMITS]
     ]
     return " ".join(sentences)
 
 
 def _on_overall(voice: Voice) -> str:
-    found, row = voice.fit, voice.fit.effects.loc["overall"]
+    fit, row = voice.fit, voice.fit.effects.loc["overall"]
     if math.isnan(row["estimate"]):
         return ""
     effect = f"overall effect{voice.scope}"
     if math.isinf(row["conf_high"]):
         return f"The {effect} could be of any size ({interval(voice, 'overall')})."
-    opening = "Across all cases, the" if found.all_rows and naming.is_split(found) else "The"
-    differs = standing(found) in (Standing.CONFIRMED, Standing.OPPOSITE)
+    opening = "Across all cases, the" if fit.all_rows and naming.is_split(fit) else "The"
+    differs = standing(fit) in (Standing.CONFIRMED, Standing.OPPOSITE)
     levels = _from_to(voice, "overall") if differs else ""
     return (
         f"{opening} {effect} is "
@@ -188,10 +188,10 @@ def _by_chance(p: float) -> str:
 
 
 def _on_difference(voice: Voice) -> str:
-    found, row, kind = voice.fit, voice.fit.effects.loc["difference"], standing(voice.fit)
+    fit, row, kind = voice.fit, voice.fit.effects.loc["difference"], standing(voice.fit)
     if kind in (Standing.NOT_ESTIMABLE, Standing.UNDERMINED) or voice.asked.method == REUSED:
         return "These results give no ground for targeting this subgroup."
-    if kind is Standing.OPPOSITE and not is_featured(found):
+    if kind is Standing.OPPOSITE and not is_featured(fit):
         return (
             "Testing went against the candidate subgroup, so there is no ground for targeting it."
         )
@@ -202,21 +202,21 @@ def _on_difference(voice: Voice) -> str:
         )
     if kind is Standing.NOT_CONFIRMED:
         return (
-            f"The {naming.subgroup(found).lower()}'s effect minus the rest's is "
+            f"The {naming.subgroup(fit).lower()}'s effect minus the rest's is "
             f"{voice.amount(row['estimate'])} "
             f"({interval(voice, 'difference')}), which could be chance ({p_is(row['p_value'])}). "
             "That is no firm ground for targeting this subgroup."
         )
     basis = ""
-    if found.search_test:
+    if fit.search_test:
         basis = "Many subgroups were tried, so the figures have been made more cautious."
-    if naming.is_split(found):
-        cases = found.counts.test - found.counts.test_without_overlap
+    if naming.is_split(fit):
+        cases = fit.counts.test - fit.counts.test_without_overlap
         basis = f"The test used {cases:,} cases that had no part in choosing the subgroup."
-    if found.joint is not None:
-        basis += f" It allows for having looked at {found.joint.members} comparisons."
+    if fit.joint is not None:
+        basis += f" It allows for having looked at {fit.joint.members} comparisons."
     inside, outside, shown = (
-        voice.scale.rounded(voice.factor * found.effects.at[group, "estimate"])
+        voice.scale.rounded(voice.factor * fit.effects.at[group, "estimate"])
         for group in ("subgroup", "rest", "difference")
     )
     p = row["p_value"]
@@ -231,15 +231,15 @@ def _on_difference(voice: Voice) -> str:
 
 def _on_variation(voice: Voice) -> str:
     """The test of a constant effect, where the verdict rests on it."""
-    found = voice.fit
-    if tested_variation(found) is None or verdict(found) not in (VARIES, NOTHING_FOUND):
+    fit = voice.fit
+    if tested_variation(fit) is None or verdict(fit) not in (VARIES, NOTHING_FOUND):
         return ""
-    p = headline_p_value(found)
+    p = headline_p_value(fit)
     sentence = (
         "If the effect were the same for everyone, chance would give differences as striking as "
         f"those here in {_by_chance(p)} ({p_is(p)})."
     )
-    if verdict(found) == NOTHING_FOUND and found.search_test is not None:
+    if verdict(fit) == NOTHING_FOUND and fit.search_test is not None:
         sentence += (
             " A large group is a simply described one that holds a quarter of the cases or more."
         )

@@ -64,25 +64,25 @@ def alerts(voice: Voice, checks: Sequence[Section]) -> list[str]:
 
 
 def _members(voice: Voice, most: int) -> list[Block]:
-    found = voice.fit
-    if not found.rules.columns:
+    fit = voice.fit
+    if not fit.rules.columns:
         return []
-    share = formatting.percent(found.effects.at["subgroup", "support"], 0)
-    sample = "cases that tested it" if naming.is_split(found) else "cases"
+    share = formatting.percent(fit.effects.at["subgroup", "support"], 0)
+    sample = "cases that tested it" if naming.is_split(fit) else "cases"
     if voice.asked.weights:
         sample = f"weighted {sample}"
-    items = [f"Rule {number}. {voice.rules(rule)}" for number, rule in enumerate(found.rules, 1)]
+    items = [f"Rule {number}. {voice.rules(rule)}" for number, rule in enumerate(fit.rules, 1)]
     which = f"at least one of these {len(items)} rules"
     if len(items) > 1 and len(items) > most:
         items = [*items[:most], f"The appendix gives all {len(items)} rules."]
     elif len(items) == 1:
-        items = voice.conditions(found.rules[0])
+        items = voice.conditions(fit.rules[0])
         which = {1: "this condition", 2: "both of these conditions"}.get(
             len(items), "all of these conditions"
         )
         if not most and sum(map(width_of, items)) > 200:
             items = ["The appendix gives the conditions."]
-    group = "subgroup" if naming.subgroup(found) == "Subgroup" else "candidate subgroup"
+    group = "subgroup" if naming.subgroup(fit) == "Subgroup" else "candidate subgroup"
     return [
         Text("heading", f"Who is in the {group}"),
         Text("body", f"The {group} is {share} of the {sample}. It is everyone who meets {which}."),
@@ -91,15 +91,15 @@ def _members(voice: Voice, most: int) -> list[Block]:
 
 
 def _picture(voice: Voice) -> list[Block]:
-    found = voice.fit
+    fit = voice.fit
     names = {"overall": "Overall" if voice.whom else "Everyone"}
-    if finding.is_featured(found):
+    if finding.is_featured(fit):
         names = {"subgroup": "Subgroup", "rest": "Rest"}
     # The picture's axis must be in the same money as its labels.
     worth = 1000 if is_currency(voice.unit) and voice.unit.endswith(THOUSANDS) else 1
     groups = []
     for group, name in names.items():
-        row, pair = found.effects.loc[group], voice.levels(group)
+        row, pair = fit.effects.loc[group], voice.levels(group)
         if not math.isfinite(row["estimate"] + row["conf_high"]):
             groups.append(levels.Group(name, (), (), "Effect: unknown"))
             continue
@@ -118,7 +118,7 @@ def _picture(voice: Voice) -> list[Block]:
         rows = [[group.name, group.note.removeprefix("Effect: ")] for group in groups]
         header = ["Group", f"Effect ({voice.level} interval)"]
         return [Text("heading", "The effects"), Table(header, rows)] if len(rows) > 1 else []
-    arms = named_arms(voice, found.counts)
+    arms = named_arms(voice, fit.counts)
     legend = ["Without treatment", "With treatment"]
     if arms and sum(map(width_of, arms)) <= 24:
         legend = [f"{words} ({arm})" for words, arm in zip(legend, arms[::-1], strict=True)]
@@ -131,7 +131,7 @@ def _picture(voice: Voice) -> list[Block]:
     )
     is_spelt = len(voice.unit) > 1 and not (voice.horizon or is_currency(voice.unit))
     unit = f", in {voice.unit}" if is_spelt else ""
-    tested = naming.is_split(found) and not (len(groups) == 1 and found.all_rows)
+    tested = naming.is_split(fit) and not (len(groups) == 1 and fit.all_rows)
     caption = (
         f"The picture shows {voice.measure}{voice.scope}{unit}, as estimated from "
         f"{'the cases set aside for testing' if tested else 'all cases'}. In parentheses is the "

@@ -93,7 +93,7 @@ def _design(voice: Voice) -> str:
 
 
 def _search(fit: Findings, voice: Voice) -> str:
-    asked, counts, found = fit.description, fit.counts, voice.fit
+    asked, counts, concluded = fit.description, fit.counts, voice.fit
     standard = (
         f"A difference counts as confirmed when its p-value is at most {asked.alpha:g} and the "
         f"subgroup's effect is the {asked.direction} one."
@@ -116,20 +116,20 @@ def _search(fit: Findings, voice: Voice) -> str:
             f"The search ran on {counts.train:,} training rows{chosen}, and {counts.test:,} test "
             "rows were held out to judge the result."
         )
-    if naming.is_split(found):
+    if naming.is_split(concluded):
         sentences.append("The effects in the subgroup and the rest are from those test rows.")
         if fit.all_rows:
             sentences.append("The overall effect is from all rows.")
     elif naming.is_split(fit):
         sentences.append(_on_split(fit, voice))
-    elif found.search_test:
+    elif concluded.search_test:
         sentences.append("All rows were searched and tested together.")
-    if found.search_test and found.rules:
+    if concluded.search_test and concluded.rules:
         sentences.append(
             "The p-values and intervals allow for every rule set that could have been chosen, and "
             "the estimates are shrunk for the luck that helps a rule to win."
         )
-    elif found.search_test:
+    elif concluded.search_test:
         sentences.append("The p-value allows for every rule set that could have been chosen.")
     return " ".join([*sentences, standard])
 

@@ -16,7 +16,7 @@ _WORD = re.compile(r" *(?:\*+ )?[^ ]+(?: (?:[<>=!]=|[<>=≤≥]) [^ ]+)?")
 def printable(text: object) -> str:
     """Return one line of text, with control characters spelt out."""
     line = _LINE_BREAKS.sub(" ", str(text))
-    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), line)
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), line)
 
 
 def width_of(text: str) -> int:

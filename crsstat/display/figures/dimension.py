@@ -114,11 +114,11 @@ class Dimension:
             named = {value for condition in conditions for value in condition.values}
             commonest = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")
             ranked = sorted(commonest, key=lambda code: values[code] not in named)
-            own = sorted(ranked[: max(len(named), _MOST_SLOTS - 5)])
-            slot_of = np.full(len(values), len(own))
-            slot_of[own] = np.arange(len(own))
-            self.slots = [self.slots[code] for code in own] + ["(all others)"] * (
-                len(own) < len(values)
+            separate = sorted(ranked[: max(len(named), _MOST_SLOTS - 5)])
+            slot_of = np.full(len(values), len(separate))
+            slot_of[separate] = np.arange(len(separate))
+            self.slots = [self.slots[code] for code in separate] + ["(all others)"] * (
+                len(separate) < len(values)
             )
             codes = slot_of[codes]
         return codes.astype(float)

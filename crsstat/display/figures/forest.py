@@ -20,7 +20,7 @@ _MOST_LINES = 60
 
 
 def forest_figure(
-    found: SubgroupFindings, outline: Outline, factor: int, scale: Scale, what: str, ax: Axes
+    findings: SubgroupFindings, outline: Outline, factor: int, scale: Scale, what: str, ax: Axes
 ) -> Axes:
     """Draw each subgroup's effect above the rest's, with the adjusted p-value of their gap."""
     places, drawn = outline.places, factor / 10.0**scale.exponent
@@ -28,8 +28,8 @@ def forest_figure(
         return style.message(ax, "There are no subgroups to show.")
     handles = []
     for name, table, shift, marker, colour in (
-        ("Subgroup", found.inside, -0.22, "o", style.BLUE),
-        ("Rest", found.rest, 0.22, "s", style.GREY),
+        ("Subgroup", findings.inside, -0.22, "o", style.BLUE),
+        ("Rest", findings.rest, 0.22, "s", style.GREY),
     ):
         rows = drawn * table.iloc[:shown]
         ax.hlines(places + shift, rows["conf_low"], rows["conf_high"], colour, linewidth=1.3)
@@ -37,21 +37,21 @@ def forest_figure(
         handles += ax.plot(
             rows["estimate"], places + shift, marker, color=colour, markersize=4, label=name
         )
-    overall = drawn * found.overall["estimate"]
+    overall = drawn * findings.overall["estimate"]
     handles.append(ax.axvline(overall, color=style.VERMILION, linewidth=1, label="Overall"))
     ax.axvline(0, color=style.INK, linewidth=0.8, linestyle="--")
     for place in places[::2]:
         ax.axhspan(place - 0.65, place + 0.65, color="#F4F4F4", linewidth=0, zorder=0)
     ax.locator_params(axis="x", nbins=5)
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
-    outline.beside(ax, [_verdict(p) for p in found.difference["p_adjusted"].iloc[:shown]])
+    outline.beside(ax, [_verdict(p) for p in findings.difference["p_adjusted"].iloc[:shown]])
     ax.annotate(
         "Adjusted p", (1, 1), (8, 6), "axes fraction", textcoords="offset points", fontsize=9
     )
-    level = formatting.confidence(found.description.alpha)
+    level = formatting.confidence(findings.description.alpha)
     part = ""
-    if shown < len(found.labels):
-        part = f"\nThe first {shown} of {len(found.labels)} subgroups"
+    if shown < len(findings.labels):
+        part = f"\nThe first {shown} of {len(findings.labels)} subgroups"
     ax.set_xlabel(
         style.literal(what, 44)
         + f"\n{style.unit_words(factor, scale.exponent)}with unadjusted {level} intervals, all rows"

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from crsstat.display import naming
-from crsstat.display.document import formatting
 from crsstat.display.figures import style
 from crsstat.display.figures.outline import Outline
 from crsstat.display.figures.regions import subgroup_figure
@@ -38,17 +37,14 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     """Draw a forest plot: the effect and its interval for each rule and each group."""
     ax = style.axes(ax, effects_height(findings))
     units = units_of(findings)
-    factor = units.factor
-    scale = units.scale
-    factor_drawn = factor / 10.0**scale.exponent
+    factor_drawn = units.factor / 10.0**units.scale.exponent
     outline, rows = _forest_rows(findings)
     numbers = []
     for (kind, row), place in zip(rows, outline.places, strict=True):
         values = row[["estimate", "conf_low", "conf_high"]].to_numpy(float)
-        estimate, low, high = factor * values
-        known = not math.isnan(estimate)
-        shown = f"{scale.number(estimate)}  {scale.interval(low, high)}"
-        numbers.append(shown if known else "not estimable")
+        estimate, low, high = values
+        shown = f"{units.number(estimate)}  {units.interval(low, high)}"
+        numbers.append("not estimable" if math.isnan(estimate) else shown)
         marker, colour, face = _MARKS[kind]
         ax.plot(factor_drawn * values[1:], [place, place], color=colour, linewidth=1.6)
         style.unbounded(ax.axhline, [place], [high], colour)
@@ -57,10 +53,9 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     ax.locator_params(axis="x", nbins=4 if np.abs(ax.get_xlim()).max() >= 1e4 else 6)
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
     outline.beside(ax, numbers)
-    level = formatting.confidence(findings.description.alpha)
     ax.set_xlabel(
         style.literal(f"Effect on {naming.affected(findings.description)}", 44)
-        + f"\n{style.unit_words(factor, scale.exponent)}with {level} intervals",
+        + f"\n{style.unit_words(units.factor, units.scale.exponent)}with {units.level} intervals",
         fontsize=9,
     )
     if findings.offer is not None:
@@ -85,8 +80,8 @@ def _forest_rows(findings: Findings) -> tuple[Outline, list[tuple[str, pd.Series
             break
         lines = [(g, names.get(g, g.capitalize()), row) for g, row in panel.effects.iterrows()]
         if not rows and len(findings.rules) > 1:
-            each = enumerate(findings.rule_effects.iterrows(), 1)
-            lines[:0] = [("rule", f"Rule {number}", row) for number, (_, row) in each]
+            numbered = enumerate(findings.rule_effects.iterrows(), 1)
+            lines[:0] = [("rule", f"Rule {number}", row) for number, (_, row) in numbered]
         labels += [(panel.title.capitalize(), name) for _, name, _ in lines]
         rows += [(kind, row) for kind, _, row in lines]
     remarks = [conclude(findings).headline, *naming.numbered_rules(findings)]

@@ -96,10 +96,10 @@ def _remarks(findings: Findings, rows: int, with_effects: bool) -> str:
     """The rules, and the rows behind the effects and the points."""
     lines = naming.numbered_rules(findings) if findings.rules else [in_place_of_rules(findings)]
     if findings.rules and with_effects:
-        found = as_concluded(findings)
-        allowing = ", allowing for the search" if found.search_test else ""
-        lines.append(f"Effects on {naming.affected(found.description)}")
-        lines.append(f"From {naming.rows(found)}{allowing}")
+        concluded = as_concluded(findings)
+        allowing = ", allowing for the search" if concluded.search_test else ""
+        lines.append(f"Effects on {naming.affected(concluded.description)}")
+        lines.append(f"From {naming.rows(concluded)}{allowing}")
     if with_effects:
         lines.insert(0, conclude(findings).headline)
     drawn = f"a random {_MOST_POINTS:,} of all" if rows > _MOST_POINTS else "all"
@@ -108,8 +108,8 @@ def _remarks(findings: Findings, rows: int, with_effects: bool) -> str:
 
 def _with_effect(findings: Findings, group: str) -> str:
     """A group's name, with the effect that the conclusion gives it."""
-    found = as_concluded(findings)
-    units, row = units_of(found), found.effects.loc[group]
+    concluded = as_concluded(findings)
+    units, row = units_of(concluded), concluded.effects.loc[group]
     name = naming.subgroup(findings) if group == "subgroup" else "Rest"
     if math.isnan(row["estimate"]):
         return f"{name}: not estimable"

@@ -13,6 +13,7 @@ from crsstat.display import naming
 from crsstat.display.document.formatting import fixed, percent
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
+from crsstat.display.pages.conclusion import sentences
 from crsstat.display.pages.units import EFFECTS, Units, units_of
 from crsstat.display.section import Section
 from crsstat.errors import count, listing
@@ -29,24 +30,25 @@ _METHOD = (
 )
 
 
-def attrition_section(found: AttritionFindings, units: Units | None = None) -> Section:
+def attrition_section(findings: AttritionFindings, units: Units | None = None) -> Section:
     """The losses and the bounds as a sentence, two tables and a figure."""
-    fit, units = found.fit, units or units_of(found.fit)
-    groups, draw = naming.shown_effects(fit).index, partial(attrition_figure, found, units)
+    fit, units = findings.fit, units or units_of(findings.fit)
+    groups, draw = naming.shown_effects(fit).index, partial(attrition_figure, findings, units)
     height = 1.3 + 0.4 * len(groups)
-    beyond = _beyond_bounds(found)
-    if not _lost(found):
+    beyond = _beyond_bounds(findings)
+    if not _lost(findings):
         nothing = "Neither arm is known to have lost a row" if beyond else "No outcome was lost"
         sentence = f"{nothing}, so the bounds are the effects themselves. {beyond}".strip()
-        return Section(TITLE, sentence, [_bounds_table(found, units)], (), draw, height=height)
+        return Section(TITLE, sentence, [_bounds_table(findings, units)], (), draw, height=height)
     claim = "difference" if fit.rules else "overall"
-    sentences = [_on_losses(found), _on_bounds(found, claim, units), beyond, _on_choice(fit)]
-    failure, passed = _for_page_one(found, units)
+    failure, passed = _for_page_one(findings, units)
     return Section(
         TITLE,
-        " ".join(filter(None, sentences)),
-        [_loss_table(found), _bounds_table(found, units)],
-        list(_notes(found, units)),
+        sentences(
+            _on_losses(findings), _on_bounds(findings, claim, units), beyond, _on_choice(fit)
+        ),
+        [_loss_table(findings), _bounds_table(findings, units)],
+        list(_notes(findings, units)),
         draw,
         height=height,
         failure=failure,
@@ -64,42 +66,43 @@ def unbounded_section(share: float, reason: str) -> Section:
     )
 
 
-def _lost(found: AttritionFindings) -> int:
-    return int(found.losses.loc["overall", ["treated_lost", "control_lost"]].sum()) + found.left
+def _lost(findings: AttritionFindings) -> int:
+    lost = findings.losses.loc["overall", ["treated_lost", "control_lost"]]
+    return int(lost.sum()) + findings.left
 
 
-def _share_lost(found: AttritionFindings) -> float:
-    assigned = int(found.losses.loc["overall", ["treated", "control"]].sum())
-    return _lost(found) / (assigned + found.left)
+def _share_lost(findings: AttritionFindings) -> float:
+    assigned = int(findings.losses.loc["overall", ["treated", "control"]].sum())
+    return _lost(findings) / (assigned + findings.left)
 
 
-def _on_losses(found: AttritionFindings) -> str:
-    row, gap = found.losses.loc["overall"], found.losses.loc["difference"]
+def _on_losses(findings: AttritionFindings) -> str:
+    row, gap = findings.losses.loc["overall"], findings.losses.loc["difference"]
     treated, control = (
         f"{row[f'{arm}_lost']:,.0f} of {row[arm]:,.0f}" for arm in ("treated", "control")
     )
-    where = "" if found.counted_rows == "all rows" else f" in the {found.counted_rows}"
+    where = "" if findings.counted_rows == "all rows" else f" in the {findings.counted_rows}"
     sentence = f"Missing values remove {treated} treated and {control} controls{where}."
-    if found.left:
-        sentence = (sentence if _lost(found) > found.left else "") + (
-            f" For {count(found.left, 'lost unit')}, the first or the last period's treatment is "
-            "unknown, so the bounds allow for either arm. To narrow them, keep those periods' rows "
-            "with the treatment filled in."
+    if findings.left:
+        sentence = (sentence if _lost(findings) > findings.left else "") + (
+            f" For {count(findings.left, 'lost unit')}, the first or the last period's treatment "
+            "is unknown, so the bounds allow for either arm. To narrow them, keep those periods' "
+            "rows with the treatment filled in."
         )
-    if found.fit.rules and gap.gap_low * gap.gap_high > 0:
+    if findings.fit.rules and gap.gap_low * gap.gap_high > 0:
         sentence += " The gap between the arms' losses is not the same in the subgroup as outside."
     return sentence.strip()
 
 
-def _beyond_bounds(found: AttritionFindings) -> str:
+def _beyond_bounds(findings: AttritionFindings) -> str:
     """The gaps that count as no arm's loss. Usually blank."""
     gaps = []
-    if found.unassigned:
-        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in found.unassigned.items())
-        rows = count(sum(found.unassigned.values()), "dropped row")
+    if findings.unassigned:
+        reasons = ", ".join(f"{reason}: {rows:,}" for reason, rows in findings.unassigned.items())
+        rows = count(sum(findings.unassigned.values()), "dropped row")
         gaps.append(f"{rows} without an arm or a weight ({reasons})")
-    if found.partial:
-        gaps.append(f"the items that are missing in {count(found.partial, 'kept row')}")
+    if findings.partial:
+        gaps.append(f"the items that are missing in {count(findings.partial, 'kept row')}")
     return f"The bounds cannot allow for {', or for '.join(gaps)}." if gaps else ""
 
 
@@ -113,25 +116,25 @@ def _is_claimed(fit: Findings, name: str) -> bool:
     return bool(fit.effects.at[name, "p_value"] <= fit.description.alpha)
 
 
-def _survives(found: AttritionFindings, name: str) -> bool:
-    row, sign = found.bounds.loc[name], found.fit.effects.at[name, "estimate"]
+def _survives(findings: AttritionFindings, name: str) -> bool:
+    row, sign = findings.bounds.loc[name], findings.fit.effects.at[name, "estimate"]
     return bool(row.conf_low * sign > 0 and row.conf_high * sign > 0)
 
 
-def _on_bounds(found: AttritionFindings, name: str, units: Units) -> str:
-    row = found.bounds.loc[name]
+def _on_bounds(findings: AttritionFindings, name: str, units: Units) -> str:
+    row = findings.bounds.loc[name]
     if math.isnan(row.low + row.conf_low):
-        cause = "are left, or follow the offer," if found.is_ratio else "are left"
+        cause = "are left, or follow the offer," if findings.is_ratio else "are left"
         return f"Too few {cause} to bound {EFFECTS[name]}."
-    whom = "compliers" if found.is_ratio else "the treated" if found.on_treated else "those"
+    whom = "compliers" if findings.is_ratio else "the treated" if findings.on_treated else "those"
     sentence = (
         f"For {whom} who would be seen in either arm, {EFFECTS[name]} could be anything "
         f"{_range(row.low, row.high, units)} ({units.level} interval "
         f"{units.words(row.conf_low, False)} to {units.words(row.conf_high, False)})."
     )
-    if not _is_claimed(found.fit, name):
+    if not _is_claimed(findings.fit, name):
         return sentence
-    if _survives(found, name):
+    if _survives(findings, name):
         return f"{sentence} The loss does not explain it."
     if row.low <= 0 <= row.high:
         return f"{sentence} The loss alone could explain it."
@@ -160,18 +163,18 @@ def _on_choice(fit: Findings) -> str:
     return ""
 
 
-def _for_page_one(found: AttritionFindings, units: Units) -> tuple[str, str]:
+def _for_page_one(findings: AttritionFindings, units: Units) -> tuple[str, str]:
     """A warning if the loss leaves the finding in doubt, or else what the check found."""
-    name = "difference" if is_confirmed(found.fit) else "overall"
+    name = "difference" if is_confirmed(findings.fit) else "overall"
     what = "the gap between the subgroup and the rest" if name == "difference" else EFFECTS[name]
-    row, share = found.bounds.loc[name], percent(_share_lost(found), 0)
+    row, share = findings.bounds.loc[name], percent(_share_lost(findings), 0)
     if math.isnan(row.conf_low):
-        return unbounded_section(_share_lost(found), "").failure, ""
+        return unbounded_section(_share_lost(findings), "").failure, ""
     span = _range(row.conf_low, row.conf_high, units)
-    if not _is_claimed(found.fit, name):
+    if not _is_claimed(findings.fit, name):
         lost = f"allowing for the {share} of cases with missing information"
         return "", f"{lost}, {what} could be anything {span}"
-    if _survives(found, name):
+    if _survives(findings, name):
         return "", f"the {share} of cases with missing information do not explain {what}"
     return (
         f"Information is missing for {share} of the cases, which leaves {what} in doubt. Allowing "
@@ -179,7 +182,7 @@ def _for_page_one(found: AttritionFindings, units: Units) -> tuple[str, str]:
     ), ""
 
 
-def _loss_table(found: AttritionFindings) -> Table:
+def _loss_table(findings: AttritionFindings) -> Table:
     def cell(row: pd.Series, arm: str) -> str:
         if pd.isna(row[arm]) or not row[arm]:
             return ""
@@ -189,73 +192,73 @@ def _loss_table(found: AttritionFindings) -> Table:
         middle, low, high = (fixed(100 * row[name], 1) for name in ("gap", "gap_low", "gap_high"))
         return "" if math.isnan(row.gap_low) else f"{middle} [{low}, {high}]"
 
-    shown = found.losses.loc[naming.shown_effects(found.fit).index]
+    shown = findings.losses.loc[naming.shown_effects(findings.fit).index]
     rows = [
         [str(name).capitalize(), cell(row, "treated"), cell(row, "control"), gap(row)]
         for name, row in shown.iterrows()
     ]
-    arms = [f"{arm} (weighted)" if found.is_weighted else arm for arm in ("Treated", "Control")]
-    return Table([f"Lost, {found.counted_rows}", *arms, "Gap, points"], rows)
+    arms = [f"{arm} (weighted)" if findings.is_weighted else arm for arm in ("Treated", "Control")]
+    return Table([f"Lost, {findings.counted_rows}", *arms, "Gap, points"], rows)
 
 
-def _bounds_table(found: AttritionFindings, units: Units) -> Table:
+def _bounds_table(findings: AttritionFindings, units: Units) -> Table:
     rows = []
-    for name, effect in naming.shown_effects(found.fit).iterrows():
-        row = found.bounds.loc[name]
+    for name, effect in naming.shown_effects(findings.fit).iterrows():
+        row = findings.bounds.loc[name]
         cells = map(units.number, (effect.estimate, row.low, row.high))
         rows.append([str(name).capitalize(), *cells, units.interval(row.conf_low, row.conf_high)])
-    heading = f"Effect, {naming.rows(found.fit)}"
+    heading = f"Effect, {naming.rows(findings.fit)}"
     return Table([heading, "Estimate", "Lowest", "Highest", f"{units.level} interval"], rows)
 
 
-def _notes(found: AttritionFindings, units: Units) -> Iterator[str]:
-    fit = found.fit
+def _notes(findings: AttritionFindings, units: Units) -> Iterator[str]:
+    fit = findings.fit
     yield (
         f"Effects are in {units.name}. Lee's bounds trim the arm that lost less, from the top and "
         "then from the bottom. They assume that, within a group, treatment moves the chance of "
         "being seen only one way. They use no model of the outcome, so an adjusted estimate can "
         "lie outside them."
     )
-    if found.is_ratio:
+    if findings.is_ratio:
         yield (
             "The offer's effects on the outcome and on take-up are each bounded, and the one is "
             "divided by the other. A group whose effect on take-up may be near zero has no bounds."
         )
-    if found.on_treated:
+    if findings.on_treated:
         yield "They assume too that, untreated, the treated would be lost as similar controls are."
-    if found.is_weighted:
-        whom = "all the treated" if found.on_treated else "all assigned"
+    if findings.is_weighted:
+        whom = "all the treated" if findings.on_treated else "all assigned"
         yield f"The rates in parentheses and the bounds weight each arm to stand for {whom}."
-    if naming.is_split(fit) and found.counted_rows == "all rows":
+    if naming.is_split(fit) and findings.counted_rows == "all rows":
         yield "The outcomes are the test rows'. Lost rows have no side, so all rows give the rates."
-    if found.borrowed:
-        names = listing([naming.label(fit.description, name) for name in found.borrowed])
+    if findings.borrowed:
+        names = listing([naming.label(fit.description, name) for name in findings.borrowed])
         assumed = ""
-        if set(found.borrowed) & set(fit.rules.columns):
+        if set(findings.borrowed) & set(fit.rules.columns):
             assumed = " The groups' bounds therefore assume that they divide as the others do."
         yield f"Lost rows that also lack {names} borrow it from others in their arm.{assumed}"
-    if found.unplaced:
+    if findings.unplaced:
         yield (
-            f"A cluster, block or stratum is unknown for {count(found.unplaced, 'lost row')}. Each "
-            "borrows one from its arm, which assumes that they were spread as the others are. "
+            f"A cluster, block or stratum is unknown for {count(findings.unplaced, 'lost row')}. "
+            "Each borrows one from its arm, which assumes that they were spread as the others are. "
             "If whole clusters were lost, the intervals are too narrow: fill in their labels."
         )
-    if found.opposed:
+    if findings.opposed:
         yield (
             "The subgroup and the rest lose more from opposite arms, so the overall bounds average "
             f"theirs, on {naming.rows(fit)}."
         )
     if fit.joint is not None and fit.search_test is None:
         yield "The intervals do not allow for the other members of the family."
-    if found.without_overlap:
-        yield f"{count(found.without_overlap, 'assigned row')} without overlap left out."
+    if findings.without_overlap:
+        yield f"{count(findings.without_overlap, 'assigned row')} without overlap left out."
 
 
-def attrition_figure(found: AttritionFindings, units: Units, ax: Axes) -> Axes:
+def attrition_figure(findings: AttritionFindings, units: Units, ax: Axes) -> Axes:
     """Draw each effect's bounds as a bar, within their interval, and the fit's estimate."""
-    fit, factor = found.fit, units.factor / 10.0**units.scale.exponent
+    fit, factor = findings.fit, units.factor / 10.0**units.scale.exponent
     estimates = factor * naming.shown_effects(fit)["estimate"]
-    table, places = factor * found.bounds.loc[estimates.index], range(len(estimates))
+    table, places = factor * findings.bounds.loc[estimates.index], range(len(estimates))
     if table["low"].isna().all():
         return style.message(ax, "There is no effect to bound.")
     look: dict[str, Any] = {"color": style.SKY, "edgecolor": style.BLUE, "zorder": 2}

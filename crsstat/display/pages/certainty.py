@@ -26,7 +26,10 @@ _NO_RULES = "No subgroup was found, so there are no rules to be sure or unsure o
 
 
 def certainty_section(
-    fit: Findings, found: CertaintyFindings, frame: pd.DataFrame | None, chances: np.ndarray | None
+    fit: Findings,
+    certainty: CertaintyFindings,
+    frame: pd.DataFrame | None,
+    chances: np.ndarray | None,
 ) -> Section:
     """The covariates, the cuts and the rivals. `chances` are those of the `frame`'s rows."""
     if not fit.rules:
@@ -34,15 +37,15 @@ def certainty_section(
     labels, named = fit.description.labels, fit.rules.columns
     variables = [
         [naming.label(fit.description, name), _chance(chance), "yes" if name in named else ""]
-        for name, chance in _shown(fit, found).items()
+        for name, chance in _shown(fit, certainty).items()
     ]
     tables = [Table(["Covariate", "Probability", "In the rules"], variables)]
-    if found.cuts:
-        cuts = [[each.condition.text(labels), _span(each)] for each in found.cuts]
+    if certainty.cuts:
+        cuts = [[cut.condition.text(labels), _span(cut)] for cut in certainty.cuts]
         tables.append(Table(["Condition", f"{CUT_LEVEL:.0%} range of its cut"], cuts))
     rivals = [
         [rules.text(labels), _chance(chance)]
-        for rules, chance in zip(found.rivals, found.rival_chances, strict=True)
+        for rules, chance in zip(certainty.rivals, certainty.rival_chances, strict=True)
     ]
     if rivals:
         tables.append(Table(["Likeliest rule sets", "Probability"], rivals[:_MOST_ROWS]))
@@ -52,9 +55,11 @@ def certainty_section(
         "all that differ from it only in their cuts.",
         *on_near_copies(fit),
     ]
-    sentence = _on_variables(fit, found)
+    sentence = _on_variables(fit, certainty)
     if frame is None or chances is None:
-        return Section("Certainty", sentence, tables, notes, partial(_bars, fit, found), height=2.8)
+        return Section(
+            "Certainty", sentence, tables, notes, partial(_bars, fit, certainty), height=2.8
+        )
     inside, outside = float(np.mean(chances >= SURELY)), float(np.mean(1 - chances >= SURELY))
     sentence += (
         f" Of all rows, {percent(inside, 0)} are surely in the subgroup, {percent(outside, 0)} "
@@ -73,9 +78,7 @@ def summary_notes(fit: Findings) -> list[str]:
     if fit.certainty is None:
         return []
     cuts = fit.certainty.cuts
-    spans = [
-        f"{naming.label(fit.description, each.condition.column)} {_span(each)}" for each in cuts
-    ]
+    spans = [f"{naming.label(fit.description, cut.condition.column)} {_span(cut)}" for cut in cuts]
     if len(spans) > _MOST_SUMMARISED:
         spans[_MOST_SUMMARISED - 1 :] = ["certainty() has the others"]
     ranges = [f"The cuts' {CUT_LEVEL:.0%} ranges: {', '.join(spans)}."] if spans else []
@@ -101,22 +104,22 @@ def _chance(chance: float) -> str:
     return ">0.99" if chance > 0.99 else "<0.01" if chance < 0.01 else fixed(chance, 2)
 
 
-def _shown(fit: Findings, found: CertaintyFindings) -> pd.Series:
-    ranked = found.variables.sort_values(ascending=False, kind="stable")
+def _shown(fit: Findings, certainty: CertaintyFindings) -> pd.Series:
+    ranked = certainty.variables.sort_values(ascending=False, kind="stable")
     return ranked[(np.arange(len(ranked)) < _MOST_ROWS) | ranked.index.isin(fit.rules.columns)]
 
 
-def _on_variables(fit: Findings, found: CertaintyFindings) -> str:
-    own = found.variables[list(fit.rules.columns)]
-    name, chance = naming.label(fit.description, str(own.idxmin())), _chance(own.min())
-    if len(own) == 1:
+def _on_variables(fit: Findings, certainty: CertaintyFindings) -> str:
+    in_rules = certainty.variables[list(fit.rules.columns)]
+    name, chance = naming.label(fit.description, str(in_rules.idxmin())), _chance(in_rules.min())
+    if len(in_rules) == 1:
         return f"The probability that {name} belongs in the rules is {chance}."
     return f"The least sure covariate in the rules is {name}, whose probability is {chance}."
 
 
-def _bars(fit: Findings, found: CertaintyFindings, ax: Axes) -> Axes:
+def _bars(fit: Findings, certainty: CertaintyFindings, ax: Axes) -> Axes:
     """A saved fit has no rows to shade, so it shows the covariates' probabilities."""
-    shown = _shown(fit, found)
+    shown = _shown(fit, certainty)
     colours = [style.BLUE if name in fit.rules.columns else style.GREY for name in shown.index]
     ax.barh(range(len(shown)), shown, color=colours)
     names = [style.literal(naming.label(fit.description, name), 32) for name in shown.index]

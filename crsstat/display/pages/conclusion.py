@@ -159,8 +159,8 @@ def _subgroup(fit: Findings, units: Units) -> Conclusion:
 def _on_test_rows(fit: Findings) -> str:
     if not (naming.is_split(fit) and rests_on_all_rows(fit)):
         return ""
-    own, whole = (f.effects.at["difference", "estimate"] for f in (fit, as_concluded(fit)))
-    if own * whole > 0:
+    held_out, whole = (f.effects.at["difference", "estimate"] for f in (fit, as_concluded(fit)))
+    if held_out * whole > 0:
         return "The test rows point the same way, but do not confirm it."
     return "The test rows alone do not bear it out."
 

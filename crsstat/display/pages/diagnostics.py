@@ -15,7 +15,7 @@ from crsstat.display.document.formatting import MISSING, fixed, percent
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
 from crsstat.display.figures.outline import Outline
-from crsstat.display.pages.conclusion import p_is
+from crsstat.display.pages.conclusion import p_is, sentences
 from crsstat.display.pages.summary import on_raw_effects
 from crsstat.display.pages.units import Units, pair, units_of
 from crsstat.display.section import Section
@@ -27,21 +27,21 @@ if TYPE_CHECKING:
 _MOST_TABLED, _MOST_DRAWN = 10, 20
 
 
-def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -> Section:
+def diagnostics_section(findings: DiagnosticFindings, units: Units | None = None) -> Section:
     """The diagnostics as a sentence, up to four tables and the balance figure."""
-    fit, units = found.fit, units or units_of(found.fit)
+    fit, units = findings.fit, units or units_of(findings.fit)
     rows = "test rows" if naming.is_split(fit) else "rows"
     tables, notes = [], []
-    if len(balance := _worst(found.balance, _MOST_TABLED)):
+    if len(balance := _worst(findings.balance, _MOST_TABLED)):
         header = [f"Balance in {_place(fit)}", "Treated", "Control", "Before", "After"]
         tables.append(Table(header, compared_rows(fit, balance, ["before", "after"])))
         notes.append(
             f"Balance is on the {rows} with overlap. Before and After are the gaps between the "
             f"arms{naming.within(fit)} in standard deviations, without and with "
-            "inverse-propensity weights." + _left_out(balance, found.balance)
+            "inverse-propensity weights." + _left_out(balance, findings.balance)
         )
-        notes.append(_joint_tests(found))
-    tables.append(_overlap_table(found))
+        notes.append(_joint_tests(findings))
+    tables.append(_overlap_table(findings))
     notes.append(on_raw_effects(fit, units))
     if imputations := fit.description.wording.imputations:
         notes.append(
@@ -54,31 +54,33 @@ def diagnostics_section(found: DiagnosticFindings, units: Units | None = None) -
     notes.append("In parentheses is each arm's effective size: what it is worth after weighting.")
     if fit.description.cluster:
         notes[-1] += " It does not allow for clustering."
-    if len(profile := _worst(found.profile, _MOST_TABLED)):
+    if len(profile := _worst(findings.profile, _MOST_TABLED)):
         header = ["Who is in the subgroup", "Subgroup", "Rest", "Std. gap"]
         tables.append(Table(header, compared_rows(fit, profile, ["before"])))
-        notes.append(f"The subgroup is described on all {rows}.{_left_out(profile, found.profile)}")
+        notes.append(
+            f"The subgroup is described on all {rows}.{_left_out(profile, findings.profile)}"
+        )
     if fit.rules and not fit.search_test:
-        tables.append(_rules_table(found, units))
+        tables.append(_rules_table(findings, units))
         notes.append(
             f"Effects are in {units.name}, with standard errors. Each p-value compares a rule "
             "with the rest, and Holm's allows for the number of rules."
         )
-    sentence = " ".join(filter(None, [_on_balance(found, units), _on_power(found, units, rows)]))
-    height = 1.3 + max(_drawn(found)[1].inches, 0.4)
-    draw = partial(balance_figure, found)
-    failure, passed = _judgement(found)
+    sentence = sentences(_on_balance(findings, units), _on_power(findings, units, rows))
+    height = 1.3 + max(_drawn(findings)[1].inches, 0.4)
+    draw = partial(balance_figure, findings)
+    failure, passed = _judgement(findings)
     return Section(
         "Diagnostics", sentence, tables, notes, draw, height=height, failure=failure, passed=passed
     )
 
 
-def _judgement(found: DiagnosticFindings) -> tuple[str, str]:
+def _judgement(findings: DiagnosticFindings) -> tuple[str, str]:
     """Balance for a lay reader: a warning if it failed, or a clause if it passed."""
-    fit, table = found.fit, found.balance.dropna(subset="after")
+    fit, table = findings.fit, findings.balance.dropna(subset="after")
     if table.empty:
         return "", ""
-    gaps, p = table["after"].abs(), found.hotelling.at["after", "p_value"]
+    gaps, p = table["after"].abs(), findings.hotelling.at["after", "p_value"]
     arms = naming.arms(fit.description) + " in the subgroup" * bool(fit.rules)
     if gaps.max() <= BALANCED:
         return "", f"{arms} are alike in what was recorded, after adjustment"
@@ -135,23 +137,23 @@ def _gap(value: float) -> str:
     return "complete" if math.isinf(value) else fixed(value, 2)
 
 
-def _joint_tests(found: DiagnosticFindings) -> str:
-    clustered = ", on cluster totals" if found.fit.description.cluster else ""
+def _joint_tests(findings: DiagnosticFindings) -> str:
+    clustered = ", on cluster totals" if findings.fit.description.cluster else ""
     verdicts = [
         f"not possible {when} weighting, as {test.reason}"
         if test.reason
         else f"the covariates part the arms completely {when} weighting"
         if math.isinf(test.statistic)
         else f"F = {formatting.statistic(test.statistic)}, {p_is(test.p_value)} {when} weighting"
-        for when, test in found.hotelling.iterrows()
+        for when, test in findings.hotelling.iterrows()
     ]
-    if found.hotelling["reason"].all():
-        verdicts = [f"not possible, as {found.hotelling['reason'].iloc[0]}"]
+    if findings.hotelling["reason"].all():
+        verdicts = [f"not possible, as {findings.hotelling['reason'].iloc[0]}"]
     return f"Hotelling's test of equal means in the arms{clustered}: {'; '.join(verdicts)}."
 
 
-def _overlap_table(found: DiagnosticFindings) -> Table:
-    groups = found.overlap if found.fit.rules else found.overlap.loc[["overall"]]
+def _overlap_table(findings: DiagnosticFindings) -> Table:
+    groups = findings.overlap if findings.fit.rules else findings.overlap.loc[["overall"]]
     counts = {"without_overlap": "No overlap", "clusters": "Clusters"}
     shown = [name for name in counts if name in groups]
     rows = [
@@ -170,14 +172,14 @@ def _overlap_table(found: DiagnosticFindings) -> Table:
     )
 
 
-def _rules_table(found: DiagnosticFindings, units: Units) -> Table:
-    fit, rows = found.fit, []
-    for position, row in enumerate(found.rules.itertuples()):
-        own = units.rules(fit.rules[position // 2])
+def _rules_table(findings: DiagnosticFindings, units: Units) -> Table:
+    fit, rows = findings.fit, []
+    for position, row in enumerate(findings.rules.itertuples()):
+        rule_text = units.rules(fit.rules[position // 2])
         if row.part == "own" or len(fit.rules) > 1:
             rows.append(
                 [
-                    own if row.part == "own" else "... and no other rule",
+                    rule_text if row.part == "own" else "... and no other rule",
                     percent(row.support),
                     units.estimate(row.estimate, row.std_error),
                     units.estimate(row.difference, row.difference_std_error),
@@ -188,9 +190,9 @@ def _rules_table(found: DiagnosticFindings, units: Units) -> Table:
     return Table(["Rule", "Share", "Effect", "vs rest", "p", "Holm p"], rows)
 
 
-def _on_balance(found: DiagnosticFindings, units: Units) -> str:
-    fit, table = found.fit, found.balance.dropna(subset="after")
-    if found.balance.empty:
+def _on_balance(findings: DiagnosticFindings, units: Units) -> str:
+    fit, table = findings.fit, findings.balance.dropna(subset="after")
+    if findings.balance.empty:
         return "There are no covariates to balance."
     if table.empty:
         return f"Balance cannot be judged, as {_place(fit)} lacks one of the arms."
@@ -203,7 +205,7 @@ def _on_balance(found: DiagnosticFindings, units: Units) -> str:
         f"deviations before weighting. After it, the largest is {fixed(after.max(), 2)}, in "
         f"{units.mention(_term(fit, worst))}"
     )
-    p = found.hotelling.at["after", "p_value"]
+    p = findings.hotelling.at["after", "p_value"]
     if after.max() <= BALANCED:
         return f"{gaps}, within the usual limit of {BALANCED}."
     above = f"{gaps}, above the usual limit of {BALANCED}"
@@ -217,21 +219,21 @@ def _on_balance(found: DiagnosticFindings, units: Units) -> str:
     )
 
 
-def _on_power(found: DiagnosticFindings, units: Units, rows: str) -> str:
-    smallest = found.detectable["difference"]
+def _on_power(findings: DiagnosticFindings, units: Units, rows: str) -> str:
+    smallest = findings.detectable["difference"]
     # After a search of these rows, a stated comparison's power would promise too much.
-    if math.isnan(smallest) or found.fit.search_test:
+    if math.isnan(smallest) or findings.fit.search_test:
         return ""
-    between = "the subgroup and the rest" if found.fit.rules else "two halves of the sample"
+    between = "the subgroup and the rest" if findings.fit.rules else "two halves of the sample"
     return (
         f"These {rows} had an {POWER:.0%} chance of detecting a difference in effect of "
         f"{units.words(smallest)} between {between}; a smaller one could easily be missed."
     )
 
 
-def _drawn(found: DiagnosticFindings) -> tuple[pd.DataFrame, Outline]:
+def _drawn(findings: DiagnosticFindings) -> tuple[pd.DataFrame, Outline]:
     """The largest gaps, with each covariate's levels together, and their labels."""
-    table, fit = _worst(found.balance, _MOST_DRAWN), found.fit
+    table, fit = _worst(findings.balance, _MOST_DRAWN), findings.fit
     table = table.iloc[np.argsort(pd.factorize(table["column"])[0], kind="stable")]
     rows = [
         (
@@ -244,11 +246,11 @@ def _drawn(found: DiagnosticFindings) -> tuple[pd.DataFrame, Outline]:
     return table, Outline(naming.outlined(rows), gap=0.4)
 
 
-def balance_figure(found: DiagnosticFindings, ax: Axes) -> Axes:
+def balance_figure(findings: DiagnosticFindings, ax: Axes) -> Axes:
     """Draw each covariate's gap between the arms, before and after weighting."""
-    table, outline = _drawn(found)
+    table, outline = _drawn(findings)
     if table.empty:
-        return style.message(ax, _on_balance(found, units_of(found.fit)))
+        return style.message(ax, _on_balance(findings, units_of(findings.fit)))
     places = outline.places
     gaps = table[["before", "after"]].to_numpy()
     # A covariate that parts the arms completely has an infinite gap: draw it at the edge.
@@ -261,8 +263,8 @@ def balance_figure(found: DiagnosticFindings, ax: Axes) -> Axes:
     ax.plot(after, places, "D", color=style.BLUE, markersize=4.5, label="After")
     ax.set_xlim(-1.03 * edge, 1.03 * edge)
     ax.set_xlabel(
-        f"Treated minus control in {_place(found.fit)}, {naming.rows(found.fit)}\n"
-        f"In standard deviations.{_left_out(table, found.balance)}",
+        f"Treated minus control in {_place(findings.fit)}, {naming.rows(findings.fit)}\n"
+        f"In standard deviations.{_left_out(table, findings.balance)}",
         fontsize=9,
     )
     style.legend(ax)

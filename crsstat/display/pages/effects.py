@@ -35,7 +35,7 @@ def effects_table(findings: Findings) -> Table:
     headings = {
         "estimate": findings.description.wording.estimand,
         "std_error": "std err",
-        "interval": f"[{formatting.confidence(findings.description.alpha)} CI]",
+        "interval": f"[{units.level} CI]",
         "p_value": "p",
     }
     columns = [
@@ -60,19 +60,19 @@ def effects_notes(findings: Findings) -> list[str]:
 
 
 def _sides(findings: Findings, rows_quoted: str) -> list[_Side]:
-    own, whole = effects_in_family(findings), findings.all_rows
+    in_family, whole = effects_in_family(findings), findings.all_rows
     everything = "estimate", "std_error", "interval", "p_value"
     if whole is None:
-        return [_Side("All rows", own, findings.search_test is not None, everything)]
+        return [_Side("All rows", in_family, findings.search_test is not None, everything)]
     effects = whole.effects if whole.rules else whole.effects.loc[["overall"]]
     if rows_quoted == "all":
         return [
             _Side("All rows (quote these)", effects, True, ("estimate", "interval", "p_value")),
-            _Side("Test rows", own, False, ("estimate", "std_error", "p_value")),
+            _Side("Test rows", in_family, False, ("estimate", "std_error", "p_value")),
         ]
     return [
         _Side("All rows", effects, True, ("estimate", "interval")),
-        _Side("Test rows (quote these)", own, False, everything),
+        _Side("Test rows (quote these)", in_family, False, everything),
     ]
 
 

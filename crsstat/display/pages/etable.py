@@ -164,14 +164,14 @@ def _matching(argument: str, patterns: object, terms: Sequence[Term]) -> list[Te
     matched = []
     for pattern in _texts(argument, patterns):
         try:
-            found = [term for term in terms if term[0] == pattern]
-            found = found or [term for term in terms if re.search(pattern, term[0])]
+            hits = [term for term in terms if term[0] == pattern]
+            hits = hits or [term for term in terms if re.search(pattern, term[0])]
         except re.error:
-            found = []
-        if not found:
+            hits = []
+        if not hits:
             hint = suggestion(pattern, [name for name, _ in terms], "terms")
             raise CRSError(f"{argument} names {pattern!r}, which matches no term. {hint}")
-        matched += found
+        matched += hits
     return matched
 
 
@@ -294,14 +294,14 @@ def _study(fit: Findings) -> dict[str, str]:
 
 def _study_rows(fits: Sequence[Findings]) -> list[list[str]]:
     facts = [_study(fit) for fit in fits]
-    if len({own["Estimand"] for own in facts}) == 1:
-        facts = [{**own, "Estimand": ""} for own in facts]
+    if len({column["Estimand"] for column in facts}) == 1:
+        facts = [{**column, "Estimand": ""} for column in facts]
     return sorted(_fact_rows(facts), key=lambda row: row[0] in _LAST)
 
 
 def _fact_rows(facts: Sequence[Mapping[str, str]]) -> list[list[str]]:
-    labels = dict.fromkeys(label for own in facts for label in own)
-    rows = [[label, *(own.get(label, "") for own in facts)] for label in labels]
+    labels = dict.fromkeys(label for column in facts for label in column)
+    rows = [[label, *(column.get(label, "") for column in facts)] for label in labels]
     return [row for row in rows if any(row[1:])]
 
 
@@ -370,8 +370,8 @@ def _rules(fits: Sequence[Findings], headings: Sequence[str]) -> Table:
 def attributed(sentences: Sequence[Sequence[Note | str]], headings: Sequence[str]) -> list[str]:
     """List each sentence once, naming its fits unless it holds for all."""
     owners: dict[str, list[str]] = {}
-    for heading, own in zip(headings, sentences, strict=True):
-        for sentence in dict.fromkeys(map(str, filter(None, own))):
+    for heading, column_notes in zip(headings, sentences, strict=True):
+        for sentence in dict.fromkeys(map(str, filter(None, column_notes))):
             owners.setdefault(sentence, []).append(heading)
     return [
         sentence if len(names) == len(headings) else f"In {', '.join(names)}: {sentence}"

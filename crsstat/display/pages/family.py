@@ -33,12 +33,12 @@ from crsstat.records import Description, Findings, Key, SubgroupFindings
 
 def member_names(members: Sequence[Description]) -> list[str]:
     """Each member by what tells it from the others: its outcome's label, its arm, or both."""
-    outcomes = [each.labels.get(each.outcome) or each.outcome for each in members]
-    if len({each.outcome for each in members}) > len(set(outcomes)):
-        outcomes = [each.outcome for each in members]
+    outcomes = [naming.label(member, member.outcome) for member in members]
+    if len({member.outcome for member in members}) > len(set(outcomes)):
+        outcomes = [member.outcome for member in members]
     arms = [
-        each.wording.instrument.detail if each.wording.instrument else each.treated
-        for each in members
+        member.wording.instrument.detail if member.wording.instrument else member.treated
+        for member in members
     ]
     if len(set(arms)) == 1:
         return outcomes
@@ -81,8 +81,10 @@ def _notes(names: Sequence[str], fits: Sequence[Findings]) -> list[str]:
         ", ".join(f"{rows:,} ({why})" for why, rows in fit.counts.dropped.items()) for fit in fits
     ]
     if len(set(lost)) > 1:
-        each = "; ".join(f"{name}: {own}" for name, own in zip(names, lost, strict=True) if own)
-        common.insert(0, f"Rows dropped of {fits[0].counts.given:,}. {each}.")
+        by_member = "; ".join(
+            f"{name}: {reasons}" for name, reasons in zip(names, lost, strict=True) if reasons
+        )
+        common.insert(0, f"Rows dropped of {fits[0].counts.given:,}. {by_member}.")
     if any(note not in common for fit in fits for note in fit.notes):
         common.append("Each member's own summary has further notes.")
     return common
@@ -104,16 +106,16 @@ def _facts(fits: Sequence[Findings]) -> list[tuple[str, str]]:
 
 def outcome_facts(members: Sequence[Description]) -> dict[str, str]:
     """Where the lowest effect is sought, and the events that do not go without saying."""
-    outcomes = {each.labels.get(each.outcome) or each.outcome: each for each in members}
-    lower = [name for name, each in outcomes.items() if each.direction == "lower"]
+    outcomes = {naming.label(member, member.outcome): member for member in members}
+    lower = [name for name, member in outcomes.items() if member.direction == "lower"]
     higher = [name for name in outcomes if name not in lower]
     seeking = "the lowest effect" if lower else ""
     if lower and higher:
         seeking += f" on {joined(lower)}; the highest on {joined(higher)}"
     events = [
-        f"{name} ({each.event})"
-        for name, each in outcomes.items()
-        if each.event is not None and each.event.casefold() not in YES and len(outcomes) > 1
+        f"{name} ({member.event})"
+        for name, member in outcomes.items()
+        if member.event is not None and member.event.casefold() not in YES and len(outcomes) > 1
     ]
     return {"Seeking": seeking, "Events": ", ".join(events)}
 
@@ -131,13 +133,13 @@ def _row(name: str, fit: Findings) -> list[str]:
 
 
 def _rules_row(name: str, fit: Findings) -> list[str]:
-    found = as_concluded(fit)
+    concluded = as_concluded(fit)
     return [
         name,
         naming.rules_text(fit),
-        formatting.percent(found.effects.at["subgroup", "support"]),
-        *map(units_of(fit).number, found.effects.loc[["subgroup", "rest"], "estimate"]),
-        "test" if naming.is_split(found) else "all",
+        formatting.percent(concluded.effects.at["subgroup", "support"]),
+        *map(units_of(fit).number, concluded.effects.loc[["subgroup", "rest"], "estimate"]),
+        "test" if naming.is_split(concluded) else "all",
     ]
 
 
@@ -164,8 +166,8 @@ def _conclusion(names: Sequence[str], fits: Sequence[Findings]) -> str:
 
 def summarise_tables(members: Mapping[Key, SubgroupFindings]) -> Summary:
     """Each member's table of subgroups under its name."""
-    names = member_names([found.description for found in members.values()])
-    sections = [subgroups_section(found) for found in members.values()]
+    names = member_names([findings.description for findings in members.values()])
+    sections = [subgroups_section(findings) for findings in members.values()]
     tables = [
         replace(section.tables[0], title=name)
         for name, section in zip(names, sections, strict=True)

@@ -36,35 +36,39 @@ _METHOD = (
 )
 
 
-def heterogeneity_section(found: HeterogeneityFindings, units: Units | None = None) -> Section:
+def heterogeneity_section(findings: HeterogeneityFindings, units: Units | None = None) -> Section:
     """The test, the sorted groups and who is in them, the slopes and the ranking."""
-    fit, units = found.fit, units or units_of(as_concluded(found.fit))
-    tables = [_groups_table(found, units), _profile_table(found), _slopes_table(found, units)]
+    fit, units = findings.fit, units or units_of(as_concluded(findings.fit))
+    tables = [
+        _groups_table(findings, units),
+        _profile_table(findings),
+        _slopes_table(findings, units),
+    ]
     notes = [
         f"Effects are in {units.name}. A fifth of the rows only teach the model, and each further "
         "fifth is sorted by a model of those before it. The groups differ in their covariates "
         "even if the effect does not vary.",
         "AUTOC and Qini measure how far those ranked first gain more than the average. Both are "
         "zero if the ranking is worthless.",
-        _on_what_is_left_out(found),
-        _on_slopes(found),
-        _on_rules(found),
+        _on_what_is_left_out(findings),
+        _on_slopes(findings),
+        _on_rules(findings),
     ]
-    is_clear = found.groups.at["difference", "p_value"] <= fit.description.alpha
+    is_clear = findings.groups.at["difference", "p_value"] <= fit.description.alpha
     return Section(
         "How the effect varies",
-        _sentence(found, units),
+        _sentence(findings, units),
         [table for table in tables if table.rows],
         [note for note in notes if note],
-        partial(groups_figure, found, units),
-        warnings=found.warnings,
-        passed=_ends(found, units) if is_clear and verdict(fit) == VARIES else "",
+        partial(groups_figure, findings, units),
+        warnings=findings.warnings,
+        passed=_ends(findings, units) if is_clear and verdict(fit) == VARIES else "",
         method=_METHOD,
     )
 
 
-def _sentence(found: HeterogeneityFindings, units: Units) -> str:
-    fit, variation, difference = found.fit, found.variation, found.groups.loc["difference"]
+def _sentence(findings: HeterogeneityFindings, units: Units) -> str:
+    fit, variation, difference = findings.fit, findings.variation, findings.groups.loc["difference"]
     test = "The rows are too few for a test of a constant effect."
     if not math.isnan(variation.p_value):
         answer = "rejected" if variation.p_value <= fit.description.alpha else "not rejected"
@@ -75,26 +79,26 @@ def _sentence(found: HeterogeneityFindings, units: Units) -> str:
         test = f"{opening} constant effect is {answer} ({p_is(variation.p_value)}{family})."
     ends = ""
     if not math.isnan(difference["estimate"]):
-        ends = f"Sorted by prediction, {_ends(found, units)} ({p_is(difference['p_value'])})."
-    clearest = np.fmin(difference["p_value"], found.slopes["p_adjusted"].min())
+        ends = f"Sorted by prediction, {_ends(findings, units)} ({p_is(difference['p_value'])})."
+    clearest = np.fmin(difference["p_value"], findings.slopes["p_adjusted"].min())
     is_suggested = clearest <= fit.description.alpha or variation.spread_low > 0
     if is_suggested and variation.p_value > fit.description.alpha:
         ends += " As the first test does not reject, any clearer figure here is only a lead."
     doubt = conclude(fit).outlook if failed_check(fit) else fit.doubt.text
-    return sentences(_headline(found), test, on_spread(variation, units), ends, doubt)
+    return sentences(_headline(findings), test, on_spread(variation, units), ends, doubt)
 
 
-def _headline(found: HeterogeneityFindings) -> str:
+def _headline(findings: HeterogeneityFindings) -> str:
     """The fit's own, unless it could not tell merely because it made no such test."""
-    fit = found.fit
+    fit = findings.fit
     is_untested = verdict(fit) == CANNOT_TELL and not failed_check(fit) and fit.variation is None
     return "" if is_untested else conclude(fit).headline
 
 
-def _ends(found: HeterogeneityFindings, units: Units) -> str:
-    bottom, *_, top = found.groups["estimate"].drop("difference")
+def _ends(findings: HeterogeneityFindings, units: Units) -> str:
+    bottom, *_, top = findings.groups["estimate"].drop("difference")
     return (
-        f"the effect is {units.amount(bottom)} in the bottom of {len(found.groups) - 1} groups, "
+        f"the effect is {units.amount(bottom)} in the bottom of {len(findings.groups) - 1} groups, "
         f"and {units.amount(top, unit=False)} in the top one"
     )
 
@@ -109,47 +113,43 @@ def _inference(row: pd.Series, scale: Scale, factor: int) -> list[str]:
     ]
 
 
-def _interval_heading(found: HeterogeneityFindings) -> str:
-    return f"[{formatting.confidence(found.fit.description.alpha)} CI]"
-
-
-def _groups_table(found: HeterogeneityFindings, units: Units) -> Table:
+def _groups_table(findings: HeterogeneityFindings, units: Units) -> Table:
     def cells(row: pd.Series) -> list[str]:
         return _inference(row, units.scale, units.factor)
 
-    groups, tests = found.groups.drop("difference"), found.groups.loc[["difference"]]
+    groups, tests = findings.groups.drop("difference"), findings.groups.loc[["difference"]]
     ends = {1: " (bottom)", len(groups): " (top)"}
     rows = [
         [f"Group {number}{ends.get(number, '')}", f"{row['n']:,.0f}", *cells(row), ""]
         for number, (_, row) in enumerate(groups.iterrows(), 1)
     ]
-    tests = pd.concat([tests.set_axis(["Top less bottom"]), found.ranking])
+    tests = pd.concat([tests.set_axis(["Top less bottom"]), findings.ranking])
     rows += [[str(n), "", *cells(r), formatting.p_value(r["p_value"])] for n, r in tests.iterrows()]
-    estimand = found.fit.description.wording.estimand
-    header = ["By predicted effect", "Rows", estimand, "std err", _interval_heading(found), "p"]
+    estimand = findings.fit.description.wording.estimand
+    header = ["By predicted effect", "Rows", estimand, "std err", f"[{units.level} CI]", "p"]
     return Table(header, rows, breaks=[len(groups)])
 
 
-def _profile_table(found: HeterogeneityFindings) -> Table:
-    profile = found.profile.dropna(subset="std_difference")
+def _profile_table(findings: HeterogeneityFindings) -> Table:
+    profile = findings.profile.dropna(subset="std_difference")
     order = np.argsort(-profile["std_difference"].abs().to_numpy(), kind="stable")
     shown = profile.iloc[order[:_MOST_PROFILED]].rename(
         columns={"bottom": "first", "top": "second"}
     )
     header = ["Who is in them", "Bottom", "Top", "Std. difference"]
-    return Table(header, compared_rows(found.fit, shown, ["std_difference"]))
+    return Table(header, compared_rows(findings.fit, shown, ["std_difference"]))
 
 
-def _shown_slopes(found: HeterogeneityFindings) -> pd.DataFrame:
+def _shown_slopes(findings: HeterogeneityFindings) -> pd.DataFrame:
     """All the terms in their order or, if they are many, the clearest."""
-    slopes = found.slopes
+    slopes = findings.slopes
     return slopes[slopes["p_value"].fillna(1).rank(method="first") <= _MOST_SLOPES]
 
 
-def _slopes_table(found: HeterogeneityFindings, units: Units) -> Table:
+def _slopes_table(findings: HeterogeneityFindings, units: Units) -> Table:
     rows = []
-    for term, row in _shown_slopes(found).iterrows():
-        name = naming.label(found.fit.description, str(term))
+    for term, row in _shown_slopes(findings).iterrows():
+        name = naming.label(findings.fit.description, str(term))
         if level := row["column"].removeprefix(str(term)).removeprefix("[T.").removesuffix("]"):
             name = f"{name}: {level}" if row["column"].startswith(f"{term}[") else row["column"]
         # Each covariate has its own units, and so its own rounding.
@@ -161,39 +161,39 @@ def _slopes_table(found: HeterogeneityFindings, units: Units) -> Table:
             "" if math.isnan(p) else formatting.p_value(p) for p in row[["p_value", "p_adjusted"]]
         )
         rows.append([name, *cells, *tests])
-    return Table(["Moderator", "Slope", "std err", _interval_heading(found), "p", "Adj. p"], rows)
+    return Table(["Moderator", "Slope", "std err", f"[{units.level} CI]", "p", "Adj. p"], rows)
 
 
-def _on_what_is_left_out(found: HeterogeneityFindings) -> str:
+def _on_what_is_left_out(findings: HeterogeneityFindings) -> str:
     note = ""
-    if rows := found.fit.counts.without_overlap:
+    if rows := findings.fit.counts.without_overlap:
         note = f"These figures leave out {count(rows, 'row')} without overlap."
-    if found.left_out:
-        note += f" The test and the groups make no use of {listing(found.left_out)}."
+    if findings.left_out:
+        note += f" The test and the groups make no use of {listing(findings.left_out)}."
     return note.strip()
 
 
-def _on_slopes(found: HeterogeneityFindings) -> str:
-    if found.slopes.empty:
+def _on_slopes(findings: HeterogeneityFindings) -> str:
+    if findings.slopes.empty:
         return ""
     note = (
         "A slope is the change in the effect for one more unit, with the other moderators held "
         "fixed. It does not show that the moderator causes the change."
     )
-    if len(found.slopes) > 1:
-        note += f" The adjusted p allows for the {len(found.slopes)} terms."
-    if len(found.slopes) > _MOST_SLOPES:
+    if len(findings.slopes) > 1:
+        note += f" The adjusted p allows for the {len(findings.slopes)} terms."
+    if len(findings.slopes) > _MOST_SLOPES:
         note += f" The clearest {_MOST_SLOPES} are shown."
-    if found.slopes["p_value"].isna().any():
+    if findings.slopes["p_value"].isna().any():
         note += " A term without a p-value repeats the others, or has too few rows."
     return note
 
 
-def _on_rules(found: HeterogeneityFindings) -> str:
+def _on_rules(findings: HeterogeneityFindings) -> str:
     """Whether the rules are enough."""
-    p, share, note = found.variation.leftover_p, found.share, ""
+    p, share, note = findings.variation.leftover_p, findings.share, ""
     if not math.isnan(p):
-        answer = "still varies" if p <= found.fit.description.alpha else "is not shown to vary"
+        answer = "still varies" if p <= findings.fit.description.alpha else "is not shown to vary"
         note = f"Once the rules are known, the effect {answer} ({p_is(p)})."
     if not math.isnan(share["estimate"]):
         estimate, low, high = (f"{value:z.0%}" for value in share)
@@ -202,14 +202,14 @@ def _on_rules(found: HeterogeneityFindings) -> str:
     return note.strip()
 
 
-def groups_figure(found: HeterogeneityFindings, units: Units, ax: Axes) -> Axes:
+def groups_figure(findings: HeterogeneityFindings, units: Units, ax: Axes) -> Axes:
     """Draw each sorted group's effect with its interval, against the overall effect."""
-    fit, groups = found.fit, found.groups.drop("difference")
+    fit, groups = findings.fit, findings.groups.drop("difference")
     factor = units.factor / 10.0**units.scale.exponent
     overall = (
         factor * as_concluded(fit).effects.loc["overall", ["estimate", "conf_low", "conf_high"]]
     )
-    places, level = np.arange(1, len(groups) + 1), formatting.confidence(fit.description.alpha)
+    places = np.arange(1, len(groups) + 1)
     if np.isfinite(overall).all():
         ax.axhspan(overall["conf_low"], overall["conf_high"], color=style.PALE, linewidth=0)
     line = ax.axhline(overall["estimate"], color=style.GREY, linestyle="--", label="Everyone")
@@ -224,9 +224,9 @@ def groups_figure(found: HeterogeneityFindings, units: Units, ax: Axes) -> Axes:
     ax.set_xlabel("Groups of equal size, by predicted effect", fontsize=9)
     ax.set_ylabel(
         style.literal(f"Effect on {naming.affected(fit.description)}", 44)
-        + f"\n{style.unit_words(units.factor, units.scale.exponent)}with {level} intervals",
+        + f"\n{style.unit_words(units.factor, units.scale.exponent)}with {units.level} intervals",
         fontsize=9,
     )
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
-    style.legend(ax, [*points, line], title=style.literal(_headline(found), 80))
+    style.legend(ax, [*points, line], title=style.literal(_headline(findings), 80))
     return style.finish(ax)

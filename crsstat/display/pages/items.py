@@ -18,8 +18,8 @@ def item_tables(findings: Findings) -> list[Table]:
         return []
     groups = ["subgroup", "rest", "difference"] if findings.rules else ["overall"]
     rows = []
-    for name, own in items.table.groupby("term", sort=False):
-        shown = own.set_index("group").loc[groups]
+    for name, item_rows in items.table.groupby("term", sort=False):
+        shown = item_rows.set_index("group").loc[groups]
         scale = Scale.of(shown["estimate"], shown["std_error"])
         # An error would invite reading off a p-value that ignores the search.
         cells = list(map(scale.number, shown["estimate"]))

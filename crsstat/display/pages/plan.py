@@ -13,7 +13,7 @@ from crsstat.display.document import formatting
 from crsstat.display.document.formatting import Scale, percent
 from crsstat.display.document.table import Table
 from crsstat.display.header import filled, header
-from crsstat.display.pages.conclusion import p_is
+from crsstat.display.pages.conclusion import p_is, sentences
 from crsstat.display.pages.units import Units
 from crsstat.display.summary import Summary
 from crsstat.records import PlanFindings
@@ -106,13 +106,14 @@ def summarise_plan(plan: PlanFindings) -> Summary:
         [*remarks(plan, names), *plan.notes, formatting.star_legend()],
         [str(warning) for warning in plan.warnings],
         facts=_facts(plan),
-        conclusion=" ".join(filter(None, [_conclusion(plan, units, names), plan.doubt.text])),
+        conclusion=sentences(_conclusion(plan, units, names), plan.doubt.text),
     )
 
 
 def terms(plan: PlanFindings) -> dict[str, str]:
     """Those of the cost, the budget, the value and the protected columns that were given."""
-    given, labels = {}, plan.description.labels
+    asked = plan.description
+    given = {}
     if len(plan.costs) == 2:
         given["Cost"] = plan.costs[1]
     elif plan.costs:
@@ -125,7 +126,7 @@ def terms(plan: PlanFindings) -> dict[str, str]:
     if plan.value is not None:
         given["Value"] = f"{plan.value:,.6g} for a unit of the outcome"
     if plan.protected:
-        given["Protected"] = ", ".join(labels.get(name) or name for name in plan.protected)
+        given["Protected"] = ", ".join(naming.label(asked, name) for name in plan.protected)
     return given
 
 
@@ -229,7 +230,7 @@ def reach_table(
     rows: list[list[str]] = []
     sections = {}
     for column, groups in plan.reach.groupby("column", sort=False):
-        sections[len(rows)] = plan.description.labels.get(str(column)) or str(column)
+        sections[len(rows)] = naming.label(plan.description, str(column))
         for _, group in groups.iterrows():
             shares = [percent(group[name]) for name in ("support", *(f"arm {k}" for k in used))]
             figures = [estimate(group["effect"], group["effect_std_error"])]

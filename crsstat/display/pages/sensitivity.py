@@ -25,10 +25,10 @@ _COLOURS = style.VERMILION, style.INK, style.GREEN, style.ORANGE, style.PURPLE, 
 _NOTHING = "There is no estimate whose sensitivity could be judged."
 
 
-def sensitivity_section(found: SensitivityFindings, units: Units | None = None) -> Section:
+def sensitivity_section(findings: SensitivityFindings, units: Units | None = None) -> Section:
     """The sensitivity as a sentence, the robustness values, the benchmarks and a figure."""
-    fit, units = found.fit, units or units_of(found.fit)
-    shown = found.table if fit.rules else found.table.loc[["overall"]]
+    fit, units = findings.fit, units or units_of(findings.fit)
+    shown = findings.table if fit.rules else findings.table.loc[["overall"]]
     rows = [
         [
             str(name).capitalize(),
@@ -56,16 +56,16 @@ def sensitivity_section(found: SensitivityFindings, units: Units | None = None) 
         )
     if fit.rules:
         notes.append("For the difference, the confounder may bias the two groups in opposite ways.")
-    if len(found.benchmarks):
-        tables.append(_benchmark_table(found, units))
+    if len(findings.benchmarks):
+        tables.append(_benchmark_table(findings, units))
         notes.append(
             "Outcome and Treatment are the shares that a covariate explains, and Strength joins "
             "them for comparison with the robustness value. Worst case is where a confounder that "
             "strong could put the estimate."
         )
-        if found.default_benchmarks:
+        if findings.default_benchmarks:
             notes[-1] += " The covariates tried are those most related to treatment and outcome."
-    sentence = " ".join([*_on_imbalance(found), *(_sentences(found, units) or [_NOTHING])])
+    sentence = " ".join([*_on_imbalance(findings), *(_sentences(findings, units) or [_NOTHING])])
     if fit.rules and naming.is_split(fit) and rests_on_all_rows(fit):
         sentence += (
             " These figures are from the test rows. It took all rows to confirm the subgroup, and "
@@ -73,7 +73,7 @@ def sensitivity_section(found: SensitivityFindings, units: Units | None = None) 
         )
     if fit.description.propensity is not None:
         sentence += " If treatment was assigned with the known probability, there is no confounder."
-    draw = partial(sensitivity_figure, found)
+    draw = partial(sensitivity_figure, findings)
     return Section(
         "Sensitivity",
         sentence,
@@ -81,7 +81,7 @@ def sensitivity_section(found: SensitivityFindings, units: Units | None = None) 
         notes,
         draw,
         height=1.6 + 0.55 * len(shown),
-        failure=_failure(found),
+        failure=_failure(findings),
         method=(
             "Sensitivity to hidden confounding is measured by robustness values, after Cinelli and "
             "Hazlett (2020), and by the E-values of VanderWeele and Ding (2017)."
@@ -89,19 +89,19 @@ def sensitivity_section(found: SensitivityFindings, units: Units | None = None) 
     )
 
 
-def _failure(found: SensitivityFindings) -> str:
+def _failure(findings: SensitivityFindings) -> str:
     """For a lay reader: a significant effect that a plausible confounder could undo."""
-    fit, compared = found.fit, found.benchmarks.dropna(subset="strength")
-    if "rest" in found.unbalanced and "subgroup" not in found.unbalanced:
+    fit, compared = findings.fit, findings.benchmarks.dropna(subset="strength")
+    if "rest" in findings.unbalanced and "subgroup" not in findings.unbalanced:
         return (
             "The balance check failed outside the subgroup: even after adjustment, "
             f"{naming.arms(fit.description)} differ there in "
-            f"“{naming.label(fit.description, found.unbalanced['rest'][0])}”."
+            f"“{naming.label(fit.description, findings.unbalanced['rest'][0])}”."
         )
     if fit.description.propensity is not None:
         return ""
     for name in ("difference", "subgroup") if fit.rules else ("overall",):
-        needed = found.table.at[name, "robustness_value_interval"]
+        needed = findings.table.at[name, "robustness_value_interval"]
         rivals = compared[compared["effect"].isin([name, "overall"])]
         if needed > 0 and len(rivals) and rivals["strength"].max() >= needed:
             strongest = _covariate(fit, rivals.at[rivals["strength"].idxmax(), "covariate"])
@@ -117,16 +117,16 @@ def _covariate(fit: Findings, columns: tuple[str, ...]) -> str:
     return " + ".join(naming.label(fit.description, column) for column in columns)
 
 
-def _benchmark_table(found: SensitivityFindings, units: Units) -> Table:
+def _benchmark_table(findings: SensitivityFindings, units: Units) -> Table:
     rows: list[list[str]] = []
     breaks = []
-    for effect, table in found.benchmarks.groupby("effect", sort=False):
+    for effect, table in findings.benchmarks.groupby("effect", sort=False):
         breaks.append(len(rows))
         ranked = table.sort_values("strength", ascending=False, kind="stable")
         rows += [
             [
                 "" if position else str(effect).capitalize(),
-                _covariate(found.fit, row.covariate),
+                _covariate(findings.fit, row.covariate),
                 *map(percent, (row.outcome_share, row.treatment_share, row.strength)),
                 "any"
                 if math.isinf(row.bound_low)
@@ -138,10 +138,10 @@ def _benchmark_table(found: SensitivityFindings, units: Units) -> Table:
     return Table(header, rows, "llrrrr", breaks=breaks[1:])
 
 
-def _sentences(found: SensitivityFindings, units: Units) -> list[str]:
-    fit, sentences = found.fit, list[str]()
+def _sentences(findings: SensitivityFindings, units: Units) -> list[str]:
+    fit, sentences = findings.fit, list[str]()
     for name in ("subgroup", "difference") if fit.rules else ("overall",):
-        row = found.table.loc[name]
+        row = findings.table.loc[name]
         if math.isnan(row.robustness_value):
             continue
         share = percent(row.robustness_value)
@@ -154,19 +154,21 @@ def _sentences(found: SensitivityFindings, units: Units) -> list[str]:
         else:
             sentence += ", but the estimate is not significant even without one."
         sentences.append(sentence)
-        compared = found.benchmarks[found.benchmarks["effect"] == name].dropna(subset="strength")
+        compared = findings.benchmarks[findings.benchmarks["effect"] == name].dropna(
+            subset="strength"
+        )
         if len(compared) and row.robustness_value_interval > 0:
             strongest = compared.loc[compared["strength"].idxmax()]
-            sentences.append(_on_benchmark(found, row, strongest, units))
+            sentences.append(_on_benchmark(findings, row, strongest, units))
     return list(filter(None, sentences))
 
 
-def _on_imbalance(found: SensitivityFindings) -> list[str]:
+def _on_imbalance(findings: SensitivityFindings) -> list[str]:
     places = {"subgroup": "the subgroup", "rest": "the rest", "overall": "the sample"}
     gaps = [
-        f"{places[group]} ({naming.label(found.fit.description, column)}, "
+        f"{places[group]} ({naming.label(findings.fit.description, column)}, "
         f"{'completely' if math.isinf(gap) else f'by {fixed(gap, 2)} standard deviations'})"
-        for group, (column, gap) in found.unbalanced.items()
+        for group, (column, gap) in findings.unbalanced.items()
     ]
     if not gaps:
         return []
@@ -178,16 +180,16 @@ def _on_imbalance(found: SensitivityFindings) -> list[str]:
 
 
 def _on_benchmark(
-    found: SensitivityFindings, row: pd.Series, strongest: pd.Series, units: Units
+    findings: SensitivityFindings, row: pd.Series, strongest: pd.Series, units: Units
 ) -> str:
     """What the strongest covariate could do. It reassures only when nothing speaks against that."""
     which = "the strongest covariate tried"
     if strongest.strength < row.robustness_value_interval:
         # Within a group that it defines, a strong confounder has little room to show.
-        overall = found.benchmarks[found.benchmarks["effect"] == "overall"]
+        overall = findings.benchmarks[findings.benchmarks["effect"] == "overall"]
         if overall["strength"].max() >= row.robustness_value_interval:
             strongest, which = overall.loc[overall["strength"].idxmax()], "taken over all rows"
-        elif found.unbalanced:
+        elif findings.unbalanced:
             return ""
     verdict = "could not do either"
     if strongest.strength >= row.robustness_value:
@@ -195,16 +197,16 @@ def _on_benchmark(
     elif strongest.strength >= row.robustness_value_interval:
         verdict = "could make it insignificant"
     return (
-        f"One as strong as {units.mention(_covariate(found.fit, strongest.covariate))}, {which} "
+        f"One as strong as {units.mention(_covariate(findings.fit, strongest.covariate))}, {which} "
         f"({percent(strongest.strength)}), {verdict}."
     )
 
 
-def sensitivity_figure(found: SensitivityFindings, ax: Axes) -> Axes:
+def sensitivity_figure(findings: SensitivityFindings, ax: Axes) -> Axes:
     """Draw the confounding that each effect withstands, with the covariates as yardsticks."""
     from matplotlib.ticker import PercentFormatter
 
-    table = found.table.dropna(subset="robustness_value")
+    table = findings.table.dropna(subset="robustness_value")
     if table.empty:
         return style.message(ax, _NOTHING)
     places = pd.Series(np.arange(len(table)), index=table.index)
@@ -217,10 +219,10 @@ def sensitivity_figure(found: SensitivityFindings, ax: Axes) -> Axes:
         for column, label, look in bars
     ][::-1]
     compared = sorted(
-        found.benchmarks.groupby("covariate", sort=False), key=lambda c: -c[1]["strength"].max()
+        findings.benchmarks.groupby("covariate", sort=False), key=lambda c: -c[1]["strength"].max()
     )
     for position, (_, rows) in enumerate(compared[: len(_COLOURS)]):
-        name = style.literal(_covariate(found.fit, rows["covariate"].iloc[0]), 40)
+        name = style.literal(_covariate(findings.fit, rows["covariate"].iloc[0]), 40)
         handles += ax.plot(
             rows["strength"],
             places[rows["effect"]] - 0.12 - 0.04 * position,
@@ -235,7 +237,7 @@ def sensitivity_figure(found: SensitivityFindings, ax: Axes) -> Axes:
     ax.set_xlim(0, max(1.05 * ax.get_xlim()[1], 0.01))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     marks = "\nMarks show the strength of observed covariates" if compared else ""
-    rows_used = naming.rows(found.fit)
+    rows_used = naming.rows(findings.fit)
     ax.set_xlabel(
         f"Share of treatment and outcome that a confounder explains, {rows_used}{marks}", fontsize=9
     )

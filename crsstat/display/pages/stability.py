@@ -14,6 +14,7 @@ from crsstat.display.document import formatting
 from crsstat.display.document.formatting import MISSING, percent
 from crsstat.display.document.table import Table
 from crsstat.display.figures import style
+from crsstat.display.pages.conclusion import sentences
 from crsstat.display.pages.units import EFFECTS, Units, units_of
 from crsstat.display.section import Section
 from crsstat.records import StabilityFindings
@@ -27,16 +28,17 @@ _NEARLY_ALWAYS = 0.8
 _ALIKE = 0.5
 
 
-def stability_section(found: StabilityFindings, units: Units | None = None) -> Section:
+def stability_section(findings: StabilityFindings, units: Units | None = None) -> Section:
     """The stability as a sentence, the medians, the frequencies and a figure of the splits."""
-    fit, units = found.fit, units or units_of(found.fit)
-    tables = [_medians_table(found, units)]
+    fit, units = findings.fit, units or units_of(findings.fit)
+    tables = [_medians_table(findings, units)]
     held = "clusters" if fit.description.cluster else "rows"
-    own = "this fit's own test rows play no special part"
+    on_this_fit = "this fit's own test rows play no special part"
     if fit.search_test:
-        own = "this fit held out none, and so has more power than a split"
+        on_this_fit = "this fit held out none, and so has more power than a split"
+    share = percent(findings.test_share, 0)
     notes = [
-        f"Each split holds out a fresh random {percent(found.test_share, 0)} of the {held}; {own}."
+        f"Each split holds out a fresh random {share} of the {held}; {on_this_fit}."
         if not naming.is_given(fit)
         else "The same rows estimate the effects in every split.",
         f"Effects are in {units.name}. Each split is tested at half the level, so that the "
@@ -44,52 +46,55 @@ def stability_section(found: StabilityFindings, units: Units | None = None) -> S
     ]
     if not naming.is_given(fit):
         notes.append("A split that finds no subgroup counts as no evidence; it is not left out.")
-        tables += _frequency_tables(found, units)
-        notes += _on_membership(found)
-    sentence = " ".join(filter(None, [_on_search(found), _on_effect(found, units)]))
-    draw = partial(stability_figure, found)
-    return Section("Stability", sentence, tables, notes, draw, warnings=found.warnings, height=3.2)
+        tables += _frequency_tables(findings, units)
+        notes += _on_membership(findings)
+    sentence = sentences(_on_search(findings), _on_effect(findings, units))
+    draw = partial(stability_figure, findings)
+    return Section(
+        "Stability", sentence, tables, notes, draw, warnings=findings.warnings, height=3.2
+    )
 
 
-def splits_confirm(found: StabilityFindings) -> bool:
+def splits_confirm(findings: StabilityFindings) -> bool:
     """Whether the splits together confirm a difference in the direction sought."""
-    asked, row = found.fit.description, found.table.loc["difference"]
+    asked, row = findings.fit.description, findings.table.loc["difference"]
     return bool(row.p_value < asked.alpha and (row.estimate > 0) == (asked.direction == "higher"))
 
 
-def _main_effect(found: StabilityFindings) -> str:
-    return "difference" if found.with_subgroup else "overall"
+def _main_effect(findings: StabilityFindings) -> str:
+    return "difference" if findings.with_subgroup else "overall"
 
 
-def _medians_table(found: StabilityFindings, units: Units) -> Table:
-    shown = found.table if found.with_subgroup or found.fit.rules else found.table.loc[["overall"]]
+def _medians_table(findings: StabilityFindings, units: Units) -> Table:
+    has_groups = findings.with_subgroup or findings.fit.rules
+    shown = findings.table if has_groups else findings.table.loc[["overall"]]
     rows = [
         [
             str(name).capitalize(),
-            units.number(found.fit.effects.at[name, "estimate"]),
+            units.number(findings.fit.effects.at[name, "estimate"]),
             units.number(row.estimate),
             MISSING if math.isnan(row.estimate) else units.interval(row.conf_low, row.conf_high),
             formatting.p_value(row.p_value),
-            f"{row.splits:,.0f} of {found.repeats:,}",
+            f"{row.splits:,.0f} of {findings.repeats:,}",
         ]
         for name, row in shown.iterrows()
     ]
     return Table(["Effect", "This fit", "Median", f"{units.level} CI", "p-value", "Splits"], rows)
 
 
-def _frequency_tables(found: StabilityFindings, units: Units) -> list[Table]:
+def _frequency_tables(findings: StabilityFindings, units: Units) -> list[Table]:
     def listed(table: pd.DataFrame) -> pd.DataFrame:
         common = (np.arange(len(table)) < _MOST_ROWS) & (table["frequency"] > 0)
         return table[common | table["in_fit"]]
 
-    fit = found.fit
+    fit = findings.fit
     variables = [
         [
             naming.label(fit.description, str(name)),
             percent(row.frequency, 0),
             "yes" if row.in_fit else "",
         ]
-        for name, row in listed(found.variables).iterrows()
+        for name, row in listed(findings.variables).iterrows()
     ]
     rules = [
         [
@@ -97,7 +102,7 @@ def _frequency_tables(found: StabilityFindings, units: Units) -> list[Table]:
             *(percent(share, 0) for share in (row.frequency, row.exact)),
             "yes" if row.in_fit else "",
         ]
-        for row in listed(found.rules).itertuples()
+        for row in listed(findings.rules).itertuples()
     ]
     if not rules:
         return []
@@ -107,17 +112,17 @@ def _frequency_tables(found: StabilityFindings, units: Units) -> list[Table]:
     ]
 
 
-def _overlaps(found: StabilityFindings) -> tuple[np.ndarray, np.ndarray]:
+def _overlaps(findings: StabilityFindings) -> tuple[np.ndarray, np.ndarray]:
     """The overlaps of the subgroups found: with the fit's, and with each other."""
-    among = found.overlap.to_numpy()
+    among = findings.overlap.to_numpy()
     some = np.flatnonzero(~np.isnan(among.diagonal()[1:])) + 1
     return among[0, some], among[np.ix_(some, some)][np.triu_indices(len(some), 1)]
 
 
-def _on_membership(found: StabilityFindings) -> list[str]:
-    if not found.with_subgroup:
+def _on_membership(findings: StabilityFindings) -> list[str]:
+    if not findings.with_subgroup:
         return []
-    shares, pairs = found.inclusion, _overlaps(found)[1]
+    shares, pairs = findings.inclusion, _overlaps(findings)[1]
     inside = shares[shares.index >= _NEARLY_ALWAYS].sum()
     outside = shares[shares.index <= round(1 - _NEARLY_ALWAYS, 9)].sum()
     note = (
@@ -129,15 +134,15 @@ def _on_membership(found: StabilityFindings) -> list[str]:
     return [f"{note} Overlap is the people in both subgroups over the people in either."]
 
 
-def _on_search(found: StabilityFindings) -> str:
-    fit, splits = found.fit, f"{found.repeats:,} fresh splits"
+def _on_search(findings: StabilityFindings) -> str:
+    fit, splits = findings.fit, f"{findings.repeats:,} fresh splits"
     if naming.is_given(fit):
         return f"The rules were given, so the {splits} only redraw the nuisance models' folds."
-    if not found.with_subgroup:
+    if not findings.with_subgroup:
         chance = ", so this fit's may be an accident of its split" if fit.rules else ""
         return f"None of {splits} found a subgroup{chance}."
-    some = "All" if found.with_subgroup == found.repeats else f"{found.with_subgroup:,} of"
-    overlaps = _overlaps(found)[0]
+    some = "All" if findings.with_subgroup == findings.repeats else f"{findings.with_subgroup:,} of"
+    overlaps = _overlaps(findings)[0]
     if not fit.rules or not len(overlaps):
         return (
             f"{some} {splits} found a subgroup{'' if fit.rules else ', though this fit did not'}."
@@ -146,9 +151,9 @@ def _on_search(found: StabilityFindings) -> str:
     return f"{some} {splits} found a subgroup, typically overlapping this fit's by {typical}."
 
 
-def _on_effect(found: StabilityFindings, units: Units) -> str:
-    asked, name = found.fit.description, _main_effect(found)
-    row = found.table.loc[name]
+def _on_effect(findings: StabilityFindings, units: Units) -> str:
+    asked, name = findings.fit.description, _main_effect(findings)
+    row = findings.table.loc[name]
     if math.isnan(row.estimate):
         return (
             f"Only {row.splits:,.0f} could estimate {EFFECTS[name]}, which is no majority, so the "
@@ -165,22 +170,22 @@ def _on_effect(found: StabilityFindings, units: Units) -> str:
         return f"{median}, so the splits together do not confirm a difference."
     if (row.estimate > 0) != (asked.direction == "higher"):
         return f"{median}, which is the opposite of what was sought."
-    if naming.is_given(found.fit):
+    if naming.is_given(findings.fit):
         return f"{median}, so the difference does not rest on lucky folds."
     confirmed = f"{median}, so the difference does not rest on a lucky split."
-    if np.median(_overlaps(found)[0]) >= _ALIKE:
+    if np.median(_overlaps(findings)[0]) >= _ALIKE:
         return confirmed
     return f"{confirmed} That speaks for the subgroups usually found more than for this fit's."
 
 
-def stability_figure(found: StabilityFindings, ax: Axes) -> Axes:
+def stability_figure(findings: StabilityFindings, ax: Axes) -> Axes:
     """Draw each split's estimate in order of size, against the interval across splits."""
     from matplotlib.ticker import MaxNLocator
 
-    units, name = units_of(found.fit), _main_effect(found)
-    splits = found.splits[found.splits["effect"] == name].sort_values("estimate")
+    units, name = units_of(findings.fit), _main_effect(findings)
+    splits = findings.splits[findings.splits["effect"] == name].sort_values("estimate")
     estimate, low, high = units.factor * splits[["estimate", "conf_low", "conf_high"]].to_numpy().T
-    places, median = np.arange(1, len(splits) + 1), units.factor * found.table.loc[name]
+    places, median = np.arange(1, len(splits) + 1), units.factor * findings.table.loc[name]
     ax.axhline(0, color=style.INK, linewidth=0.8)
     ax.vlines(places, low, high, color=style.BLUE, linewidth=0.8, alpha=0.6)
     style.unbounded(ax.axvline, places, high, style.BLUE)
@@ -193,10 +198,10 @@ def stability_figure(found: StabilityFindings, ax: Axes) -> Axes:
         band = np.where(np.isinf(ends), ax.get_ylim(), ends)
         ax.axhspan(*band, color=style.SKY, alpha=0.2, linewidth=0)
         ax.axhline(median.estimate, color=style.BLUE, linewidth=1.2, label=label)
-    if not math.isnan(own := units.factor * found.fit.effects.at[name, "estimate"]):
-        label = f"This fit, {naming.rows(found.fit)}"
-        ax.axhline(own, color=style.VERMILION, linewidth=1.2, linestyle="--", label=label)
-    level = formatting.confidence(found.fit.description.alpha / 2)
+    if not math.isnan(fitted := units.factor * findings.fit.effects.at[name, "estimate"]):
+        label = f"This fit, {naming.rows(findings.fit)}"
+        ax.axhline(fitted, color=style.VERMILION, linewidth=1.2, linestyle="--", label=label)
+    level = formatting.confidence(findings.fit.description.alpha / 2)
     what = "Subgroup minus rest" if name == "difference" else "Overall effect"
     ax.set_ylabel(f"{what}\nin {style.literal(units.name)}", fontsize=9)
     ax.set_xlabel(f"Splits in order of their estimate, with {level} intervals", fontsize=9)

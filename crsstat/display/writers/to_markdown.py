@@ -26,7 +26,7 @@ _MARKUP = re.compile(r"[\\`*_|$~^#@{&]|<(?!=? |\d[\d.]*%?$)|\](?=[(\[:])|(?<=!)\
 
 def escape(text: str) -> str:
     """Escape whatever could be read as markup, and leave the rest legible."""
-    return _MARKUP.sub(lambda found: _ENTITIES.get(found[0], "\\" + found[0]), text)
+    return _MARKUP.sub(lambda match: _ENTITIES.get(match[0], "\\" + match[0]), text)
 
 
 def write(blocks: Iterable[Block]) -> str:

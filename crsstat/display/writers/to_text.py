@@ -110,11 +110,11 @@ def _hang_stars(table: Table, widths: Sequence[int]) -> Table:
     """In centred columns, line up the last digits, leaving stars and brackets to the right."""
     rows = [list(row) for row in table.rows]
     for column, letter in enumerate(table.align):
-        numbers = [(row, found) for row in rows if (found := _NUMBER.fullmatch(row[column]))]
-        body, tail = (max((len(found[part]) for _, found in numbers), default=0) for part in (1, 2))
+        numbers = [(row, match) for row in rows if (match := _NUMBER.fullmatch(row[column]))]
+        body, tail = (max((len(match[part]) for _, match in numbers), default=0) for part in (1, 2))
         if letter == "c" and body + tail <= widths[column]:
-            for row, found in numbers:
-                row[column] = found[1].rjust(body) + found[2].ljust(tail)
+            for row, match in numbers:
+                row[column] = match[1].rjust(body) + match[2].ljust(tail)
     return replace(table, rows=rows)
 
 
@@ -153,4 +153,4 @@ def _lines(
     lines = tabulate(
         rows, (), style, colalign=table.sides, disable_numparse=True, preserve_whitespace=True
     ).split("\n")
-    return [each for place, line in enumerate(lines) for each in (*headings.get(place, ()), line)]
+    return [text for place, line in enumerate(lines) for text in (*headings.get(place, ()), line)]
