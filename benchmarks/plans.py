@@ -31,7 +31,7 @@ VARIANTS = {
     "bar 3": {(benefits, "BAR"): 3.0},
     "no slopes": {(benefits._Modeller, "slope"): lambda *_: ()},
     "no reuse": {(benefits._Modeller, "reused"): lambda *_: ()},
-    "no redrawing": {(benefits._Modeller, "redrawn"): lambda _, terms, rule: terms},
+    "no refitting": {(benefits._Modeller, "refitted"): lambda _, terms, rule: terms},
     "caution 0": {(lists, "CAUTION"): 0.0},
     "caution 1.5": {(lists, "CAUTION"): 1.5},
     "parsimony / 5": {(lists, "PARSIMONY"): lists.PARSIMONY / 5},

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from crsstat.methods.effect.posterior import pattern_of
-from crsstat.methods.effect.refine import Drawing
+from crsstat.methods.effect.refine import Refinement
 from crsstat.methods.effect.residuals import Residuals
 from crsstat.methods.effect.space import CodedCondition, CodedRules, has_cut, variables_in
 from crsstat.records import CUT_LEVEL, CertaintyFindings, CutRange
@@ -21,32 +21,32 @@ _NEARLY_AS_WELL = 2.0
 
 
 def certainty_of(
-    rules: CodedRules, drawing: Drawing, drawings: Sequence[Drawing], scores: Residuals
+    rules: CodedRules, refinement: Refinement, refinements: Sequence[Refinement], scores: Residuals
 ) -> CertaintyFindings:
-    """How sure these rules are. They may be a plainer form of the `drawing`'s own.
+    """How sure these rules are. They may be a plainer form of the `refinement`'s own.
 
-    The cuts' ranges allow for all the `drawings`.
+    The cuts' ranges allow for all the `refinements`.
     """
-    posterior = drawing.posterior
-    space = drawing.posterior.space
+    posterior = refinement.posterior
+    space = refinement.posterior.space
     names = [variable.name for variable in space.variables]
     conditions = list(dict.fromkeys(condition for rule in rules for condition in rule))
-    rivals = [each for each in posterior.patterns[:_MOST_RIVALS] if each.chance >= _MENTIONED]
-    drawn = posterior.draws
-    used = list(dict.fromkeys(c for each in drawn for rule in each for c in rule))
+    rivals = [rival for rival in posterior.patterns[:_MOST_RIVALS] if rival.chance >= _MENTIONED]
+    draws = posterior.draws
+    used = list(dict.fromkeys(c for draw in draws for rule in draw for c in rule))
     position = {condition: place for place, condition in enumerate(used)}
     named = variables_in(rules)
     inclusion = posterior.inclusion()
     return CertaintyFindings(
         variables=pd.Series(inclusion, index=names),
-        cuts=tuple(_cut_range(c, drawings, scores) for c in conditions if has_cut(c)),
+        cuts=tuple(_cut_range(c, refinements, scores) for c in conditions if has_cut(c)),
         rivals=tuple(
             space.rule_set(
-                rules if each.pattern == pattern_of(rules) else posterior.centred(each.pattern)
+                rules if rival.pattern == pattern_of(rules) else posterior.centred(rival.pattern)
             )
-            for each in rivals
+            for rival in rivals
         ),
-        rival_chances=tuple(each.chance for each in rivals),
+        rival_chances=tuple(rival.chance for rival in rivals),
         near_copies=tuple(
             (names[variable], names[copy])
             for variable in sorted(named)
@@ -54,19 +54,23 @@ def certainty_of(
             if copy not in named and inclusion[copy] >= _MENTIONED
         ),
         conditions=tuple(map(space.condition, used)),
-        draws=tuple(tuple(tuple(map(position.__getitem__, r)) for r in each) for each in drawn),
+        draws=tuple(tuple(tuple(map(position.__getitem__, r)) for r in draw) for draw in draws),
     )
 
 
 def _cut_range(
-    condition: CodedCondition, drawings: Sequence[Drawing], scores: Residuals
+    condition: CodedCondition, refinements: Sequence[Refinement], scores: Residuals
 ) -> CutRange:
-    space = drawings[0].posterior.space
+    """The equal-tailed `CUT_LEVEL` posterior interval of one cut, over all the refinements.
+
+    It is widened, by this package's own heuristics, for a possible slope and for binned values.
+    """
+    space = refinements[0].posterior.space
     tail = (1 - CUT_LEVEL) / 2
     variable = space.variables[condition.variable]
     cuts = [condition.codes[0]]
-    for drawing in drawings:
-        if (chances := drawing.posterior.edge(condition)).any():
+    for refinement in refinements:
+        if (chances := refinement.posterior.cut_distribution(condition)).any():
             cuts += np.searchsorted(chances.cumsum()[:-1], [tail, 1 - tail]).tolist()
     # If the effect may be a slope, the cut's place is where that crosses the average.
     step = space.rows(condition)

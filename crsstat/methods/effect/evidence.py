@@ -27,6 +27,9 @@ BLOCK_CELLS = 2**21
 class Evidence:
     """Each row's `gain`, whose sum over a group is zero on average if the effect is constant.
 
+    Each array is (n,). With g, s and v for these three, a group A has the share p = Σ Aᵢsᵢ / Σ sᵢ
+    and the score statistic G = Σ (Aᵢ − p) gᵢ.
+
     `slope` is what a unit more of effect adds to the gain, and `noise` is the gain's variance if
     all outcomes were equally noisy.
     """
@@ -60,20 +63,27 @@ class Evidence:
         return np.stack([self.gain, self.slope, self.noise, self.slope**2])
 
     def is_informative(self, sums: np.ndarray) -> np.ndarray:
-        """Whether the effect's denominator is clearly positive on both sides of each group."""
+        """Whether the effect's denominator is clearly positive on both sides of each group.
+
+        That is Σs > √(STRONG_F × Σs²), for `sums` of `summed` over M groups, which are (4, M).
+        """
         sides = np.stack([sums, self.summed.sum(axis=1)[:, None] - sums])
         strong = sides[:, 1] > np.sqrt(STRONG_F * sides[:, 3].clip(1e-9))
         return np.asarray(strong.all(axis=0))
 
     def least_variance(self, sums: np.ndarray) -> np.ndarray:
-        """The variance of each group's gain if rows were independent and equally noisy."""
+        """The variance of each group's gain if rows were independent and equally noisy.
+
+        V₀ = Σ (Aᵢ − p)² vᵢ, from `sums` (4, M).
+        """
         share = sums[1] / self.slope.sum()
         return np.asarray((1 - 2 * share) * sums[2] + share**2 * self.noise.sum()).clip(1e-30)
 
     def contrasts(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's part of each mask's gain, as a column, and the masks' least variances.
 
-        A mask may also be a trend, which gives each row any number.
+        From `masks` (n, M) come Gᵤ = Σ (Aᵢ − p) gᵢ over each of the U units, as (U, M), and V₀ as
+        (M,). A mask may also be a trend, which gives each row any number.
         """
         are_groups = masks.dtype == bool
         masks = masks.astype(np.float32)
@@ -85,7 +95,11 @@ class Evidence:
         return parts, least
 
     def z(self, masks: np.ndarray) -> np.ndarray:
-        """Each group's z, by the larger of its robust and its least variance."""
+        """Each group's z, by the larger of its robust and its least variance.
+
+        z = Σ Gᵤ / √max(Σ Gᵤ², V₀), as (M,). The floor V₀ is this package's own guard against a
+        group that has a small variance by luck.
+        """
         parts, least = self.contrasts(masks)
         robust = np.einsum("ij,ij->j", parts, parts, dtype=float)
         return np.asarray(parts.sum(axis=0, dtype=float) / np.sqrt(np.maximum(robust, least)))
@@ -97,12 +111,20 @@ class Evidence:
         return np.concatenate([np.empty(0), *map(self.z, blocks)])
 
     def of_z(self, z: np.ndarray) -> np.ndarray:
-        """Signed z²/2, in the form of a t test's likelihood ratio, as few units hold z down."""
+        """Signed z²/2, in the form of a t test's likelihood ratio, as few units hold z down.
+
+        For U units it is −sign(z) log(1 − z² / U) (U − 1.5) / 2. The 1.5 is this package's own
+        choice.
+        """
         explained = np.minimum(z * z / self.n_units, 1 - 1e-6)
         return np.asarray(np.sign(z) * np.log1p(-explained) * -max(self.n_units - 1.5, 0) / 2)
 
     def redrawn(self, uniform: np.ndarray) -> np.ndarray:
-        """What each unit's gain is multiplied by in each draw, the residuals being kept."""
+        """What each unit's gain is multiplied by in each draw, the residuals being kept.
+
+        These are the factors f of `Variance.redrawn`, (U, draws), scaled in each draw so that
+        Σ gᵤ²fᵤ² = Σ gᵤ² for the units' gains gᵤ.
+        """
         factors = self.variance.redrawn(self.treated, self.propensity, uniform)
         # If the arms differ in noise, a draw is more or less noisy than the study as a whole,
         # and the least variances would bind differently.
@@ -140,21 +162,25 @@ class PooledEvidence(Evidence):
 
     @cached_property
     def summed(self) -> np.ndarray:
-        return np.hstack([own.summed for own in self.imputations]) / len(self.imputations)
+        return np.hstack([part.summed for part in self.imputations]) / len(self.imputations)
 
     def contrasts(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Parts that add up to the mean gain, and whose squares add up to Rubin's variance."""
         return self._pooled(masks)[:2]
 
     def _pooled(self, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Those parts, each mask's variance, and the share of that between imputations."""
+        """Those parts, each mask's variance, and the share of that between imputations.
+
+        The variance is W + (1 + 1/m) B (Rubin 1987), for `masks` (m × n, M). This package adds a
+        floor under B: the sum over units of Gᵤ's variance between the imputations.
+        """
         m = len(self.imputations)
-        found = [
-            e.contrasts(own) for e, own in zip(self.imputations, np.split(masks, m), strict=True)
+        by_imputation = [
+            e.contrasts(rows) for e, rows in zip(self.imputations, np.split(masks, m), strict=True)
         ]
-        parts = np.array([own for own, _ in found])
+        parts = np.array([unit_parts for unit_parts, _ in by_imputation])
         robust = np.einsum("kij,kij->j", parts, parts, dtype=float) / m
-        within = np.maximum(robust, np.mean([least for _, least in found], axis=0))
+        within = np.maximum(robust, np.mean([least for _, least in by_imputation], axis=0))
         mean = parts.mean(axis=0)
         gaps = between(parts.sum(axis=1, dtype=float))
         spread = (parts - mean).reshape(-1, masks.shape[1]) / np.float32(np.sqrt(m))
@@ -166,6 +192,7 @@ class PooledEvidence(Evidence):
         return np.vstack([mean, spread, gaps.astype(np.float32)]), total, added / total
 
     def z(self, masks: np.ndarray) -> np.ndarray:
+        """The normal quantile of t = mean G / √variance, on (m − 1) / share² degrees of freedom."""
         parts, variance, share = self._pooled(masks)
         t = parts.sum(axis=0, dtype=float) / np.sqrt(variance)
         tail = stdtr((len(self.imputations) - 1) / share.clip(1e-4) ** 2, -np.abs(t))

@@ -9,7 +9,7 @@ from crsstat.methods.effect.residuals import Residuals, surplus
 from crsstat.methods.effect.search import Searcher
 
 # The weight of a row's own score beside the model's.
-_OWN = 0.3
+_SCORE_WEIGHT = 0.3
 # That blend is less noisy than the scores, and needs only this share of the prior.
 _PRIOR_SHARE = 0.1
 # Below this much modelled signal the prior fades, or it would leave hardly any rule.
@@ -30,9 +30,11 @@ def gain_searcher(
 ) -> Searcher:
     """A search for the largest total of effect less `threshold`, both measured from the average.
 
-    `effect` is a model's. With a `share`, the threshold rises as the subgroup outgrows it.
+    `effect` is a model's, (n,). With a `share`, the threshold rises as the subgroup outgrows it.
+    The objective is `surplus`. Its scale and the prior's strength are this package's own
+    heuristics.
     """
-    blended = scores.blended(effect, _OWN)
+    blended = scores.blended(effect, _SCORE_WEIGHT)
     total = scores.information.sum()
     spread = max(float(effect.std()), 0.1 * total**-0.5)
     signal = spread**2 * total

@@ -33,55 +33,55 @@ _PROMISING = -1.2
 # Rules from a split are seldom confirmed by chance, which leaves the trends more room to speak.
 _P_CAP_AFTER_SPLIT = 0.05
 # With this much evidence on the training rows, a z above 6, the test rows can confirm any rules.
-_CLEAR_EVIDENCE = 20.0
+_STRONG_EVIDENCE = 20.0
 
 
-class _Gate(ABC):
+class _Threshold(ABC):
     """What a rule set must show on the searched rows."""
 
     @abstractmethod
-    def opens(self, tester: SearchTester, best: CodedRules) -> bool:
+    def is_met(self, tester: SearchTester, best: CodedRules) -> bool:
         """Whether the best rule set is good enough for any to be reported."""
 
     @abstractmethod
-    def admits(self, judged: SelectionAdjustment) -> bool:
+    def admits(self, tested: SelectionAdjustment) -> bool:
         """Whether a rule set may then be reported in its place."""
 
     @abstractmethod
-    def is_clear(self, judged: SelectionAdjustment) -> bool:
+    def is_strong(self, tested: SelectionAdjustment) -> bool:
         """Whether a rule set can afford to leave the pool, which makes its test more cautious."""
 
 
 @dataclass(frozen=True)
-class _WorthTesting(_Gate):
+class _WorthTesting(_Threshold):
     """Training rows need only find a promising rule set, since other rows will test it."""
 
     strength: float
 
-    def opens(self, tester: SearchTester, best: CodedRules) -> bool:
+    def is_met(self, tester: SearchTester, best: CodedRules) -> bool:
         return tester.score(best, self.strength) > _PROMISING
 
-    def admits(self, judged: SelectionAdjustment) -> bool:
-        return judged.evidence >= 0
+    def admits(self, tested: SelectionAdjustment) -> bool:
+        return tested.evidence >= 0
 
-    def is_clear(self, judged: SelectionAdjustment) -> bool:
-        return judged.evidence > _CLEAR_EVIDENCE
+    def is_strong(self, tested: SelectionAdjustment) -> bool:
+        return tested.evidence > _STRONG_EVIDENCE
 
 
 @dataclass(frozen=True)
-class _Significant(_Gate):
+class _Significant(_Threshold):
     """Without test rows, a rule set must beat the searches of redrawn studies."""
 
     alpha: float
 
-    def opens(self, tester: SearchTester, best: CodedRules) -> bool:
+    def is_met(self, tester: SearchTester, best: CodedRules) -> bool:
         return self.admits(tester.evidence_for(best))
 
-    def admits(self, judged: SelectionAdjustment) -> bool:
-        return judged.p_value <= self.alpha
+    def admits(self, tested: SelectionAdjustment) -> bool:
+        return tested.p_value <= self.alpha
 
-    def is_clear(self, judged: SelectionAdjustment) -> bool:
-        return judged.p_value <= self.alpha / 10
+    def is_strong(self, tested: SelectionAdjustment) -> bool:
+        return tested.p_value <= self.alpha / 10
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,7 @@ class Effect(Method):
 
     def find(self, training: Training, limits: Limits, runtime: Runtime) -> Search:
         """Search the training rows, and return rules if they are worth putting to the test."""
-        selection = self._searched(training, limits).drawn(_WorthTesting(self.strength))
+        selection = self._searched(training, limits).refined(_WorthTesting(self.strength))
         return replace(selection.record(), retest=selection.retested)
 
     def find_and_test(
@@ -140,7 +140,7 @@ class Effect(Method):
     def trial(self, training: Training, limits: Limits) -> PendingTest:
         """Search all rows, and leave the test for later."""
         selection = self._searched(training, limits)
-        return PendingTest(selection, selection.tester, selection.best, is_drawn=False)
+        return PendingTest(selection, selection.tester, selection.best, is_refined=False)
 
     def sweep(self, training: Training, limits: Limits, runtime: Runtime) -> Sweep:
         """Find the subgroup whose effect exceeds a threshold, for thresholds from high to low."""
@@ -180,30 +180,30 @@ class _Selection:
     certainty: CertaintyFindings | None = None
     optimism: float = 0.0
 
-    def drawn(self, gate: _Gate) -> _Selection:
-        """The search with its rules drawn well, if its best passes the gate."""
+    def refined(self, threshold: _Threshold) -> _Selection:
+        """The search with its rules refined, if its best meets the threshold."""
         searcher = self.searcher
         tester = self.tester
         best = self.best
-        if not best or not gate.opens(tester, best):
+        if not best or not threshold.is_met(tester, best):
             return self
         starts = [best, searcher.visited[-1] or best]
         contrasts = self.training.contrasts
-        drawings = refine_rules(
+        refinements = refine_rules(
             searcher, starts, residuals_of(contrasts), stacked(contrasts, "predicted_effect")
         )
-        clear = [each for each in drawings if gate.is_clear(tester.evidence_for(each.rules))]
-        drawing = clear[0] if clear else drawings[-1]
-        options = [drawing.rules] if clear else _by_caution(searcher, drawing.rules)
-        rules = next((each for each in options if gate.admits(tester.evidence_for(each))), best)
-        certainty = certainty_of(rules, drawing, drawings, searcher.scores)
-        optimism = tester.optimism(rules, drawing.posterior.draws)
+        strong = [r for r in refinements if threshold.is_strong(tester.evidence_for(r.rules))]
+        refinement = strong[0] if strong else refinements[-1]
+        options = [refinement.rules] if strong else _by_caution(searcher, refinement.rules)
+        rules = next((r for r in options if threshold.admits(tester.evidence_for(r))), best)
+        certainty = certainty_of(rules, refinement, refinements, searcher.scores)
+        optimism = tester.optimism(rules, refinement.posterior.draws)
         return replace(self, rules=rules, certainty=certainty, optimism=optimism)
 
     def record(self) -> Search:
         searcher = self.searcher
-        space = self.searcher.space
-        visited = self.searcher.visited
+        space = searcher.space
+        visited = searcher.visited
         values = np.array([searcher.value(held) for held in visited])
         best = np.maximum.accumulate(values)
         trace = {"step": np.arange(len(values)), "objective": values, "best": best}
@@ -224,7 +224,7 @@ class _Selection:
         """The same pool and rules, to be tested on all rows."""
         tester = SearchTester(self.searcher.pool, self.training, everyone)
         best = tester.best_of([*self.searcher.visited, self.rules], self.strength)
-        return PendingTest(self, tester, best, is_drawn=True)
+        return PendingTest(self, tester, best, is_refined=True)
 
 
 @dataclass(frozen=True)
@@ -234,13 +234,13 @@ class PendingTest:
     selection: _Selection
     tester: SearchTester
     best: CodedRules
-    is_drawn: bool
+    is_refined: bool
 
     def redrawable(self, keys: np.ndarray | None = None) -> Redrawable:
         """What is redrawn, with the score that is to be tested."""
         score = self.tester.score(self.selection.rules or self.best)
         search = self.tester.redrawable(score, max(score, self.tester.score(self.best)), keys)
-        return replace(search, p_cap=_P_CAP_AFTER_SPLIT) if self.is_drawn else search
+        return replace(search, p_cap=_P_CAP_AFTER_SPLIT) if self.is_refined else search
 
     def tested(self, alpha: float, runtime: Runtime) -> TestedSearch:
         """The search with its test, when it is the only one."""
@@ -252,8 +252,8 @@ class PendingTest:
         tester = self.tester
         selection = self.selection
         tester.null = null.rivals
-        if not self.is_drawn:
-            selection = selection.drawn(_Significant(alpha))
+        if not self.is_refined:
+            selection = selection.refined(_Significant(alpha))
         search = replace(
             selection.record(),
             p_value=np.nan if np.isnan(null.p_constant) else tester.evidence_for(self.best).p_value,

@@ -160,9 +160,11 @@ class Pool:
             return ()
         inside = self.space.weights * self.space.covered(rules)
         total = self.space.weights.sum()
-        apart = self._sums[0, which] + inside.sum() - 2 * self.sums(inside[None])[0, which]
-        apart = np.where(np.isfinite(self.costs[:, which]), [apart, total - apart], np.inf)
-        side, place = np.unravel_index(apart.argmin(), apart.shape)
+        misplaced = self._sums[0, which] + inside.sum() - 2 * self.sums(inside[None])[0, which]
+        misplaced = np.where(
+            np.isfinite(self.costs[:, which]), [misplaced, total - misplaced], np.inf
+        )
+        side, place = np.unravel_index(misplaced.argmin(), misplaced.shape)
         return self.rule_set(int(side), which[place])
 
     def cost_outside(self, rules: CodedRules) -> float:
@@ -180,7 +182,12 @@ class Pool:
         return mined.members[mined.lengths == 2]
 
     def _costs(self) -> np.ndarray:
-        """Every variable has the same share of the prior, which its conditions divide."""
+        """Every variable has the same share of the prior, which its conditions divide.
+
+        The result is (2, rules): −log(POOL_SHARE × prior) of each rule, and of its complement.
+        Single conditions, "and" pairs and "or" pairs divide the prior by `_SHARES`, which are this
+        package's own.
+        """
         variables = [condition.variable for condition in self.conditions]
         tallies = Counter(variables), Counter(variables[: self._paired])
         alone, paired = (np.array([1 / max(tally[v], 1) for v in variables]) for tally in tallies)

@@ -1,8 +1,9 @@
 """The posterior over rule sets: each weighs its prior times exp(z²/2).
 
-Rule sets that differ only in their cuts share a *shape*, whose weight is the sum of theirs. The
-likeliest shape is weighed exactly and its neighbours roughly, then the likeliest of those, and so
-on until little weight is left rough. Nothing is drawn at random.
+Rule sets that differ only in their cuts share a *structure*, whose weight is the sum of theirs. The
+likeliest structure is weighed cut by cut and its neighbours roughly, then the likeliest of those,
+and so on until little weight is left rough. Nothing is drawn at random. The prior is `Space.cost`.
+The likelihood exp(z²/2) and this enumeration are this package's own.
 """
 
 from __future__ import annotations
@@ -26,10 +27,10 @@ from crsstat.methods.effect.space import (
     variables_in,
 )
 
-# Shapes are weighed exactly while they hold this share of the weight, up to this many.
+# Structures are weighed exactly while they hold this share of the weight, up to this many.
 _WORTH_WEIGHING = 0.03
 _MOST_WEIGHED = 8
-# A neighbour this far below the likeliest shape, in log weight, is left out.
+# A neighbour this far below the likeliest structure, in log weight, is left out.
 _NEGLIGIBLE = 7.0
 _DRAWS = 200
 
@@ -65,57 +66,62 @@ def _log_sum(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Shape:
+class Structure:
     """Rules at their likeliest cuts, and the log weight of all their cuts together.
 
-    `edges` has the chance of every cut for each condition that has one. Rough shapes borrow them.
+    `cut_chances` has the chance of every cut for each condition that has one. A structure that is
+    weighed roughly borrows them from its neighbour.
     """
 
     rules: CodedRules
     weight: float
-    edges: dict[CodedCondition, np.ndarray] = field(repr=False)
+    cut_chances: dict[CodedCondition, np.ndarray] = field(repr=False)
     is_exact: bool = False
 
 
-class _Survey:
-    """The shapes that hold nearly all the weight under one searcher's scores."""
+class _Enumeration:
+    """The structures that hold nearly all the weight under one searcher's scores."""
 
     def __init__(self, searcher: Searcher, starts: Iterable[CodedRules], grows: bool) -> None:
         self.searcher = searcher
         self.space = searcher.space
         self.grows = grows
-        self.shapes: dict[Pattern, Shape] = {}
+        self.structures: dict[Pattern, Structure] = {}
         self._scans: dict[tuple[CodedRules, CodedRule], tuple[np.ndarray, ConditionSums]] = {}
         self._top = -np.inf
         for rules in {pattern_of(rules): rules for rules in starts if rules}.values():
             self._offer(self.weighed(rules))
         explored: set[Pattern] = set()
         while len(explored) < _MOST_WEIGHED:
-            left = [pattern for pattern in self.shapes if pattern not in explored]
-            total = _log_sum(np.array([shape.weight for shape in self.shapes.values()]))
-            pattern = max(left, key=lambda each: self.shapes[each].weight, default=None)
-            if pattern is None or self.shapes[pattern].weight < total + np.log(_WORTH_WEIGHING):
+            left = [pattern for pattern in self.structures if pattern not in explored]
+            total = _log_sum(np.array([structure.weight for structure in self.structures.values()]))
+            pattern = max(left, key=lambda other: self.structures[other].weight, default=None)
+            if pattern is None or self.structures[pattern].weight < total + np.log(_WORTH_WEIGHING):
                 break
             explored.add(pattern)
-            self._offer(shape := self.weighed(self.shapes[pattern].rules))
-            for neighbour in self._neighbours(shape):
+            self._offer(structure := self.weighed(self.structures[pattern].rules))
+            for neighbour in self._neighbours(structure):
                 self._offer(neighbour)
 
-    def weighed(self, rules: CodedRules) -> Shape:
-        """Move each cut to its peak, and add up the weight along each cut in turn."""
+    def weighed(self, rules: CodedRules) -> Structure:
+        """Move each cut to its peak, and add up the weight along each cut in turn.
+
+        log weight = the peak's value − Σ log P(cut at its peak | the other cuts). That is the sum
+        over all combinations of cuts if the cuts are independent.
+        """
         cuts = [place for place in places(rules) if has_cut(rules[place[0]][place[1]])]
         for place in cuts:
             if np.isfinite((along := self.along(rules, place)).max()):
                 rules = moved(rules, place, int(along.argmax()))
         weight = self.searcher.value(rules)
-        edges = {}
+        cut_chances = {}
         for k, j in cuts:
             along = self.along(rules, (k, j))
             condition = rules[k][j]
             along[condition.codes[0]] = self.searcher.value(rules)
-            edges[condition] = np.exp(along - _log_sum(along))
-            weight -= np.log(max(edges[condition][condition.codes[0]], 1 / len(along)))
-        return Shape(rules, weight, edges, is_exact=True)
+            cut_chances[condition] = np.exp(along - _log_sum(along))
+            weight -= np.log(max(cut_chances[condition][condition.codes[0]], 1 / len(along)))
+        return Structure(rules, weight, cut_chances, is_exact=True)
 
     def along(self, rules: CodedRules, place: Place) -> np.ndarray:
         """The rules' log weight with one condition at each of its cuts."""
@@ -135,36 +141,38 @@ class _Survey:
             self._scans[key] = values - self.searcher.strength * cost, sums
         return self._scans[key]
 
-    def _offer(self, shape: Shape) -> None:
-        pattern = pattern_of(shape.rules)
-        held = self.shapes.get(pattern)
-        if held is None or (shape.is_exact, shape.weight) > (held.is_exact, held.weight):
-            self.shapes[pattern] = shape
-            self._top = max(self._top, shape.weight)
+    def _offer(self, structure: Structure) -> None:
+        pattern = pattern_of(structure.rules)
+        held = self.structures.get(pattern)
+        if held is None or (structure.is_exact, structure.weight) > (held.is_exact, held.weight):
+            self.structures[pattern] = structure
+            self._top = max(self._top, structure.weight)
 
-    def _neighbours(self, shape: Shape) -> Iterator[Shape]:
-        """The shapes with one condition dropped, swapped or added, the other cuts staying put."""
-        rules = shape.rules
+    def _neighbours(self, structure: Structure) -> Iterator[Structure]:
+        """The structures with one condition dropped, swapped or added, at the same other cuts."""
+        rules = structure.rules
         for k, j in places(rules):
             others = without(rules, k)
             stem = without(rules[k], j)
-            yield from self._completions(shape, others, stem)
+            yield from self._completions(structure, others, stem)
             for fewer in dict.fromkeys([others, (*others, stem) if stem else others]):
                 if fewer:
-                    weight = self.searcher.value(fewer) + _breadth(shape, fewer)
-                    yield Shape(fewer, weight, shape.edges)
+                    weight = self.searcher.value(fewer) + _log_cut_factor(structure, fewer)
+                    yield Structure(fewer, weight, structure.cut_chances)
         if not self.grows:
             return
         for k, rule in enumerate(rules):
             if len(rule) < self.space.limits.max_length:
-                yield from self._completions(shape, without(rules, k), rule)
+                yield from self._completions(structure, without(rules, k), rule)
         if len(rules) < self.space.max_rules:
-            yield from self._completions(shape, rules, ())
+            yield from self._completions(structure, rules, ())
 
-    def _completions(self, shape: Shape, others: CodedRules, stem: CodedRule) -> Iterator[Shape]:
+    def _completions(
+        self, structure: Structure, others: CodedRules, stem: CodedRule
+    ) -> Iterator[Structure]:
         values, sums = self.scan(others, stem)
-        values = values + _breadth(shape, (*others, stem))
-        # An ordered variable's cuts make one shape, which stands at their peak.
+        values = values + _log_cut_factor(structure, (*others, stem))
+        # An ordered variable's cuts make one structure, which stands at their peak.
         ordered = self.space.ordered
         weights = values.copy()
         cuts = values[:, ordered, :-1]
@@ -178,55 +186,56 @@ class _Survey:
             condition = self.space.condition_at(sums, side, variable, cut)
             if (variable, condition.kind) in taken or variable in copies:
                 continue
-            edges = shape.edges
+            cut_chances = structure.cut_chances
             weight = float(weights[side, variable, cut])
             if has_cut(condition):
                 along = values[side, variable, : self.space.sizes[variable] - 1]
-                edges = edges | {condition: np.exp(along - weight)}
-            yield Shape((*others, with_condition(stem, condition)), weight, edges)
+                cut_chances = cut_chances | {condition: np.exp(along - weight)}
+            yield Structure((*others, with_condition(stem, condition)), weight, cut_chances)
 
 
-def _breadth(shape: Shape, rules: CodedRules) -> float:
+def _log_cut_factor(structure: Structure, rules: CodedRules) -> float:
     """The log of how many times the rules' weight is multiplied by letting their cuts vary."""
-    peaks = (shape.edges[c].max() for rule in rules for c in rule if has_cut(c))
+    peaks = (structure.cut_chances[c].max() for rule in rules for c in rule if has_cut(c))
     return float(-sum(map(np.log, peaks)))
 
 
 class Rival(NamedTuple):
-    """A pattern, and the probability of all its shapes together."""
+    """A pattern, and the probability of all its structures together."""
 
     pattern: Pattern
     chance: float
 
 
 class Posterior:
-    """The likely `shapes` and their `chances`, given that there is a subgroup.
+    """The likely `structures` and their `chances`, given that there is a subgroup.
 
-    Each of the `accounts` is a searcher with the rules from which to start. All are equally likely
-    beforehand. `log_odds` weighs them against there being no subgroup. Unless it `grows`, no
-    shape has more conditions than the starts. `odds` has further log odds for naming each variable.
+    For log weights w, the chances are exp(w) / Σ exp(w). Each of the H `hypotheses` is a searcher
+    with the rules from which to start, and all are equally likely beforehand. So `log_odds`,
+    against there being no subgroup, is log(Σ exp(w) / H). Unless it `grows`, no structure has more
+    conditions than the starts. `odds` has further log odds for naming each variable.
     """
 
     def __init__(
         self,
-        accounts: Sequence[tuple[Searcher, Sequence[CodedRules]]],
+        hypotheses: Sequence[tuple[Searcher, Sequence[CodedRules]]],
         grows: bool = True,
         odds: np.ndarray | None = None,
     ) -> None:
-        self.space = accounts[0][0].space
-        peaks = [max(map(searcher.value, starts)) for searcher, starts in accounts]
-        surveys = [
-            _Survey(searcher, starts, grows).shapes
-            for (searcher, starts), peak in zip(accounts, peaks, strict=True)
+        self.space = hypotheses[0][0].space
+        peaks = [max(map(searcher.value, starts)) for searcher, starts in hypotheses]
+        enumerations = [
+            _Enumeration(searcher, starts, grows).structures
+            for (searcher, starts), peak in zip(hypotheses, peaks, strict=True)
             if peak >= max(peaks) - _NEGLIGIBLE
         ]
-        self.shapes = [shape for survey in surveys for shape in survey.values()]
-        self._patterns = [pattern for survey in surveys for pattern in survey]
-        weights = np.array([shape.weight for shape in self.shapes])
+        self.structures = [s for enumeration in enumerations for s in enumeration.values()]
+        self._patterns = [pattern for enumeration in enumerations for pattern in enumeration]
+        weights = np.array([structure.weight for structure in self.structures])
         if odds is not None:
-            weights += [odds[list(variables_in(shape.rules))].sum() for shape in self.shapes]
+            weights += [odds[list(variables_in(s.rules))].sum() for s in self.structures]
         self.chances = np.exp(weights - _log_sum(weights))
-        self.log_odds = float(_log_sum(weights) - np.log(len(accounts)))
+        self.log_odds = float(_log_sum(weights) - np.log(len(hypotheses)))
         totals: dict[Pattern, float] = defaultdict(float)
         for pattern, chance in zip(self._patterns, self.chances.tolist(), strict=True):
             totals[pattern] += chance
@@ -243,20 +252,22 @@ class Posterior:
     def draws(self) -> list[CodedRules]:
         """Equally likely rule sets. They are evenly spaced, so that no seed has a say."""
         rng = np.random.default_rng(0)
-        drawn = []
+        draws = []
         chosen = np.searchsorted(self.chances.cumsum()[:-1], (np.arange(_DRAWS) + 0.5) / _DRAWS)
         for place, copies in zip(*np.unique(chosen, return_counts=True), strict=True):
-            shape = self.shapes[place]
+            structure = self.structures[place]
             cuts = {}
-            for condition in filter(has_cut, (c for rule in shape.rules for c in rule)):
+            for condition in filter(has_cut, (c for rule in structure.rules for c in rule)):
                 quantiles = (rng.permutation(copies) + 0.5) / copies
-                found = np.searchsorted(shape.edges[condition].cumsum()[:-1], quantiles)
-                cuts[condition] = [condition._replace(codes=(cut,)) for cut in found.tolist()]
-            drawn += [
-                tuple(tuple(cuts[c][k] if c in cuts else c for c in rule) for rule in shape.rules)
+                codes = np.searchsorted(structure.cut_chances[condition].cumsum()[:-1], quantiles)
+                cuts[condition] = [condition._replace(codes=(cut,)) for cut in codes.tolist()]
+            draws += [
+                tuple(
+                    tuple(cuts[c][k] if c in cuts else c for c in rule) for rule in structure.rules
+                )
                 for k in range(copies)
             ]
-        return drawn
+        return draws
 
     def choice(self) -> CodedRules:
         """The likeliest pattern that names only sure variables, with round and central cuts."""
@@ -270,22 +281,29 @@ class Posterior:
 
     def centred(self, pattern: Pattern) -> CodedRules:
         """A pattern's rules, with each cut at a round number near its posterior median."""
-        own = np.where([each == pattern for each in self._patterns], self.chances, 0)
-        peak = self.shapes[int(own.argmax())].rules
+        chances = np.where([other == pattern for other in self._patterns], self.chances, 0)
+        peak = self.structures[int(chances.argmax())].rules
         rules = tuple(
-            tuple(sorted(self.space.centred(c, self.edge(c, own)) if has_cut(c) else c for c in r))
+            tuple(
+                sorted(
+                    self.space.centred(c, self.cut_distribution(c, chances)) if has_cut(c) else c
+                    for c in r
+                )
+            )
             for r in peak
         )
         return rules if all(map(self.space.allows, rules)) else peak
 
-    def edge(self, condition: CodedCondition, chances: np.ndarray | None = None) -> np.ndarray:
-        """The chance of each cut, over the shapes that limit this variable on this side, if any."""
+    def cut_distribution(
+        self, condition: CodedCondition, chances: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The chance of each cut, over the structures that limit this variable on this side."""
         total = np.zeros(self.space.sizes[condition.variable] - 1)
         chances = self.chances if chances is None else chances
         for place in np.flatnonzero(chances > 1e-4 * chances.max()):
-            shape = self.shapes[place]
-            alike = [c for rule in shape.rules for c in rule if c[:2] == condition[:2]]
+            structure = self.structures[place]
+            alike = [c for rule in structure.rules for c in rule if c[:2] == condition[:2]]
             if alike:
                 nearest = min(alike, key=lambda c: abs(c.codes[0] - condition.codes[0]))
-                total += chances[place] * shape.edges[nearest]
+                total += chances[place] * structure.cut_chances[nearest]
         return np.asarray(total / (total.sum() or 1))

@@ -1,4 +1,8 @@
-"""What chance gives a search, or any of several searches of the same people."""
+"""What chance gives a search, or any of several searches of the same people.
+
+A redraw simulates the null of a constant effect: treatment is assigned again and the residuals are
+kept. The pool's best score in each is the maximum statistic of Westfall and Young (1993).
+"""
 
 from __future__ import annotations
 
@@ -65,7 +69,11 @@ class _Part:
     places: np.ndarray
 
     def statistics(self, uniform: np.ndarray) -> np.ndarray:
-        """The pool's best score in each redrawn study, and in a second row the trends' Q."""
+        """The pool's best score in each redrawn study, and in a second row the trends' Q.
+
+        With multipliers fᵤ, z = Σ Gᵤfᵤ / √max(Σ Gᵤ²fᵤ², V₀), in the terms of `Evidence`. A score is
+        of_z(±z) − cost. `uniform` is (units, draws), and the result (2, draws).
+        """
         evidence = self.evidence
         costs = self.search.costs
         factors = self.evidence.redrawn(uniform)
@@ -103,15 +111,15 @@ def _parts(searches: Sequence[Redrawable], runtime: Runtime) -> list[_Part]:
     keys = np.unique(np.concatenate([search.keys for search in searches]))
     rank = runtime.rng("drawn units").permutation(len(keys))
     share = min(
-        max(_MOST_UNITS_ROWS / len(each.evidence.units), 500 / each.evidence.n_units)
-        for each in searches
+        max(_MOST_UNITS_ROWS / len(search.evidence.units), 500 / search.evidence.n_units)
+        for search in searches
     )
-    drawn = keys[rank < share * len(keys)]
+    sampled = keys[rank < share * len(keys)]
     parts = []
     for search in searches:
-        is_drawn = np.isin(search.keys, drawn)
-        rows = np.flatnonzero(is_drawn[search.evidence.units])
-        places = np.searchsorted(drawn, search.keys[is_drawn])
+        is_sampled = np.isin(search.keys, sampled)
+        rows = np.flatnonzero(is_sampled[search.evidence.units])
+        places = np.searchsorted(sampled, search.keys[is_sampled])
         parts.append(_Part(search, search.evidence.among(rows), rows, places))
     return parts
 
@@ -123,17 +131,17 @@ def null_scores(searches: Sequence[Redrawable], alpha: float, runtime: Runtime) 
     The studies are redrawn only as often as it takes to tell which pass.
     """
     left = sorted(range(len(searches)), key=lambda k: -searches[k].score)
-    found = {k: _bounded(searches[k], len(left)) for k in left}
+    nulls = {k: _bounded(searches[k], len(left)) for k in left}
     while left and NullScores(searches=len(left)).p_value(searches[left[0]].score) < min(
         OVERWHELMING, alpha
     ):
-        found[left[0]] = _bounded(searches[left[0]], len(left))
+        nulls[left[0]] = _bounded(searches[left[0]], len(left))
         del left[0]
     left = [k for k in left if np.isfinite(searches[k].costs).any()]
     if left:
-        own = [searches[k] for k in left]
-        found |= dict(zip(left, _simulated(own, alpha, runtime), strict=True))
-    return [found[k] for k in range(len(searches))]
+        undecided = [searches[k] for k in left]
+        nulls |= dict(zip(left, _simulated(undecided, alpha, runtime), strict=True))
+    return [nulls[k] for k in range(len(searches))]
 
 
 def _bounded(search: Redrawable, rivals: int) -> Null:
@@ -148,33 +156,34 @@ def _simulated(searches: Sequence[Redrawable], alpha: float, runtime: Runtime) -
     """The same for searches in order of their scores, the highest first."""
     shared = _parts(searches, runtime), runtime
     draws = _batch(shared, 0)
-    found = _stepped_down(draws, searches, alpha)
+    nulls = _stepped_down(draws, searches, alpha)
     is_hopeless = np.mean(draws[:, 0].max(axis=0) >= searches[0].score) >= _HOPELESS * alpha
-    if is_hopeless and min(null.p_constant_in_family for null in found) >= _HOPELESS * alpha:
-        return found
+    if is_hopeless and min(null.p_constant_in_family for null in nulls) >= _HOPELESS * alpha:
+        return nulls
     batches = range(1, len(_BATCHES))
     if len(searches) > 1:
         # Every draw costs a family dearly, so it stops once no verdict is in doubt.
         draws = np.dstack([draws, _batch(shared, 1)])
         batches = batches[1:]
-        found = _stepped_down(draws, searches, alpha)
-        p_values = [null.rivals.p_value(s.score) for null, s in zip(found, searches, strict=True)]
-        p_values += [null.p_constant_in_family for null in found]
+        nulls = _stepped_down(draws, searches, alpha)
+        p_values = [null.rivals.p_value(s.score) for null, s in zip(nulls, searches, strict=True)]
+        p_values += [null.p_constant_in_family for null in nulls]
         if np.abs(np.array(p_values) - alpha).min() > _CLEAR * np.sqrt(alpha / draws.shape[2]):
-            return found
+            return nulls
     draws = np.dstack([draws, *runtime.map(_batch, shared, batches, "Draws")])
     return _stepped_down(draws, searches, alpha)
 
 
 def _stepped_down(draws: np.ndarray, searches: Sequence[Redrawable], alpha: float) -> list[Null]:
+    """Each search's null, from `draws` (searches, 2, draws), without rivals that have passed."""
     observed = np.array([(search.best_score, search.trend_statistic) for search in searches])
     constant = constant_effect_p_values(observed, draws, [search.p_cap for search in searches])
     maxima = draws[:, 0]
-    found = []
+    nulls = []
     first = 0
     for place, search in enumerate(searches):
         rivals = NullScores(maxima[first:].max(axis=0), searches=len(searches) - first)
-        found.append(Null(NullScores(maxima[place]), rivals, *constant[place].tolist()))
+        nulls.append(Null(NullScores(maxima[place]), rivals, *constant[place].tolist()))
         if first == place and rivals.p_value(search.score) <= alpha:
             first += 1
-    return found
+    return nulls

@@ -1,6 +1,8 @@
-"""Drawing a subgroup well, once there is evidence of one: where its edges lie, and who belongs.
+"""Refining a subgroup, once there is evidence of one: where its cuts lie, and who belongs.
 
 The effect is taken to have two levels or three. A last step asks whether it is graded instead.
+These steps and their constants are this package's own heuristics. They only choose rules, which are
+then tested like any others.
 """
 
 from __future__ import annotations
@@ -20,7 +22,7 @@ from crsstat.methods.effect.space import CodedRules, variables_in
 
 # The tilt of a subgroup that stands out in one arm, of which the outcome model takes a part.
 _TILT = 0.6
-# The score that redrawn rules may give up: about what a search gains by chasing noise.
+# The score that refined rules may give up: about what a search gains by chasing noise.
 ALLOWANCE = 10.0
 # The posterior counts every cut, and so charges this many times what a search does.
 _WEIGHING = 1.3
@@ -32,7 +34,7 @@ _MOST_SURE = 0.999
 
 
 @dataclass(frozen=True)
-class Drawing:
+class Refinement:
     """The rules to print, and the posterior behind them."""
 
     rules: CodedRules
@@ -53,15 +55,15 @@ class Levels(NamedTuple):
 
 def refine_rules(
     searcher: Searcher, starts: Sequence[CodedRules], even: Residuals, modelled: np.ndarray
-) -> list[Drawing]:
+) -> list[Refinement]:
     """The subgroup for a graded effect, if it is one, and then for an effect with steps.
 
     The `even` scores weigh noisy rows no less than others, as a total gain must. `modelled` is the
     outcome model's effect.
     """
-    drawing = two_levels(searcher, starts)
+    refinement = two_levels(searcher, starts)
     chooser = searcher
-    levels = likeliest_levels(searcher, drawing.rules)
+    levels = likeliest_levels(searcher, refinement.rules)
     if levels.middle:
         covered = searcher.space.covered
         upper = covered(levels.upper)
@@ -69,14 +71,14 @@ def refine_rules(
         # A middle level joins only if it is clearly above average.
         if not _support(even, 1.0 * middle, _threshold(even, upper)) > _CLEARLY:
             chooser = _without_step(searcher, upper, middle)
-            drawing = two_levels(chooser, [chooser.settled(levels.top) or levels.top])
+            refinement = two_levels(chooser, [chooser.settled(levels.top) or levels.top])
     # What the rules pay for having been chosen, with every cut and rival counted in their favour.
-    price = chooser.fit(drawing.rules) - drawing.posterior.log_odds
-    wider = graded(searcher, even, drawing, levels, modelled, price)
-    return [wider, drawing] if wider else [drawing]
+    price = chooser.fit(refinement.rules) - refinement.posterior.log_odds
+    wider = graded(searcher, even, refinement, levels, modelled, price)
+    return [wider, refinement] if wider else [refinement]
 
 
-def two_levels(searcher: Searcher, starts: Sequence[CodedRules]) -> Drawing:
+def two_levels(searcher: Searcher, starts: Sequence[CodedRules]) -> Refinement:
     """The posterior's choice, if the effect has one level inside the subgroup and one outside.
 
     The subgroup may stand out among the treated, among the controls, or in both alike. When it
@@ -85,16 +87,16 @@ def two_levels(searcher: Searcher, starts: Sequence[CodedRules]) -> Drawing:
     scores = searcher.scores
     best = searcher.best_of(starts)
     tilts = _TILT * scores.reliability(), -_TILT * scores.reliability()
-    accounts = [(searcher, starts)]
+    hypotheses = [(searcher, starts)]
     for leaning in (searcher.rescored(scores.tilted(tilt)) for tilt in tilts):
         if leaning.value(best) < searcher.value(best) - ALLOWANCE:
             continue
-        found = leaning.completed(leaning.settled(best))
+        candidate = leaning.completed(leaning.settled(best))
         # One arm alone could mistake a group that only predicts the outcome for one that gains.
-        if found and searcher.value(found) >= searcher.value(best) - ALLOWANCE:
-            accounts.append((leaning, [*starts, found]))
-    posterior = Posterior([(each.rescored(each.scores, _WEIGHING), s) for each, s in accounts])
-    return Drawing(posterior.choice(), posterior)
+        if candidate and searcher.value(candidate) >= searcher.value(best) - ALLOWANCE:
+            hypotheses.append((leaning, [*starts, candidate]))
+    posterior = Posterior([(s.rescored(s.scores, _WEIGHING), start) for s, start in hypotheses])
+    return Refinement(posterior.choice(), posterior)
 
 
 def likeliest_levels(searcher: Searcher, rules: CodedRules) -> Levels:
@@ -149,18 +151,18 @@ def _threshold(scores: Residuals, upper: np.ndarray) -> float:
 def graded(
     searcher: Searcher,
     scores: Residuals,
-    drawing: Drawing,
+    refinement: Refinement,
     levels: Levels,
     modelled: np.ndarray,
     price: float,
-) -> Drawing | None:
+) -> Refinement | None:
     """Everyone above average, if a middle level or the outcome model's effects add to the rules."""
     space = searcher.space
-    rules = drawing.rules
-    shapes = list(dict.fromkeys([rules, levels.upper, levels.top])) if levels.middle else [rules]
-    masks = [space.covered(each) for each in shapes]
-    (steps, stepped) = scores.fitted(*masks)
-    (both, fit_both) = scores.fitted(*masks, modelled)
+    rules = refinement.rules
+    rule_sets = list(dict.fromkeys([rules, levels.upper, levels.top])) if levels.middle else [rules]
+    masks = [space.covered(rule_set) for rule_set in rule_sets]
+    steps, stepped = scores.fitted(*masks)
+    both, fit_both = scores.fitted(*masks, modelled)
     parts, fit_alone = scores.fitted(modelled)
     # The outcome model has seen the same noise, so it pays double to add to the steps.
     adds = both[:, -1] @ modelled > 0 and fit_both > stepped + 2 * _TERM_COST
@@ -175,22 +177,24 @@ def graded(
     threshold = _threshold(scores, effect > 0)
 
     gainer = gain_searcher(searcher.pool, scores, effect, threshold, searcher.strength)
-    found = gainer.best_of(gainer.completed(gainer.settled(start)) for start in shapes[:2])
+    candidate = gainer.best_of(gainer.completed(gainer.settled(start)) for start in rule_sets[:2])
     # This search pays little for a condition, so each covariate must earn its place by itself.
-    inclusion = _with_parts_in_effect(searcher, found, drawing.posterior.inclusion())
+    inclusion = _with_parts_in_effect(searcher, candidate, refinement.posterior.inclusion())
     barred = frozenset(np.flatnonzero(inclusion < SURE).tolist())
     gainer = Searcher(gainer.pool, gainer.scores, gainer.objective, gainer.strength, barred)
-    if barred & variables_in(found):
-        found = gainer.completed(gainer.settled(found))
+    if barred & variables_in(candidate):
+        candidate = gainer.completed(gainer.settled(candidate))
     # The rows in dispute need only not object, as the first rules were fitted to their noise. Those
     # of a middle level lie at the threshold, where noise picks them, so they must be clearly above.
     needed = _CLEARLY if levels.middle and not smooth else -_CLEARLY
-    agreed = _support(scores, 1.0 * space.covered(found) - masks[0], threshold) > needed
-    if not agreed or not gainer.value(found) > 0 or gainer.fit(found) <= gainer.fit(rules):
+    agreed = _support(scores, 1.0 * space.covered(candidate) - masks[0], threshold) > needed
+    if not agreed or not gainer.value(candidate) > 0 or gainer.fit(candidate) <= gainer.fit(rules):
         return None
     # What a covariate has shown of its part in the effect counts for the rule sets that name it.
     odds = logit(inclusion.clip(0.5, _MOST_SURE))
-    return Drawing(gainer.centred(found), Posterior([(gainer, [found])], grows=False, odds=odds))
+    return Refinement(
+        gainer.centred(candidate), Posterior([(gainer, [candidate])], grows=False, odds=odds)
+    )
 
 
 def _with_parts_in_effect(
@@ -217,6 +221,9 @@ def _with_parts_in_effect(
 
 
 def _support(scores: Residuals, dispute: np.ndarray, threshold: float) -> float:
-    """The z by which the rows that would join (1) or leave (-1) bear the change out."""
+    """The z by which the rows that would join (1) or leave (-1) bear the change out.
+
+    For that `dispute` d, (n,), z = Σ d (gain − threshold × information) / √Σ d² information.
+    """
     lead = (scores.gain - threshold * scores.information) @ dispute
     return float(lead / np.sqrt(max(scores.information @ dispute**2, 1e-300)))

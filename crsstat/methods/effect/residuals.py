@@ -1,8 +1,8 @@
 """What the default method maximises. A subgroup's score needs only two sums over its rows.
 
-These are the R-learner's residuals (Robinson's). With t = T - e(x) and r = y - m(x) - τ̄t, each
-row has a `gain` of tr and an `information` of t². Over any set of rows, their ratio estimates how
-far its effect lies above average.
+These are the R-learner's residuals (Robinson 1988; Nie and Wager 2021). With t = T - e(x) and
+r = y - m(x) - τ̄t, each row has a `gain` of tr and an `information` of t². Over any set of rows,
+their ratio estimates how far its effect lies above average. Every array is (n,).
 """
 
 from __future__ import annotations
@@ -46,17 +46,17 @@ class Residuals:
 
     @cached_property
     def information(self) -> np.ndarray:
-        """How much each row says about the effect."""
+        """How much each row says about the effect: precision × t²."""
         return np.asarray(self.precision * self.assigned**2)
 
     @cached_property
     def gain(self) -> np.ndarray:
-        """Each row's evidence of an above-average effect. The gains sum to zero."""
+        """Each row's evidence of an above-average effect: precision × tr, centred to sum to 0."""
         gain = self.precision * self.assigned * self.residual
         return np.asarray(gain - self.information * gain.sum() / self.information.sum())
 
     def excess(self, rows: np.ndarray) -> float:
-        """How far the effect among the rows lies above average."""
+        """How far the effect among the rows lies above average: Σ gain / Σ information."""
         return float(self.gain @ rows / max(self.information @ rows, 1e-300))
 
     def among(self, rows: np.ndarray) -> Residuals:
@@ -72,7 +72,11 @@ class Residuals:
         return replace(self, residual=self.residual - effect * self.assigned)
 
     def fitted(self, *columns: np.ndarray) -> tuple[np.ndarray, float]:
-        """Regress the effect on some columns: each one's centred part of it, and their χ²/2."""
+        """Regress the effect on some columns: each one's centred part of it, and their χ²/2.
+
+        For centred columns X, (n, p), β = (X′ diag(information) X)⁻¹ X′gain. The parts are Xⱼβⱼ, as
+        (n, p), and χ² = β′X′gain.
+        """
         terms = np.column_stack(columns).astype(float)
         terms -= np.average(terms, axis=0, weights=self.information)
         terms /= np.where(
@@ -82,9 +86,9 @@ class Residuals:
         slopes = np.linalg.pinv((terms.T * self.information) @ terms, 1e-10) @ sums
         return terms * slopes, float(sums @ slopes / 2)
 
-    def blended(self, effect: np.ndarray, own: float) -> Residuals:
-        """Residuals that are `own` parts each row's own, and otherwise a model's `effect`."""
-        return replace(self, residual=own * self.residual + (1 - own) * effect * self.assigned)
+    def blended(self, effect: np.ndarray, share: float) -> Residuals:
+        """Residuals share × r + (1 − share) × effect × t, for a model's `effect`."""
+        return replace(self, residual=share * self.residual + (1 - share) * effect * self.assigned)
 
     def reliability(self) -> float:
         """What one arm's outcomes are worth: 1, or less when they move together in clusters."""
@@ -149,7 +153,11 @@ def standardised(
     variance: Variance,
     level: np.ndarray | None,
 ) -> Residuals:
-    """The residuals less the average effect and what clusters share, in units of their noise."""
+    """The residuals less the average effect and what clusters share, in units of their noise.
+
+    τ̄ = Σ wtr / Σ wt², and the precision is w Σ wt² / Var(Σ wtr). Winsorising r, and dividing w by
+    the noise at each `level`, are this package's own heuristics.
+    """
     clusters = variance.clusters
     if level is not None and not binary:
         weights = weights / _noise_at(level, r)
@@ -191,23 +199,25 @@ def _shared_effect(
 ) -> np.ndarray:
     """The part of its cluster's effect that each row must lose to be uncorrelated with the rest.
 
-    This is the random-effects transformation. A comparison within clusters then keeps its
-    precision, and one between clusters counts only as much as their number warrants. With
-    a `t` of ones, it is the cluster's level in place of its effect.
+    This is the random-effects transformation. A cluster with gain G, information I and noise N
+    loses (1 − √(N / (N + σ²I²))) G / I, where σ², the variance of the clusters' effects, is
+    estimated from the products of gains within clusters. A comparison within clusters then keeps
+    its precision, and one between clusters counts only as much as their number warrants. With a `t`
+    of ones, it is the cluster's level in place of its effect.
     """
     gain = weights * t * r
     information = weights * t**2
     gains = np.bincount(clusters, gain)
     totals = np.bincount(clusters, information)
     squares = gain @ gain
-    own = information @ information
-    pairs = totals @ totals - own
+    diagonal = information @ information
+    pairs = totals @ totals - diagonal
     covariance = gains @ gains - squares
-    if pairs <= 1e-9 * own or covariance <= 0:
+    if pairs <= 1e-9 * diagonal or covariance <= 0:
         return np.zeros(len(t))
     between = covariance / pairs
     noise = np.bincount(clusters, (weights * t) ** 2)
-    noise *= max(squares - between * own, _LEAST_WITHIN * squares) / noise.sum()
+    noise *= max(squares - between * diagonal, _LEAST_WITHIN * squares) / noise.sum()
     kept = np.sqrt(noise / np.maximum(noise + between * totals**2, 1e-300))
     return np.asarray((1 - kept) * gains / np.maximum(totals, 1e-300))[clusters]
 
@@ -219,7 +229,10 @@ def _variance(terms: np.ndarray, clusters: np.ndarray | None) -> float:
 
 
 def contrast(total: float) -> Objective:
-    """Signed z²/2 for the effect inside against outside, out of the `total` information."""
+    """Signed z²/2 for the effect inside against outside, out of the `total` information.
+
+    For a subgroup's gain G and information I, z = G / √(I (1 − I / total)).
+    """
 
     def value(gain: np.ndarray, information: np.ndarray) -> np.ndarray:
         variance = np.maximum(information * (1 - information / total), 1e-9 * total)
@@ -233,8 +246,9 @@ def surplus(
 ) -> Objective:
     """The sum of (effect - threshold) over the subgroup, where `threshold` is above average.
 
-    `scale` turns that into a log-likelihood ratio. With a `slope`, the threshold rises as the
-    subgroup outgrows `share` of the rows, so that a flat effect still gives every size.
+    It is scale × (G − threshold × I), for the subgroup's gain G and information I. `scale` turns
+    the sum into a log-likelihood ratio. With a `slope`, the threshold rises as the subgroup
+    outgrows `share` of the rows, so that a flat effect still gives every size.
     """
     total = scores.information.sum()
 

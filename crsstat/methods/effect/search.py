@@ -168,7 +168,8 @@ class Searcher:
                 rules = others
                 unchanged = 0
             else:
-                rules, unchanged = (*others, rule), unchanged + 1 if rule == rules[0] else 1
+                unchanged = unchanged + 1 if rule == rules[0] else 1
+                rules = (*others, rule)
         return rules
 
     def rescored(self, scores: Residuals, share: float = 1.0) -> Searcher:
@@ -192,20 +193,19 @@ class Searcher:
         likeliest = ranked[is_open[ranked]][:_PAIRED]
         held = held[:, likeliest]
         pairs = np.triu(merit(*((held.T * values) @ held for values in scored)))
-        found: dict[frozenset[int], CodedRule] = {}
+        by_variables: dict[frozenset[int], CodedRule] = {}
         for position in np.argsort(-pairs, axis=None, kind="stable")[: 20 * _STARTS]:
             members = likeliest[list(divmod(position, len(likeliest)))][
                 : self.space.limits.max_length
             ]
             rule = tuple(sorted({self.pool.conditions[member] for member in members}))
             # Other cuts on the same variables would be polished into the same rule.
-            if (key := frozenset(c.variable for c in rule)) not in found and self.space.allows(
-                rule
-            ):
-                found[key] = rule
-            if len(found) == _STARTS:
+            key = frozenset(c.variable for c in rule)
+            if key not in by_variables and self.space.allows(rule):
+                by_variables[key] = rule
+            if len(by_variables) == _STARTS:
                 break
-        starts = list(found.values())
+        starts = list(by_variables.values())
         # A rough rule seldom pays beside good ones, so it is first polished on its own merit.
         return (
             list(dict.fromkeys(local.polished((), rule) for rule in starts)) if others else starts

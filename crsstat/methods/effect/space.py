@@ -90,12 +90,12 @@ class Space:
         self.least_weight = limits.min_support * self.weights.sum() * (1 - 1e-9)
         self.costs = self._condition_costs()
         lengths = range(1, limits.max_length + 1)
-        shapes = np.array([float(math.comb(len(self.sizes) + n - 1, n)) for n in lengths])
+        choices = np.array([float(math.comb(len(self.sizes) + n - 1, n)) for n in lengths])
         # Each further condition halves the prior, which then sums to under 1 over all rule sets.
         odds = 1.5 * 2.0 ** np.array(lengths)
-        self.prior = BetaBinomial(shapes, np.ones(len(shapes)), shapes * odds)
+        self.prior = BetaBinomial(choices, np.ones(len(choices)), choices * odds)
         self.rows = lru_cache(maxsize=64)(self._rows)
-        self._shape_costs: dict[tuple[int, ...], float] = {}
+        self._length_costs: dict[tuple[int, ...], float] = {}
         self._order = np.tile(np.arange(self.width - 1), (len(self.sizes), 1))
 
     def __len__(self) -> int:
@@ -209,8 +209,9 @@ class Space:
     def cost(self, rules: CodedRules) -> float:
         """Minus the log prior of a rule set, relative to the empty set.
 
-        The Beta-Binomial prior chooses each rule's variables from all possible ones, not
-        from the mined pool, which has already been picked for looking good.
+        It is `cost_of_lengths` plus each `condition_cost`. The first is Wang and Rudin's (2022)
+        Beta-Binomial prior, but on each rule's choice of variables among all possible ones. The
+        paper's is on the mined rules, which have already been picked for looking good.
         """
         conditions = sum(self.condition_cost(condition) for rule in rules for condition in rule)
         return self.cost_of_lengths([len(rule) for rule in rules]) + conditions
@@ -218,9 +219,9 @@ class Space:
     def cost_of_lengths(self, lengths: list[int]) -> float:
         """Minus the log prior of the rules' variables, which depends only on their lengths."""
         counts = tuple(map(lengths.count, range(1, self.limits.max_length + 1)))
-        if counts not in self._shape_costs:
-            self._shape_costs[counts] = -self.prior.log_odds(np.array(counts))
-        return self._shape_costs[counts]
+        if counts not in self._length_costs:
+            self._length_costs[counts] = -self.prior.log_odds(np.array(counts))
+        return self._length_costs[counts]
 
     def splits(self, rows: np.ndarray, values: np.ndarray, threshold: float) -> ConditionSums:
         """Sum the rows' `values` (gain and information first) under every condition."""
@@ -242,7 +243,8 @@ class Space:
             order = order.copy()
             promise = (levels[0] - threshold * levels[1]) / np.sqrt(levels[1] + 1e-300)
             promise[np.arange(most) >= self.sizes[~self.ordered, None]] = -np.inf
-            ranks = order[~self.ordered, :most] = np.argsort(-promise, axis=1, kind="stable")
+            ranks = np.argsort(-promise, axis=1, kind="stable")
+            order[~self.ordered, :most] = ranks
             present[:, ~self.ordered, :most] = np.take_along_axis(levels, ranks[None], axis=2)
         sums = np.empty((len(present), 2, *present.shape[1:]))
         np.cumsum(present, axis=2, out=sums[:, LOW])
@@ -265,7 +267,7 @@ class Space:
     def coded(self, rules: RuleSet, covariates: pd.DataFrame) -> CodedRules | None:
         """The nearest rules in this space, if it has their columns and allows their length."""
         names = [variable.name for variable in self.variables]
-        found = []
+        coded = []
         if set(rules.columns) - set(names) or max(map(len, rules)) > self.limits.max_length:
             return None
         for rule in rules:
@@ -289,8 +291,8 @@ class Space:
                     conditions.append(
                         CodedCondition(position, LOW, (min(int(codes.max()), size - 2),))
                     )
-            found.append(tuple(sorted(conditions)))
-        return tuple(found)
+            coded.append(tuple(sorted(conditions)))
+        return tuple(coded)
 
     def rule_set(self, rules: CodedRules) -> RuleSet:
         """The rules as rules on the user's columns."""

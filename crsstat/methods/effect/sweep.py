@@ -29,14 +29,14 @@ def sweep_thresholds(
     """One rule set for each of a range of supports."""
     scores = residuals_of(training.contrasts)
     effect = _smooth_effect(training, scores, runtime.child("forest").seed)
-    found: list[CodedRules] = []
+    rule_sets: list[CodedRules] = []
     rules: CodedRules = ()
     for share in runtime.track(SHARES, "Frontier"):
         threshold = float(np.quantile(effect, 1 - share))
         searcher = gain_searcher(pool, scores, effect, threshold, strength, share)
         rules = searcher.completed(searcher.settled(rules))
-        found.append(searcher.centred(rules))
-    return [pool.space.rule_set(rules) for rules in found if rules]
+        rule_sets.append(searcher.centred(rules))
+    return [pool.space.rule_set(rules) for rules in rule_sets if rules]
 
 
 def _smooth_effect(training: Training, scores: Residuals, seed: int) -> np.ndarray:

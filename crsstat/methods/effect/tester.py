@@ -20,7 +20,7 @@ from crsstat.rules import RuleSet
 
 
 class Candidate(NamedTuple):
-    """A rule set's rows among those being judged, and minus its log prior."""
+    """A rule set's rows among those being tested, and minus its log prior."""
 
     rows: np.ndarray
     cost: float
@@ -29,24 +29,24 @@ class Candidate(NamedTuple):
 class SearchTester:
     """Scores rule sets by their evidence plus their log prior, which sums to at most 1.
 
-    The `pool` was built on the `searched` rows. The `judged` rows may hold further ones.
+    The `pool` was built on the `searched` rows. The `tested` rows may hold further ones.
     """
 
-    def __init__(self, pool: Pool, searched: Training, judged: Training) -> None:
+    def __init__(self, pool: Pool, searched: Training, tested: Training) -> None:
         self.searched = searched.covariates
-        self.covariates = judged.covariates
-        self.pool = pool if judged is searched else pool.applied_to(judged.covariates)
-        self._judged = judged
-        self.contrasts = judged.contrasts
-        self.evidence = evidence_of(judged.contrasts)
+        self.covariates = tested.covariates
+        self.pool = pool if tested is searched else pool.applied_to(tested.covariates)
+        self._tested = tested
+        self.contrasts = tested.contrasts
+        self.evidence = evidence_of(tested.contrasts)
         self.sums = self.pool.sums(self.evidence.summed)
         self.costs = np.where(self.evidence.is_informative(self.sums), pool.costs, np.inf)
         self.null = NullScores()
 
     @cached_property
     def trends(self) -> Trends:
-        """The judged rows' covariates as trends."""
-        return trends_of(self._judged)
+        """The tested rows' covariates as trends."""
+        return trends_of(self._tested)
 
     @cached_property
     def _z_bounds(self) -> np.ndarray:
@@ -65,7 +65,7 @@ class SearchTester:
 
     def best_in_pool(self) -> CodedRules:
         """The pool's highest-scoring rule set."""
-        (order, most) = self._ranking
+        order, most = self._ranking
         step = max(BLOCK_CELLS // 16 // len(self.covariates), 8)
         best: CodedRules = ()
         score = -np.inf
@@ -107,9 +107,9 @@ class SearchTester:
         return SelectionAdjustment(self.null, evidence, cost)
 
     def score(self, rules: CodedRules | RuleSet, strength: float = 1.0) -> float:
-        """The log posterior odds of a rule set against none."""
-        judged = self.evidence_for(rules)
-        return judged.evidence - strength * judged.cost
+        """The log posterior odds of a rule set against none: evidence − strength × cost."""
+        adjustment = self.evidence_for(rules)
+        return adjustment.evidence - strength * adjustment.cost
 
     def best_of(self, held: Iterable[CodedRules], strength: float) -> CodedRules:
         """The rule set with the highest score, among the pool's and those that a search held."""
@@ -121,7 +121,9 @@ class SearchTester:
 
         If a rival B among the equally `likely` rule sets is the true subgroup, the rules' true
         difference is B's times the slope of B's membership on theirs. The mean of that over the
-        rivals is the rules' posterior difference, and the rest of their estimate is luck.
+        rivals is the rules' posterior difference, and the rest of their estimate is luck. So the
+        result is z (1 − posterior difference / estimate), kept between 0 and z. This is the
+        package's own heuristic.
         """
         space = self.pool.space
         gain = self.evidence.gain

@@ -29,7 +29,7 @@ class Trends:
     weights: np.ndarray
 
     def statistic(self, z: np.ndarray) -> np.ndarray:
-        """Q, the weighted sum of the columns' z². `z` may have a column for each of many draws."""
+        """Q = Σ wⱼzⱼ² over the p columns, for `z` that is (p,) or (p, draws)."""
         return np.asarray(self.weights @ z**2)
 
 

@@ -22,7 +22,7 @@ _MOST_NAMED = 3
 def variation_of(
     tester: SearchTester, null: Null, members: np.ndarray | None, alpha: float, runtime: Runtime
 ) -> Variation:
-    """What the judged rows say, given the redraws that tested a constant effect.
+    """What the tested rows say, given the redraws that tested a constant effect.
 
     `members` marks the subgroup, if there is one.
     """

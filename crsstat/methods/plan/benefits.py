@@ -39,7 +39,9 @@ class Term:
 class Benefits:
     """The modelled outcome of each row under each arm, turned so that more is better.
 
-    `covariance` is that of the `terms`' slopes.
+    `values` is (n, K): each arm's mean, plus Σ slope × centred feature × direction over the
+    `terms`. `covariance` is that of their slopes. The model is this package's own heuristic, and
+    only chooses a plan, which other rows then value.
     """
 
     values: np.ndarray
@@ -48,7 +50,11 @@ class Benefits:
     scores: Arms
 
     def std_error(self, change: np.ndarray) -> float:
-        """The error of the modelled gain, when the rows' chances of each arm `change`."""
+        """The error of the modelled gain, when the rows' chances of each arm `change`.
+
+        Its square is the variance of the arms' means under the mean change, plus L′ covariance L,
+        where L is each term's loading on the gain. `change` is (n, K).
+        """
         weights = self.scores.weights / self.scores.weights.sum()
         overall = self.scores.value(weights @ change).std_error
         loadings = np.array(
@@ -84,7 +90,7 @@ def model_benefits(
             break
         terms.append(best)
     for rule in dict.fromkeys(term.rule for term in terms if term.rule):
-        terms = modeller.redrawn(terms, rule)
+        terms = modeller.refitted(terms, rule)
     slopes, covariance, _ = modeller.fitted(terms)
     values = np.tile(sign * scores.arm_means(), (len(scores), 1))
     for slope, term in zip(slopes, terms, strict=True):
@@ -116,9 +122,13 @@ class _Modeller:
         self.singles = self.arms if scores.n_arms > 2 else self.arms[1:]
 
     def fitted(self, terms: list[Term]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The terms' slopes, their covariance, and the residuals."""
+        """The terms' slopes, their covariance, and the residuals.
+
+        Weighted least squares of y − m(x) on the arms' indicators less their chances, and on those
+        times each term (Robinson 1988). The covariance is the sandwich over independent units.
+        """
         weights = self.scores.weights
-        own = slice(self.scores.n_arms - 1, None)
+        of_terms = slice(self.scores.n_arms - 1, None)
         columns = [self.assigned @ term.direction * term.feature for term in terms]
         matrix = np.column_stack([self.assigned[:, 1:], *columns])
         inverse = np.linalg.pinv((matrix.T * weights) @ matrix, hermitian=True)
@@ -126,7 +136,7 @@ class _Modeller:
         residual = self.left - matrix @ slopes
         parts = [self.scores.variance.totals(weights * residual * column) for column in matrix.T]
         influence = inverse @ np.array(parts)
-        return slopes[own], (influence @ influence.T)[own, own], residual
+        return slopes[of_terms], (influence @ influence.T)[of_terms, of_terms], residual
 
     def along(self, direction: np.ndarray, residual: np.ndarray) -> Residuals:
         """The scores of one comparison between the arms."""
@@ -144,13 +154,16 @@ class _Modeller:
     def best_term(self, terms: list[Term]) -> Term:
         """The best further term, in which one arm stands out."""
         residual = self.fitted(terms)[2]
-        found = []
+        candidates = []
         for direction in self.singles:
             scores = self.along(direction, residual)
-            for signed, each in ((direction, scores), (-direction, scores.reversed())):
-                found += [*self.rule(signed, each), *self.slope(signed, each)]
-                found += self.reused(signed, each, terms)
-        best = max(found, key=lambda term: term.merit, default=Term(self.singles[0], residual))
+            for signed, signed_scores in ((direction, scores), (-direction, scores.reversed())):
+                candidates += [
+                    *self.rule(signed, signed_scores),
+                    *self.slope(signed, signed_scores),
+                ]
+                candidates += self.reused(signed, signed_scores, terms)
+        best = max(candidates, key=lambda term: term.merit, default=Term(self.singles[0], residual))
         return replace(best, merit=best.merit - np.log(2 * len(self.singles)))
 
     def rule(self, direction: np.ndarray, scores: Residuals) -> Iterator[Term]:
@@ -172,7 +185,7 @@ class _Modeller:
             merit = _evidence(term.feature[None], scores)[0] - np.log(len(terms))
             yield replace(term, direction=direction, merit=merit)
 
-    def redrawn(self, terms: list[Term], rule: CodedRule) -> list[Term]:
+    def refitted(self, terms: list[Term], rule: CodedRule) -> list[Term]:
         """The terms with one rule fitted again to all the arms that use it, at round cuts."""
         slopes, _, residual = self.fitted(terms)
         direction = np.sum(
@@ -186,7 +199,10 @@ class _Modeller:
 
 
 def _evidence(features: np.ndarray, scores: Residuals) -> np.ndarray:
-    """Signed z²/2 of the effect's slope in each feature, which is a row."""
+    """Signed z²/2 of the effect's slope in each feature, which is a row.
+
+    For a feature f centred by the information, z = Σ f gain / √Σ f² information.
+    """
     information = scores.information
     spread = features**2 @ information - (features @ information) ** 2 / information.sum()
     sums = features @ scores.gain

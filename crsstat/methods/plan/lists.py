@@ -64,7 +64,7 @@ def share_out(gains: np.ndarray, spends: np.ndarray, budget: float) -> tuple[np.
     held = np.where(spends == 0, gains, -np.inf).argmax(axis=1)
     chances = np.eye(gains.shape[1])[held]
     while True:
-        more, dearer = (each - each[lines, held, None] for each in (gains, spends))
+        more, dearer = (totals - totals[lines, held, None] for totals in (gains, spends))
         pays = (more > 0) & (dearer > 0)
         if not pays.any():
             return chances, 0.0
@@ -93,9 +93,9 @@ class Lister:
         self.net = benefits.values - benefits.values[:, :1] - rate * costs
         self.share = benefits.scores.weights / benefits.scores.weights.sum()
         self.untargeted = self._allocated((), np.zeros(len(costs), dtype=int), True)
-        self.own_price = self._price_by_person()
-        most = self.share @ (self.net - self.own_price * costs).max(axis=1)
-        most += self.own_price * budget if self.own_price else 0.0
+        self.person_price = self._price_by_person()
+        most = self.share @ (self.net - self.person_price * costs).max(axis=1)
+        most += self.person_price * budget if self.person_price else 0.0
         self.potential = most - self.untargeted.worth
         self.nat = PARSIMONY * (self.potential + _UNTARGETED * self.untargeted.worth)
 
@@ -103,11 +103,11 @@ class Lister:
         """Make the best change while one pays."""
         held = self.untargeted
         for _ in range(2 * self.space.max_rules if self.potential > self.nat > 0 else 0):
-            options = [self._pruned(each) for each in self._changes(held)]
+            options = [self._pruned(option) for option in self._changes(held)]
             leads = [
-                (self._lead(each, held), -self._spend_on_others(each), position)
-                for position, each in enumerate(options)
-                if len(each.rules) <= self.space.max_rules
+                (self._lead(option, held), -self._spend_on_others(option), position)
+                for position, option in enumerate(options)
+                if len(option.rules) <= self.space.max_rules
             ]
             if not leads or max(leads)[0] <= 0:
                 break
@@ -118,7 +118,11 @@ class Lister:
         return allocation.worth / self.nat - self.space.cost(allocation.rules)
 
     def _lead(self, option: Allocation, held: Allocation) -> float:
-        """By how many nats one list beats another, rounded so that mirror images tie."""
+        """By how many nats one list beats another, rounded so that mirror images tie.
+
+        That is (the gain in worth − CAUTION × its standard error) / nat, less the added prior cost.
+        The rule and its constants are this package's own.
+        """
         doubt = CAUTION * self.benefits.std_error(option.given - held.given) / self.nat
         return round(self._merit(option) - self._merit(held) - doubt, 6)
 
@@ -142,7 +146,10 @@ class Lister:
             high = 4 * high
         for _ in range(16):
             middle = (low + high) / 2
-            low, high = (middle, high) if spend(middle) > self.budget else (low, middle)
+            if spend(middle) > self.budget:
+                low = middle
+            else:
+                high = middle
         return high
 
     def _allocated(
@@ -177,16 +184,16 @@ class Lister:
 
     def _changes(self, held: Allocation) -> Iterator[Allocation]:
         """The list with the best rule for each arm put first, or put last."""
-        found: dict[CodedRules, None] = {}
-        for price in dict.fromkeys([held.price, self.own_price]):
+        candidates: dict[CodedRules, None] = {}
+        for price in dict.fromkeys([held.price, self.person_price]):
             values = (self.net - price * self.costs) / self.nat
             leads = values - (values * held.given).sum(axis=1, keepdims=True)
             for lead in leads.T:
-                found |= {rule + held.rules: None for rule in self._rules_for(lead)}
+                candidates |= {rule + held.rules: None for rule in self._rules_for(lead)}
                 if held.rules:
                     others = lead * (held.lines == len(held.rules))
-                    found |= {held.rules + rule: None for rule in self._rules_for(others)}
-        return filter(None, map(self.allocated, found))
+                    candidates |= {held.rules + rule: None for rule in self._rules_for(others)}
+        return filter(None, map(self.allocated, candidates))
 
     def _rules_for(self, lead: np.ndarray) -> Iterator[CodedRules]:
         """The rule that holds the largest total of an arm's `lead`, if it could pay at all."""

@@ -47,6 +47,6 @@ def test_it_agrees_with_enumeration(seed):
     assert posterior.inclusion() == pytest.approx(exact @ named, abs=0.05)
     by_cut = [[CodedCondition(0, HIGH, (cut,)) in r for cut in range(11)] for (r,) in rule_sets]
     edge = exact @ by_cut
-    assert posterior.edge(CodedCondition(0, HIGH, (4,))) == pytest.approx(
+    assert posterior.cut_distribution(CodedCondition(0, HIGH, (4,))) == pytest.approx(
         edge / edge.sum(), abs=0.05
     )
