@@ -167,6 +167,7 @@ class Compliers(Scores):
         return tabulate_parts("Compliance", headings, parts, note, shares=["take_up"])
 
     def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns, with the score LATE + (Γ_y − LATE × Γ_took) / first stage on each side."""
         columns = super().row_values(selected)
         offer = columns.pop(".score")
         take_up = self.exposure.row_scores(selected)

@@ -90,13 +90,13 @@ class Blocks(Assignment):
             return super().positions(rows, smallest, rng)
         units, blocks, sizes = layout
         whole = sizes.min(axis=1) * smallest < 2 - 1e-9
-        together = kept_whole(units, blocks, whole)
-        strata = np.zeros(together.max() + 1, dtype=int)
+        split_units = kept_whole(units, blocks, whole)
+        strata = np.zeros(split_units.max() + 1, dtype=int)
         one_arm = sizes.min(axis=1)[blocks] == 0
-        strata[together] = np.where(
+        strata[split_units] = np.where(
             whole[blocks], -1 - one_arm, sizes.shape[1] * blocks + self.sample.arms[rows]
         )
-        return shuffled_positions(together, strata, rng)
+        return shuffled_positions(split_units, strata, rng)
 
     @cached_property
     def _cells(self) -> np.ndarray:
@@ -181,7 +181,9 @@ class Blocks(Assignment):
     ) -> np.ndarray:
         """The chance of treatment given how many in the block were treated.
 
-        In a small block that knowledge steepens the index, so its slope is fitted again.
+        It is expit(a + b × index), with an intercept a for each block that reproduces its treated
+        share. In a small block that knowledge steepens the index, so b is fitted again, under a
+        N(1, 1) prior.
         """
         treated = 1.0 * self.sample.treated[rows]
         weights = self.sample.weights[rows]

@@ -103,8 +103,10 @@ class EvenBlocks(Arms):
     def _estimate(self, members: np.ndarray) -> Estimate:
         """The mean modelled effect, plus a weighted regression of the residuals.
 
-        It has a mean for each arm inside and outside the group, and an intercept for each
-        block. Without covariates, the overall effect is the blocks' differences, by size.
+        The regression has a mean for each arm inside and outside the group, and an intercept for
+        each block. With X those four indicators demeaned within blocks, (n, 4), and W the balancing
+        weights, the effect is mean(μ₁ − μ₀) + c′(X′WX)⁻X′W(y − μ), for c = `_CONTRAST`. Without
+        covariates, the overall effect is the blocks' differences, by size.
         """
         weights = self.balancing / self.balancing.sum()
         blocks = self.blocks
@@ -125,10 +127,10 @@ class EvenBlocks(Arms):
         fixed = self._in_stratum
         common = fixed * group_means(loading, arms, weights)
         influence = self._totals(common, demeaned(residual, arms, weights), weights, arms)
-        own = self._totals(loading - common, residual, weights, blocks)
+        totals = self._totals(loading - common, residual, weights, blocks)
         per_weight = np.bincount(blocks, spread) / np.maximum(np.bincount(blocks, weights), 1e-300)
-        own += self.by_unit(spread - fixed * weights * per_weight[blocks])
-        influence += self.effect_variance.from_totals(own, leverage)
+        totals += self.by_unit(spread - fixed * weights * per_weight[blocks])
+        influence += self.effect_variance.from_totals(totals, leverage)
         return self._with_df(value, influence, weights * loading, members)
 
     def _with_df(
@@ -175,7 +177,11 @@ class EvenBlocks(Arms):
     def _totals(
         self, loading: np.ndarray, residual: np.ndarray, weights: np.ndarray, groups: np.ndarray
     ) -> np.ndarray:
-        """Each unit's total, enlarged for the part that its groups' means have hidden (CR2)."""
+        """Each unit's total, enlarged for the part that its groups' means have hidden (CR2).
+
+        It is Σ weight × loading × residual / √(1 − h), for the unit's leverage h on those means.
+        This is a scalar form of Bell and McCaffrey's (2002) correction.
+        """
         assert self.units is not None
         pairs = pd.factorize(self.units * (groups.max() + 1) + groups)[0]
         pulled = np.bincount(pairs, weights * loading)[pairs] * weights * loading
@@ -184,7 +190,12 @@ class EvenBlocks(Arms):
         return self.by_unit(weights * loading * residual) / np.sqrt(np.maximum(1 - leverage, 1e-12))
 
     def _as_in_estimatr(self, overall: Estimate) -> Estimate:
-        """The usual degrees of freedom for strata, and Imai, King and Nall's error for pairs."""
+        """The usual degrees of freedom for strata, and Imai, King and Nall's error for pairs.
+
+        B strata of U units have U − 2B degrees of freedom. J pairs have J − 1, and the variance
+        Σ (Jsⱼτⱼ − τ)² / (J (J − 1)), for pairs of clusters with shares sⱼ and effects τⱼ (Imai,
+        King and Nall 2009).
+        """
         sizes = self._arm_sizes[self._arm_sizes.any(axis=1)]
         if len(sizes) and sizes.min() >= 2:
             return replace(overall, counted_df=float(sizes.sum() - sizes.size))

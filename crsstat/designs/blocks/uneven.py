@@ -95,12 +95,16 @@ class UnevenBlocks(EvenBlocks):
         return np.asarray(signed + treated - others.loadings(share + signed * ~self.treated, 0))
 
     def _estimate(self, members: np.ndarray) -> Estimate:
-        """A whole block's influence is its scores' sum. A stratum's comes from within its arms."""
+        """A whole block's influence is its scores' sum. A stratum's comes from within its arms.
+
+        The effect is Σ share × (μ₁ − μ₀) + Σ signed × (y − μ), with the weights of `_shares`, where
+        each μ includes the level from the block's other units.
+        """
         assert self.units is not None
         arms = self.contrast
         fixed = self._in_stratum
         cells = 2 * members + self.treated
-        (share, signed) = self._shares(members)
+        share, signed = self._shares(members)
         loadings = self._loadings(members, self._others)
         value = float(share @ arms.modelled + signed @ arms.residual)
         scores = share * (arms.modelled - share @ arms.modelled)
@@ -120,7 +124,9 @@ class UnevenBlocks(EvenBlocks):
     def _composition(self, share: np.ndarray) -> np.ndarray:
         """Each row's influence through who happens to be in the group, and with what weight.
 
-        That moves the estimate as far as the covariates and the strata truly differ in effect.
+        That moves the estimate as far as the covariates and the strata truly differ in effect. The
+        strata's effects are therefore shrunk by √(1 − their error variance / their observed
+        variance), which is this package's own heuristic.
         """
         assert self.units is not None
         blocks = self.blocks
@@ -130,15 +136,15 @@ class UnevenBlocks(EvenBlocks):
         spread = share * (modelled - share @ modelled)
         spread -= once * _per_unit(spread, once, 2 * blocks + self.treated)
         excess = share - once * _per_unit(share, once, 2 * blocks + self.treated)
-        own = group_means(self.contrast.modelled - modelled, blocks, self.population)
-        own -= share @ own
+        block_effects = group_means(self.contrast.modelled - modelled, blocks, self.population)
+        block_effects -= share @ block_effects
         arm_share = once_each(self.balancing, 2 * blocks + self.treated)
         errors = self.by_unit(arm_share * self._others.deviations(self.residual))[self.units]
-        blur = np.bincount(blocks, once * errors**2)[blocks]
-        seen = (rows * excess**2) @ own**2
-        by_chance = (rows * excess**2) @ blur
+        error_variance = np.bincount(blocks, once * errors**2)[blocks]
+        seen = (rows * excess**2) @ block_effects**2
+        by_chance = (rows * excess**2) @ error_variance
         real = np.sqrt(1 - by_chance / seen) if seen > by_chance else 0.0
-        return np.asarray(spread + real * excess * own)
+        return np.asarray(spread + real * excess * block_effects)
 
     def as_designed(self) -> Arms:
         rows = self.has_overlap

@@ -48,7 +48,8 @@ def _sizes_matter(sample: Sample, blocks: np.ndarray, rows: np.ndarray) -> bool:
     """Whether the usual estimate from unequal clusters is further from the unbiased than chance.
 
     The usual one is much the more precise in pairs, and is right unless size predicts the outcome.
-    Ranks keep a long tail from hiding that.
+    This is a t test of their difference, in the manner of Hausman (1978). Ranks keep a long tail
+    from hiding it.
     """
     halves = np.full((len(sample), 2), 0.5)
     ranked = Arms(

@@ -74,7 +74,11 @@ class FollowUp:
         return np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
 
     def _curves(self, log_risk: np.ndarray, censoring: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each class of risk's chance of being spared through each time; each row's class."""
+        """Each class of risk's chance of being spared through each time; each row's class.
+
+        The curves are exp(−risk × Λ(t)), as (classes, times). Each step of Λ makes the expected
+        number of endings the observed one, so equal risks give Kaplan and Meier's (1958) curve.
+        """
         steps, classes = np.unique(np.round(log_risk / _RISK_STEP), return_inverse=True)
         risk = np.exp(steps * _RISK_STEP)[:, None]
         ending = self._totals(classes, self.weights * (self.censored if censoring else self.event))
@@ -114,10 +118,19 @@ class FollowUp:
         return np.asarray(1 / inverse[classes, -1])
 
     def pseudo_outcomes(self, chance: bool) -> np.ndarray:
-        """Stand-ins for the time up to the horizon or, with `chance`, for having no event by it."""
+        """Stand-ins for the time up to the horizon or, with `chance`, for having no event by it.
+
+        With G(t) the chance of being followed until t, Q(t) the expected outcome of a row that has
+        come through t, and T the row's last time, the (n,) values are
+
+        Y / G(T) − Σ Q(t) Δ(1 / G(t)), summed over the times t < T.
+
+        Y is the outcome, or Q(T) if it is censored. This is the doubly robust transformation of
+        Rubin and van der Laan (2007).
+        """
         spared, event_classes = self._curves(self.event_risk, censoring=False)
-        (inverse, classes) = self._inverse_chances
-        (times, place) = self._grid
+        inverse, classes = self._inverse_chances
+        times, place = self._grid
         # What a row can expect once it has come through each time.
         ahead = (
             spared[:, -1:] if chance else _from_each_on(spared * np.diff([*times, self.horizon]))
@@ -135,7 +148,11 @@ class FollowUp:
         return np.asarray(values)
 
     def survival(self, weights: np.ndarray) -> np.ndarray:
-        """The weighted Kaplan-Meier curve, in which the rows that stay stand for the lost."""
+        """The weighted Kaplan-Meier curve, in which the rows that stay stand for the lost.
+
+        S(t) = Π (1 − events / at risk) over the `times` up to t, where a row counts by its weight
+        over its chance of being followed (Robins and Rotnitzky 1992).
+        """
         inverse, classes = self._inverse_chances
         events = (inverse * self._totals(classes, weights * self.event)).sum(axis=0)
         exposed = (inverse * _from_each_on(self._totals(classes, weights))).sum(axis=0)

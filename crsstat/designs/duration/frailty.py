@@ -64,10 +64,10 @@ def with_frailties(
     model = _Model(baseline, ended, index, blocks)
     state = model.fitted()
     prior = _prior(state[:4].reshape(2, 2))
-    (events, losses) = model.likelihoods(state)
+    events, losses = model.likelihoods(state)
     chances = _normalised(events * (losses @ prior.T))
-    first = _drawn(chances[blocks], rng)
-    second = _drawn(_normalised(losses[blocks] * prior[first]), rng)
+    first = _sampled(chances[blocks], rng)
+    second = _sampled(_normalised(losses[blocks] * prior[first]), rng)
     given = (losses * _LEVELS) @ prior.T / (losses @ prior.T)
     hidden = (chances * (_LEVELS - (chances @ _LEVELS)[:, None]) * given).sum(axis=1)
     risks = index * state[4:6] + _LEVELS[np.column_stack([first, second])]
@@ -75,7 +75,10 @@ def with_frailties(
 
 
 def _shared(first: np.ndarray, second: np.ndarray, blocks: np.ndarray) -> float:
-    """The z of the products of two residuals, over all pairs of different rows in a block."""
+    """The z of the products of two residuals, over all pairs of different rows in a block.
+
+    z = Σ aᵢbⱼ / √Σ aᵢ²bⱼ² over those pairs.
+    """
     products, variance = (
         np.bincount(blocks, one) @ np.bincount(blocks, two) - one @ two
         for one, two in ((first, second), (first**2, second**2))
@@ -116,9 +119,10 @@ class _Model:
 
     def likelihoods(self, state: np.ndarray) -> list[np.ndarray]:
         """For each ending, how well each level fits each block."""
-        return [self._likelihood(k, *each) for k, each in enumerate(self._expected(state))]
+        return [self._likelihood(k, *ending) for k, ending in enumerate(self._expected(state))]
 
     def _likelihood(self, k: int, expected: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The Poisson likelihood exp(seen × u − due × exp(u)) of each level u: (blocks, levels)."""
         seen, due = (
             np.bincount(self.blocks, v) for v in (self.ended[:, k], expected / np.exp(levels))
         )
@@ -128,7 +132,7 @@ class _Model:
     def _step(self, state: np.ndarray) -> np.ndarray:
         prior = _prior(state[:4].reshape(2, 2))
         expected = list(self._expected(state))
-        events, losses = (self._likelihood(k, *each) for k, each in enumerate(expected))
+        events, losses = (self._likelihood(k, *ending) for k, ending in enumerate(expected))
         margins = events * (losses @ prior.T), losses * (events @ prior)
         joint = prior * ((events / margins[0].sum(axis=1, keepdims=True)).T @ losses)
         points = _PAIRS.reshape(-1, 2)
@@ -154,6 +158,6 @@ def _normalised(table: np.ndarray) -> np.ndarray:
     return np.asarray(table / table.sum(axis=1, keepdims=True))
 
 
-def _drawn(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _sampled(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A column for each row, with these chances."""
     return np.asarray((chances.cumsum(axis=1)[:, :-1] < rng.random((len(chances), 1))).sum(axis=1))

@@ -28,7 +28,11 @@ class BaselineHazard:
         self.weights = weights
 
     def expected(self, ended: np.ndarray, log_risk: np.ndarray) -> np.ndarray:
-        """Each row's expected number of endings."""
+        """Each row's expected number of endings.
+
+        It is risk × Λ(its time), where Λ rises at each time by Σ w ended / Σ w risk, the latter
+        over the rows still at risk (Breslow 1974).
+        """
         risk = np.exp(log_risk)
         hazards = np.zeros(len(ended))
         for rows, place in self.places:
@@ -66,7 +70,10 @@ def log_risks(
 
 
 def _cox_slope(index: np.ndarray, ended: np.ndarray, baseline: BaselineHazard) -> float:
-    """The multiple of the index that fits best. A baseline that ignored it has flattened it."""
+    """The multiple of the index that fits best. A baseline that ignored it has flattened it.
+
+    It solves Cox's (1972) score equation Σ w index (ended − expected) = 0, between 0 and 2.
+    """
     from scipy.optimize import brentq
 
     def score(slope: float) -> float:

@@ -34,8 +34,8 @@ def on_durations(sample: Sample, labels: Mapping[str, str]) -> Iterator[Note]:
     assert endings is not None
     time = sample.formula.outcome.text
     flag = sample.formula.further[EVENT].text
-    found = _on_times(endings, time), _on_flags(endings, flag), _on_meaning(endings, flag, labels)
-    yield from filter(None, found)
+    notes = _on_times(endings, time), _on_flags(endings, flag), _on_meaning(endings, flag, labels)
+    yield from filter(None, notes)
 
 
 def _differs(groups: np.ndarray, values: np.ndarray) -> bool:

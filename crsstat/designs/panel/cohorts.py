@@ -20,7 +20,10 @@ from crsstat.records import Breakdown
 
 
 def windows(starts: np.ndarray, periods: int) -> np.ndarray:
-    """Turns outcomes by period into each cohort's change: its mean after, less the last before."""
+    """Turns outcomes by period into each cohort's change: its mean after, less the last before.
+
+    The result is (P, G), for the G cohorts' `starts` among P periods.
+    """
     time = np.arange(periods)[:, None]
     return np.asarray((time >= starts) / (periods - starts) - (time == starts - 1))
 
@@ -85,6 +88,7 @@ class Cohorts(TreatedScores):
         return np.asarray(members @ self._adopters)
 
     def _average(self, values: np.ndarray, members: np.ndarray, mix: np.ndarray) -> Estimate:
+        """Σ mix × (the adopters' mean − their controls') / Σ mix, for `values` (n, G)."""
         by_arm = self._by_arm(values, members, mix) if mix.any() else []
         units = (np.count_nonzero(self.arms.by_unit(weights)) for _, weights in by_arm)
         if min(units, default=0) < 2:

@@ -94,9 +94,9 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
     apply_missing_policy(frame, request.missing, kept)
     used = kept.kept
     cells = cells[kept.kept]
-    own = frame[used].reset_index(drop=True)
+    unit_frame = frame[used].reset_index(drop=True)
     start = np.minimum(start[used], end)
-    _refuse_adoption_dates(own, start)
+    _refuse_adoption_dates(unit_frame, start)
 
     outcomes = long.outcome[cells]
     items = {}
@@ -118,7 +118,7 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
         owners=owners,
         baseline=baseline,
         items=pd.DataFrame(first_items) if items else None,
-        frame=own,
+        frame=unit_frame,
         outcome=outcomes[:, -1] - outcomes[:, 0],
         treated=start < end,
         family="gaussian",
@@ -227,7 +227,7 @@ def _check_adoption(
     """Refuse a treatment that is not off at first and then on for good."""
     begun = np.maximum.accumulate(state == 1, axis=1)
     if (off := begun & (state == 0)).any():
-        (unit, period) = np.argwhere(off)[0]
+        unit, period = np.argwhere(off)[0]
         how_many = count(int(off.any(axis=1).sum()), "unit")
         raise CRSError(
             f"The treatment `{treatment}` switches off in {how_many}, "
