@@ -17,9 +17,10 @@ def frontier_area(
 ) -> Estimate:
     """The frontier's mean effect over the supports in `AREA_RANGE`.
 
-    A support between two rule sets is reached by using each for a random part of the
-    population, so the total effect (support times effect) is what is interpolated. Nobody
-    and everybody are the ends. A method that finds nothing scores the overall effect.
+    A support between two rule sets is reached by using each for a random part of the population, so
+    the total effect T(s) = support × effect is what is interpolated, and the result is the mean of
+    T(s) / s. Nobody and everybody are the ends. A method that finds nothing scores the overall
+    effect. The measure is this package's own.
     """
     points = {1.0: overall}
     for support, effect in zip(supports, effects, strict=True):

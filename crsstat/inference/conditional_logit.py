@@ -46,10 +46,10 @@ def conditional_chances(index: np.ndarray, outcome: np.ndarray, blocks: np.ndarr
     angles = 2 * np.pi * np.arange(points // 2 + 1) / points
     counted = np.where(angles > 0, 2.0, 1.0)
     events = chance[rows, None] * np.exp(1j * angles)
-    own = 1 - chance[rows, None] + events
+    factors = 1 - chance[rows, None] + events
     members = csr_array((np.ones(len(rows)), (blocks[rows], np.arange(len(rows)))))
-    whole = np.exp(members @ (np.log(own) - 1j * np.outer(outcome[rows], angles)))[blocks[rows]]
-    chance[rows] = (whole * events / own).real @ counted / (whole.real @ counted)
+    whole = np.exp(members @ (np.log(factors) - 1j * np.outer(outcome[rows], angles)))[blocks[rows]]
+    chance[rows] = (whole * events / factors).real @ counted / (whole.real @ counted)
     return np.asarray(chance.clip(0, 1))
 
 
@@ -60,7 +60,11 @@ def conditional_logit(
     weights: np.ndarray,
     prior: np.ndarray,
 ) -> ConditionalFit:
-    """Solve the conditional score equations, under a normal prior of this precision."""
+    """Solve the conditional score equations, under a normal prior of this precision.
+
+    They are Σ w x (y − P(y = 1 | the block's total)) = prior × β, for a `matrix` (n, p) and a
+    `prior` (p, p). This is the conditional likelihood of Chamberlain (1980).
+    """
     coefficients = np.zeros(matrix.shape[1])
     sizes = np.bincount(blocks)[blocks]
     for _ in range(_STEPS):

@@ -69,12 +69,14 @@ class Contrast:
     def with_moments(self, estimate: Estimate, members: np.ndarray) -> Estimate:
         """The members' estimate, knowing how skewed its arms are.
 
-        A small group's own rows would hide that just when it matters, so all rows are asked.
+        With loadings l, and each arm's variance σ² and skewness κ, the moments are Σ l²σ² and
+        Σ l³σ³κ. A small group's own rows would hide the skewness just when it matters, so all rows
+        give σ and κ.
         """
         second = 0.0
         third = 0.0
         for arm, (variance, skewness) in zip(
-            (~self.treated, self.treated), self._shapes, strict=True
+            (~self.treated, self.treated), self._arm_moments, strict=True
         ):
             rows = members & arm
             loadings = self.signed[rows] / self.balancing[rows].sum()
@@ -83,16 +85,16 @@ class Contrast:
         return replace(estimate, noise=replace(estimate.noise, second=second, third=third))
 
     @cached_property
-    def _shapes(self) -> list[tuple[float, float]]:
+    def _arm_moments(self) -> list[tuple[float, float]]:
         """The variance and the skewness of the controls' residuals, and of the treated's."""
         residual = demeaned(self.residual, self.blocks, self.balancing)
-        shapes = []
+        moments = []
         for arm in (~self.treated, self.treated):
             values = residual[arm & (self.balancing > 0)]
             spread = float(values.std())
             skewness = float(np.mean(((values - values.mean()) / (spread or 1)) ** 3))
-            shapes.append((spread**2, skewness if abs(skewness) > _MILD_SKEWNESS else 0.0))
-        return shapes
+            moments.append((spread**2, skewness if abs(skewness) > _MILD_SKEWNESS else 0.0))
+        return moments
 
     @cached_property
     def signed(self) -> np.ndarray:
@@ -103,7 +105,9 @@ class Contrast:
     def gain(self) -> np.ndarray:
         """Each row's weighted doubly robust score, less its part of the overall effect.
 
-        Its sum over a group is zero on average if everyone has the same effect.
+        It is population × (μ₁ − μ₀ − their mean) + signed × (y − μ), centred within blocks and then
+        arms (Robins, Rotnitzky and Zhao 1994). Its sum over a group is zero on average if everyone
+        has the same effect.
         """
         excess = self.modelled - np.average(self.modelled, weights=self.population)
         residual = self.residual + self.population / self.signed * excess
@@ -117,11 +121,11 @@ class Contrast:
 
     @property
     def predicted_effect(self) -> np.ndarray:
-        """The modelled effect of the treatment taken."""
+        """The modelled effect of the treatment taken, times the mean share of compliers."""
         return np.asarray(self.modelled / self.uptake)
 
     def response(self, effects: np.ndarray) -> np.ndarray:
-        """What each column of effects would add to the rows' gains."""
+        """What each column of `effects`, (n, p), would add to the rows' gains."""
         excess = effects - self.slopes @ effects / self.slopes.sum()
         shown = demeaned((self.slopes / self.signed)[:, None] * excess, self.blocks, self.balancing)
         return np.asarray(self.signed[:, None] * demeaned(shown, 1 * self.treated, self.balancing))

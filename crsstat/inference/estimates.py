@@ -51,7 +51,7 @@ class Estimate:
 
     @property
     def std_error(self) -> float:
-        """The standard error."""
+        """√(Σ influence² + rare_variance)."""
         if np.isnan(self.value):
             return np.nan
         return float(np.sqrt(self.influence @ self.influence + self.rare_variance))
@@ -105,7 +105,11 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Guarded(Estimate):
-    """A difference that counts as shown only as far as it also holds in the `guard`."""
+    """A difference that counts as shown only as far as it also holds in the `guard`.
+
+    This is an intersection-union test (Berger 1982): the statistic is the one nearer zero, or zero
+    if their signs differ. Stretching the interval to agree with it is this package's own heuristic.
+    """
 
     guard: Estimate = field(kw_only=True)
 
@@ -133,7 +137,7 @@ def groups_of(selected: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def weighted_sum(factors: Iterable[float], estimates: Iterable[Estimate]) -> Estimate:
-    """A linear combination of estimates from the same rows."""
+    """Σ k × estimate, for estimates from the same rows. Its influence is Σ k × influence."""
     pairs = list(zip(factors, estimates, strict=True))
     return Estimate(
         value=float(sum(k * estimate.value for k, estimate in pairs)),
@@ -141,6 +145,14 @@ def weighted_sum(factors: Iterable[float], estimates: Iterable[Estimate]) -> Est
         noise=Noise.of_sum([(k, estimate.noise) for k, estimate in pairs]),
         rare_variance=sum(k**2 * estimate.rare_variance for k, estimate in pairs),
     )
+
+
+def correlation_of(estimates: Sequence[Estimate]) -> np.ndarray:
+    """Their correlations. Variance that the influences do not show counts as independent."""
+    scaled = np.array([estimate.influence / estimate.std_error for estimate in estimates])
+    correlation = scaled @ scaled.T
+    np.fill_diagonal(correlation, 1)
+    return np.asarray(correlation)
 
 
 def critical_value(df: np.ndarray | float, alpha: float) -> np.ndarray:

@@ -77,15 +77,15 @@ def _zone(column: pd.Series) -> str:
 
 def checked(data: pd.DataFrame, seen: Iterable[Seen], columns: Collection[str]) -> pd.DataFrame:
     """New data with its times in the fitted zones, and a warning of whatever is unfamiliar."""
-    for each in seen:
-        if each.column not in columns:
+    for fitted in seen:
+        if fitted.column not in columns:
             continue
-        column = column_of(data, each.column).dropna()
+        column = column_of(data, fitted.column).dropna()
         if column.empty:
             continue
-        if each.zone is not None:
-            data = _in_zone(data, each.column, each.zone)
-        elif message := _unfamiliar(each, column):
+        if fitted.zone is not None:
+            data = _in_zone(data, fitted.column, fitted.zone)
+        elif message := _unfamiliar(fitted, column):
             warn(message, NewDataWarning)
     return data
 
@@ -138,7 +138,7 @@ def _unfamiliar(seen: Seen, column: pd.Series) -> str:
 def _out_of_range(tally: pd.Series, limits: tuple[float, float], fitted: int) -> pd.Series:
     """The values beyond the limits if there are many, and otherwise those that look like codes."""
     values = tally.index.to_numpy(float)
-    (low, high) = limits
+    low, high = limits
     outside = tally[(values < low) | (values > high)]
     rows = int(outside.sum())
     total = int(tally.sum())

@@ -19,7 +19,11 @@ _SKEWNESS_COST = 0.5
 
 
 def barnard_rubin(share: np.ndarray | float, imputations: int, complete: float) -> np.ndarray:
-    """Those of a pooled estimate that owes this `share` of its variance to the imputations."""
+    """Those of a pooled estimate that owes a `share` λ of its variance to its m imputations.
+
+    1 / df = λ² / (m − 1) + (ν + 3) / ((ν + 1) ν (1 − λ)), where ν is those of `complete` data
+    (Barnard and Rubin 1999). They are at least 1.
+    """
     observed = (1 - 2 / (complete + 3)) * complete * np.maximum(1 - share, 1e-12)
     return np.asarray(np.maximum(1 / (share**2 / (imputations - 1) + 1 / observed), 1))
 
@@ -30,11 +34,11 @@ class Noise:
 
     Attributes
     ----------
-    apart, together : ndarray
+    if_independent, if_correlated : (units,)
         Each unit's variance if outcomes had a variance of one, and its rows were independent or
-        were all alike.
-    wobble : ndarray
-        `together`, enlarged for the mean that the unit's peers have to estimate.
+        perfectly correlated: Σ l² and (Σ |l|)², for its rows' loadings l.
+    inflated : (units,)
+        `if_correlated`, enlarged for the mean that the unit's peers have to estimate.
     within : float
         The variance that the differences inside clusters account for.
     second, third : float
@@ -45,9 +49,9 @@ class Noise:
         How many imputations these are the means of. 0 for complete data.
     """
 
-    apart: np.ndarray
-    together: np.ndarray
-    wobble: np.ndarray
+    if_independent: np.ndarray
+    if_correlated: np.ndarray
+    inflated: np.ndarray
     within: float = 0.0
     second: float = 0.0
     third: float = 0.0
@@ -63,46 +67,52 @@ class Noise:
     def of_sum(cls, terms: Sequence[tuple[float, Noise]]) -> Noise:
         """That of a sum of multiples of estimates from different rows."""
         return cls(
-            apart=np.sum([k**2 * each.apart for k, each in terms], axis=0),
-            together=np.sum([k**2 * each.together for k, each in terms], axis=0),
-            wobble=np.sum([k**2 * each.wobble for k, each in terms], axis=0),
-            within=sum(k**2 * each.within for k, each in terms),
-            second=sum(k**2 * each.second for k, each in terms),
-            third=sum(k**3 * each.third for k, each in terms),
-            strata=next((each.strata for _, each in terms if each.strata), None),
-            imputations=max(each.imputations for _, each in terms),
+            if_independent=np.sum([k**2 * noise.if_independent for k, noise in terms], axis=0),
+            if_correlated=np.sum([k**2 * noise.if_correlated for k, noise in terms], axis=0),
+            inflated=np.sum([k**2 * noise.inflated for k, noise in terms], axis=0),
+            within=sum(k**2 * noise.within for k, noise in terms),
+            second=sum(k**2 * noise.second for k, noise in terms),
+            third=sum(k**3 * noise.third for k, noise in terms),
+            strata=next((noise.strata for _, noise in terms if noise.strata), None),
+            imputations=max(noise.imputations for _, noise in terms),
         )
 
     def freedom(self, influence: np.ndarray) -> float:
         """Satterthwaite's degrees of freedom, or a survey's. A side of its split gets the fewer."""
         if self.strata is None:
             return self.of_units(influence)
-        counted = self.strata.freedom(self.together > 0)
+        counted = self.strata.freedom(self.if_correlated > 0)
         return min(counted, self.of_units(influence)) if self.strata.is_split else counted
 
     def of_units(self, influence: np.ndarray) -> float:
         """Satterthwaite's degrees of freedom, for an estimate with this influence of each unit.
 
-        Bell and McCaffrey's take a cluster's rows as independent, and are too many if they are
-        not. Imbens and Kolesár's estimate the correlation, and are far too few when one cluster
-        dominates. Their geometric mean holds its level in both cases.
+        df = (Σ v)² / Σ (v × inflation)², for the units' variances v (Satterthwaite 1946). Taking a
+        cluster's rows as independent, after Bell and McCaffrey (2002), gives too many if they are
+        not. Estimating their correlation, after Imbens and Kolesár (2016), gives far too few when
+        one cluster dominates. The geometric mean of the two, which is this package's own heuristic,
+        holds its level in both cases.
         """
-        used = self.together > 1e-20 * self.together.max()
+        used = self.if_correlated > 1e-20 * self.if_correlated.max()
         if not used.any():
             return 1.0
-        apart = self.apart[used]
-        together = self.together[used]
-        wobble = self.wobble[used] / together
-        likeliest = together
+        if_independent = self.if_independent[used]
+        if_correlated = self.if_correlated[used]
+        inflation = self.inflated[used] / if_correlated
+        likeliest = if_correlated
         if self.within > 0:
-            squares = influence[used] ** 2 * apart.sum() / self.within
-            candidates = (apart + shared * together for shared in (0, *_SHARED))
+            squares = influence[used] ** 2 * if_independent.sum() / self.within
+            candidates = (if_independent + shared * if_correlated for shared in (0, *_SHARED))
             likeliest = min(candidates, key=lambda v: float((np.log(v) + squares / v).sum()))
-        both = [v.sum() ** 2 / ((v * wobble) ** 2).sum() for v in (apart, likeliest)]
+        both = [v.sum() ** 2 / ((v * inflation) ** 2).sum() for v in (if_independent, likeliest)]
         return float(max(np.sqrt(np.prod(both)), 1))
 
     def with_skewness(self, df: float, variance: float) -> float:
-        """Fewer, as a group that misses the outcome's long tail has a low mean and a low error."""
+        """Fewer, as a group that misses the outcome's long tail has a low mean and a low error.
+
+        1 / df rises by `_SKEWNESS_COST` × the estimate's skewness². This is the package's own
+        heuristic.
+        """
         if not self.third or np.isnan(df):
             return df
         skewness = self.third / max(self.second, variance) ** 1.5

@@ -46,7 +46,11 @@ class Rows:
 
 
 def fit_gamma(covariates: Matrix, rows: Rows) -> Regression:
-    """Fit with HC1, cluster-robust or a survey's errors, and with an intercept for each block."""
+    """Fit with HC1, cluster-robust or a survey's errors, and with an intercept for each block.
+
+    The mean of y, or its logit, is vx + γ0 T + γ1 A + γ2 TA, where A marks the subgroup (Wang and
+    Rudin 2022).
+    """
     names = _names(covariates)
     rows = replace(rows, weights=rows.weights / rows.weights.mean())
     matrix, back = _standardised(covariates, rows.treated, rows.selected)
@@ -75,8 +79,8 @@ def fit_gamma(covariates: Matrix, rows: Rows) -> Regression:
     few = df_resid < NORMAL_DF
     df = float(max(df_resid, 1)) if few else np.inf
     if rows.strata is not None:
-        homes = rows.strata.of_units(rows.clusters)
-        df = homes.freedom(np.ones(len(homes.codes), dtype=bool))
+        unit_strata = rows.strata.of_units(rows.clusters)
+        df = unit_strata.freedom(np.ones(len(unit_strata.codes), dtype=bool))
     return Regression(
         names=names,
         values=back @ values,
@@ -123,7 +127,7 @@ def _diverged(matrix: np.ndarray, back: np.ndarray, certain: np.ndarray) -> np.n
 
 
 def _small_sample_factor(units: int, rows: int, coefficients: int) -> float:
-    """That of Stata. With a row to a unit, it turns HC0 into HC1."""
+    """Stata's G / (G − 1) × (n − 1) / (n − k), for G units. With G = n it turns HC0 into HC1."""
     return units / max(units - 1, 1) * (rows - 1) / max(rows - coefficients, 1)
 
 
@@ -149,7 +153,8 @@ def _first_stage(
     predicted = instruments.copy()
     root = np.sqrt(rows.weights)[:, None]
     taken = np.column_stack([took, took & rows.selected]).astype(float)
-    actual[:, [0, 2]] = taken = demeaned(taken, rows.blocks, rows.weights)
+    taken = demeaned(taken, rows.blocks, rows.weights)
+    actual[:, [0, 2]] = taken
     slopes = np.linalg.lstsq(root * instruments[:, kept], root * taken, rcond=None)[0]
     predicted[:, [0, 2]] = instruments[:, kept] @ slopes
     return actual, predicted
@@ -169,7 +174,11 @@ def _least_squares(
     clusters: np.ndarray | None,
     strata: Strata | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and their robust covariance, before any correction for a small sample."""
+    """The coefficients and their robust covariance, before any correction for a small sample.
+
+    For a `matrix` X, (n, p), it is (X′WX)⁻¹ (Σ sᵤsᵤ′) (X′WX)⁻¹, where sᵤ is a unit's Σ w x residual
+    (White 1980; Liang and Zeger 1986).
+    """
     from statsmodels.regression.linear_model import WLS
 
     robust: dict[str, Any] = {"cov_type": "HC0"}
@@ -258,7 +267,11 @@ def _sandwich(
     prior: np.ndarray,
     strata: Strata | None = None,
 ) -> np.ndarray:
-    """The robust covariance of a mode. The prior counts as further evidence."""
+    """The robust covariance of a mode. The prior counts as further evidence.
+
+    It is H⁻¹ (c Σ sᵤsᵤ′ + prior) H⁻¹, for the `curvature` H, (p, p), the units' sums sᵤ of the
+    `scores`, (n, p), and the small-sample factor c. Adding the prior is this package's own choice.
+    """
     totals = scores if units is None else pd.DataFrame(scores).groupby(units).sum().to_numpy()
     meat = totals.T @ totals * _small_sample_factor(len(totals), *scores.shape)
     if strata is not None:

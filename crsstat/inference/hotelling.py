@@ -29,6 +29,9 @@ def hotelling(
 ) -> HotellingTest:
     """Test whether treated and control rows differ in the means of the matrix's columns.
 
+    With R² from regressing the treatment on the `matrix`, (n, p), T² = (n − 2) R² / (1 − R²), and
+    F = T² (n − p − 1) / (p (n − 2)) on p and n − p − 1 degrees of freedom (Hotelling 1931).
+
     Constant and aliased columns use no degree of freedom. With weights, means and the
     pooled covariance are weighted, and each arm counts as its effective size, (Σw)² / Σw².
     Rows are taken as independent.

@@ -15,7 +15,8 @@ _USUAL_CRITICAL = 1.96
 def log_ratio(effect: Estimate, untreated: Estimate) -> Estimate:
     """log((m + effect) / m) for the `untreated` mean m, by the delta method.
 
-    It is unknown unless both means lie a standard error above zero, and the effect is bounded.
+    Its influence is the effect's / (m + effect), plus m's × (1 / (m + effect) − 1 / m). It is
+    unknown unless both means lie a standard error above zero, and the effect is bounded.
     """
     means = untreated, weighted_sum([1, 1], [untreated, effect])
     control, treated = (mean.value for mean in means)

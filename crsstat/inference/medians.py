@@ -1,4 +1,4 @@
-"""Inference that holds across many splits (Chernozhukov, Demirer, Duflo and Fernández-Val).
+"""Inference across many splits (Chernozhukov, Demirer, Duflo and Fernández-Val 2018).
 
 Each split is tested at half the level. By Markov's inequality, most splits then err together
 with a probability of at most the whole level, however much they depend on each other.
@@ -12,6 +12,8 @@ import pandas as pd
 
 def across_splits(splits: pd.DataFrame) -> dict[str, float]:
     """Combine one effect's `estimate`, `p_value` and half-level `conf_low` and `conf_high`.
+
+    The estimate and the limits are the splits' medians, and the p-value is twice theirs.
 
     A split without an estimate stays in the count, with a p-value of 1 and an endless
     interval. Dropping it would let a few lucky splits speak for all.

@@ -42,9 +42,9 @@ def as_seen(
     """New data with the rules' columns, and any `further` ones, as they were `seen` in a fit."""
     columns = sorted({*rules.columns, *further})
     known: dict[str, list[Value]] = {name: [] for name in columns}
-    for each in seen:
-        if each.column in known:
-            known[each.column] += each.values or ()
+    for fitted in seen:
+        if fitted.column in known:
+            known[fitted.column] += fitted.values or ()
     for condition in (c for rule in rules for c in rule if not c.dates):
         if not condition.compares_dates:
             known[condition.column] += condition.order or condition.values

@@ -41,7 +41,10 @@ class _Projection:
     leverage: np.ndarray
 
     def influence(self, column: int, power: int) -> np.ndarray:
-        """Each unit's influence on a slope. A `power` of 1 gives HC2, and one of 2 gives HC3."""
+        """Each unit's influence on a slope. A `power` of 1 gives HC2, and one of 2 gives HC3.
+
+        It is the unit's Σ loading × residual / √(1 − leverage)^power (MacKinnon and White 1985).
+        """
         hidden = 1 - (1 - self.leverage) ** power
         return self.contrast.variance.influence(self.loadings[:, column] * self.residual, hidden)
 
@@ -56,8 +59,9 @@ class _Projection:
 def _project(contrast: Contrast, columns: np.ndarray) -> _Projection:
     """Solve B′(g − Rβ) = 0, where R is how the gains g respond to an effect of each column B.
 
-    Between two plain arms R is B, and this is least squares of the doubly robust scores on B. In a
-    pair, a row's gain also holds its partner's effect. With an instrument, R is B × compliance.
+    The `columns` are (n, p), and β = (B′R)⁻¹B′g. Between two plain arms R is B, and this is least
+    squares of the doubly robust scores on B. In a pair, a row's gain also holds its partner's
+    effect. With an instrument, R is B × compliance.
     """
     gain = contrast.gain
     weights = contrast.represented / contrast.represented.sum()

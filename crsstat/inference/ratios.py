@@ -12,7 +12,7 @@ from crsstat.inference.estimates import Estimate, weighted_sum
 
 @dataclass(frozen=True)
 class Ratio(Estimate):
-    """The error is the delta method's. Tests and intervals are Anderson and Rubin's.
+    """The error is the delta method's. Tests and intervals are Anderson and Rubin's (1949).
 
     They accept a value θ when `numerator` − θ × `denominator` cannot be told from zero.
     """
@@ -27,7 +27,10 @@ class Ratio(Estimate):
         return self.numerator.statistic * math.copysign(1, self.denominator.value)
 
     def accepted(self, critical: float) -> list[tuple[float, float]]:
-        """The values that the test accepts: an interval, two rays or the whole line."""
+        """The values that the test accepts: an interval, two rays or the whole line.
+
+        They solve (N − θD)² ≤ critical² × Var(N − θD), which is a quadratic in θ (Fieller 1954).
+        """
         if np.isnan(self.value):
             return [(np.nan, np.nan)]
         # Measured from the estimate, the quadratic loses no digits to cancellation.
@@ -61,7 +64,10 @@ class Ratio(Estimate):
 
 
 def ratio(numerator: Estimate, denominator: Estimate) -> Ratio:
-    """Divide two estimates from the same rows. The numerator gives the degrees of freedom."""
+    """Divide two estimates from the same rows. The numerator gives the degrees of freedom.
+
+    By the delta method, θ = N / D has the influence (N's − θ × D's) / D.
+    """
     # A divisor that is only rounding error would give a huge number in place of none.
     divisor, raw = (
         value if abs(value) > 1e-10 else np.nan

@@ -1,4 +1,4 @@
-"""Rubin's rules: one estimate from several imputations of the same rows."""
+"""Rubin's (1987) rules: one estimate from several imputations of the same rows."""
 
 from __future__ import annotations
 
@@ -34,18 +34,18 @@ def pool(estimates: Sequence[Estimate]) -> Estimate:
     """The mean estimate, whose influence holds every imputation's and the gaps between them.
 
     Sums and differences of pooled estimates are therefore pooled by Rubin's rules too. A ratio's
-    two parts are pooled apart, so that its test still holds when the divisor is close to zero.
+    two parts are pooled separately, so that its test still holds when the divisor is close to zero.
     """
     if len(estimates) == 1:
         return estimates[0]
-    if ratios := [each for each in estimates if isinstance(each, Ratio)]:
+    if ratios := [estimate for estimate in estimates if isinstance(estimate, Ratio)]:
         return ratio(pool([r.numerator for r in ratios]), pool([r.denominator for r in ratios]))
 
     def mean(name: str) -> float:
-        return float(np.mean([getattr(each, name) for each in estimates]))
+        return float(np.mean([getattr(estimate, name) for estimate in estimates]))
 
     m = len(estimates)
-    noise = Noise.of_sum([(m**-0.5, each.noise) for each in estimates])
+    noise = Noise.of_sum([(m**-0.5, estimate.noise) for estimate in estimates])
     pooled = Estimate(
         value=mean("value"),
         influence=pool_influences([e.value for e in estimates], [e.influence for e in estimates]),
@@ -59,7 +59,10 @@ def pool(estimates: Sequence[Estimate]) -> Estimate:
 
 
 def missing_information(share: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """The fraction of missing information, from the imputations' `share` of the variance."""
+    """The fraction of missing information, from the imputations' `share` of the variance.
+
+    It is share + (1 − share) × 2 / (df + 3) (Rubin 1987).
+    """
     return np.asarray(share + (1 - share) * 2 / (df + 3))
 
 

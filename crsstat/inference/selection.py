@@ -26,7 +26,11 @@ _LEAST_COST = -np.log([POOL_SHARE / 2, (1 - POOL_SHARE) / 4])
 
 
 def _bound(score: float, least_cost: float) -> float:
-    """The chance that any rule set scores as much, if their priors sum to 1 (Mills' ratio)."""
+    """Bonferroni's bound on the chance that any rule set scores as much, if priors sum to 1.
+
+    One with the cost c needs z = √(2 (score + c)), whose chance is at most φ(z) / z (Mills' ratio).
+    Their sum is at most exp(−score) / (z √(2π)), at the z of the `least_cost`.
+    """
     z = np.sqrt(2 * max(score + least_cost, 0.5))
     return float(np.exp(-max(score, -50)) / (z * np.sqrt(2 * np.pi)))
 
@@ -42,7 +46,12 @@ class NullScores:
     searches: int = 1
 
     def p_value(self, score: float) -> float:
-        """The chance that some rule set would score as much."""
+        """The chance that some rule set would score as much.
+
+        It is (1 + the number of `maxima` ≥ score) / (1 + draws), plus `_bound` for the rule sets
+        outside the pool. Where `_bound` on all rule sets is overwhelming, or nothing was drawn, it
+        is that.
+        """
         everywhere = self.searches * _bound(score, _LEAST_COST[0])
         if everywhere < OVERWHELMING or not len(self.maxima):
             return min(everywhere, 1.0)
@@ -56,7 +65,10 @@ class NullScores:
         high = 100.0
         for _ in range(40):
             middle = (low + high) / 2
-            low, high = (low, middle) if self.p_value(middle) <= alpha else (middle, high)
+            if self.p_value(middle) <= alpha:
+                high = middle
+            else:
+                low = middle
         return high
 
 
@@ -65,11 +77,13 @@ def constant_effect_p_values(
 ) -> np.ndarray:
     """For each search, the p-value of a constant effect: alone, and allowing for the others.
 
-    `observed` has each search's best score M and its trends' Q, and `draws` has the same for each
-    redrawn study along a last axis. M sees a sharp subgroup, and Q many small slopes. Ranking the
-    real study among the draws gives p_M and p_Q, and the statistic is min(p_M, cap) × p_Q. Its
-    rank is the p-value, which is raised as in Šidák's correction to leave room for the rules' test.
-    A low cap keeps an ordinary M from hiding a clear Q.
+    `observed`, (searches, 2), has each search's best score M and its trends' Q. `draws`, (searches,
+    2, draws), has the same for each redrawn study. M sees a sharp subgroup, and Q many small
+    slopes. Ranking the real study among the draws gives p_M and p_Q, and the statistic is
+    min(p_M, cap) × p_Q. A low cap keeps an ordinary M from hiding a clear Q. The statistic's rank p
+    is raised to 1 − (1 − p)^(1 / `_BROAD_TEST_SHARE`), as in Šidák's correction, to leave room for
+    the rules' test. The combination is this package's own. The family's p-values step down as in
+    Westfall and Young (1993).
     """
     products = []
     for (score, trend), (maxima, trends), cap in zip(observed, draws, caps, strict=True):
@@ -109,16 +123,21 @@ class SelectionAdjustment:
         return self.null.p_value(self.evidence - self.cost) if self.evidence > 0 else 1.0
 
     def critical(self, alpha: float) -> float:
-        """The z that takes the place of 1.96, for all rule sets at once."""
+        """The z that takes the place of 1.96, for all rule sets at once.
+
+        It is √(2 (the null's threshold + cost)), and never below the usual one.
+        """
         z = np.sqrt(2 * max(self.null.threshold(alpha) + self.cost, 0))
         return float(np.clip(z, -ndtri(alpha / 2), 35))
 
     def corrections(self, alpha: float) -> tuple[float, float]:
         """How many standard errors the difference's estimate and near limit lie below the raw one.
 
-        Rules are reported because their z passed a threshold c, which flatters them too. So the
-        estimate also loses the inverse Mills ratio φ(z − c) / Φ(z − c). The limit is that of a
-        normal truncated at c, but never below z − c, which holds for all rule sets at once.
+        Rules are reported because their z passed a threshold c, which flatters them too. So besides
+        its `optimism`, the estimate loses the inverse Mills ratio φ(z − c) / Φ(z − c). The limit is
+        that of a normal truncated at c: the least d with Φ(−d) / Φ(z − c − d) ≤ alpha / 2, plus the
+        optimism. It is never below z − c, which holds for all rule sets at once. The combination is
+        this package's own.
         """
         critical = self.critical(alpha)
         z = float(np.sqrt(2 * max(self.evidence, 0)))
@@ -139,34 +158,37 @@ class SelectionAdjustment:
     ) -> pd.DataFrame:
         """Effects less the part that selection added, with intervals and p-values to match.
 
-        Each effect was flattered as far as it moves with the difference. Only the limit on that
-        side is moved, since selection makes the other one cautious.
+        Each effect was flattered as far as it moves with the difference. With r their correlation,
+        and b and d the `corrections`, it loses rb standard errors. Its limit lies
+        |r|b + √(r²(d − b)² + (1 − r²)q²) from the raw estimate, and at least the usual critical
+        value q. Only the limit on that side is moved, since selection makes the other one cautious.
+        This is the package's own heuristic.
         """
         table = effect_table(estimates, alpha, reference)
         usual = float(-ndtri(alpha / 2))
-        luck, margin = self.corrections(alpha)
+        bias, margin = self.corrections(alpha)
         for row, estimate in enumerate(estimates):
             if not estimate.std_error * difference.std_error > 0:
                 continue
-            moves = estimate.influence @ difference.influence / difference.std_error
-            moves *= sign / estimate.std_error
-            widened = np.sqrt(moves**2 * ((margin - luck) ** 2 - usual**2) + usual**2)
-            widened = max(abs(moves) * luck + widened, usual)
-            side = "conf_low" if moves > 0 else "conf_high"
+            correlation = estimate.influence @ difference.influence / difference.std_error
+            correlation *= sign / estimate.std_error
+            widened = np.sqrt(correlation**2 * ((margin - bias) ** 2 - usual**2) + usual**2)
+            widened = max(abs(correlation) * bias + widened, usual)
+            side = "conf_low" if correlation > 0 else "conf_high"
             wide = effect_table([estimate], 2 * float(ndtr(-widened)), reference)
             table.at[row, side] = wide.at[0, side]
-            if moves * estimate.value > 0:
+            if correlation * estimate.value > 0:
                 z = ndtri(wide.at[0, "p_value"] / 2)
                 table.at[row, "p_value"] = 2 * ndtr(z * usual / widened)
-            table.at[row, "estimate"] = estimate.value - moves * luck * estimate.std_error
-            table.at[row, "statistic"] = estimate.statistic - moves * luck
+            table.at[row, "estimate"] = estimate.value - correlation * bias * estimate.std_error
+            table.at[row, "statistic"] = estimate.statistic - correlation * bias
         table["estimate"] = table["estimate"].clip(table["conf_low"], table["conf_high"])
         return table
 
     def difference_row(
         self, difference: Estimate, sign: int, alpha: float, reference: str
     ) -> pd.DataFrame:
-        """The difference as the search's own test judges it, so that the two cannot disagree."""
+        """The difference as the search's own test has it, so that the two cannot disagree."""
         row = self.table([difference], difference, sign, alpha, reference)
         if not sign * difference.value > 0 or not self.evidence > 0:
             return row.assign(p_value=row["p_value"].clip(lower=1.0))

@@ -1,4 +1,4 @@
-"""Romano and Wolf's stepdown p-values, from the estimates' influences."""
+"""Romano and Wolf's (2005) stepdown p-values, from the estimates' influences."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.special import chdtrc, ndtri
 
-from crsstat.inference.estimates import Estimate
+from crsstat.inference.estimates import Estimate, correlation_of
 
 # With 100,000 draws, an adjusted p-value of 0.05 has a simulation error of 0.0007.
 _BATCHES = 20
@@ -21,6 +21,9 @@ def romano_wolf(
 ) -> np.ndarray:
     """Adjust two-sided p-values for the whole family. A missing one stays missing.
 
+    In order of rising p, each is P(the largest |z| of this test and the later ones ≥ its own |z|),
+    made non-decreasing.
+
     Giving each independent unit's influence a normal multiplier draws the statistics with their
     correlation. Each is compared on the scale of its own p-value, which already allows for its
     degrees of freedom. A list of estimates stands for their joint test.
@@ -31,18 +34,18 @@ def romano_wolf(
         return adjusted
     ranked = p_values[order]
     tests = [
-        each if isinstance(each, list) else [each] for each in map(estimates.__getitem__, order)
+        test if isinstance(test, list) else [test] for test in map(estimates.__getitem__, order)
     ]
     root = _correlation_root([estimate for test in tests for estimate in test])
     roots = np.split(root, np.cumsum([len(test) for test in tests[:-1]], dtype=int), axis=1)
     # A joint test's Wald statistic is the squared length of the draw within its columns' span.
-    bases = [orth(own) if own.shape[1] > 1 else own for own in roots]
+    bases = [orth(columns) if columns.shape[1] > 1 else columns for columns in roots]
     observed = -ndtri(ranked / 2)
     as_large = np.zeros(len(order))
     for _ in range(_BATCHES):
         normal = rng.standard_normal((_BATCH_DRAWS, len(root))) @ np.hstack(bases)
-        drawn = _as_single_z(normal, [basis.shape[1] for basis in bases])
-        largest_remaining = np.maximum.accumulate(drawn[:, ::-1], axis=1)[:, ::-1]
+        simulated_z = _as_single_z(normal, [basis.shape[1] for basis in bases])
+        largest_remaining = np.maximum.accumulate(simulated_z[:, ::-1], axis=1)[:, ::-1]
         as_large += (largest_remaining >= observed).sum(axis=0)
     simulated = (as_large + 1) / (_BATCHES * _BATCH_DRAWS + 1)
     # The exact value lies between the unadjusted one and Holm's, which serves beyond the draws.
@@ -74,21 +77,17 @@ def aligned(
         for places, units in layouts
     ]
     known = np.unique(np.concatenate([np.empty(0, dtype=int), *keys]))
-    found = []
-    for estimate, own in zip(estimates, keys, strict=True):
-        places = np.searchsorted(known, own)
+    results = []
+    for estimate, unit_keys in zip(estimates, keys, strict=True):
+        places = np.searchsorted(known, unit_keys)
         m = estimate.noise.imputations
         influence = np.zeros((len(known) + bool(m), m or 1))
         influence[np.append(places, -1) if m else places] = estimate.influence.reshape(-1, m or 1)
-        found.append(replace(estimate, influence=influence.ravel()))
-    return found
+        results.append(replace(estimate, influence=influence.ravel()))
+    return results
 
 
 def _correlation_root(estimates: Sequence[Estimate]) -> np.ndarray:
     """The symmetric square root of the estimates' correlation matrix."""
-    scaled = np.array([estimate.influence / estimate.std_error for estimate in estimates])
-    correlation = scaled @ scaled.T
-    # Variance that the influences do not show counts as independent, which is cautious.
-    np.fill_diagonal(correlation, 1)
-    values, vectors = np.linalg.eigh(correlation)
+    values, vectors = np.linalg.eigh(correlation_of(estimates))
     return np.asarray(vectors * np.sqrt(values.clip(0)) @ vectors.T)

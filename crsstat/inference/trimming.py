@@ -114,8 +114,8 @@ class Resampler:
     def multipliers(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """How much each row counts in each draw, as a row.
 
-        Drawing n − 1 of a group's n units and scaling up (Rao and Wu) gives the right variance
-        even for two. A group's only unit counts twice or not at all.
+        Drawing n − 1 of a group's n units and scaling up (Rao and Wu 1988) gives the right
+        variance even for two. A group's only unit counts twice or not at all.
         """
         sizes = self.sizes
         starts = self.sizes.cumsum() - self.sizes
@@ -124,10 +124,12 @@ class Resampler:
         picks += sizes.sum() * np.arange(draws)[:, None]
         times = np.bincount(picks.ravel(), minlength=draws * sizes.sum()).reshape(draws, -1)
         places = starts[self.groups] + pd.Series(self.groups).groupby(self.groups).cumcount()
-        own = sizes[self.groups]
-        found = times[:, places.to_numpy()] * (own / np.maximum(own - 1, 1))
-        found[:, own == 1] = 2 * rng.integers(2, size=(draws, int((own == 1).sum())))
-        return np.asarray(found[:, self.units])
+        group_sizes = sizes[self.groups]
+        counts = times[:, places.to_numpy()] * (group_sizes / np.maximum(group_sizes - 1, 1))
+        counts[:, group_sizes == 1] = 2 * rng.integers(
+            2, size=(draws, int((group_sizes == 1).sum()))
+        )
+        return np.asarray(counts[:, self.units])
 
 
 def bootstrap_errors(values: np.ndarray) -> np.ndarray:
@@ -147,7 +149,11 @@ def divided(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 def critical_for_bounds(width: float, error: float, df: float, alpha: float) -> float:
-    """Imbens and Manski's: two-sided for bounds that meet, and one-sided for those far apart."""
+    """Imbens and Manski's: two-sided for bounds that meet, and one-sided for those far apart.
+
+    It solves F(c + width / error) − F(−c) = 1 − alpha (Imbens and Manski 2004), where F is
+    Student's t in place of their normal.
+    """
     from scipy.optimize import brentq
 
     two_sided = float(critical_value(df, alpha))

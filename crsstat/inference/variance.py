@@ -44,7 +44,7 @@ class Variance:
     strata: Strata | None = None
 
     @cached_property
-    def _homes(self) -> Strata | None:
+    def _unit_strata(self) -> Strata | None:
         return self.strata and self.strata.of_units(self.units)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
@@ -58,12 +58,13 @@ class Variance:
     def from_totals(self, totals: np.ndarray, leverage: np.ndarray | float) -> np.ndarray:
         """The same from parts that are already summed over each unit."""
         totals = totals / self.unhidden(leverage)
-        return totals if self._homes is None else self._homes.centred(totals)
+        return totals if self._unit_strata is None else self._unit_strata.centred(totals)
 
     def unhidden(self, leverage: np.ndarray | float) -> np.ndarray:
-        """The share of its residual that a unit shows, as it pulls a mean towards itself (CR2).
+        """√(1 − leverage): the share of its residual that a unit shows, as it pulls on a mean.
 
-        The usual variance of a whole survey makes no such allowance.
+        Dividing by it is HC2, or for clusters a scalar form of CR2 (Bell and McCaffrey 2002). The
+        usual variance of a whole survey makes no such allowance.
         """
         allowed = self.strata is None or self.strata.is_split
         return np.asarray(np.sqrt(np.maximum(1 - leverage * allowed, 1e-12)))
@@ -86,7 +87,11 @@ class Variance:
         return Variance(np.tile(np.arange(rows) if self.units is None else self.units, imputations))
 
     def mean(self, values: np.ndarray, weights: np.ndarray) -> Estimate:
-        """A weighted mean, with each unit's influence on it."""
+        """A weighted mean, with each unit's influence on it.
+
+        With shares s = w / Σw, a unit's influence is Σ s (value − mean) / √(1 − Σ s) over its rows.
+        For independent rows of equal weight, the squares add up to the sample variance over n.
+        """
         share = weights / weights.sum()
         mean = float(share @ values)
         leverage = self.totals(share)
@@ -98,24 +103,27 @@ class Variance:
 
     def noise(self, loadings: np.ndarray, values: np.ndarray, peers: np.ndarray | int) -> Noise:
         """That of a sum of the values, in which each unit is compared with so many `peers`."""
-        together = self.totals(np.abs(loadings)) ** 2
-        wobble = together * np.sqrt(peers / (peers - 1))
+        if_correlated = self.totals(np.abs(loadings)) ** 2
+        inflated = if_correlated * np.sqrt(peers / (peers - 1))
         if self.clusters is None:
-            return Noise(together, together, wobble, strata=self._homes)
+            return Noise(if_correlated, if_correlated, inflated, strata=self._unit_strata)
         rows = 1.0 * (loadings != 0)
-        apart = self.totals(loadings**2)
+        if_independent = self.totals(loadings**2)
         gaps = demeaned(values, self.clusters, rows)
         room = rows.sum() - np.count_nonzero(np.bincount(self.clusters, rows))
-        within = apart.sum() * (rows @ gaps**2) / max(room, 1)
-        return Noise(apart, together, wobble, float(within), strata=self._homes)
+        within = if_independent.sum() * (rows @ gaps**2) / max(room, 1)
+        return Noise(
+            if_independent, if_correlated, inflated, float(within), strata=self._unit_strata
+        )
 
     def redrawn(
         self, treated: np.ndarray, propensity: np.ndarray, uniform: np.ndarray
     ) -> np.ndarray:
         """What each unit's score is multiplied by when treatment is drawn again: a column a draw.
 
-        A unit with one arm is assigned afresh, by its `uniform` number. One that holds both has
-        its sign flipped.
+        A unit with one arm is assigned afresh, by its `uniform` number, and gets
+        (T* − e) / (T − e), where T* − e is centred within any blocks. One that holds both arms gets
+        ±1. `uniform` and the result are (units, draws).
         """
         sizes = self.totals(np.ones(len(treated)))
         share = self.totals(1.0 * treated) / sizes
@@ -125,9 +133,9 @@ class Variance:
         if self.blocks is not None:
             # A block's number of treated is fixed.
             units = np.arange(len(sizes)) if self.units is None else self.units
-            home = np.zeros(len(sizes), dtype=int)
-            home[units] = self.blocks
-            if (home[units] == self.blocks).all():
-                assigned -= single[:, None] * group_means(assigned, home, 1.0 * single)
+            unit_blocks = np.zeros(len(sizes), dtype=int)
+            unit_blocks[units] = self.blocks
+            if (unit_blocks[units] == self.blocks).all():
+                assigned -= single[:, None] * group_means(assigned, unit_blocks, 1.0 * single)
         seen = np.where(single, share - chance, 0.5).astype(np.float32)
         return np.asarray(assigned / seen[:, None])

@@ -204,10 +204,10 @@ def rules_out_little(findings: Findings) -> bool:
 
 def rules_p_value(findings: Findings) -> float:
     """The p-value of a tested search, or else that of the difference."""
-    found = as_concluded(findings)
-    if found.search_test is not None:
-        return found.search_test.p_value
-    return float(found.effects.at["difference", "p_value"])
+    concluded = as_concluded(findings)
+    if concluded.search_test is not None:
+        return concluded.search_test.p_value
+    return float(concluded.effects.at["difference", "p_value"])
 
 
 def headline_p_value(findings: Findings) -> float:

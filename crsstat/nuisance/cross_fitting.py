@@ -1,4 +1,4 @@
-"""Predicting each row from models that did not learn from it."""
+"""Predicting each row from models that did not learn from it (Chernozhukov and others 2018)."""
 
 from __future__ import annotations
 
@@ -102,7 +102,7 @@ def cross_fit(
         predicted["outcome"] = cross_predict_with(learners.outcome, matrix, task, runtime)
     ours = {name: Ensemble(features, task, runtime) for name, task in outcomes.items()}
     choosing = [model_of_arms(features, t, runtime) for t in pairs if learners.propensity is None]
-    if any(each.has_learned() for each in choosing) and len(matrix) <= _SECOND_ROUND_ROWS:
+    if any(model.has_learned() for model in choosing) and len(matrix) <= _SECOND_ROUND_ROWS:
         # What the models miss now biases the effect, so trees get a second, unaided try.
         folds = draw_folds(runtime.folds(1))
         for ensemble in (*ours.values(), *choosing):
@@ -110,7 +110,7 @@ def cross_fit(
     chances = None
     if pairs:
         columns = [
-            each.predict([ours["outcome"]] if "outcome" in ours else []) for each in choosing
+            model.predict([ours["outcome"]] if "outcome" in ours else []) for model in choosing
         ]
         if learners.propensity is not None:
             columns = [cross_predict_with(learners.propensity, matrix, t, runtime) for t in pairs]
@@ -118,18 +118,18 @@ def cross_fit(
         # Within blocks the propensity still lacks its intercepts.
         if pairs[0].blocks is None:
             chances = softmax(log_odds(predicted[PROPENSITY]), axis=1)
-    return predicted | {name: each.predict(choosing, chances) for name, each in ours.items()}
+    return predicted | {name: model.predict(choosing, chances) for name, model in ours.items()}
 
 
 def _against_control(task: Task) -> list[Task]:
-    """A yes-or-no task for each arm, on its rows and the controls' (Begg and Gray)."""
+    """A yes-or-no task for each arm, on its rows and the controls' (Begg and Gray 1984)."""
     arms = task.target
     pairs = []
     for arm in range(1, int(arms.max()) + 1):
         rows = (task.folds >= 0) & np.isin(arms, (0, arm))
         if task.blocks is not None:
             # A block that lacks either arm says nothing of the choice between them.
-            sizes = (np.bincount(task.blocks, rows & (arms == each)) for each in (0, arm))
+            sizes = (np.bincount(task.blocks, rows & (arms == side)) for side in (0, arm))
             rows &= (np.minimum(*sizes) > 0)[task.blocks]
         pairs.append(
             replace(task, target=1.0 * (arms == arm), folds=np.where(rows, task.folds, -1))

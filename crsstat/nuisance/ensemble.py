@@ -102,10 +102,12 @@ class Ensemble:
         )
         parts = self.parts[:2] if with_ridge else self.parts[2:]
         for fold in self.runtime.track(range(n_folds if self.features.width else 0), "Modelling"):
-            own = folds == fold
-            scored = own | ~learning
-            share = np.where(own[scored], 1.0, 1 / n_folds)[:, None] / (1 + len(task.refolds))
-            parts[:, scored] += share * fitter.predict(learning & ~own, own, scored)[-len(parts) :]
+            held_out = folds == fold
+            scored = held_out | ~learning
+            share = np.where(held_out[scored], 1.0, 1 / n_folds)[:, None] / (1 + len(task.refolds))
+            parts[:, scored] += (
+                share * fitter.predict(learning & ~held_out, held_out, scored)[-len(parts) :]
+            )
 
     def has_learned(self) -> bool:
         """Whether the covariates clearly predict the target."""
@@ -133,10 +135,10 @@ class Ensemble:
         coefficients = self._weigh(matrix, prior_mean, rows)
         kept: list[np.ndarray] = []
         borrowed = [part for other in others for part in other.parts.mean(axis=2, keepdims=True)]
-        own = self._own_parts(chances)
-        for position, part in enumerate([*own, *borrowed]):
+        own_parts = self._own_parts(chances)
+        for position, part in enumerate([*own_parts, *borrowed]):
             observed = np.broadcast_to(part, self.parts.shape[1:])[rows, arms]
-            is_own = position < len(own)
+            is_own = position < len(own_parts)
             z = self._evidence(observed, matrix, coefficients, rows)
             if z > _EVIDENCE_TO_KEEP if is_own else abs(z) > _EVIDENCE_TO_BORROW * (not kept):
                 kept.append(part)
@@ -149,7 +151,7 @@ class Ensemble:
         return expit(index) if self.task.binary else self.centre + self.spread * index
 
     def _own_parts(self, chances: np.ndarray | None) -> list[np.ndarray]:
-        """Each part's level, and then each part's effect, so that they are weighed apart.
+        """Each part's level, and then each part's effect, so that they are weighed separately.
 
         Otherwise a good model of the level would bring along its noise about the effect.
         """
@@ -182,7 +184,10 @@ class Ensemble:
     def _evidence(
         self, part: np.ndarray, matrix: np.ndarray, coefficients: np.ndarray, rows: np.ndarray
     ) -> float:
-        """The robust z of the part against what the stack still misses."""
+        """The robust z of the part against what the stack still misses.
+
+        z = Σ sᵤ / √Σ sᵤ², where sᵤ is a unit's Σ weight × residual × the centred part.
+        """
         index = matrix @ coefficients
         arms = self.arms[rows]
         weights = self.weights[rows]

@@ -20,7 +20,7 @@ _MOST_TREES = 400
 _PATIENCE = 10
 _PAYS = 0.002
 # How many slopes' worth of evidence the common penalty counts for against a slope's own.
-_POOLING = 0.3
+_COMMON_WEIGHT = 0.3
 _SKEWED = 1.0
 _MANY_VALUES = 16
 
@@ -126,17 +126,17 @@ class FoldFitter:
         self.with_ridge = with_ridge
         self.trees: int | None = None
 
-    def predict(self, fitted: np.ndarray, own: np.ndarray, scored: np.ndarray) -> np.ndarray:
+    def predict(self, fitted: np.ndarray, held_out: np.ndarray, scored: np.ndarray) -> np.ndarray:
         """The linear part and the trees' part of the index, for the scored rows and each arm."""
         slopes = self.ridge_by_arm(fitted) if self.with_ridge else self.arm_means(fitted)
         index = self.features.scaled @ slopes.astype(np.float32)
         observed = index[np.arange(len(index)), self.arms]
         if self.blocks is not None:
-            parts = 3 * self.blocks + fitted + 2 * own
+            parts = 3 * self.blocks + fitted + 2 * held_out
             observed = with_intercepts(observed, self.target, parts, self.weights, self.binary)
         # The stack refits the intercepts. A fold's own would be anti-correlated with its rows.
         linear = index[scored] - slopes[0]
-        return np.stack([linear, self.boost(observed, fitted, own, scored)])
+        return np.stack([linear, self.boost(observed, fitted, held_out, scored)])
 
     def arm_means(self, rows: np.ndarray) -> np.ndarray:
         """Coefficients like the ridge's, with an intercept for each arm and no slopes."""
@@ -175,8 +175,9 @@ class FoldFitter:
     ) -> np.ndarray:
         """Ridge regression whose penalties maximise the evidence (MacKay's updates).
 
-        Each slope has its own, pulled towards the common one, so that a few strong
-        confounders are not shrunk for the sake of many idle covariates.
+        Each slope β has its own, pulled towards the common one, so that a few strong confounders
+        are not shrunk for the sake of many idle covariates. With g = 1 − penalty × Var(β), MacKay's
+        (1992) update is g / (β − mean)². The pull, by `_COMMON_WEIGHT`, is this package's own.
         """
         if not rows.any():
             return mean
@@ -197,8 +198,8 @@ class FoldFitter:
             effective = (1 - precision * np.diag(np.linalg.inv(curvature)))[shrunk].clip(0)
             squares = (coefficients - mean)[shrunk] ** 2
             common = max(squares.sum(), 1e-12) / max(effective.sum(), 1e-6)
-            own = (effective + _POOLING) / (squares + _POOLING * common)
-            precision[shrunk] = np.clip(own, 0.3, 1e6)
+            updated = (effective + _COMMON_WEIGHT) / (squares + _COMMON_WEIGHT * common)
+            precision[shrunk] = np.clip(updated, 0.3, 1e6)
         return np.asarray(coefficients)
 
     def likeliest_columns(self, rows: np.ndarray) -> np.ndarray:
@@ -222,7 +223,7 @@ class FoldFitter:
         return np.sort(np.argsort(evidence, kind="stable")[-_TREE_COLUMNS:])
 
     def boost(
-        self, index: np.ndarray, fitted: np.ndarray, own: np.ndarray, scored: np.ndarray
+        self, index: np.ndarray, fitted: np.ndarray, held_out: np.ndarray, scored: np.ndarray
     ) -> np.ndarray:
         """Boosted trees on the working residual of the linear index."""
         from sklearn import config_context
@@ -249,7 +250,7 @@ class FoldFitter:
             return positions[np.sort(chosen)]
 
         rows = thinned(fitted)
-        checks = thinned(own)
+        checks = thinned(held_out)
         columns = self.likeliest_columns(rows)
         model = HistGradientBoostingRegressor(
             learning_rate=_RATE,

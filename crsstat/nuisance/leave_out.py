@@ -32,17 +32,17 @@ class OtherUnits:
     def _by_arm(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self._arms, values, 2 * self.blocks.max() + 2)
 
-    def _own(self, values: np.ndarray) -> np.ndarray:
+    def _unit_total(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(np.bincount(self.units, values)[self.units])
 
     def _others(self, values: np.ndarray) -> np.ndarray:
         """For each row, the total over the other units of its arm and block."""
-        return np.asarray(self._by_arm(values)[self._arms] - self._own(values))
+        return np.asarray(self._by_arm(values)[self._arms] - self._unit_total(values))
 
     @cached_property
     def _part(self) -> np.ndarray:
         """Each row's share of its unit."""
-        return np.asarray(self.weights / np.maximum(self._own(self.weights), _TINY))
+        return np.asarray(self.weights / np.maximum(self._unit_total(self.weights), _TINY))
 
     @cached_property
     def _sizes(self) -> np.ndarray:
@@ -77,16 +77,24 @@ class OtherUnits:
     def loadings(self, factors: np.ndarray, arm: int) -> np.ndarray:
         """The multiple of each row's value in the sum of `factors` × `level`."""
         source = self._source(arm)
-        own = source == self._arms
-        lent = np.bincount(source, factors * ~own, len(self._sizes)) / np.maximum(self._sizes, 1)
-        on_means = factors * own + lent[self._arms] * self._part
+        is_source = source == self._arms
+        lent = np.bincount(source, factors * ~is_source, len(self._sizes)) / np.maximum(
+            self._sizes, 1
+        )
+        on_means = factors * is_source + lent[self._arms] * self._part
         return np.asarray(self.weights * self._others(on_means * self._per_weight))
 
     def deviations(self, values: np.ndarray) -> np.ndarray:
         """The values less their arm's level, as variable as if that level were known."""
-        own = self._own(self._part * values)
-        blur = self._others(self.weights * self._own(self.weights)) * self._per_weight**2
-        return np.asarray(values - own + (own - self.means(values)) / np.sqrt(1 + blur.clip(0, 1)))
+        unit_means = self._unit_total(self._part * values)
+        level_variance = (
+            self._others(self.weights * self._unit_total(self.weights)) * self._per_weight**2
+        )
+        return np.asarray(
+            values
+            - unit_means
+            + (unit_means - self.means(values)) / np.sqrt(1 + level_variance.clip(0, 1))
+        )
 
 
 def level_of_others(
@@ -98,15 +106,19 @@ def level_of_others(
     """
     one_row = np.zeros(units.max() + 1, dtype=int)
     one_row[units] = np.arange(len(units))
-    own = np.bincount(units, values) / np.bincount(units)
-    home = blocks[one_row]
-    cells = home * (arms.max() + 1) + arms[one_row]
+    unit_means = np.bincount(units, values) / np.bincount(units)
+    unit_blocks = blocks[one_row]
+    cells = unit_blocks * (arms.max() + 1) + arms[one_row]
     peers = np.bincount(cells)[cells] - 1
     shown = 1.0 * (peers > 0)
     # Leaving a unit out moves its own arm's mean, which counts once for each of the arm's units.
-    moved = (np.bincount(cells, own)[cells] - (peers + 1) * own) / np.maximum(peers, 1)
-    level = (np.bincount(home, shown * own)[home] + moved) / np.bincount(home, shown)[home].clip(1)
-    return np.asarray(np.clip(level @ own / max(level @ level, _TINY), 0, 1) * level)[units]
+    moved = (np.bincount(cells, unit_means)[cells] - (peers + 1) * unit_means) / np.maximum(
+        peers, 1
+    )
+    level = (np.bincount(unit_blocks, shown * unit_means)[unit_blocks] + moved) / np.bincount(
+        unit_blocks, shown
+    )[unit_blocks].clip(1)
+    return np.asarray(np.clip(level @ unit_means / max(level @ level, _TINY), 0, 1) * level)[units]
 
 
 def predicted_by_others(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -40,8 +40,8 @@ def one_arm_groups(
     )
     assigned = clusters if by_cluster else None
     left = np.ones(len(frame), dtype=bool)
-    found: list[Condition] = []
-    while len(found) < _MOST_CONDITIONS and left.any():
+    conditions: list[Condition] = []
+    while len(conditions) < _MOST_CONDITIONS and left.any():
         remaining = frame if left.all() else frame[left]
         candidates = []
         for arm, share in ((treated, chance[left]), (~treated, 1 - chance[left])):
@@ -54,9 +54,9 @@ def one_arm_groups(
         if not candidates:
             break
         _, condition, rows = max(candidates, key=lambda candidate: candidate[0])
-        found.append(condition)
+        conditions.append(condition)
         left[left] = ~rows
-    return RuleSet([condition] for condition in found)
+    return RuleSet([condition] for condition in conditions)
 
 
 def _lacking(column: pd.Series, arm: np.ndarray, least: float) -> Iterator[Condition]:
@@ -82,7 +82,8 @@ def _lacking(column: pd.Series, arm: np.ndarray, least: float) -> Iterator[Condi
     below = values[values < reached.min()]
     for op, outside in ((">", above), ("<=", below)):
         if len(outside) >= least:
-            low, high = (reached.max(), above.min()) if op == ">" else (below.max(), reached.min())
+            low = reached.max() if op == ">" else below.max()
+            high = above.min() if op == ">" else reached.min()
             if is_dates(column):
                 yield Condition(name, op, date_between(low, high))
             else:

@@ -45,10 +45,10 @@ def cross_predict_with(
     name = type(learner).__name__
     seed = runtime.child("nuisance").seed
     for fold in runtime.track(range(n_folds), "Modelling"):
-        own = task.folds == fold
-        scored = own | ~learning
+        held_out = task.folds == fold
+        scored = held_out | ~learning
         for position, arm in enumerate(arms):
-            rows = arm & ~own
+            rows = arm & ~held_out
             target = task.target[rows]
             try:
                 # Classifiers refuse a single class, which a rare outcome can leave in a fold.
@@ -60,7 +60,7 @@ def cross_predict_with(
                 raise CRSError(
                     f"The learner {name} failed: {error} It must suit the outcome's family."
                 ) from error
-            predictions[scored, position] += np.where(own[scored], 1, 1 / n_folds) * values
+            predictions[scored, position] += np.where(held_out[scored], 1, 1 / n_folds) * values
     if not np.isfinite(predictions).all():
         raise CRSError(f"The learner {name} predicted missing or infinite values. Use another.")
     return predictions
