@@ -183,8 +183,7 @@ def _adjusted_tables(analysis: Analysis, tested: TestedSearch | None, rules: Rul
 
 def _search_test(analysis: Analysis, tested: TestedSearch) -> SearchTest:
     test = analysis.test
-    rows = analysis.study.test
-    masks = [analysis.selected(rules, rows) for rules in tested.widest]
+    masks = [analysis.selected(rules, analysis.study.test) for rules in tested.widest]
     gaps = [test.effect(mask) - test.effect(~mask) for mask in masks]
     # The largest true difference is below its own one-sided limit, whichever it is.
     limits = effect_table(gaps, min(2 * analysis.settings.alpha, 0.5), test.reference(gaps))

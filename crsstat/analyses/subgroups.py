@@ -103,13 +103,13 @@ def _expanded(
     groups: list[Group] = []
     are_splits: list[bool] = []
     for entry in listed:
-        entry_groups: list[Group]
         if isinstance(entry, Split):
-            entry_groups = [(r.text(labels), r) for r in splits if entry.column in r.columns]
+            of_column = [(r.text(labels), r) for r in splits if entry.column in r.columns]
+            groups += of_column
+            are_splits += [True] * len(of_column)
         else:
-            entry_groups = [entry]
-        groups += entry_groups
-        are_splits += [isinstance(entry, Split)] * len(entry_groups)
+            groups.append(entry)
+            are_splits.append(False)
     return groups, are_splits, left_out
 
 

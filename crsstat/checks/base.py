@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
 from crsstat.display.figures import style
 from crsstat.display.section import Section
-from crsstat.display.summary import Summary
+from crsstat.display.summary import Summarised, Summary
 from crsstat.errors import CRSError
 from crsstat.records import Description, Findings
 
@@ -17,16 +17,10 @@ if TYPE_CHECKING:
 _QUESTION = ("outcome", "event", "treatment", "treated", "control")
 
 
-class Presentable(ABC):
+class Presentable(Summarised):
     """A result that has tables, a figure and a sentence."""
 
     __slots__ = ()
-
-    def __repr__(self) -> str:
-        return str(self.summary(show=False))
-
-    def _repr_html_(self) -> str:
-        return self.summary(show=False).as_html()
 
     @property
     def sentence(self) -> str:

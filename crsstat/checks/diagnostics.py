@@ -191,8 +191,7 @@ def _contributions(analysis: Analysis, fit: Findings) -> pd.DataFrame:
             analysis.as_tested(effect - rest, mask & among, covering == 0)
             for mask, effect in zip(masks, effects, strict=True)
         ]
-        few = fit.effect_reference == "t" or test.reference(gaps) == "t"
-        reference = "t" if few else "z"
+        reference = "t" if fit.effect_reference == "t" else test.reference(gaps)
         table = estimates.effect_table(effects, alpha, reference)
         gap = estimates.effect_table(gaps, alpha, reference)
         table = table[["support", "n", "estimate", "std_error"]].assign(

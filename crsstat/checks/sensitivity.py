@@ -256,10 +256,7 @@ def _benchmarks(analysis: Analysis, fit: Findings, omitted: list[tuple[str, ...]
         scores = refit.scores(np.ones(len(sample), dtype=bool))
         effects = refit.test.subgroup_effects(selected[:, study.test])
         return {
-            name: (
-                effects[name].value,
-                [confounding.pooled_spread(scores, group) for group in groups],
-            )
+            name: (effects[name].value, [confounding.pooled_spread(scores, g) for g in groups])
             for name, groups in _groups(selected).items()
         }
 

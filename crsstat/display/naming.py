@@ -10,7 +10,7 @@ import pandas as pd
 
 from crsstat.display.document.formatting import Scale
 from crsstat.inference.verdict import is_confirmed
-from crsstat.records import GIVEN, PRE_SPECIFIED, Description, Findings
+from crsstat.records import GIVEN, Description, Findings
 
 GAMMAS = {"gamma0": "γ0 Treatment", "gamma1": "γ1 Subgroup", "gamma2": "γ2 Treatment × subgroup"}
 # Only a sure unit is taken from a label, whose brackets may as well hold a year or a scale.
@@ -100,11 +100,6 @@ def numbered_rules(findings: Findings) -> list[str]:
     return [f"Rule {number}: {text}" for number, text in enumerate(texts, 1)]
 
 
-def is_prespecified(findings: Findings) -> bool:
-    """Whether the rules were stated beforehand."""
-    return findings.description.method == PRE_SPECIFIED
-
-
 def is_given(findings: Findings) -> bool:
     """Whether this fit ran no search: its rules were stated, or came from an earlier fit."""
     return findings.description.method in GIVEN
@@ -123,11 +118,6 @@ def is_pick(findings: Findings) -> bool:
 def rows(findings: Findings) -> str:
     """The rows that a fit's own tables come from."""
     return "test rows" if is_split(findings) else "all rows"
-
-
-def searched_rows(findings: Findings) -> str:
-    """The rows that chose a fit's rules."""
-    return "training rows" if is_split(findings) else "all rows"
 
 
 def shown_effects(findings: Findings) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -100,3 +101,19 @@ class Summary:
             *(Text("note", note) for note in self.notes),
             *(Text("warning", warning) for warning in self.warnings),
         ]
+
+
+class Summarised(ABC):
+    """A result that shows as its summary, at the prompt and in a notebook."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self.summary(show=False))
+
+    def _repr_html_(self) -> str:
+        return self.summary(show=False).as_html()
+
+    @abstractmethod
+    def summary(self, show: bool = True) -> Summary:
+        """Print the tables, and return them."""

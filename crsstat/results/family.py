@@ -15,7 +15,7 @@ from crsstat.checks.heterogeneity import DEFAULT_GROUPS, Heterogeneity
 from crsstat.display.brief.family import family_brief
 from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.pages.family import summarise_family, summarise_sections, summarise_tables
-from crsstat.display.summary import Summary
+from crsstat.display.summary import Summarised, Summary
 from crsstat.errors import CRSError, suggestion
 from crsstat.formula.parts import unticked
 from crsstat.inference.verdict import (
@@ -40,7 +40,7 @@ def _plain_key(key: Key) -> Key:
     return plain
 
 
-class Family(Mapping[Key, Member]):
+class Family(Summarised, Mapping[Key, Member]):
     """A read-only mapping from each outcome, arm or (outcome, arm) pair to its result."""
 
     __slots__ = ("_members",)
@@ -59,12 +59,6 @@ class Family(Mapping[Key, Member]):
 
     def __len__(self) -> int:
         return len(self._members)
-
-    def __repr__(self) -> str:
-        return str(self._summary())
-
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
 
     def summary(self, show: bool = True) -> Summary:
         """Print the members together, and return the tables.

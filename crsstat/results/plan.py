@@ -18,7 +18,7 @@ from crsstat.display.brief.plan import plan_brief
 from crsstat.display.brief.report import checked_unit, report_path, write_report
 from crsstat.display.figures.budget import budget_figure
 from crsstat.display.pages.plan import is_lottery, summarise_plan
-from crsstat.display.summary import Summary
+from crsstat.display.summary import Summarised, Summary
 from crsstat.errors import CRSError, NewDataWarning, check_choice, check_integer, count, warn
 from crsstat.inference.familiar import Seen
 from crsstat.inference.model import as_seen, select
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Plan:
+class Plan(Summarised):
     """Whom to give which arm, with its value on the test rows. Frames come as copies.
 
     A gain is positive when the plan does better, also with `direction="lower"`. With `value=` it
@@ -60,12 +60,6 @@ class Plan:
         self._seen = seen
         self._planner = planner
         self._frames = frames
-
-    def __repr__(self) -> str:
-        return str(summarise_plan(self._findings))
-
-    def _repr_html_(self) -> str:
-        return summarise_plan(self._findings).as_html()
 
     @property
     def rules(self) -> pd.DataFrame:

@@ -33,7 +33,7 @@ from crsstat.display.figures.regions import subgroup_figure
 from crsstat.display.pages.conclusion import before_use
 from crsstat.display.pages.offer import undrawn
 from crsstat.display.pages.summary import summarise
-from crsstat.display.summary import Summary
+from crsstat.display.summary import Summarised, Summary
 from crsstat.errors import CRSError, Note, check_choice, check_number, warn
 from crsstat.inference.model import Model, select
 from crsstat.inference.verdict import is_confirmed, quoted, verdict
@@ -49,7 +49,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result:
+class Result(Summarised):
     """A subgroup with its held-out inference. It is read-only: frames come as copies.
 
     Examples
@@ -73,12 +73,6 @@ class Result:
             fit = replace(fit, model=fit.model.remembering(frame, data, rules))
         self._fit, self._data, self._frames = fit, data, frames
         self._whole = None if fit.unsplit is None else Result(fit.unsplit, frames)
-
-    def __repr__(self) -> str:
-        return str(summarise(self._findings))
-
-    def _repr_html_(self) -> str:
-        return summarise(self._findings).as_html()
 
     @property
     def rules(self) -> RuleSet:

@@ -29,10 +29,8 @@ def with_rows_named(section: Section, checked: Findings, fit: Findings) -> Secti
 def stability_part(findings: StabilityFindings, fit: Findings, voice: Voice) -> Section:
     """The stability, with a word for page one on whether the splits agree with the finding."""
     section = with_rows_named(stability_section(findings, voice), findings.fit, fit)
-    splits, confirmed = (
-        f"{findings.repeats:,} fresh splits of the data",
-        is_confirmed(fit),
-    )
+    splits = f"{findings.repeats:,} fresh splits of the data"
+    confirmed = is_confirmed(fit)
     if confirmed == splits_confirm(findings):
         agreed = "also confirm a difference" if confirmed else "confirm no difference either"
         return replace(section, passed=f"{splits} {agreed}")

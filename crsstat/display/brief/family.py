@@ -65,7 +65,9 @@ def family_brief(
         failures[1:1] = [section.failure for section in losses[key]]
     warnings = attributed([list(filter(None, failures)) for failures in plain], names)
     summary = summarise_family(members)
-    table = Table(_header(first), list(map(_row, names, voices)), "lll")
+    overall = f"Overall effect ({first.level} interval)"
+    header = ["Comparison", overall, "Does it differ between groups?"]
+    table = Table(header, list(map(_row, names, voices)), "lll")
     body = [*_described(names, voices), Text("heading", "Every comparison"), table]
     said = [_headline(names, fits, first), caveat(first)]
     blocks = first_page(title, _facts(voices), said, [(body, 4)], _certainty(fits), warnings)
@@ -76,8 +78,7 @@ def family_brief(
         methods = methods_part(fits[0], first, next(filter(None, losses.values()), ()))
         direction = ", in its own direction" * (len({v.asked.direction for v in voices}) > 1)
         alike = f"Each comparison was made like that for {names[0]}{direction}."
-        blocks += [methods[0], Text("body", alike)]
-        blocks += methods[1:]
+        blocks += [methods[0], Text("body", alike), *methods[1:]]
     for name, key in zip(names, members, strict=True):
         for section in () if key in briefs else losses[key]:
             blocks += replace(section, title=f"{section.title}: {name}").blocks()
@@ -117,14 +118,6 @@ def _described(names: Sequence[str], voices: Sequence[Voice]) -> list[Block]:
     if confirmed[_MOST_DESCRIBED:]:
         items.append(Text("item", "The later pages describe the other subgroups."))
     return [Text("heading", "Who gains most"), *items] if confirmed else []
-
-
-def _header(voice: Voice) -> list[str]:
-    return [
-        "Comparison",
-        f"Overall effect ({voice.level} interval)",
-        "Does it differ between groups?",
-    ]
 
 
 def _row(name: str, voice: Voice) -> list[str]:

@@ -22,7 +22,7 @@ from crsstat.inference.verdict import (
     tested_variation,
     verdict,
 )
-from crsstat.records import REUSED, Findings, SubgroupFindings
+from crsstat.records import PRE_SPECIFIED, REUSED, Findings, SubgroupFindings
 
 _MOST_LIMITS = 3
 # The most characters that the box spends on naming the subgroup.
@@ -59,7 +59,7 @@ def _people(voice: Voice) -> str:
     phrases = [voice.members(rule) for rule in voice.fit.rules]
     shown = sum(length <= _LONGEST_NAMING for length in accumulate(map(len, phrases)))
     named = ", and also ".join(phrases[:shown])
-    group = "That subgroup" + ", chosen in advance," * naming.is_prespecified(voice.fit)
+    group = "That subgroup" + ", chosen in advance," * (voice.asked.method == PRE_SPECIFIED)
     if shown == len(phrases):
         return f"{group} is {named}."
     if shown:

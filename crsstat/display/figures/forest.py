@@ -49,15 +49,10 @@ def forest_figure(
         "Adjusted p", (1, 1), (8, 6), "axes fraction", textcoords="offset points", fontsize=9
     )
     level = formatting.confidence(findings.description.alpha)
-    part = ""
+    detail = f"with unadjusted {level} intervals, all rows"
     if shown < len(findings.labels):
-        part = f"\nThe first {shown} of {len(findings.labels)} subgroups"
-    ax.set_xlabel(
-        style.literal(what, 44)
-        + f"\n{style.unit_words(factor, scale.exponent)}with unadjusted {level} intervals, all rows"
-        + part,
-        fontsize=9,
-    )
+        detail += f"\nThe first {shown} of {len(findings.labels)} subgroups"
+    ax.set_xlabel(style.effect_label(what, factor, scale.exponent, detail), fontsize=9)
     style.legend(ax, handles)
     return outline.finish(ax)
 

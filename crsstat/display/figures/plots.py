@@ -53,11 +53,9 @@ def effects_figure(findings: Findings, ax: Axes | None = None) -> Axes:
     ax.locator_params(axis="x", nbins=4 if np.abs(ax.get_xlim()).max() >= 1e4 else 6)
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
     outline.beside(ax, numbers)
-    ax.set_xlabel(
-        style.literal(f"Effect on {naming.affected(findings.description)}", 44)
-        + f"\n{style.unit_words(units.factor, units.scale.exponent)}with {units.level} intervals",
-        fontsize=9,
-    )
+    what = f"Effect on {naming.affected(findings.description)}"
+    detail = f"with {units.level} intervals"
+    ax.set_xlabel(style.effect_label(what, units.factor, units.scale.exponent, detail), fontsize=9)
     if findings.offer is not None:
         ax.set_title(in_place_of_rules(findings), fontsize=10)
     return outline.finish(ax, grid="x")

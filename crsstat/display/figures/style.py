@@ -42,11 +42,10 @@ def literal(text: object, width: int = 60) -> str:
     return "\n".join(wrap(printable(text), width)).replace("$", r"\$")
 
 
-def unit_words(factor: int, exponent: int) -> str:
-    """The start of an axis's second line: "percentage points, ", "× 1e6, " or nothing."""
-    if factor == 100:
-        return "percentage points, "
-    return f"× 1e{exponent}, " if exponent else ""
+def effect_label(what: str, factor: int, exponent: int, detail: str) -> str:
+    """An axis's label in two lines: `what` it shows, and then its unit and some `detail`."""
+    unit = f"× 1e{exponent}, " if exponent else ""
+    return f"{literal(what, 44)}\n{'percentage points, ' if factor == 100 else unit}{detail}"
 
 
 def legend(ax: Axes, handles: list[Any] | None = None, columns: int = 3, title: str = "") -> None:

@@ -278,10 +278,8 @@ def attrition_figure(findings: AttritionFindings, units: Units, ax: Axes) -> Axe
     ax.use_sticky_edges = False
     ax.set_yticks(places, [name.capitalize() for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
-    ax.set_xlabel(
-        style.literal(f"Effect on {naming.affected(fit.description)}", 44)
-        + f"\n{style.unit_words(units.factor, units.scale.exponent)}{naming.rows(fit)}",
-        fontsize=9,
-    )
+    what = f"Effect on {naming.affected(fit.description)}"
+    detail = naming.rows(fit)
+    ax.set_xlabel(style.effect_label(what, units.factor, units.scale.exponent, detail), fontsize=9)
     style.legend(ax, handles)
     return style.finish(ax, grid="x")

@@ -57,9 +57,8 @@ def certainty_section(
     ]
     sentence = _on_variables(fit, certainty)
     if frame is None or chances is None:
-        return Section(
-            "Certainty", sentence, tables, notes, partial(_bars, fit, certainty), height=2.8
-        )
+        bars = partial(_bars, fit, certainty)
+        return Section("Certainty", sentence, tables, notes, bars, height=2.8)
     inside, outside = float(np.mean(chances >= SURELY)), float(np.mean(1 - chances >= SURELY))
     sentence += (
         f" Of all rows, {percent(inside, 0)} are surely in the subgroup, {percent(outside, 0)} "
@@ -125,5 +124,6 @@ def _bars(fit: Findings, certainty: CertaintyFindings, ax: Axes) -> Axes:
     names = [style.literal(naming.label(fit.description, name), 32) for name in shown.index]
     ax.set_yticks(range(len(shown)), names)
     ax.set(xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
-    ax.set_xlabel(f"Probability of belonging in the rules, {naming.searched_rows(fit)}")
+    rows = "training rows" if naming.is_split(fit) else "all rows"
+    ax.set_xlabel(f"Probability of belonging in the rules, {rows}")
     return style.finish(ax, grid="x")

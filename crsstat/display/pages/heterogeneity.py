@@ -222,11 +222,9 @@ def groups_figure(findings: HeterogeneityFindings, units: Units, ax: Axes) -> Ax
     ax.set_xticks(ticks, [f"{tick}{ends.get(tick, '')}" for tick in ticks])
     ax.set_xlim(0.5, len(groups) + 0.5)
     ax.set_xlabel("Groups of equal size, by predicted effect", fontsize=9)
-    ax.set_ylabel(
-        style.literal(f"Effect on {naming.affected(fit.description)}", 44)
-        + f"\n{style.unit_words(units.factor, units.scale.exponent)}with {units.level} intervals",
-        fontsize=9,
-    )
+    what = f"Effect on {naming.affected(fit.description)}"
+    detail = f"with {units.level} intervals"
+    ax.set_ylabel(style.effect_label(what, units.factor, units.scale.exponent, detail), fontsize=9)
     ax.yaxis.set_major_formatter(lambda value, _: f"{value:z,.8g}")
     style.legend(ax, [*points, line], title=style.literal(_headline(findings), 80))
     return style.finish(ax)

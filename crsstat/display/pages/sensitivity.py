@@ -139,8 +139,9 @@ def _benchmark_table(findings: SensitivityFindings, units: Units) -> Table:
 
 
 def _sentences(findings: SensitivityFindings, units: Units) -> list[str]:
-    fit, sentences = findings.fit, list[str]()
-    for name in ("subgroup", "difference") if fit.rules else ("overall",):
+    benchmarks = findings.benchmarks.dropna(subset="strength")
+    sentences: list[str] = []
+    for name in ("subgroup", "difference") if findings.fit.rules else ("overall",):
         row = findings.table.loc[name]
         if math.isnan(row.robustness_value):
             continue
@@ -154,9 +155,7 @@ def _sentences(findings: SensitivityFindings, units: Units) -> list[str]:
         else:
             sentence += ", but the estimate is not significant even without one."
         sentences.append(sentence)
-        compared = findings.benchmarks[findings.benchmarks["effect"] == name].dropna(
-            subset="strength"
-        )
+        compared = benchmarks[benchmarks["effect"] == name]
         if len(compared) and row.robustness_value_interval > 0:
             strongest = compared.loc[compared["strength"].idxmax()]
             sentences.append(_on_benchmark(findings, row, strongest, units))
