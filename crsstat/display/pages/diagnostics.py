@@ -256,7 +256,8 @@ def balance_figure(findings: DiagnosticFindings, ax: Axes) -> Axes:
     # A covariate that parts the arms completely has an infinite gap: draw it at the edge.
     edge = 1.15 * np.abs(gaps[np.isfinite(gaps)]).max(initial=1.5 * BALANCED)
     before, after = np.clip(gaps, -edge, edge).T
-    ax.axvspan(-BALANCED, BALANCED, color=style.PALE, alpha=0.6, linewidth=0, label="Within 0.1")
+    band = f"Within {BALANCED}"
+    ax.axvspan(-BALANCED, BALANCED, color=style.PALE, alpha=0.6, linewidth=0, label=band)
     ax.axvline(0, color=style.INK, linewidth=0.8)
     ax.hlines(places, before, after, color=style.GREY, linewidth=0.8)
     ax.plot(before, places, "o", color=style.VERMILION, mfc="white", label="Before weighting")
