@@ -43,9 +43,22 @@ class CRSWarning(UserWarning):
     """
 
     @classmethod
-    def about(cls, message: str | Note, plain: str | None = None) -> Note:
+    def note(cls, message: str | Note, plain: str | None = None) -> Note:
         """The message as a note that is raised as this kind. A note stays as it is."""
+        if isinstance(message, _NotedText):
+            return message.note
         return message if isinstance(message, Note) else Note(message, cls, plain)
+
+    @classmethod
+    def about(cls, message: str, plain: str | None = None) -> str:
+        """Text for the `warnings` of a user's own method, with what a brief says instead."""
+        text = _NotedText(message)
+        text.note = cls.note(message, plain)
+        return text
+
+
+class _NotedText(str):
+    note: Note
 
 
 class Advice(NamedTuple):
@@ -197,7 +210,7 @@ def caller_frame() -> tuple[FrameType, int]:
 
 def warn(message: str | Note, kind: type[CRSWarning] = CRSWarning) -> None:
     """Issue a warning that points at the user's own line. A note has its own kind."""
-    warnings.warn(str(message), kind.about(message).kind, stacklevel=caller_frame()[1])
+    warnings.warn(str(message), kind.note(message).kind, stacklevel=caller_frame()[1])
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,6 +1,6 @@
 """Hand-built findings for the tests of tables, figures and reports."""
 
-from dataclasses import fields, replace
+from dataclasses import MISSING, fields, replace
 from statistics import NormalDist
 
 import numpy as np
@@ -41,7 +41,7 @@ def findings(
     **asked,
 ):
     rules = RuleSet(rules)
-    usual = dict.fromkeys(field.name for field in fields(Description)) | {
+    usual = dict.fromkeys(f.name for f in fields(Description) if f.default is MISSING) | {
         "formula": "saver ~ inc + age + fsize | e401k",
         "outcome": "saver",
         "event": None if asked.get("family") == "gaussian" else "1",
@@ -85,7 +85,7 @@ def findings(
     notes = ("12 rows with a missing outcome were dropped.", "Standard errors are robust.")
     tables = effects, by_rule, coefficients
     levels = {"subgroup": 0.3104 * scale, "rest": 0.2249 * scale, "overall": 0.26 * scale}
-    warnings = tuple(map(CRSWarning.about, warnings))
+    warnings = tuple(map(CRSWarning.note, warnings))
     return Findings(
         description, counts, rules, *tables, "z", "z", notes, warnings, control_levels=levels
     )

@@ -1,1 +1,1 @@
-"""The steps of each analysis. They know a design only through its scores."""
+"""The steps of each analysis. None of them asks which design it has."""

@@ -97,6 +97,8 @@ class Analysis:
     def refused(self) -> dict[str, Refusal]:
         """The analyses that do not apply to this study, by name."""
         features = {self.design.name, refusals.IMPUTATIONS if self.is_imputed else ""}
+        if self.study.sample.arm_levels is not None:
+            features.add(refusals.POLICY)
         return {r.asked: r for r in refusals.REFUSALS[::-1] if r.given in features}
 
     def require(self, analysis: str) -> None:

@@ -17,7 +17,7 @@ from crsstat.rules import RuleSet
 from crsstat.study.matching import find_rows
 from crsstat.study.split import completed_split, held_out_rows
 
-_UNKNOWN_ROWS = ReusedRowsWarning.about(
+_UNKNOWN_ROWS = ReusedRowsWarning.note(
     "The rules were found by an earlier fit, and there is no telling whether it used these rows. "
     "The intervals and p-values hold only if it did not.",
     plain="If these cases also helped to choose the subgroup, the gap is overstated.",
@@ -108,7 +108,7 @@ def judge_given(
     found_for = " and ".join(settings.labels.get(name) or name for name in outcomes)
     if reused := int((rows & (sides == 0)).sum()):
         method = REUSED
-        warning = ReusedRowsWarning.about(
+        warning = ReusedRowsWarning.note(
             f"The rules were found (for {found_for}) on {reused:,} of the "
             f"{count(int(rows.sum()), 'row')} that estimate them here. The difference is "
             "therefore overstated and its p-value too small, also for a related outcome. Judge "

@@ -118,7 +118,7 @@ def with_data_details(settings: Settings, sample: Sample, opened: Opened, fits: 
     warnings = [
         *opened.warnings,
         *suspects,
-        *map(DataWarning.about, numbers_as_text(sample.frame[bare])),
+        *map(DataWarning.note, numbers_as_text(sample.frame[bare])),
     ]
     if isinstance(formula.treatment, Indicators):
         warnings += formula.treatment.on_combinations(data[sample.covered])

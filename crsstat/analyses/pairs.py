@@ -6,17 +6,21 @@ its inverse gives every arm's effect the same population (Imbens 2000).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
 
 from crsstat.designs.design import Design
 from crsstat.errors import DesignWarning, Note
-from crsstat.formula.terms import columns_in
-from crsstat.methods.effect.trends import trend_matrix
-from crsstat.mistakes.evidence import ArmContrast, critical_z
+from crsstat.formula.terms import Term, columns_in
+from crsstat.methods.effect.trends import trend_columns
+from crsstat.mistakes.evidence import FALSE_ALARM, ArmContrast, critical_z, strata_of
 from crsstat.nuisance.retention import retention_weights
-from crsstat.nuisance.within import group_means
+from crsstat.nuisance.within import demeaned, group_means
 from crsstat.parallel import Runtime
 from crsstat.study.account import Account
 from crsstat.study.fixed_effects import is_nested
@@ -54,7 +58,7 @@ def pair_of(whole: Design | None, arm: int, known: np.ndarray | None, runtime: R
         share = _share_in_block(in_pair, in_study, blocks, account)
         weights = _modelled(whole, in_pair, in_study, share, runtime)
         # Each block keeps the size that the design gave it.
-        weights /= (group_means(weights, blocks, 1.0 * in_pair) * share).clip(1e-300)
+        weights /= (group_means(weights, blocks, in_pair * account.population) * share).clip(1e-300)
         within_reach = np.bincount(blocks, in_study & (account.arms == arm))[blocks] > 0
     else:
         weights = 1 / (known[:, 0] + known[:, arm]).clip(1e-300)
@@ -71,23 +75,44 @@ def pair_of(whole: Design | None, arm: int, known: np.ndarray | None, runtime: R
 
 def _blocks(whole: Design) -> np.ndarray:
     """Each row's block. Rows whose block is unknown share one, and so do all if there are none."""
-    blocks = whole.sample.account.blocks
-    if blocks is None:
-        blocks = np.full(len(whole.sample.used), -1)
-        if whole.assignment.blocks is not None:
-            blocks[whole.sample.used] = whole.assignment.blocks
-    return np.asarray(blocks + 1)
+    account = whole.sample.account
+    if account.blocks is not None:
+        return np.asarray(account.blocks + 1)
+    blocks = pd.Series(0, index=account.frame.index)
+    if whole.assignment.blocks is not None:
+        # The formula's factors imply the blocks, so they tell those of dropped rows too.
+        blocks[whole.sample.used] = whole.assignment.blocks + 1
+        factors = [account.frame[name] for name in columns_in(whole.assignment.absorbed)]
+        known = blocks.groupby(factors, dropna=False, observed=True).transform("max")
+        blocks = blocks.where(whole.sample.used, known)
+    return blocks.to_numpy()
 
 
 def _share_in_block(
     in_pair: np.ndarray, in_study: np.ndarray, blocks: np.ndarray, account: Account
 ) -> np.ndarray:
-    """The pair's share of the rows in each row's block, or of the clusters that were assigned."""
-    counts = 1.0 * in_study
+    """The pair's share of the rows in each row's block, or of the clusters that were assigned.
+
+    Where the arms' units weigh differently by design, and not by luck, it is the share of weight.
+    """
+    units = np.arange(len(blocks))
     clusters = account.clusters
     if clusters is not None and is_nested(clusters[in_study] + 1, account.arms[in_study]):
-        counts /= np.bincount(clusters + 1, counts)[clusters + 1].clip(1)
-    return group_means(1.0 * in_pair, blocks, counts)
+        units = strata_of(len(blocks), blocks, clusters)
+    counts = in_study / np.bincount(units, in_study)[units].clip(1)
+    weights = account.population * in_study
+    share = group_means(1.0 * in_pair, blocks, counts)
+    # The weight that each block's pair has beyond its share, and its variance over all assignments.
+    unit_weights = np.bincount(units, weights)[units]
+    centred = demeaned(unit_weights, blocks, counts)
+    sizes = np.bincount(blocks, counts)
+    excess = np.bincount(blocks, counts * centred * in_pair)
+    variance = np.bincount(blocks, counts * centred**2 * share * (1 - share))
+    varies = variance > 1e-12 * np.bincount(blocks, counts * unit_weights**2)
+    statistic = np.sum(excess[varies] ** 2 / variance[varies] * (1 - 1 / sizes[varies]))
+    if varies.any() and chdtrc(varies.sum(), statistic) < FALSE_ALARM:
+        return group_means(1.0 * in_pair, blocks, weights)
+    return share
 
 
 def _modelled(
@@ -97,7 +122,7 @@ def _modelled(
     account = whole.sample.account
     formula = whole.sample.formula
     terms = [t for t in formula.terms + formula.adjust if t not in whole.assignment.absorbed]
-    matrix = trend_matrix(account.frame[columns_in(terms)])
+    matrix = _trends(account.frame, terms)
     rows = in_study & (share > 0) & (share < 1)
     clusters = None if account.clusters is None else account.clusters[rows] + 1
     contrast = ArmContrast(in_pair[rows], account.population[rows], _blocks(whole)[rows], clusters)
@@ -113,8 +138,17 @@ def _modelled(
     return np.where(rows, modelled, 1.0)
 
 
+def _trends(frame: pd.DataFrame, terms: Sequence[Term]) -> np.ndarray:
+    """Each covariate's trends, and their products wherever a term joins two covariates."""
+    trends = {name: list(trend_columns(frame[name])) for name in columns_in(terms)}
+    joined = {pair for term in terms for pair in combinations(sorted(columns_in([term])), 2)}
+    columns = [column for columns in trends.values() for column in columns]
+    columns += [x * z for a, b in sorted(joined) for x in trends[a] for z in trends[b]]
+    return np.reshape(columns, (len(columns), len(frame))).T
+
+
 def _different_people(cause: str) -> Note:
-    return DesignWarning.about(
+    return DesignWarning.note(
         f"{cause}, so the arms describe different people, and their effects cannot be compared. "
         "To compare arms, keep the blocks or groups that had them all.",
         plain=_PLAIN,

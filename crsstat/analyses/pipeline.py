@@ -25,7 +25,7 @@ from crsstat.mistakes.undecided import on_undecided
 from crsstat.records import Breakdown, CertaintyFindings, Findings
 from crsstat.rules import RuleSet, simplify
 
-NO_COVARIATES = CRSWarning.about(
+NO_COVARIATES = CRSWarning.note(
     "No covariate is left to build rules from.",
     plain="No characteristic was available to describe a subgroup.",
 )

@@ -17,7 +17,8 @@ from crsstat.analyses.valuing import Choice, Tested, Valuation
 from crsstat.errors import Note, PrecisionWarning, Remarks, count, quote
 from crsstat.inference import notes
 from crsstat.inference.arms import FEW_EVENTS, Arms, effective_size, rarer_outcomes
-from crsstat.inference.cautions import FEW_ROWS
+from crsstat.inference.cautions import FEW_ROWS, no_effect
+from crsstat.inference.scores import Scores
 from crsstat.methods.effect.method import Effect
 from crsstat.methods.effect.pool import Pool, pool_for
 from crsstat.methods.effect.trends import trend_matrix
@@ -75,8 +76,8 @@ class Planner:
         return [scores.arms for scores in self.analysis.searched.scores(self._train).imputations]
 
     @cached_property
-    def _test_arms(self) -> list[Arms]:
-        return [scores.arms for scores in self.analysis.scores(self._test).imputations]
+    def _test_scores(self) -> tuple[Scores, ...]:
+        return self.analysis.scores(self._test).imputations
 
     @cached_property
     def _amounts(self) -> np.ndarray:
@@ -181,7 +182,7 @@ class Planner:
         return Valuation(
             choice=choice,
             imputations=tuple(
-                map(self._tested, self._test_arms, lines, self.costs, self._retentions)
+                map(self._tested, self._test_scores, lines, self.costs, self._retentions)
             ),
             sign=self._sample.sign,
             rate=rate,
@@ -189,11 +190,14 @@ class Planner:
             test_share=float(self.analysis.study.test.mean()),
         )
 
-    def _tested(self, arms: Arms, lines: np.ndarray, costs: Costs, retention: Retention) -> Tested:
+    def _tested(
+        self, scores: Scores, lines: np.ndarray, costs: Costs, retention: Retention
+    ) -> Tested:
         """One imputation's test rows, weighted to stand for the dropped rows too.
 
         The weights are then scaled so that each line has just its share of everyone.
         """
+        arms = scores.arms
         everyone = self._sample.account.population
         rows = np.flatnonzero(self._sample.used)[self._test]
 
@@ -206,7 +210,7 @@ class Planner:
         people = growth(np.ones((len(lines), 1)))
         weighted = replace(arms, weights=arms.weights * (retention.weights[rows] * people[:, 0]))
         amounts = costs.amounts[rows] * (growth(costs.amounts) / people).round(9)
-        return Tested(weighted, lines[rows], amounts)
+        return Tested(weighted, lines[rows], amounts, scores.blind_spot)
 
     def findings(self) -> PlanFindings:
         """Choose the plan, and say what the test rows make of it."""
@@ -284,7 +288,7 @@ class Planner:
             spend=self._spend(unfilled, self._population),
             is_share=not costs.sources,
         )
-        first = across_lines(self._sample, rules)
+        first = [*_on_blind_lines(valuation), *across_lines(self._sample, rules)]
         if valuation.overspends:
             spend = valuation.spend(choice.chances).value
             first.insert(0, on_overspending(spend, choice.budget, not costs.sources))
@@ -301,6 +305,17 @@ class Planner:
         last += notes.on_clusters(count_rows(analysis).test_clusters, split=True)
         last += _on_thin_arm(valuation, self._sample)
         return remarks(analysis, first, last)
+
+
+def _on_blind_lines(valuation: Valuation) -> Iterator[Note]:
+    """Lines whose outcomes were not seen, though the plan's value and gain count them."""
+    for line, reason in valuation.blind_spots.items():
+        yield no_effect(f"line {line + 1} of the plan", reason)
+    if valuation.blind_spots:
+        yield Note(
+            "A line's outcomes were not seen in full, so the plan's figures may be far off.",
+            is_doubt=True,
+        )
 
 
 def _on_thin_arm(valuation: Valuation, sample: Sample) -> Iterator[Note]:
@@ -323,7 +338,7 @@ def _on_thin_arm(valuation: Valuation, sample: Sample) -> Iterator[Note]:
         elif arms.binary and (events := rarer_outcomes(arms.outcome[rows])) < FEW_EVENTS:
             fault = f"{count(events, 'such test row')} with the rarer outcome"
         if fault:
-            yield PrecisionWarning.about(
+            yield PrecisionWarning.note(
                 f"The intervals may be too narrow: the arm {level!r} has only {fault}. A larger "
                 "test= share helps.",
                 plain=f"The figures for {quote(level)} rest on few cases, so they are less sure "

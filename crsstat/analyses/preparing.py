@@ -14,7 +14,7 @@ import pandas as pd
 from crsstat.analyses.analysis import Analysis, Settings, analyse, whole_study
 from crsstat.analyses.carrying import Origin, judge_given
 from crsstat.analyses.opening import Opened, with_data_details
-from crsstat.analyses.pairs import Pair, pair_of
+from crsstat.analyses.pairs import pair_of
 from crsstat.designs import refusals
 from crsstat.designs.design import Design
 from crsstat.designs.registry import read_designs
@@ -165,8 +165,6 @@ def _read_questions(
 ) -> list[Question]:
     """Each outcome's design or, where `control=` leaves several arms, one for each of those."""
     questions = []
-    # Who is in which arm is the same for every outcome.
-    pairs: dict[int, Pair] = {}
     for outcome, request in requests.items():
         try:
             with about(outcome):
@@ -174,24 +172,26 @@ def _read_questions(
         except SeveralArmsError as several:
             if request.analysis == refusals.FRONTIER:
                 raise
-            whole, chances = _every_arm(request, len(several.arms) + 1, data)
+            wholes, chances = _every_arm(request, len(several.arms) + 1, data)
             for arm, level in enumerate(several.arms, start=1):
                 key = (outcome, level) if outcome else level
                 of_pair = replace(request, treated=level)
                 if chances is not None:
                     within_pair = chances[:, arm] / (chances[:, 0] + chances[:, arm]).clip(1e-300)
                     of_pair = replace(of_pair, propensity=within_pair)
-                pair = pairs[arm] = pairs.get(arm) or pair_of(whole, arm, chances, runtime)
+                # An imputed covariate may tell the arm, so each imputation has its own weights.
+                pairs = [pair_of(whole, arm, chances, runtime) for whole in wholes]
+                notes = dict.fromkeys(note for pair in pairs for note in pair.notes)
                 with about(key):
-                    designs = read_designs(data, replace(of_pair, stands_for=pair.weights))
-                questions.append(Question(key, designs, whole, arm, pair.notes))
+                    designs = read_designs(data, of_pair, [pair.weights for pair in pairs])
+                questions.append(Question(key, designs, wholes[0], arm, tuple(notes)))
     return questions
 
 
 def _every_arm(
     request: Request, arms: int, data: Sequence[pd.DataFrame]
-) -> tuple[Design | None, np.ndarray | None]:
-    """The design of all the arms, if there is one, and any known chances of each row of the data.
+) -> tuple[Sequence[Design | None], np.ndarray | None]:
+    """Each imputation's design of all the arms, or None, and any known chances of the data's rows.
 
     As in a single fit, `propensity=` is the chance within a pair. A dict gives every arm's.
     """
@@ -200,21 +200,22 @@ def _every_arm(
     # The whole needs to know only that no propensity is to be learned.
     known = given if by_arm or given is None else 1 / arms
     try:
-        whole = read_designs(data, replace(request, every_arm=True, propensity=known))[0]
+        wholes = read_designs(data, replace(request, every_arm=True, propensity=known))
     except CRSError:
         # No block need hold every arm. Any other fault is named again by the arm that has it.
         if by_arm:
             raise
-        return None, None
+        return [None] * len(data), None
+    whole = wholes[0]
     if not by_arm or whole.sample.arm_levels is None:
-        return whole, None
+        return wholes, None
     chances = np.full((len(data[0]), arms), np.nan)
     chances[whole.sample.used] = whole.sample.arm_levels.chances
     # Bounds need the lost rows' chances too, but those rows may hold anything.
     with suppress(CRSError):
         rows = whole.sample.account.arms >= 0
         chances[rows] = read_chances(given, whole.sample.arm_levels.levels, data[0], rows)
-    return whole, chances
+    return wholes, chances
 
 
 def _one_split(questions: Sequence[Question], test: Any, runtime: Runtime) -> list[np.ndarray]:

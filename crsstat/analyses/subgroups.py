@@ -194,7 +194,7 @@ def _compare(analysis: Analysis, given: Sequence[Group | Split]) -> _Compared:
         notes=said.notes,
         warnings=said.warnings,
         table_notes=(*left_out, *_on_gaps(groups, are_splits, frame, settings.labels)),
-        table_warnings=(*lacking, *map(PrecisionWarning.about, _shortened(cautions))),
+        table_warnings=(*lacking, *map(PrecisionWarning.note, _shortened(cautions))),
         stated=stated,
     )
     layout = np.flatnonzero(analysis.study.sample.used), scores.arms.units

@@ -12,7 +12,7 @@ from crsstat.designs.design import Design
 from crsstat.formula.matrix import MatrixSpec, learn_matrix_spec
 from crsstat.formula.terms import Term, columns_in
 from crsstat.inference.contrast import stacked
-from crsstat.methods.protocol import Training
+from crsstat.methods.protocol import Training, TrainingScores
 from crsstat.nuisance.cross_fitting import learning_weights
 from crsstat.nuisance.record import Nuisance
 from crsstat.study.study import Study
@@ -26,13 +26,14 @@ def training_of(
     Imputations stand one below the other, and each keeps its own contrast.
     """
     sample = study.sample
-    weights = learning_weights(sample.weights, rows)[rows]
     searched = []
     contrasts = []
     for design, nuisance in zip(designs, nuisances, strict=True):
         scores = design.scores(nuisance, rows)
         searched.append(scores.searched)
+        weights = learning_weights(design.sample.weights, rows)[rows]
         contrasts.append(replace(scores.contrast().turned(sample.sign), weights=weights))
+    weights = stacked(contrasts, "weights")
     binary = searched[0].binary
     clusters = searched[0].variance.clusters
 
@@ -55,12 +56,12 @@ def training_of(
         outcome=turned([arms.outcome for arms in searched]),
         treated=stacked(contrasts, "treated"),
         family="binomial" if binary else "gaussian",
-        weights=stacked(contrasts, "weights") if sample.weighted else None,
+        weights=weights if sample.weighted or np.ptp(weights) else None,
         clusters=None if clusters is None else np.tile(clusters, len(designs)),
         propensity=stacked(contrasts, "propensity"),
         control_mean=turned([arms.predicted[:, 0] for arms in searched]),
         treated_mean=turned([arms.predicted[:, 1] for arms in searched]),
-        given_scores=tuple(contrasts),
+        given_scores=TrainingScores(tuple(contrasts)),
     )
 
 

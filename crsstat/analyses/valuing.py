@@ -37,11 +37,15 @@ class Choice:
 
 
 class Tested(NamedTuple):
-    """One imputation's n test rows: their `arms`, their `lines`, and their (n, K) `costs`."""
+    """One imputation's n test rows: their `arms`, their `lines`, and their (n, K) `costs`.
+
+    `blind_spot` is that of their scores.
+    """
 
     arms: Arms
     lines: np.ndarray
     costs: np.ndarray
+    blind_spot: Callable[[np.ndarray], str]
 
     def given(self, chances: np.ndarray) -> np.ndarray:
         """Each row's chance of each arm, from each line's or from everyone's."""
@@ -170,6 +174,17 @@ class Valuation:
         """One estimate with its interval."""
         return self.table([estimate]).iloc[0].rename(None)
 
+    @cached_property
+    def blind_spots(self) -> dict[int, str]:
+        """The lines whose rows cannot show an effect in the arms that bear on them, and why."""
+        reasons = {}
+        for line, chances in enumerate(self.choice.chances):
+            bears = chances + self.untargeted + self.arms[0] > 0
+            for tested in self.imputations:
+                if reason := tested.blind_spot((tested.lines == line) & bears[tested.arms.arm]):
+                    reasons[line] = reason
+        return reasons
+
     def by_line(self) -> pd.DataFrame:
         """Each line's gain over the untargeted choice, its support, and its arm's own effect."""
         lines = np.array([tested.lines for tested in self.imputations])
@@ -178,11 +193,13 @@ class Valuation:
             self.effect(self.arms[np.flatnonzero(chances)[-1]], rows)
             for chances, rows in zip(self.choice.chances, members, strict=True)
         ]
-        return self.table([self.gain_over(self.untargeted, rows) for rows in members]).assign(
+        table = self.table([self.gain_over(self.untargeted, rows) for rows in members]).assign(
             support=self._mean(lambda tested: tested.given(np.eye(len(members)))),
             effect=[effect.value for effect in effects],
             effect_std_error=[effect.std_error for effect in effects],
         )
+        table.loc[list(self.blind_spots), table.columns != "support"] = np.nan
+        return table
 
     def values(self) -> pd.DataFrame:
         """The plan, each arm for all, a lottery with its shares, and the untargeted choice."""

@@ -153,7 +153,7 @@ def assess_stability(
     if len(errors) == repeats:
         raise CRSError(f"None of the {repeats:,} random splits could be fitted. {errors[0]}")
     warnings = [
-        CRSWarning.about(
+        CRSWarning.note(
             f"{count(len(errors), 'split')} of {repeats:,} could not be fitted, and count as "
             f"finding nothing. The first: {error}"
         )

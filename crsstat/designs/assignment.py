@@ -184,11 +184,11 @@ class Assignment:
         """What the assignment changed in the analysis, and what looks wrong in it."""
         sample = self.sample
         if sample.strata is not None:
-            yield from map(DesignWarning.about, sample.strata.warnings())
+            yield from map(DesignWarning.note, sample.strata.warnings())
         if sample.clusters is not None:
             shared = np.intersect1d(sample.clusters[study.train], sample.clusters[study.test])
             if len(shared):
-                yield DesignWarning.about(
+                yield DesignWarning.note(
                     f"test= splits {count(len(shared), 'cluster')} between training and test "
                     "rows, so the test is not independent of the search. Hold out whole clusters.",
                     plain="Related cases both chose and tested the subgroup, so the gap may be "

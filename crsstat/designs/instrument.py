@@ -134,7 +134,7 @@ class Compliers(Scores):
                 on_gamma="Do not rely on its estimate, its standard error or γ.",
             )
         elif self._sign * take_up.value < 0:
-            yield PrecisionWarning.about(
+            yield PrecisionWarning.note(
                 f"The instrument moves take-up in {name} the opposite way to the sample as a "
                 "whole, so it may turn some people away. Check that before reading the effects.",
                 plain=f"The prompt seems to turn some of {name} away from the treatment, so the "
@@ -193,8 +193,9 @@ class Instrument(Design):
 
     @classmethod
     def read(cls, data: pd.DataFrame, request: Request) -> Design:
-        kind = Offered if request.analysis == refusals.POLICY else cls
-        return kind(read_assignment(data, request))
+        if request.analysis == refusals.POLICY:
+            return Offered(read_assignment(data, replace(request, needs_take_up=False)))
+        return cls(read_assignment(data, request))
 
     @cached_property
     def _took(self) -> np.ndarray:
@@ -294,14 +295,15 @@ class Offered(Design):
     def review(self, study: Study, nuisance: Nuisance, labels: Mapping[str, str]) -> Iterator[Note]:
         sample = self.sample
         assert sample.arm_levels is not None
-        took = sample.roles[TAKE_UP].cat.codes.to_numpy() == 1
-        shares = np.bincount(sample.arms, sample.weights * took) / np.bincount(
-            sample.arms, sample.weights
-        )
+        take_up = sample.roles[TAKE_UP].cat.codes.to_numpy()
+        known = np.bincount(sample.arms, sample.weights * (take_up >= 0))
+        shares = np.bincount(sample.arms, sample.weights * (take_up == 1)) / known.clip(1e-300)
+        where = "" if (take_up >= 0).all() else ", where it is known"
         by_arm = zip(shares, sample.arm_levels.levels, strict=True)
         yield Note(
             f"The plan allots the offer ({sample.formula.treatment.text}), so its effects and "
-            "costs are for each person offered, and not for each who complies. Take-up by arm: "
+            "costs are for each person offered, and not for each who complies. "
+            f"Take-up by arm{where}: "
             f"{', '.join(f'{share:.0%} in {quote(level)}' for share, level in by_arm)}."
         )
         yield from super().review(study, nuisance, labels)
@@ -322,14 +324,14 @@ def _on_take_up(
         f"treatment and {others:.0%} of the others"
     )
     if given_covariates(sample, propensity, blocks).test(took)[0] < -critical_z(1):
-        yield DataWarning.about(
+        yield DataWarning.note(
             f"The instrument lowers take-up, so the share of compliers is negative: {shares}. "
             f"If the take-up is coded the wrong way, every effect has the wrong sign. {_MEANING} "
             "If it is right, name the arm that raises take-up with treated=.",
             plain=_MISCODED,
         )
     elif others > 0.5 and _AS_ASSIGNED.search(str(column.name)):
-        yield DataWarning.about(
+        yield DataWarning.note(
             f"The take-up {shares}. {_MEANING} Otherwise every effect is wrong.",
             plain=_MISCODED,
         )

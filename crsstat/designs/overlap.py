@@ -107,7 +107,7 @@ def on_overlap(assignment: Assignment, study: Study, nuisance: Nuisance) -> Iter
         return
     if sample.arm_levels is not None:
         where = f"where {nuisance.one_arm}" if nuisance.one_arm else "for them"
-        yield DesignWarning.about(
+        yield DesignWarning.note(
             f"No overlap in {count(lacking, 'row')} of {len(sample):,}: some arm was out of reach "
             f"{where}. They are left out of the search and the estimates, so the data do not show "
             "that the plan suits them.",
@@ -126,7 +126,7 @@ def on_overlap(assignment: Assignment, study: Study, nuisance: Nuisance) -> Iter
         causes.append(
             f"the chance of treatment is {extreme} in {count(lacking - in_groups, 'row')}"
         )
-    yield DesignWarning.about(
+    yield DesignWarning.note(
         f"No overlap in {lacking:,} of {len(sample):,} rows: {', and '.join(causes)}. They are "
         "left out of the search and the estimates, which therefore say nothing about them.",
         plain=left_out(lacking),

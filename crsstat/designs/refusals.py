@@ -111,8 +111,7 @@ REFUSALS = (
         INSTRUMENT,
         "Its bound is for a confounder of the treatment, which an instrument already allows for. "
         "It says nothing of an offer that acts in other ways.",
-        "To ask whether the offer is confounded, put it alone after the bar, with "
-        "rules=str(fit.rules).",
+        "To ask whether the offer is confounded, put it alone after the bar, with rules=fit.",
     ),
     Refusal(
         SENSITIVITY,
@@ -132,7 +131,7 @@ REFUSALS = (
         ATTRITION,
         IMPUTATIONS,
         "Imputing takes values to be missing at random, which is what bounds put in doubt.",
-        "Run it on a fit of the incomplete data, with rules=str(fit.rules).",
+        "Run it on a fit of the incomplete data, with rules=fit.",
     ),
     Refusal(
         ATTRITION,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from crsstat.designs import refusals
@@ -23,16 +24,30 @@ from crsstat.study.split import is_zero
 DESIGNS: list[type[Design]] = [Staggered, Instrument, Durations, OnTreated]
 
 
-def read_designs(frames: Sequence[pd.DataFrame], request: Request) -> tuple[Design, ...]:
-    """The design of each imputation. They differ in nothing but the imputed values."""
+def read_designs(
+    frames: Sequence[pd.DataFrame],
+    request: Request,
+    stands_for: Sequence[np.ndarray | None] = (),
+) -> tuple[Design, ...]:
+    """The design of each imputation. They differ in nothing but the imputed values.
+
+    Each may also say how many people a row `stands_for`, which those values can change.
+    """
     kind = design_asked(request, len(frames))
-    designs = [kind.read(frames[0], request)]
-    for number, frame in enumerate(frames[1:], start=2):
+    requests = [replace(request, stands_for=weights) for weights in stands_for]
+    requests = requests or [request] * len(frames)
+    designs = [kind.read(frames[0], requests[0])]
+    for number in range(2, len(frames) + 1):
         try:
-            designs.append(kind.read(frame, request))
+            designs.append(kind.read(frames[number - 1], requests[number - 1]))
         except CRSError as error:
             raise CRSError(f"In frame {number}: {error}") from None
-        check_alike(designs[0].sample, designs[-1].sample, number)
+        first = designs[0].sample
+        other = designs[-1].sample
+        if any(weights is not None for weights in stands_for):
+            # The given weights were compared in the design that these came from.
+            other = replace(other, weights=first.weights)
+        check_alike(first, other, number)
         if designs[-1].wording().horizon != designs[0].wording().horizon:
             raise CRSError(f"Frames 1 and {number} imply different horizons. Give horizon=.")
     pairs = zip(designs, made_alike([design.assignment for design in designs]), strict=True)

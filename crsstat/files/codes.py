@@ -68,7 +68,7 @@ def on_codes(frame: pd.DataFrame) -> list[Note]:
                 f"Some values of {quote(name)} may be codes for a missing answer, but were counted "
                 "as real."
             )
-            sentences.append(DataWarning.about(sentence, plain))
+            sentences.append(DataWarning.note(sentence, plain))
     return sentences
 
 

@@ -49,7 +49,7 @@ class Indicators(Expression):
         """A warning if rows have several parts, as they also would with a trait or a period."""
         if not (sum(self._got(part, frame) for part in self.parts) > np.ones(len(frame))).any():
             return []
-        warning = DataWarning.about(
+        warning = DataWarning.note(
             f"Each of {listing(part.text for part in self.parts)} counts as a treatment that was "
             "assigned, and each combination as an arm. No effect here is an interaction. If one "
             "is a trait, move it before the bar. If one is a period, for a difference in "

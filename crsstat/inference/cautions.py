@@ -31,7 +31,7 @@ def no_effect(name: str, reason: str) -> Note:
 
 def too_narrow(name: str, reason: str) -> Note:
     """The named group's interval may not hold its level."""
-    return PrecisionWarning.about(
+    return PrecisionWarning.note(
         f"The interval for {name} may be too narrow: {reason}.",
         plain=f"The effect for {name} rests on few cases, or a few extreme ones, so it is less "
         "sure than its interval suggests.",
@@ -92,7 +92,7 @@ def _on_counted_df(arms: Arms) -> Iterator[Note]:
     """Within blocks the overall effect counts its degrees of freedom as if all were alike."""
     overall = arms.effect(np.ones(len(arms), dtype=bool))
     if overall.satterthwaite_df < min(_FEW_DF, overall.df / 2):
-        yield PrecisionWarning.about(
+        yield PrecisionWarning.note(
             f"The overall interval may be too narrow: it has the usual {overall.df:.0f} degrees of "
             f"freedom, but so few units carry it that {overall.satterthwaite_df:.0f} would be "
             "safer.",

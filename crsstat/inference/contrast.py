@@ -102,7 +102,7 @@ class Contrast:
         return np.where(self.treated, self.balancing, -self.balancing)
 
     @cached_property
-    def gain(self) -> np.ndarray:
+    def gains(self) -> np.ndarray:
         """Each row's weighted doubly robust score, less its part of the overall effect.
 
         It is population × (μ₁ − μ₀ − their mean) + signed × (y − μ), centred within blocks and then
@@ -113,6 +113,10 @@ class Contrast:
         residual = self.residual + self.population / self.signed * excess
         residual = demeaned(residual, self.blocks, self.balancing)
         return np.asarray(self.signed * demeaned(residual, 1 * self.treated, self.balancing))
+
+    def gain(self) -> np.ndarray:
+        """The released name of `gains`."""
+        return self.gains
 
     @cached_property
     def represented(self) -> np.ndarray:
@@ -134,7 +138,7 @@ class Contrast:
         """The same without the difference between the members' effect and the rest's."""
         excess = members - self.slopes @ members / self.slopes.sum()
         response = float(excess @ self.response(excess[:, None])[:, 0])
-        difference = excess @ self.gain / response if response else 0.0
+        difference = excess @ self.gains / response if response else 0.0
         return replace(
             self, residual=self.residual - difference * self.slopes / self.signed * excess
         )

@@ -99,12 +99,12 @@ def on_set_aside(study: Study) -> Iterator[Note]:
     """Warnings of covariates that cannot serve although the user asked for them."""
     aside = study.set_aside
     for name, role in aside.copies.items():
-        yield DataWarning.about(
+        yield DataWarning.note(
             f"The covariate {name!r} copies the {role} and was set aside. Remove it.", plain=""
         )
     for name in aside.identifiers:
         if name in study.sample.formula.named and name not in aside.controls:
-            yield DataWarning.about(
+            yield DataWarning.note(
                 f"{name!r} controls for nothing, because too few of its levels hold both arms. "
                 "Group its levels, give it as cluster=, or remove it.",
                 plain="One characteristic had too many kinds to be allowed for.",
@@ -175,7 +175,7 @@ def on_clusters(
             if can_do_without_split
             else "A larger test= share helps."
         )
-        yield PrecisionWarning.about(
+        yield PrecisionWarning.note(
             f"The test {rough} {remedy}" if split else f"The {rough}",
             plain="The cases come from only a few independent groups, so the intervals are rough.",
         )

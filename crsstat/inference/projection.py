@@ -63,7 +63,7 @@ def _project(contrast: Contrast, columns: np.ndarray) -> _Projection:
     squares of the doubly robust scores on B. In a pair, a row's gain also holds its partner's
     effect. With an instrument, R is B × compliance.
     """
-    gain = contrast.gain
+    gain = contrast.gains
     weights = contrast.represented / contrast.represented.sum()
     centred = columns - weights @ columns
     response = contrast.response(centred)

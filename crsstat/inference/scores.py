@@ -75,6 +75,10 @@ class Scores:
         """Warnings that the named group is too thin. `row` is the word for one of its rows."""
         return on_thin_group(self.arms_for(selected), selected, name, row)
 
+    def blind_spot(self, selected: np.ndarray) -> str:
+        """Why the selected rows' outcomes cannot show an effect at all. Blank when they can."""
+        return ""
+
     def weakness(self, selected: np.ndarray) -> str:
         """Why a search must not choose these rows, whatever their effect. Blank when it may."""
         return ""

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +21,18 @@ from crsstat.records import CertaintyFindings, Variation
 from crsstat.rules import RuleSet
 
 MAX_LENGTH = 8
+
+
+@dataclass(frozen=True)
+class TrainingScores:
+    """The `contrasts` of the training rows, one for each imputation."""
+
+    contrasts: tuple[Contrast, ...]
+
+    # Released names, which users' own methods may read. The arrays have one column.
+    variance = property(lambda self: self.contrasts[0].variance)
+    gains = property(lambda self: stacked(self.contrasts, "gains")[:, None])
+    slopes = property(lambda self: stacked(self.contrasts, "slopes")[:, None])
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class Training:
         Cluster codes from 0 upwards.
     propensity, control_mean, treated_mean : ndarray
         Cross-fitted P(T = 1 | x), E[y | x, T = 0] and E[y | x, T = 1].
-    given_scores : tuple of Contrast, optional
+    given_scores : TrainingScores, optional
         The design's own account of the same rows, which `contrasts` returns.
     pool : optional
         The default method's pool on these rows, where a family of fits shares one.
@@ -63,7 +74,7 @@ class Training:
     propensity: np.ndarray
     control_mean: np.ndarray
     treated_mean: np.ndarray
-    given_scores: tuple[Contrast, ...] | None = None
+    given_scores: TrainingScores | None = None
     pool: Any = field(default=None, repr=False)
 
     def __len__(self) -> int:
@@ -76,7 +87,7 @@ class Training:
         Their rows stand one below the other here. By default they are the average effect's.
         """
         if self.given_scores is not None:
-            return self.given_scores
+            return self.given_scores.contrasts
         arms = Arms(
             arm=1 * self.treated,
             outcome=self.outcome,
@@ -90,21 +101,12 @@ class Training:
         return (arms.contrast,)
 
     # Released names for parts of the scores, which users' own methods may read.
+    scores = property(lambda self: TrainingScores(self.contrasts))
     blocks = property(lambda self: self.contrasts[0].variance.blocks)
     units = property(lambda self: self.contrasts[0].variance.units)
     population = property(lambda self: stacked(self.contrasts, "population"))
     balancing = property(lambda self: stacked(self.contrasts, "balancing"))
     slopes = property(lambda self: stacked(self.contrasts, "slopes"))
-
-    @property
-    def scores(self) -> SimpleNamespace:
-        """The released form of `contrasts`, with a column of `gains` and one of `slopes`."""
-        return SimpleNamespace(
-            contrasts=self.contrasts,
-            variance=self.contrasts[0].variance,
-            gains=stacked(self.contrasts, "gain")[:, None],
-            slopes=self.slopes[:, None],
-        )
 
     @property
     def matrix(self) -> np.ndarray:
@@ -214,7 +216,7 @@ def warning_fields(warnings: Iterable[Note]) -> dict[str, Any]:
 
 def remarks_of(search: Search | Sweep) -> list[Note]:
     """What a method says of its work, as notes again."""
-    warnings = [CRSWarning.about(text, search.plain.get(text)) for text in search.warnings]
+    warnings = [CRSWarning.note(text, search.plain.get(text)) for text in search.warnings]
     return [*map(Note, search.notes), *warnings]
 
 

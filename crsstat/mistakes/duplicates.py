@@ -46,7 +46,7 @@ def on_duplicates(
     repeats = len(same) - len(np.unique(same))
     leaked = int((study.test & np.isin(same, same[~study.test])).sum())
     across = f", and {count(leaked, 'test row')} repeat training rows" if leaked else ""
-    yield DuplicateRowsWarning.about(
+    yield DuplicateRowsWarning.note(
         f"{repeats:,} of {len(same):,} rows duplicate others in the outcome, the treatment and "
         f"every covariate{across}. Copies make intervals too narrow, and can confirm a false "
         "subgroup. Drop them, or give cluster= the id of the person or place that repeats. "
@@ -72,7 +72,7 @@ def _on_stacked(sample: Sample, clusters: np.ndarray, same: np.ndarray) -> Itera
             unchanged >= 0.5 and any(_is_redrawn(measure, copies) for measure in measures)
         )
         if is_copied and not _repeated(same, copies).all():
-            yield DuplicateRowsWarning.about(
+            yield DuplicateRowsWarning.note(
                 f"The rows seem to be {copies} imputations of {len(sample) // copies:,} people, "
                 "below each other. Intervals are then too narrow, even with cluster=. Pass a list "
                 'of frames, one for each, or save mice\'s complete(imp, "long").',

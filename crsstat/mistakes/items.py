@@ -42,7 +42,7 @@ def on_opposed_items(sample: Sample) -> Iterator[Note]:
     rivals = np.count_nonzero(opposed, axis=1)
     others = opposed[np.flatnonzero(rivals == rivals.max())[-1]] < 0
     suspects = opposed[others].any(axis=0) & ~others
-    yield DataWarning.about(
+    yield DataWarning.note(
         f"With their signs as written, the index's items {listing(names[suspects])} correlate "
         f"negatively with {listing(names[others])} among the controls (down to "
         f"{opposed.min():.2f}), so they partly cancel. Check which need a minus: it belongs before "
@@ -89,7 +89,7 @@ def on_uneven_items(sample: Sample, rules: RuleSet) -> Iterator[Note]:
         shares = lacking[inside].mean(), lacking[~inside].mean()
         z = contrast.test(lacking.to_numpy(float))[0]
         if abs(shares[0] - shares[1]) > _UNEVEN and abs(z) > critical_z(gaps.shape[1]):
-            yield DataWarning.about(
+            yield DataWarning.note(
                 f"The item {name!r} is missing in {shares[0]:.0%} of the subgroup and "
                 f"{shares[1]:.0%} of the rest, so their indexes measure different things. That "
                 "alone can make the effects differ. Read the table of items, or leave it out.",

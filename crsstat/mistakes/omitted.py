@@ -44,7 +44,7 @@ def on_omitted(sample: Sample, nuisance: Nuisance, blocks: np.ndarray | None) ->
         and _predicts_outcome(values, sample, nuisance)
     )
     if names:
-        yield DataWarning.about(
+        yield DataWarning.note(
             f"The formula omits {listing(names)}, which the rules use and which predicts both the "
             "treatment and the outcome. Left out, a confounder biases the effects. If it was "
             "measured before the treatment, add it to the formula or to adjust=.",

@@ -37,7 +37,7 @@ def _amount(spend: float, is_share: bool) -> str:
 
 def on_overspending(spend: float, budget: float, is_share: bool) -> Note:
     """The warning of a plan whose `spend` on the test rows is clearly over its budget."""
-    return DesignWarning.about(
+    return DesignWarning.note(
         f"On the test rows the plan is over its budget: {_amount(spend, is_share)}, "
         f"for a budget of {_amount(budget, is_share)}. They differ from the rows that chose it. "
         "Choose it on people like those whom it will serve, or lower budget=.",
@@ -105,13 +105,13 @@ def on_borrowing(
         f"to {_amount(spend, is_share)}, and may gain less."
     )
     plain = "The figures assume that what the plan needs to know will be recorded for more people."
-    yield Note(text) if share_moved < _MATERIAL else DataWarning.about(text, plain=plain)
+    yield Note(text) if share_moved < _MATERIAL else DataWarning.note(text, plain=plain)
 
 
 def _on_outlying(costs: Costs) -> Iterator[Note]:
     """A warning that some dropped rows' costs were taken for codes, though they may be real."""
     if costs.outlying:
-        yield DataWarning.about(
+        yield DataWarning.note(
             f"Some dropped rows cost far more than any row that was used: {listing(costs.outlying)}"
             ". That was taken as a code for unknown, and the mean cost stands in. If such costs "
             "are real, the plan spends more than it says: plan for those people apart. If they "
@@ -124,7 +124,7 @@ def _on_outlying(costs: Costs) -> Iterator[Note]:
 def _on_unweighted(account: Account) -> Iterator[Note]:
     """A warning if the budget leaves out many rows, for lack of their weights."""
     if (lacking := account.having("missing weight")).mean() >= _MATERIAL:
-        yield DesignWarning.about(
+        yield DesignWarning.note(
             f"The budget leaves out {count(int(lacking.sum()), 'row')} without a weight. It holds "
             "only if the other rows' weights stand for them too. If not, fill in their weights.",
             plain="Some people had no weight, so the plan's cost may not hold for them.",
@@ -134,7 +134,7 @@ def _on_unweighted(account: Account) -> Iterator[Note]:
 def on_unmatched(share: float) -> Iterator[Note]:
     """A warning if, for this share of everyone, hardly any row that was kept is like them."""
     if share >= _MATERIAL:
-        yield DesignWarning.about(
+        yield DesignWarning.note(
             f"About {share:.0%} of people are of a kind whose rows were nearly all dropped, as "
             "when a whole site lacks its outcomes. The plan's figures assume that they respond as "
             "the others do. Find their records, or leave them out and plan for them apart.",
@@ -154,7 +154,7 @@ def on_costs(costs: np.ndarray, sources: tuple[str, ...], arms: Arms) -> Iterato
         overall_mean = np.average(costs[:, arm], weights=arms.weights)
         is_material = abs(arm_mean - overall_mean) > _MATERIAL * overall_mean
         if is_material and abs(contrast.test(costs[:, arm])[0]) > critical_z(len(varying)):
-            yield DataWarning.about(
+            yield DataWarning.note(
                 f"The cost ({sources[arm]}) follows the arm: it averages {arm_mean:.3g} among "
                 f"those who got one arm, and {overall_mean:.3g} over everyone. If it holds what "
                 "was spent, the plan's costs are wrong and its budget will not hold. Give what "
@@ -181,7 +181,7 @@ def on_terms(
     if costs.unknown:
         yield Note(f"The mean cost stands in for that of {count(costs.unknown, 'dropped row')}.")
     if costs.sources and costs.budget is not None and costs.budget > costs.amounts.max() > 0:
-        yield DesignWarning.about(
+        yield DesignWarning.note(
             f"budget={costs.budget:g} is more than any arm costs, so it sets no limit. It is a "
             "mean for each person: divide a total by the number of people.",
             plain="The budget is more than any option costs, so it set no limit on the plan.",
@@ -195,7 +195,7 @@ def on_proxies(frame: pd.DataFrame, rules: RuleSet, protected: Iterable[str]) ->
     """A warning of rules that give a protected column away."""
     for name in protected:
         if proxies := [c for c in rules.columns if determines(frame[c], frame[name])]:
-            yield DesignWarning.about(
+            yield DesignWarning.note(
                 f"The rules use {listing(proxies)}, from which the protected {name!r} can be told. "
                 "Read plan.reach, or add it to protected=.",
                 plain="The plan uses a characteristic that gives away a protected one.",

@@ -48,7 +48,7 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[Note]
     for who, arm in exposed.items():
         if names := [c for c, column in frame.items() if _varies_only_in(arm, column, units)]:
             frame = frame.drop(columns=names)
-            yield PostTreatmentWarning.about(
+            yield PostTreatmentWarning.note(
                 f"Only {who} vary in {listing(names)}, which therefore seems to follow from the "
                 f"treatment. {_HARM} {_OTHERWISE}",
                 plain=_FOLLOWS,
@@ -61,7 +61,7 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[Note]
     critical, least = critical_z(len(tests)), _LEAST_CORRELATION if known else _NEAR_COPY
     apart = listing(dict.fromkeys(c for c, z, r in tests if abs(z) > critical and abs(r) > least))
     if apart and known:
-        yield PostTreatmentWarning.about(
+        yield PostTreatmentWarning.note(
             f"The arms differ in {apart} by more than the stated propensity allows. {_HARM} "
             "Otherwise the chance of treatment depends on it, so correct propensity= or leave "
             "it out.",
@@ -70,7 +70,7 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[Note]
             "effects.",
         )
     elif apart:
-        yield PostTreatmentWarning.about(
+        yield PostTreatmentWarning.note(
             f"The arms are almost wholly apart in {apart}, which therefore seems to follow from "
             f"the treatment. {_HARM} {_OTHERWISE}",
             plain=_FOLLOWS,

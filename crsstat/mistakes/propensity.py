@@ -20,7 +20,7 @@ _PLAIN = "The data do not fit the stated way of assigning treatment, so the effe
 def on_propensity(sample: Sample, blocks: np.ndarray | None) -> Iterator[Note]:
     """At most one warning, for the likeliest cause."""
     if sample.propensity is not None and (message := _fault(sample, sample.propensity, blocks)):
-        yield PropensityWarning.about(message, plain=_PLAIN)
+        yield PropensityWarning.note(message, plain=_PLAIN)
 
 
 def _fault(sample: Sample, stated: np.ndarray, blocks: np.ndarray | None) -> str:

@@ -47,7 +47,7 @@ def on_undecided(
         if np.max(chances) < ndtr(-critical_z(2 * len(lacking))):
             known = scores.effect(selected) - scores.effect(~selected & ~rows)
             columns = [column for column in rules.columns if frame[column][rows].hasnans]
-            yield DataWarning.about(
+            yield DataWarning.note(
                 f"The rest of {name} includes {count(int(rows.sum()), 'row')} that lack "
                 f"{listing(columns)}, and their effect differs from the others'. Without them the "
                 f"difference is {known.value:.3g} (standard error {known.std_error:.3g}). To "

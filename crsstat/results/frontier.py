@@ -242,7 +242,7 @@ class Frontier(FrontierTables):
         table["validation_estimate"] = [sign * c.benefit for c in listed]
         area = estimates.effect_table(areas, alpha, reference)[columns[1:5]]
         if weakness := test.weakness(test.everyone):
-            warning = CRSWarning.about(f"Do not rely on the areas: in the test rows {weakness}.")
+            warning = CRSWarning.note(f"Do not rely on the areas: in the test rows {weakness}.")
             notes = [*notes, warning]
         said = remarks(analysis, last=notes)
         return FrontierFindings(

@@ -165,8 +165,8 @@ class Plan(Summarised):
         Parameters
         ----------
         newdata : DataFrame, optional
-            By default, every row of the data that was fitted. With imputations, a person is in
-            the line that most of them give.
+            By default, every row of the data that was fitted. With imputations, a person's chances
+            are their mean over them, so a lottery settles any dispute and the budget holds.
         type : {"arm", "chance"}
             "chance" gives a column of probabilities for each arm, and draws no lottery.
         seed : int, optional
@@ -189,9 +189,7 @@ class Plan(Summarised):
             data = as_seen(as_frame(newdata), findings.rules, self._seen)
             select(findings.rules, data)
         frames = self._frames if newdata is None else [data]
-        lines = [first_match(findings.rules, frame) for frame in frames]
-        votes = [np.sum(np.equal(lines, line), axis=0) for line in range(len(findings.chances))]
-        chances = findings.chances[np.argmax(votes, axis=0)]
+        chances = np.mean([findings.chances[first_match(findings.rules, f)] for f in frames], 0)
         if newdata is not None:
             for warning in on_new_rows(findings, data, chances):
                 warn(warning, NewDataWarning)

@@ -211,7 +211,7 @@ def _as_notes(saved: Any, plain: Mapping[str, str]) -> Any:
     """A saved warning, or a list of them, with the sentences for a lay reader again."""
     if isinstance(saved, list):
         return [_as_notes(text, plain) for text in saved]
-    return CRSWarning.about(saved, plain.get(saved))
+    return CRSWarning.note(saved, plain.get(saved))
 
 
 def _with_notes(value: Any, plain: Mapping[str, str]) -> Any:

@@ -42,7 +42,7 @@ def distinct(frames: Sequence[pd.DataFrame]) -> tuple[tuple[pd.DataFrame, ...], 
     if differs:
         return tuple(_with_common_levels(frames)), []
     cause = f"The {len(frames)} frames are identical" if frames[1:] else "There is only one frame"
-    warning = DataWarning.about(
+    warning = DataWarning.note(
         f"{cause}, so the data count as complete. If values were imputed, the intervals are too "
         "narrow. Give several different imputations.",
         plain="Any values that were filled in count as known, so the results may look surer than "
@@ -159,7 +159,7 @@ def on_stacked(data: pd.DataFrame) -> Iterator[Note]:
     )
     for name, column in data.items():
         if _NUMBERING.fullmatch(str(name)) and _repeats_people(data, column):
-            yield DuplicateRowsWarning.about(
+            yield DuplicateRowsWarning.note(
                 f"The column {name!r} seems to number {column.nunique()} stacked imputations, "
                 "whose rows count here as different people. The intervals are then too narrow. "
                 f"Pass a list of frames, or data.groupby({name!r}). On the command line, add "
@@ -168,7 +168,7 @@ def on_stacked(data: pd.DataFrame) -> Iterator[Note]:
             )
             return
     if "_mi_id" in data and "_mi_m" not in data and not column_of(data, "_mi_id").is_unique:
-        yield DuplicateRowsWarning.about(
+        yield DuplicateRowsWarning.note(
             "'_mi_id' repeats, so Stata's imputations count here as different people. The "
             "intervals are then too narrow. Keep the column '_mi_m', which lets them be pooled.",
             plain=plain,

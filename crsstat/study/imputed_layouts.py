@@ -193,7 +193,7 @@ def _on_one_of_mlong(data: pd.DataFrame) -> list[Note]:
 
 
 def _mlong_warning(sign: str) -> Note:
-    return DataWarning.about(
+    return DataWarning.note(
         f"{sign}. If this is Stata's mlong style, the complete people have been left out. Keep "
         "the column '_mi_id' and the rows with _mi_m == 0, or run `mi convert flong` first.",
         plain="The people with complete records may have been left out.",
@@ -287,7 +287,7 @@ def _on_wide(data: pd.DataFrame) -> tuple[Note, ...]:
     if len(numbers) < 2:
         return ()
     columns = list(dict.fromkeys(match["column"] for match in matches))
-    warning = DataWarning.about(
+    warning = DataWarning.note(
         f"Columns such as {matches[0][0]!r} hold {len(numbers)} imputations in Stata's wide style, "
         "which are not pooled: the fit is of the data with their gaps. To pool them, run `mi "
         'convert flong` first, or pass [data.assign(**{c: data[f"_{m}_{c}"] for c in '

@@ -36,7 +36,7 @@ class Request:
     With `every_arm`, each treated level is an arm of its own. No rule may use a `protected` column.
     A dot leaves out the outcomes of a family's other formulas, the `siblings`. Stated rules read
     the `rule_columns`. `analysis` names the function that was called. Each row's weight is
-    multiplied by how many people it `stands_for`.
+    multiplied by how many people it `stands_for`. Rows without take-up go if it `needs_take_up`.
     """
 
     formula: str
@@ -63,6 +63,7 @@ class Request:
     rule_columns: tuple[str, ...] = ()
     analysis: str = "crs"
     stands_for: np.ndarray | None = None
+    needs_take_up: bool = True
 
     def __post_init__(self) -> None:
         check_form(self.formula)
@@ -82,7 +83,7 @@ class Role:
 
 @dataclass(frozen=True)
 class ArmLevels:
-    """CodedArms that are kept apart: their `levels`, the control's first, and each row's `codes`.
+    """Several arms: their `levels`, the control's first, and each row's `codes`.
 
     `chances` has each row's known chance of each arm.
     """
@@ -297,8 +298,11 @@ def usable_rows(
     for role, expression in formula.further.items():
         scales |= (new_scales := labelled_scales(expression, data, as_mean=False))
         coded = as_codes(positional, new_scales)
-        if role == TAKE_UP:
+        if role == TAKE_UP and request.needs_take_up:
             further[role] = read_variable(expression, coded, rows, role)
+            continue
+        if role == TAKE_UP:
+            further[role] = values_on(expression, coded, rows.kept, role)
             continue
         flag = values_on(expression, coded, in_arms, role)
         further[role], endings = _coded_event(data, formula, outcome, flag, request.event)

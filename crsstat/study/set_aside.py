@@ -79,7 +79,7 @@ def numbers_as_text(frame: pd.DataFrame) -> Iterator[Note]:
         words = levels[pd.to_numeric(levels, errors="coerce").isna()]
         if len(levels) >= _MANY_LEVELS and len(words) <= 0.2 * len(levels):
             cause = f", because of {listing(words, 3)}" if len(words) else ""
-            yield DataWarning.about(
+            yield DataWarning.note(
                 f"{name!r} holds numbers as text{cause}, so its {len(levels):,} values count as "
                 "unordered levels. If they are amounts, convert it with pandas.to_numeric.",
                 plain=f"The values of {quote(name)} were treated as names, and not as amounts.",

@@ -87,7 +87,7 @@ class Strata:
             yield self._on_spanning()
         if lonely := [self.labels[h] for h in np.unique(self.codes) if self.drawn[h] == 1]:
             which = "stratum has" if len(lonely) == 1 else "strata have"
-            yield PrecisionWarning.about(
+            yield PrecisionWarning.note(
                 f"{len(lonely):,} {which} only one primary unit ({self.name}: "
                 f"{listing(lonely, 4)}). Such a unit is compared with the mean of all units, as by "
                 'survey.lonely.psu = "adjust" in R, which tends to widen the intervals. To avoid '
@@ -101,13 +101,13 @@ class Strata:
             "keeps to one arm in all of them."
         )
         if self.merged:
-            return DesignWarning.about(
+            return DesignWarning.note(
                 f"{cause} They seem to have been assigned whole, so they are kept whole, and the "
                 "strata that they span count as one. If so, leave out strata=. If they are "
                 "different units in each stratum, give them ids that differ.",
                 plain="",
             )
-        return DesignWarning.about(
+        return DesignWarning.note(
             f"{cause} They count as different units in each stratum. If they are the same units, "
             "the errors are too small: leave out strata=. If not, give them ids that differ.",
             plain="Groups that were assigned whole may have been counted more than once, which "

@@ -98,3 +98,14 @@ def test_units_that_leave_a_panel_may_have_been_in_either_arm(tmp_path):
     assert ends(fit, "subgroup") == pytest.approx([np.min(extremes), np.max(extremes)], abs=1e-3)
     assert f"For {data.is_lost.sum()} lost units" in fit.attrition().sentence
     assert "allow for either arm" in fit.report(tmp_path / "brief.md").read_text(encoding="utf-8")
+
+
+def test_a_panels_bounds_take_the_first_periods_weights_as_its_effects_do():
+    _, long = two_periods()
+    first = long.assign(w=1 + long.id % 3)
+    later = first.assign(w=first.w.mask((long.year == 1) & (long.y > 1), 10))
+    fits = [
+        crs("y ~ 1 | d", d, panel=("id", "year"), weights="w", rules="x > 0")
+        for d in (first, later)
+    ]
+    pd.testing.assert_frame_equal(*(fit.attrition().bounds for fit in fits))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from crsstat import CRSError, crs, load
+from crsstat.errors import AttritionWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 
@@ -53,3 +54,17 @@ def test_an_item_is_estimated_on_the_units_that_have_it_throughout(data):
 def test_an_item_that_is_constant_at_first_has_no_scale(data):
     with pytest.raises(CRSError, match="In year 0, which sets the scale: .*'late' is constant"):
         crs("index(pay, late) ~ x | t", data.assign(late=data.ill * data.year), **OPTIONS)
+
+
+def test_an_item_that_the_arms_lack_in_different_periods_warns(data):
+    skips = data.groupby("start").id.rank(method="dense") % 5 < 2
+    is_gap = skips & ((data.year > 2) == (data.start < 9))
+    with pytest.warns(AttritionWarning, match="pay.* goes missing in other periods"):
+        crs(
+            "index(pay, -ill, min_items=1) ~ 1 | t",
+            data.assign(pay=data.pay.mask(is_gap)),
+            **OPTIONS,
+        )
+    alike = data.assign(pay=data.pay.mask(skips & (data.year > 2)))
+    fit = crs("index(pay, -ill, min_items=1) ~ 1 | t", alike, **OPTIONS)
+    assert "goes missing" not in " ".join(fit.summary(show=False).as_text().split())

@@ -61,7 +61,7 @@ class RandomisedResponse(Design):
     def review(self, study, nuisance, labels):
         yield from super().review(study, nuisance, labels)
         yield Note("The answers were unmasked.")
-        yield CRSWarning.about("People may distrust the die.", plain="Some may not have told.")
+        yield CRSWarning.note("People may distrust the die.", plain="Some may not have told.")
 
 
 @pytest.fixture(autouse=True)

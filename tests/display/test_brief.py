@@ -145,18 +145,18 @@ def test_a_searchs_unconfirmed_subgroup_is_not_pictured():
 
 def test_a_warning_keeps_its_plain_sentence_wherever_it_goes():
     voice = Voice(findings(labels={"age": "Age {now}"}))
-    warning = DataWarning.about("Cause. Remedy.", plain="For {arms}, 'age' is {odd}.")
+    warning = DataWarning.note("Cause. Remedy.", plain="For {arms}, 'age' is {odd}.")
     for moved in (
         pickle.loads(pickle.dumps(warning)),
         copy.deepcopy(warning),
-        CRSWarning.about(warning),
+        CRSWarning.note(warning),
         warning.prefixed("For the arm 'a': "),
     ):
         said = cautions.for_reader(moved, voice)
         assert said == "For the treated and the untreated, “Age {now}” is {odd}."
         assert moved.kind is DataWarning
-    assert not cautions.for_reader(DataWarning.about("For the analyst.", plain=""), voice)
-    assert cautions.for_reader(DataWarning.about("Cause. Remedy."), voice) == "Cause."
+    assert not cautions.for_reader(DataWarning.note("For the analyst.", plain=""), voice)
+    assert cautions.for_reader(DataWarning.note("Cause. Remedy."), voice) == "Cause."
 
 
 def test_a_label_with_both_kinds_of_quote_gets_no_backslash():
@@ -166,7 +166,7 @@ def test_a_label_with_both_kinds_of_quote_gets_no_backslash():
 
 
 def test_a_warnings_remedy_is_left_to_the_appendix():
-    warning = CRSWarning.about(
+    warning = CRSWarning.note(
         "No overlap in 1,200 of 9,000 rows: only one arm occurs. Refit without them.",
         plain=left_out(1200),
     )

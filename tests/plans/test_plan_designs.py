@@ -7,7 +7,7 @@ from design_cases import offered, people, timed
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from crsstat import load, policy
-from crsstat.errors import CRSError
+from crsstat.errors import CRSError, CRSWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
 
@@ -100,3 +100,52 @@ def test_an_imputed_moderator_and_cost_with_lost_rows_keep_the_budget(options, t
         np.average(data.x > 1.5, weights=weights), abs=0.02
     )
     assert "4 imputations" in brief_of(load(plan.save(tmp_path / "plan.json")), tmp_path)
+
+
+def test_the_fitted_peoples_arms_keep_the_budget_whatever_was_imputed():
+    rng, data = people(0, 4_000)
+    data["y"] = rng.normal(data.t * np.where(data.x > 0.6, 2, 0.1))
+    gaps = rng.random(len(data)) < 0.4
+    frames = [data.assign(x=data.x.mask(gaps, rng.normal(size=len(data)))) for _ in range(5)]
+    plan = policy("y ~ x | t", frames, budget=0.25)
+    assert len(plan.rules) > 1
+    assert plan.predict(type="chance")[1].mean() == pytest.approx(plan._findings.overall_spend)
+    assert (plan.predict() == 1).mean() == pytest.approx(0.25, abs=0.02)
+
+
+def test_a_line_that_nobody_follows_to_the_horizon_gets_no_number():
+    rng, data = people(0, 6_000)
+    data["late"] = 1 * (rng.random(len(data)) < 0.2)
+    time = rng.exponential(np.where(data.late & data.t, 20, 2))
+    followed = np.where(data.late, 1, 9)
+    data = data.assign(time=np.minimum(time, followed), died=1 * (time <= followed))
+    with pytest.warns(CRSWarning) as raised:
+        plan = policy("Surv(time, died) ~ late | t", data, horizon=4, budget=0.15)
+    assert any("for line 1 of the plan: nobody" in str(warning.message) for warning in raised)
+    assert plan.rules.effect.isna().tolist() == [True, False]
+    assert "may be far off" in " ".join(plan.summary(show=False).as_text().split())
+
+
+@pytest.mark.parametrize(("direction", "words"), [("higher", "avoided"), ("lower", "added")])
+def test_a_value_is_that_of_the_event_that_the_plan_seeks(direction, words, tmp_path):
+    options = {"horizon": 1, "family": "binomial", "direction": direction, "cost": 1, "value": 50}
+    plan = policy("Surv(time, died) ~ x | t", timed(0), **options)
+    assert f"each event {words} by time 1 as worth 50" in brief_of(plan, tmp_path)
+
+
+def test_an_offers_plan_keeps_rows_whose_take_up_is_unknown():
+    rng, data = people(0, 3_000)
+    data["took"] = 1.0 * data.t * (rng.random(len(data)) < 0.5)
+    data["y"] = rng.normal(data.took)
+    data["took"] = data.took.mask((data.t == 1) & (data.took == 0) & (data.index % 3 > 0))
+    plan = policy("y ~ x | took ~ t", data)
+    pd.testing.assert_frame_equal(plan.values, policy("y ~ x | t", data).values)
+    share = data.took[data.t == 1].mean()
+    assert f"{share:.0%} in" in " ".join(plan.summary(show=False).as_text().split())
+
+
+def test_a_plan_advises_no_bounds():
+    rng, data = people(0, 2_000)
+    data["y"] = np.where(rng.random(len(data)) < 0.3 * data.t, np.nan, rng.normal(size=len(data)))
+    with pytest.warns(CRSWarning, match=r"Find out why they are missing\.$"):
+        policy("y ~ x | t", data)

@@ -75,3 +75,71 @@ def test_luck_in_small_blocks_brings_no_weights():
         data["arm"] = rng.permuted(np.tile(["none", "letter", "visit"], (200, 1)), axis=1).ravel()
         for fit in crs("y ~ x + z | arm", data, blocks=data.index // 3, **OPTIONS).values():
             assert not np.ptp(fit._analysis.study.sample.weights)
+
+
+def overall(fits):
+    return {key: fit.effects.estimate["overall"] for key, fit in fits.items()}
+
+
+def test_an_outcome_with_gaps_changes_no_others_weights_in_implied_blocks():
+    rng = np.random.default_rng(1)
+    data = trial()
+    data["site"] = (15 * data.town + rng.integers(15, size=len(data))).astype(str)
+    data["z"] = data.y.mask(rng.random(len(data)) < 0.6)
+    alone = overall(crs("y ~ x + site | arm", data, **OPTIONS))
+    family = overall(crs("z + y ~ x + site | arm", data, **OPTIONS))
+    for arm, estimate in alone.items():
+        assert family["y", arm] == pytest.approx(estimate)
+        assert family["z", arm] == pytest.approx(0.5, abs=0.1)
+
+
+def test_each_imputation_has_its_own_weights():
+    rng = np.random.default_rng(1)
+    data = trial()
+    gaps = rng.random(len(data)) < 0.5
+    alike = data.groupby(["arm", data.y.round()]).town
+    frames = [
+        data.assign(town=data.town.mask(gaps, alike.transform(rng.permutation))) for _ in "abc"
+    ]
+    pooled = overall(crs("y ~ x + town | arm", frames, **OPTIONS))
+    alone = pd.DataFrame([overall(crs("y ~ x + town | arm", f, **OPTIONS)) for f in frames])
+    assert pooled == pytest.approx(alone.mean().to_dict(), abs=0.003)
+    searched = crs("y ~ x + town | arm", frames, control="none")["visit"]
+    assert searched.rules.columns == ("town",)
+    assert searched.heterogeneity(2).groups.estimate["difference"] > 0.5
+
+
+def test_an_interaction_in_the_formula_can_tell_the_arm():
+    data = trial().assign(wave=lambda d: d.index % 2, g=lambda d: d.town ^ d.wave)
+    for estimate in overall(crs("y ~ x + g * wave | arm", data, **OPTIONS)).values():
+        assert estimate == pytest.approx(0.5, abs=0.08)
+
+
+def test_weights_that_already_undo_the_chances_are_not_applied_twice():
+    data = trial()
+    data["w"] = 1 / np.select(
+        [data.arm == "letter", data.arm == "visit"], [data.letter, data.visit], 0.3
+    )
+    for estimate in overall(
+        crs("y ~ x | arm", data, blocks="town", weights="w", **OPTIONS)
+    ).values():
+        assert estimate == pytest.approx(0.5, abs=0.06)
+
+
+def test_clusters_whose_size_follows_the_arm_count_by_their_rows():
+    data = trial()
+    data["site"] = 5 * data.town + data.index % 5
+    data["tutor"] = data.site.astype(str) + data.arm + (data.index % 4).astype(str)
+    fits = crs("y ~ x | arm", data, blocks="site", cluster="tutor", **OPTIONS)
+    assert list(overall(fits).values()) == pytest.approx([0.5, 0.5], abs=0.06)
+
+
+def test_luck_in_the_weights_of_small_blocks_brings_no_more_weights():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(600, 2)), columns=["x", "y"])
+        data["arm"] = rng.permuted(np.tile(["none", "letter", "visit"], (200, 1)), axis=1).ravel()
+        fits = crs("y ~ x | arm", data, blocks=data.index // 3, weights=rng.random(600), **OPTIONS)
+        assert "stand for the people" not in " ".join(
+            str(fits["visit"].summary(show=False)).split()
+        )

@@ -253,7 +253,7 @@ class Blocks(Assignment):
         if lacking.any():
             fault = "lacked an arm" if self.sample.arms.max() > 1 else "had only one arm"
             rows = int(lacking[self.codes].sum())
-            yield DesignWarning.about(
+            yield DesignWarning.note(
                 f"{lacking.sum():,} of {count(len(lacking), 'block')} "
                 f"({count(rows, 'row')}) {fault}. The search "
                 "and the estimates leave such blocks out, and therefore say nothing about them.",
@@ -261,7 +261,7 @@ class Blocks(Assignment):
             )
         everyone = np.ones(len(self.codes), dtype=bool)
         if parted := int((~self.comparable(study, everyone) & ~lacking[self.codes]).sum()):
-            yield DesignWarning.about(
+            yield DesignWarning.note(
                 f"The split leaves {count(parted, 'row')} without the other arm of their block, "
                 "so they are left out. Give test= a mask that keeps small blocks whole.",
                 plain=left_out(parted),
@@ -273,7 +273,7 @@ class Blocks(Assignment):
             and set(columns_in([effect.term])) <= self.sample.formula.named
         ]
         if thin and self.sample.propensity is None:
-            yield DesignWarning.about(
+            yield DesignWarning.note(
                 f"The arms are compared within {self.name}, so {listing(thin)} enters only the "
                 "models, which shrink levels this small. If it confounds, part of its bias "
                 "remains: give both to blocks= to compare within their combinations.",

@@ -156,7 +156,7 @@ class Durations(Design):
         arms = self.sample.arms
         chances = np.concatenate([follow_up[arms == k].chance_followed() for k in np.unique(arms)])
         if (rare := np.mean(chances < BARELY_FOLLOWED)) > BARELY_FOLLOWED:
-            yield DesignWarning.about(
+            yield DesignWarning.note(
                 f"{rare:.0%} of the rows have less than a {BARELY_FOLLOWED:.0%} chance of being "
                 "followed to the horizon, so the effects lean on the model of the event. An "
                 "earlier horizon is safer.",
@@ -166,7 +166,7 @@ class Durations(Design):
         # Above one, about half a standard error of the effect rests on the frailties' model.
         hidden = nuisance.further["hidden"].mean() * follow_up.censored.mean()
         if abs(hidden) * np.sqrt(len(arms)) > 1:
-            yield DesignWarning.about(
+            yield DesignWarning.note(
                 "Censoring and the event both depend on the block or cluster, and those are too "
                 "small to show their own risks. The effects allow for that with a model of the "
                 "risks (normal frailties), and are biased if it is wrong. Add the covariates on "

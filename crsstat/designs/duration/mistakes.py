@@ -49,7 +49,7 @@ def _on_times(endings: Endings, name: str) -> Note | None:
     event = endings.event
     others = int((timeless & (event != 1)).sum())
     if others and not (event[~timeless] == 0).any():
-        return DataWarning.about(
+        return DataWarning.note(
             f"No censored row is left: {count(others, 'row')} without the event lack the time "
             f"`{name}` and were dropped. The effects then describe only those who had the "
             f"event. {GIVE_TIME}",
@@ -57,7 +57,7 @@ def _on_times(endings: Endings, name: str) -> Note | None:
         )
     at_once = endings.time == 0
     if at_once[event == 0].sum() > max(_HEAP, _MANY * (event == 0).sum()):
-        return DataWarning.about(
+        return DataWarning.note(
             f"The time `{name}` is zero for {at_once[event == 0].mean():.0%} of the censored, who "
             f"then count for nothing. If zero stands for a blank, that biases the effects. "
             f"{GIVE_TIME}",
@@ -65,7 +65,7 @@ def _on_times(endings: Endings, name: str) -> Note | None:
         )
     known = ~np.isnan(event)
     if _differs(event[known], timeless[known]):
-        return DataWarning.about(
+        return DataWarning.note(
             f"The time `{name}` is missing for {timeless[event == 0].mean():.0%} of the censored "
             f"and {timeless[event == 1].mean():.0%} of those with the event. Dropping more of "
             "one kind biases the effects. Give every row its time of the event or, if it had "
@@ -80,7 +80,7 @@ def _on_flags(endings: Endings, name: str) -> Note | None:
     blank = np.isnan(endings.event[timed])
     ranks = pd.Series(endings.time[timed]).rank().to_numpy()
     if blank.mean() > _MANY or (blank.any() and _differs(blank, ranks)):
-        return DataWarning.about(
+        return DataWarning.note(
             f"The event `{name}` is blank in {count(int(blank.sum()), 'row')} with a known time, "
             "which were dropped. If a blank means no event, those rows are censored and dropping "
             "them biases the effects. Fill the blanks in, as with fillna().",
@@ -104,7 +104,7 @@ def _on_meaning(endings: Endings, name: str, labels: Mapping[str, str]) -> Note 
         )
     if not reason:
         return None
-    return DataWarning.about(
+    return DataWarning.note(
         f"The event `{name}` may mark the censored: {reason}. Surv() needs the rows that had the "
         "event, and the reverse makes every effect wrong. If so, name the other level with "
         "event=, or reverse the comparison.",

@@ -68,21 +68,21 @@ class Survivors(Scores):
         members = selected & self.arms.has_overlap
         return [members & (self.arms.arm == arm) for arm in range(self.arms.n_arms)]
 
-    def _falls_short(self, selected: np.ndarray) -> bool:
+    def blind_spot(self, selected: np.ndarray) -> str:
         by_arm = [self.follow_up[rows] for rows in self._by_arm(selected) if rows.any()]
-        return not all(follow_up.reaches_horizon for follow_up in by_arm)
+        if all(follow_up.reaches_horizon for follow_up in by_arm):
+            return ""
+        return "nobody in one of its arms was followed to the horizon. Choose an earlier one"
 
     def effect(self, selected: np.ndarray) -> Estimate:
         estimate = super().effect(selected)
-        if self._falls_short(selected):
+        if self.blind_spot(selected):
             return replace(estimate, value=np.nan, raw_difference=np.nan)
         return estimate
 
     def cautions(self, selected: np.ndarray, name: str, row: str) -> Iterator[Note]:
-        if self._falls_short(selected):
-            yield no_effect(
-                name, "nobody in one of its arms was followed to the horizon. Choose an earlier one"
-            )
+        if reason := self.blind_spot(selected):
+            yield no_effect(name, reason)
             return
         # Pseudo-outcomes are skewed by design. What counts is the number of events.
         flat = replace(self.arms, outcome=np.zeros(len(selected)))
@@ -108,7 +108,7 @@ class Survivors(Scores):
     def row_values(self, selected: np.ndarray) -> dict[str, np.ndarray]:
         columns = {".pseudo_outcome": self.arms_for(selected).outcome}
         columns |= super().row_values(selected)
-        for side in filter(self._falls_short, (selected, ~selected)):
+        for side in filter(self.blind_spot, (selected, ~selected)):
             columns[".score"][side] = np.nan
         return columns
 

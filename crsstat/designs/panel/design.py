@@ -19,8 +19,10 @@ from crsstat.designs.panel.figure import EVENT_STUDY
 from crsstat.designs.panel.long_form import GAPS, Panel, read_panel
 from crsstat.designs.panel.paths import cohort_chances, predicted_paths, standardised
 from crsstat.designs.treated import OnTreated
-from crsstat.errors import AttritionWarning, DesignWarning, Note, count, listing
+from crsstat.errors import AttritionWarning, DesignWarning, Note, count, listing, quote
 from crsstat.inference.estimates import Estimate, Guarded
+from crsstat.inference.variance import renumbered
+from crsstat.mistakes.evidence import ArmContrast, critical_z, strata_of
 from crsstat.nuisance.cross_fitting import learning_weights
 from crsstat.nuisance.ensemble import Task
 from crsstat.nuisance.record import Nuisance
@@ -233,14 +235,36 @@ class Staggered(OnTreated):
             )
         lost = self.sample.dropped.get(GAPS, 0)
         if lost > _MATERIAL_GAPS * (lost + len(self.sample)):
-            yield AttritionWarning.about(
+            yield AttritionWarning.note(
                 f"Gaps in the panel remove {lost:,} of {lost + len(self.sample):,} units. The "
                 "effects describe only those seen in every period, and are biased if treatment "
                 "affects who stays. Fewer periods may keep more units.",
                 plain=f"{lost:,} cases were not seen in every period and are left out, which can "
                 "distort the figures.",
             )
+        yield from self._on_changing_items()
         yield from super().review(study, nuisance, labels)
+
+    def _on_changing_items(self) -> Iterator[Note]:
+        """An index changes with the items that it has, so their gaps must keep parallel too."""
+        sample = self.sample
+        gappy = {n: np.isnan(v) for n, v in self.panel.items.items() if np.isnan(v).any()}
+        critical = critical_z(len(gappy) * len(self._starts))
+        for name, gaps in gappy.items():
+            for members, changes in zip(self._member.T, (gaps @ self._windows).T, strict=True):
+                rows = members | ~sample.treated
+                clusters = renumbered(sample.clusters, rows)
+                strata = strata_of(int(rows.sum()))
+                contrast = ArmContrast(members[rows], sample.weights[rows], strata, clusters)
+                if abs(contrast.test(changes[rows])[0]) > critical:
+                    yield AttritionWarning.note(
+                        f"The item {quote(name)} goes missing in other periods for the adopters "
+                        "than for their controls, which changes the index as an effect would. "
+                        "Leave it out, or fit without min_items=.",
+                        plain="The index is not made of the same outcomes throughout for {arms}, "
+                        "which can distort every figure.",
+                    )
+                    return
 
     def doubts(
         self, nuisance: Nuisance, groups: Mapping[str, RuleSet], alpha: float
@@ -294,7 +318,7 @@ def _on_timing(whole: Cohorts, selected: np.ndarray, name: str, alpha: float) ->
         f"The gap between {name} and the rest may {extent} reflect when their cases began the "
         "treatment, and so how long they had it."
     )
-    yield DesignWarning.about(
+    yield DesignWarning.note(
         f"Timing may explain how {name} differs from the rest. On all rows the difference is "
         f"{_figure(gap)}, but among units that adopted together it {within}.",
         plain=plain,

@@ -127,7 +127,7 @@ def read_panel(data: pd.DataFrame, request: Request) -> tuple[Sample, Panel]:
         sources=long.sources | ({"cluster": None} if clusters is None else {}),
         roles={"start": pd.Series(start), **dict(pd.DataFrame(outcomes, columns=labels).items())},
         marks=_marks(long.marks, units, unit),
-        account=_account(kept, state, frame, long.account, units),
+        account=_account(kept, state, frame, long.account, units, places[:, held]),
     )
     return sample, Panel(
         baseline=baseline,
@@ -316,22 +316,36 @@ def _marks(marks: np.ndarray | None, units: np.ndarray, unit: str) -> np.ndarray
 
 
 def _account(
-    kept: Rows, state: np.ndarray, frame: pd.DataFrame, of_rows: Account, units: np.ndarray
+    kept: Rows,
+    state: np.ndarray,
+    frame: pd.DataFrame,
+    of_rows: Account,
+    units: np.ndarray,
+    places: np.ndarray,
 ) -> Account:
-    """The account of the units. Of one that left early, nobody knows whether it adopted."""
+    """The account of the units, whose rows of the data are at `places`, as units by periods.
 
-    def by_unit(values: np.ndarray | None, how: str) -> np.ndarray | None:
+    A unit that left early has no arm, even if it had adopted. No control that left can be known
+    for one, so counting those adopters would make even random losses look one-sided.
+    """
+
+    def by_unit(values: np.ndarray | None) -> np.ndarray | None:
         if values is None:
             return None
-        return np.asarray(pd.Series(values[units >= 0]).groupby(units[units >= 0]).agg(how))
+        return np.asarray(pd.Series(values[units >= 0]).groupby(units[units >= 0]).max())
 
+    weights = None
+    if of_rows.weights is not None:
+        # As in the effects, it is the first period's weight. A lost unit may only have a later one.
+        by_period = pd.DataFrame(np.append(of_rows.weights, np.nan)[places])
+        weights = by_period.where(by_period > 0).bfill(axis=1)[0].fillna(by_period[0]).to_numpy()
     known = (state[:, 0] == 0) & ~np.isnan(state[:, -1])
     return Account(
         reasons=kept.reasons,
         arms=np.where(known, state[:, -1], -1).astype(int),
         frame=frame,
-        weights=by_unit(of_rows.weights, "mean"),
-        clusters=by_unit(of_rows.clusters, "max"),
+        weights=weights,
+        clusters=by_unit(of_rows.clusters),
         left=kept.reasons.get(GAPS, False) & ~known & ~kept.reasons.get(ALWAYS, np.False_),
-        marks=by_unit(of_rows.marks, "max"),
+        marks=by_unit(of_rows.marks),
     )

@@ -195,13 +195,14 @@ class _Speaker:
             what = "cost for each person" if plan.costs else "share treated"
             points.append(f"Among new people like these, the {what} could be from {low} to {high}.")
         if plan.value is not None:
-            one = (
-                "each added case of the outcome"
-                if self.voice.is_share
-                else "one unit of the outcome"
-            )
+            is_higher = plan.description.direction == "higher"
+            one = "one unit of the outcome"
+            if self.voice.is_share and self.voice.horizon:
+                # The outcome is the chance of no event.
+                one = f"each event {'avoided' if is_higher else 'added'} by {self.voice.horizon}"
+            elif self.voice.is_share:
+                one = f"each {'added' if is_higher else 'avoided'} case of the outcome"
             worth = with_unit(f"{plan.value:,.6g}", self.currency)
-            one = one.replace("added", "avoided") if plan.description.direction == "lower" else one
             points.append(f"Costs are weighed by counting {one} as worth {worth}.")
         return points
 

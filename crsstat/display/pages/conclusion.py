@@ -216,7 +216,7 @@ def before_use(fit: Findings) -> Note:
     """A warning for whoever acts on a search's rules although the effect varies in other ways."""
     if verdict(fit) != VARIES or tested_variation(fit) is None or fit.counts.validation:
         return Note()
-    return MissedSubgroupWarning.about(
+    return MissedSubgroupWarning.note(
         f"{conclude(fit).headline} So these rules do not say who gains most. {conclude(fit).advice}"
     )
 

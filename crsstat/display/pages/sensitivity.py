@@ -49,6 +49,8 @@ def sensitivity_section(findings: SensitivityFindings, units: Units | None = Non
     ]
     if fit.description.family != "binomial":
         notes.append("E-values for a continuous outcome are approximate.")
+    elif fit.description.wording.horizon:
+        notes.append("E-values are for the chance of no event, and not for the event's risk ratio.")
     if fit.description.wording.horizon:
         notes.append(
             "The outcome's variation includes the noise that censoring adds, which errs on the "

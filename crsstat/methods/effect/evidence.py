@@ -205,7 +205,7 @@ class PooledEvidence(Evidence):
 
 def evidence_of(contrasts: Sequence[Contrast]) -> Evidence:
     """The evidence in each imputation's contrast, in units that suit single precision."""
-    spreads = np.array([contrast.gain.std() or 1.0 for contrast in contrasts])
+    spreads = np.array([contrast.gains.std() or 1.0 for contrast in contrasts])
     # The imputations' gains are averaged, so they need one unit.
     unit = np.sqrt(np.mean(spreads**2))
     parts = tuple(map(_evidence, contrasts, spreads, spreads / unit))
@@ -226,7 +226,7 @@ def _evidence(contrast: Contrast, spread: float, scale: float) -> Evidence:
     e = contrast.propensity
     noise = (contrast.signed / (contrast.treated - e)) ** 2 * e * (1 - e)
     return Evidence(
-        gain=contrast.gain / spread * scale,
+        gain=contrast.gains / spread * scale,
         slope=contrast.slopes / contrast.slopes.mean(),
         noise=noise / noise.mean() * scale**2,
         treated=contrast.treated,

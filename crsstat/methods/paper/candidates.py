@@ -185,7 +185,7 @@ class PoolMethod(Method):
         chance = np.where(training.treated, training.propensity, 1 - training.propensity)
         weighted = ArmComparison(training.treated, training.outcome, 1 / chance)
         testing = enough_pass(weighted)
-        warning = CRSWarning.about(
+        warning = CRSWarning.note(
             f"Fewer than {_FEWEST_PASSING:.0%} of the candidate rules pass the balance test, so "
             f"rules were screened on propensity-weighted rows{'' if testing else ', without it'}. "
             'Treatment may be confounded, or the rules too small to test; method="effect" '
@@ -207,7 +207,7 @@ def doubts(rules: RuleSet, training: Training) -> tuple[Note, ...]:
     scores = scores + (training.outcome - fitted) / signed_chance
     if scores[inside].mean() > scores.mean():
         return ()
-    warning = CRSWarning.about(
+    warning = CRSWarning.note(
         "These rules are not a causal rule set: even on the training rows, their doubly robust "
         "effect is no further in the direction sought than everyone's. They may predict the "
         'outcome, or select those who gain least. Use method="effect", which scores the effect.',

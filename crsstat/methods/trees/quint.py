@@ -240,7 +240,7 @@ def _failures(optimism: pd.Series) -> list[Note]:
     failed = int(optimism.isna().sum())
     if failed <= _TOLERATED_FAILURES * len(optimism):
         return []
-    warning = CRSWarning.about(
+    warning = CRSWarning.note(
         f"QUINT could not grow a tree of the size it kept in {failed} of "
         f"{count(len(optimism), 'resample')}, so its pruning is uncertain. Raise bootstraps, or "
         "lower max_leaves.",
