@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 _MANY_TERMS = re.compile(r"(?:[^+*]{1,100}[+*]+){12,}")
-_LONGEST_QUOTE, _LONGEST_ERROR = 160, 900
+_LONGEST_QUOTE = 160
+_LONGEST_ERROR = 900
 
 
 class CRSError(ValueError):
@@ -202,9 +203,11 @@ def _cut(text: str, most: int) -> str:
 
 def caller_frame() -> tuple[FrameType, int]:
     """Return the nearest stack frame outside this package, and how far up it is."""
-    frame, depth = sys._getframe(1), 1
+    frame = sys._getframe(1)
+    depth = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 

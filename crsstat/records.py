@@ -18,7 +18,9 @@ CUT_LEVEL = 0.95
 # The usual yardstick for a standardised difference.
 BALANCED = 0.1
 # The "method" of given rules: stated beforehand, found on other rows, or found on these.
-PRE_SPECIFIED, CARRIED, REUSED = "pre-specified", "carried over", "found on these rows"
+PRE_SPECIFIED = "pre-specified"
+CARRIED = "carried over"
+REUSED = "found on these rows"
 GIVEN = PRE_SPECIFIED, CARRIED, REUSED
 # Why a check of earlier trends failed. Older files are given the same words.
 DIVERGED = "the treated and their controls were already diverging before adoption"

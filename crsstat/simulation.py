@@ -282,7 +282,8 @@ def _field(
     rules: str | None = _FIELD_RULES
     subgroup = ((x[0] > 0.3) & (x[10] == 1)) | ((x[1] <= -0.5) & (x[2] > 0))
     if scenario == "null":
-        subgroup, rules = np.zeros(n, dtype=bool), None
+        subgroup = np.zeros(n, dtype=bool)
+        rules = None
     elif scenario == "factor":
         levels = list(string.ascii_lowercase[:20])
         helped = sorted(truth.choice(levels, 6, replace=False))
@@ -299,7 +300,9 @@ def _field(
     elif scenario == "smooth":
         # The index is symmetric about 0, so the population's average effect is exactly 0.1.
         index = 0.8 * x[0] - 0.5 * x[1] + 0.3 * x[2]
-        effect, subgroup, rules = 0.1 + 0.15 * np.tanh(index), index > 0, None
+        effect = 0.1 + 0.15 * np.tanh(index)
+        subgroup = index > 0
+        rules = None
 
     x += [*people.standard_normal((width - fewest, n))]
     frame = pd.DataFrame({f"x{j}": column for j, column in enumerate(x)})

@@ -19,7 +19,8 @@ _UNIT = re.compile(
     r"(?:second|minute|hour|day|week|month|year|dollar|euro)s)\)",
     re.IGNORECASE,
 )
-_LONGEST_ROW, _LONGEST_RULES = 36, 700
+_LONGEST_ROW = 36
+_LONGEST_RULES = 700
 
 
 def split_unit(label: str) -> tuple[str, str]:

@@ -53,5 +53,6 @@ def error_fits_stars(row: pd.Series) -> bool:
     """
     if not row["std_error"] > 0 or math.isnan(row["statistic"]):
         return True
-    statistic, implied = row["statistic"], row["estimate"] / row["std_error"]
+    statistic = row["statistic"]
+    implied = row["estimate"] / row["std_error"]
     return formatting.stars(2 * ndtr(-abs(statistic))) == formatting.stars(2 * ndtr(-abs(implied)))

@@ -116,7 +116,8 @@ def uneven_losses(
     assigned: Assigned, groups: Mapping[str, RuleSet], claimed: Collection[str]
 ) -> list[str]:
     """The groups in which the gap between the arms' losses is not the rest's, worst first."""
-    contrast, excess = _contrast(assigned), {}
+    contrast = _contrast(assigned)
+    excess = {}
     for name, rules in groups.items():
         inside = assigned.selected(rules)
         # If the arm has no bearing on who is lost, the arms are alike in any such product.

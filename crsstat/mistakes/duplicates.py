@@ -132,7 +132,8 @@ def _chance_given_outcome(
 def _keep_to_one_arm(alike: np.ndarray, treated: np.ndarray, chance: np.ndarray) -> bool:
     """Whether rows that are otherwise alike share an arm. Chance twins fall in both."""
     cells = pd.factorize(alike)[0]
-    sizes, in_treatment = np.bincount(cells), np.bincount(cells, treated)
+    sizes = np.bincount(cells)
+    in_treatment = np.bincount(cells, treated)
     share = np.bincount(cells, chance) / sizes
     expected = (1 - share**sizes - (1 - share) ** sizes).sum()
     mixed = ((in_treatment > 0) & (in_treatment < sizes)).sum()

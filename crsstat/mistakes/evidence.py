@@ -15,7 +15,8 @@ from crsstat.study.sample import Sample
 
 # The most that a check's chance of a false alarm can be. Few checks apply to any one study.
 FALSE_ALARM = 0.003
-_RANGES, _MOST_LEVELS = 10, 100
+_RANGES = 10
+_MOST_LEVELS = 100
 
 
 def critical_z(tests: int) -> float:
@@ -50,7 +51,9 @@ class ArmContrast:
         strata: np.ndarray,
         clusters: np.ndarray | None,
     ) -> None:
-        self.weights, self.strata, self.clusters = weights, strata, clusters
+        self.weights = weights
+        self.strata = strata
+        self.clusters = clusters
         self.residual = demeaned(1.0 * assigned, strata, weights)
         # A stratum's own mean hides part of its spread: half, in a pair.
         rows = np.bincount(strata)
@@ -95,7 +98,8 @@ def features(column: pd.Series) -> Iterator[np.ndarray]:
         common = pd.Series(codes[codes >= 0]).value_counts().index[:_MOST_LEVELS]
         yield from (1.0 * (codes == code) for code in common)
         return
-    known, centred = column.notna().to_numpy(), np.zeros(len(column))
+    known = column.notna().to_numpy()
+    centred = np.zeros(len(column))
     _, codes, tied = np.unique(column.to_numpy()[known], return_inverse=True, return_counts=True)
     centred[known] = ((tied.cumsum() - tied / 2) / len(codes) - 0.5)[codes]
     yield centred

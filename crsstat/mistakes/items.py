@@ -24,7 +24,8 @@ def on_opposed_items(sample: Sample) -> Iterator[Note]:
         return
     controls = ~sample.treated
     items = sample.items[controls] * list(sample.formula.items.values())
-    names, values = items.columns, items.to_numpy()
+    names = items.columns
+    values = items.to_numpy()
     pairs = math.comb(len(names), 2)
     opposed = np.zeros((len(names), len(names)))
     for first, second in np.argwhere(np.triu(items.corr() < 0)):
@@ -81,7 +82,8 @@ def on_uneven_items(sample: Sample, rules: RuleSet) -> Iterator[Note]:
     """A warning if the subgroup's index is made of other items than the rest's."""
     if sample.items is None or not rules:
         return
-    inside, gaps = rules.mask(sample.frame), sample.items.isna()
+    inside = rules.mask(sample.frame)
+    gaps = sample.items.isna()
     contrast = ArmContrast(
         inside, sample.weights, np.zeros(len(sample), dtype=int), sample.clusters
     )

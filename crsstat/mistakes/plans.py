@@ -54,7 +54,8 @@ def on_new_rows(plan: PlanFindings, data: pd.DataFrame, chances: np.ndarray) -> 
         column = column_of(data, name)
         amounts = valid_costs(column)
         yield from _on_unreadable(name, column, amounts)
-        known, arms = ~np.isnan(amounts), np.array(plan.costs) == name
+        known = ~np.isnan(amounts)
+        arms = np.array(plan.costs) == name
         costs[np.ix_(known, arms)] = amounts[known, None]
     weights = _weights_of(data, plan.description.weights)
     spend = float(np.average((chances * costs).sum(axis=1), weights=weights))
@@ -148,7 +149,8 @@ def on_costs(costs: np.ndarray, sources: tuple[str, ...], arms: Arms) -> Iterato
     clusters = arms.variance.clusters
     varying = np.flatnonzero(np.ptp(costs, axis=0) > 0)
     for arm in varying:
-        in_arm, chance = arms.arm == arm, arms.chance[:, arm]
+        in_arm = arms.arm == arm
+        chance = arms.chance[:, arm]
         contrast = ArmContrast(in_arm - chance, arms.weights, ranges(chance), clusters)
         arm_mean = np.average(costs[in_arm, arm], weights=(arms.weights / chance)[in_arm])
         overall_mean = np.average(costs[:, arm], weights=arms.weights)

@@ -25,7 +25,8 @@ _NEAR_COPY = 0.75
 # These many rows already show any such gap.
 _ENOUGH_ROWS = 30_000
 # A rare value that only one arm has is an ordinary lack of overlap.
-_COMMON, _BEYOND_CHANCE = 0.1, 1e-6
+_COMMON = 0.1
+_BEYOND_CHANCE = 1e-6
 
 
 def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[Note]:
@@ -33,7 +34,8 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[Note]
 
     Without a known propensity, only a near copy of the treatment can be told from a confounder.
     """
-    sample, aside = study.sample, study.set_aside
+    sample = study.sample
+    aside = study.set_aside
     rows = np.sort(np.random.default_rng(0).permutation(len(sample))[:_ENOUGH_ROWS])
     unused = {*aside.constant, *aside.identifiers, *aside.copies}
     frame = sample.frame.drop(columns=list(unused)).iloc[rows]
@@ -58,7 +60,8 @@ def on_post_treatment(study: Study, blocks: np.ndarray | None) -> Iterator[Note]
     strata = strata_of(len(rows), ranges(stated), None if blocks is None else blocks[rows])
     contrast = ArmContrast(treated - stated, sample.weights[rows], strata, clusters)
     tests = [(c, *contrast.test(f)) for c, column in frame.items() for f in features(column)]
-    critical, least = critical_z(len(tests)), _LEAST_CORRELATION if known else _NEAR_COPY
+    critical = critical_z(len(tests))
+    least = _LEAST_CORRELATION if known else _NEAR_COPY
     apart = listing(dict.fromkeys(c for c, z, r in tests if abs(z) > critical and abs(r) > least))
     if apart and known:
         yield PostTreatmentWarning.note(

@@ -55,7 +55,9 @@ def _weights_undo(sample: Sample, stated: np.ndarray) -> bool:
     odds = logit(stated.clip(1e-3, 1 - 1e-3))
     if not np.ptp(odds):
         return False
-    even, strata, logged = np.ones(len(sample)), ranges(stated), np.log(sample.weights)
+    even = np.ones(len(sample))
+    strata = ranges(stated)
+    logged = np.log(sample.weights)
     # Within a level of the propensity, this is how the log of an inverse weight varies.
     inverse = demeaned((sample.treated - stated) * (odds.mean() - odds), strata, even)
     z, _ = ArmContrast(inverse, even, strata, sample.clusters).test(logged)
@@ -66,7 +68,8 @@ def _contradiction(
     sample: Sample, stated: np.ndarray, weights: np.ndarray, blocks: np.ndarray | None
 ) -> str:
     """The group of rows whose treated share is furthest from the stated one, if beyond chance."""
-    gap, size = weights * (sample.treated - stated), len(sample)
+    gap = weights * (sample.treated - stated)
+    size = len(sample)
     groupings = [("", np.zeros(size, dtype=int))]
     if np.ptp(stated):
         side = 1 * (stated > stated.mean())

@@ -108,7 +108,8 @@ def _heterogeneity(fit: Fit, given: Heterogeneity | bool | None, voice: Voice) -
 
 def lost_outcomes(fit: Fit, unit: str, given: Attrition | bool | None = None) -> list[Section]:
     """The bounds on page one's figures, if they were asked for or the loss is material."""
-    findings, analysis = fit.findings, fit.analysis
+    findings = fit.findings
+    analysis = fit.analysis
     voice = Voice(as_concluded(findings), unit)
     refuse_foreign("attrition", given, Attrition, findings)
     if isinstance(given, Attrition) and analysis is None:

@@ -71,7 +71,9 @@ def _ratios(findings: Findings) -> pd.DataFrame:
 
 def glance(findings: Findings) -> pd.DataFrame:
     """One row that sums the fit up."""
-    counts, effects, test = findings.counts, findings.effects, as_concluded(findings).search_test
+    counts = findings.counts
+    effects = findings.effects
+    test = as_concluded(findings).search_test
     figures = quoted(findings)
     row = {
         "method": findings.description.method,

@@ -115,7 +115,8 @@ class Results(Family[Result]):
         """
         rows = []
         for fit in self._findings.values():
-            concluded, joint = as_concluded(fit), fit.joint
+            concluded = as_concluded(fit)
+            joint = fit.joint
             assert joint is not None
             estimates = concluded.effects["estimate"]
             on_all = rests_on_all_rows(fit) or fit.counts.test == fit.counts.used
@@ -205,7 +206,8 @@ class Results(Family[Result]):
         >>> fits.report(folder / "fits.md").name
         'fits.md'
         """
-        target, asked = report_path(path), {k: f.description for k, f in self._findings.items()}
+        target = report_path(path)
+        asked = {k: f.description for k, f in self._findings.items()}
         outcomes = dict.fromkeys(description.outcome for description in asked.values())
         given = unit if isinstance(unit, Mapping) else dict.fromkeys(outcomes, unit)
         for name in (name for name in given if name not in outcomes):

@@ -104,7 +104,9 @@ class Frontier(FrontierTables):
         data: Sequence[pd.DataFrame],
         notes: Sequence[Note] = (),
     ) -> None:
-        self._analysis, self._candidates, self._data = analysis, candidates, data
+        self._analysis = analysis
+        self._candidates = candidates
+        self._data = data
         self._efficient = {label: non_dominated(proposed) for label, proposed in candidates.items()}
         self._findings = self._estimate(notes)
 
@@ -168,7 +170,8 @@ class Frontier(FrontierTables):
             reason = (
                 f"Picked from the frontier on validation rows, for a support near {support:.0%}."
             )
-        analysis, search = self._analysis, Search(RuleSet(), notes=(reason,))
+        analysis = self._analysis
+        search = Search(RuleSet(), notes=(reason,))
         if isinstance(chosen, Candidate):
             labelled = chosen.labelled
             settings = replace(analysis.settings, method=labelled.method, limits=labelled.limits)
@@ -221,10 +224,14 @@ class Frontier(FrontierTables):
         return None, reason
 
     def _estimate(self, notes: Sequence[Note]) -> FrontierFindings:
-        analysis, test = self._analysis, self._analysis.test
-        alpha, sign = analysis.settings.alpha, analysis.study.sample.sign
+        analysis = self._analysis
+        test = self._analysis.test
+        alpha = analysis.settings.alpha
+        sign = analysis.study.sample.sign
         overall = test.overall()
-        listed, effects, areas = [], [], []
+        listed = []
+        effects = []
+        areas = []
         for efficient in self._efficient.values():
             masks = [analysis.selected(c.rules, analysis.study.test) for c in efficient]
             on_frontier = [test.effect(mask) for mask in masks]

@@ -69,7 +69,8 @@ class Plan(Summarised):
         share of the test rows. `effect` is its arm's effect there against the control, and `gain`
         is its part in the gain from targeting, which is negative where a lottery would give more.
         """
-        findings, rows = self._findings, []
+        findings = self._findings
+        rows = []
         texts = [*map(str, findings.rules), "everyone else" if findings.rules else "everyone"]
         for text, chances in zip(texts, findings.chances, strict=True):
             arm, *other = np.flatnonzero(chances)[::-1]
@@ -268,7 +269,8 @@ class Plan(Summarised):
         >>> plan.report(folder / "plan.md").name
         'plan.md'
         """
-        target, unit = report_path(path), checked_unit(unit, self._findings.description)
+        target = report_path(path)
+        unit = checked_unit(unit, self._findings.description)
         if currency is not None and (not isinstance(currency, str) or not currency.strip()):
             raise CRSError(f'currency must be a sign such as "$", or a plural; got {currency!r}.')
         blocks = plan_brief(self._with_curve(), title, unit, (currency or "").strip())

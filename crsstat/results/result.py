@@ -67,11 +67,14 @@ class Result(Summarised):
     def __init__(self, fit: Fit, frames: Sequence[pd.DataFrame] = ()) -> None:
         data = frames[0] if frames else None
         if fit.analysis is not None and data is not None:
-            frame, rules = fit.analysis.study.sample.frame, fit.findings.rules
+            frame = fit.analysis.study.sample.frame
+            rules = fit.findings.rules
             if fit.findings.certainty is not None:
                 rules = RuleSet([*rules, *certainty.likely_conditions(fit.findings.certainty)])
             fit = replace(fit, model=fit.model.remembering(frame, data, rules))
-        self._fit, self._data, self._frames = fit, data, frames
+        self._fit = fit
+        self._data = data
+        self._frames = frames
         self._whole = None if fit.unsplit is None else Result(fit.unsplit, frames)
 
     @property
@@ -417,7 +420,8 @@ class Result(Summarised):
             )
         if kind == "balance":
             return self.diagnostics().plot(ax)
-        sample, nuisance = analysis.study.sample, analysis.nuisance
+        sample = analysis.study.sample
+        nuisance = analysis.nuisance
         if kind == "subgroup":
             return subgroup_figure(self._findings, sample.frame, ax=ax, **options)
         return plots.overlap_figure(
@@ -576,7 +580,8 @@ class Result(Summarised):
         >>> fit.report(folder / "brief.md").name
         'brief.md'
         """
-        target, unit = report_path(path), checked_unit(unit, self._findings.description)
+        target = report_path(path)
+        unit = checked_unit(unit, self._findings.description)
         refuse_foreign("stability", stability, Stability, self._findings)
         blocks = briefing.compose(
             self._fit,

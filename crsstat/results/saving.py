@@ -51,7 +51,9 @@ from crsstat.results import legacy
 from crsstat.rules import Condition, RuleSet
 from crsstat.study.baseline import Baseline
 
-FORMAT, PLAN_FORMAT, FAMILY_FORMAT = "crsstat fit", "crsstat plan", "crsstat family"
+FORMAT = "crsstat fit"
+PLAN_FORMAT = "crsstat plan"
+FAMILY_FORMAT = "crsstat family"
 VERSION = 5
 
 # Every saved field is named here, so that changing a class cannot change the format unseen.
@@ -136,12 +138,14 @@ def write(
 ) -> Path:
     """Write the file whole, or leave what was there. A second fit is the first's `all_rows`."""
     if isinstance(saved, SavedPlan):
-        kind, fit = PLAN_FORMAT, _encode(saved)
+        kind = PLAN_FORMAT
+        fit = _encode(saved)
     elif isinstance(saved, dict):
         kind = FAMILY_FORMAT
         fit = [[_encode(key), _encode_fits(fits)] for key, fits in saved.items()]
     else:
-        kind, fit = FORMAT, _encode_fits(saved)
+        kind = FORMAT
+        fit = _encode_fits(saved)
     # Never leave the user with a file that `read` would refuse.
     _RESTORERS[kind](fit, VERSION)
     document = {"format": kind, "version": VERSION, "checksum": _checksum(fit), "fit": fit}
@@ -270,7 +274,8 @@ _RESTORERS: dict[str, Callable[[Any, int], Restored]] = {
 
 def _has_type(value: Any, hint: Any) -> bool:
     """Whether a decoded value is what its field's annotation says, all the way down."""
-    origin, inner = get_origin(hint) or hint, get_args(hint)
+    origin = get_origin(hint) or hint
+    inner = get_args(hint)
     if origin in (UnionType, Union):
         return any(_has_type(value, option) for option in inner)
     if hint is Any:

@@ -44,7 +44,8 @@ class Assigned:
 
     def pair(self, arm: int) -> Assigned:
         """The rows of one of several arms, and the controls."""
-        kept, rows = np.isin(self.arms, (0, arm)), self.rows.copy()
+        kept = np.isin(self.arms, (0, arm))
+        rows = self.rows.copy()
         rows[rows] = kept
         return Assigned(
             arms=1 * self.treated[kept],
@@ -91,7 +92,8 @@ def with_borrowed(
     names = tuple(gaps.columns[gaps[lost].mean() > 2 * gaps[seen].mean()])
     if not names:
         return frame, names
-    donors, rng = np.arange(len(frame)), _fixed_rng()
+    donors = np.arange(len(frame))
+    rng = _fixed_rng()
     for arm in np.unique(arms[lost]):
         takers = lost & (arms == arm)
         alike = seen & (arms == arm)
@@ -114,7 +116,8 @@ def placed(assigned: Assigned) -> Assigned:
 
     Left out, they would hide the loss. In a group of their own, they could not be compared.
     """
-    strata, propensity = assigned.strata, assigned.propensity
+    strata = assigned.strata
+    propensity = assigned.propensity
     known = {
         "stratum": None if strata is None else strata.codes,
         "block": assigned.blocks,
@@ -150,7 +153,8 @@ def placed(assigned: Assigned) -> Assigned:
 
 def _donors(ids: pd.DataFrame) -> np.ndarray:
     """Each row itself or, if it lacks an id, a random row that shares its other ids and its arm."""
-    donors, rng = np.arange(len(ids)), _fixed_rng()
+    donors = np.arange(len(ids))
+    rng = _fixed_rng()
     lacking = ids.drop(columns="arm") < 0
     is_unplaced = lacking.any(axis=1)
     if not is_unplaced.any():
@@ -178,7 +182,8 @@ def _drawn(
 ) -> pd.Series:
     """For each taker, the label of a random giver that agrees in the `keys`. NaN if none does."""
     cells = pd.concat([givers, takers]).groupby(keys).ngroup().to_numpy()
-    giving, taking = cells[: len(givers)], cells[len(givers) :]
+    giving = cells[: len(givers)]
+    taking = cells[len(givers) :]
     sizes = np.bincount(giving, minlength=cells.max() + 1)
     places = (sizes.cumsum() - sizes)[taking] + rng.integers(sizes[taking].clip(1))
     labels = givers.index[np.argsort(giving, kind="stable")][places.clip(max=len(givers) - 1)]

@@ -29,8 +29,10 @@ class Baseline:
         changing = [name for name in read if name in self.varying]
         if self.unit not in data or self.period not in data or data.empty:
             return data
-        units, periods = panel_ids(data, self.unit), panel_ids(data, self.period)
-        codes, places = units.cat.codes.to_numpy(), np.arange(len(data))
+        units = panel_ids(data, self.unit)
+        periods = panel_ids(data, self.period)
+        codes = units.cat.codes.to_numpy()
+        places = np.arange(len(data))
         is_first = (periods.astype(str) == self.first).to_numpy()
         order = np.lexsort((periods.cat.codes, periods.isna(), ~is_first))
         distinct, firsts = np.unique(codes[order], return_index=True)

@@ -47,7 +47,8 @@ def code_arms(
 ) -> CodedArms:
     """Find the two arms in a treatment column that has no gaps."""
     levels = _arm_levels(column, name)
-    ones, zeros = _named("treated", treated, levels, name), _named("control", control, levels, name)
+    ones = _named("treated", treated, levels, name)
+    zeros = _named("control", control, levels, name)
     if not ones and not zeros and len(levels) == 2:
         ones = _treated_among(levels)
     for known, other in ((ones, zeros), (zeros, ones)):
@@ -80,7 +81,8 @@ def code_several_arms(column: pd.Series, name: str, treated: Any, control: Any) 
     levels = _arm_levels(column, name)
     if len(levels) == 2:
         return replace(code_arms(column, name, treated, control), apart=True)
-    ones, zeros = _named("treated", treated, levels, name), _named("control", control, levels, name)
+    ones = _named("treated", treated, levels, name)
+    zeros = _named("control", control, levels, name)
     if len(ones or levels) > MOST_ARMS:
         raise CRSError(
             f"The treatment `{name}` has {len(ones or levels):,} levels, and at most {MOST_ARMS} "

@@ -108,7 +108,8 @@ def _amounts(
     name = f"cost ({row_arguments.source(given)})"
     stated = row_arguments.per_row("cost", given, data)
     amounts = finite_numbers(name, stated[used])
-    known, controls = ~np.isnan(amounts), amounts[arms.codes == 0]
+    known = ~np.isnan(amounts)
+    controls = amounts[arms.codes == 0]
     if amounts[known].any() and not np.nan_to_num(controls).any():
         means = pd.Series(amounts).groupby(arms.codes).mean()
         # Arms that have a cost of their own keep it.

@@ -14,13 +14,15 @@ from crsstat.study.study import Study
 
 # A few rows on the wrong side of a cut-off leave it one.
 _STRAY = 0.01
-_MOST_PERIODS, _MOST_PAIRED = 30, 20
+_MOST_PERIODS = 30
+_MOST_PAIRED = 20
 _FOLLOWS = "Leave a covariate out only if it was measured after the treatment."
 
 
 def remedy_for(study: Study) -> str:
     """Name the design that the treated rows' place among the covariates suggests."""
-    treated, frame = study.sample.treated, study.sample.frame[columns_in(study.terms)]
+    treated = study.sample.treated
+    frame = study.sample.frame[columns_in(study.terms)]
     reach = {str(name): _reached(column, treated) for name, column in frame.items()}
     closest = sorted(reach, key=lambda name: reach[name].sum())[:_MOST_PAIRED]
 

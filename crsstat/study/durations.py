@@ -44,7 +44,8 @@ def read_endings(
     time: np.ndarray, flag: pd.Series, events: list[Any], inputs: pd.DataFrame, stated: bool
 ) -> Endings:
     """Code the flag. One that holds nothing but the `events` is blank for the censored."""
-    blank, timed = flag.isna().to_numpy(), ~np.isnan(time)
+    blank = flag.isna().to_numpy()
+    timed = ~np.isnan(time)
     event = np.where(blank, np.nan, 1.0 * flag.isin(events).to_numpy())
     censored = blank & timed & (event[~blank] == 1).all()
     event[censored] = 0
@@ -55,7 +56,8 @@ def read_endings(
 
 def check_censored_have_time(endings: Endings, name: str) -> None:
     """Refuse a time that is blank or zero for the censored, as only the events would count."""
-    timeless, censored = np.isnan(endings.time) | (endings.time == 0), endings.event == 0
+    timeless = np.isnan(endings.time) | (endings.time == 0)
+    censored = endings.event == 0
     lacking = int(timeless[censored].sum())
     if lacking >= max(_ENOUGH, _NEARLY_ALL * censored.sum()) and not timeless.all():
         raise CRSError(

@@ -58,7 +58,8 @@ def _check_layout(first: pd.DataFrame, other: pd.DataFrame, both: str) -> None:
             "imputations of the same people, so give each the same rows, and filter on no imputed "
             "column. To join different people, use pandas.concat."
         )
-    ours, theirs = Counter(first.columns), Counter(other.columns)
+    ours = Counter(first.columns)
+    theirs = Counter(other.columns)
     if odd := sorted((ours - theirs) + (theirs - ours)):
         raise CRSError(f"{both} do not both have {listing(odd)}. Give each the same columns.")
     if not first.index.equals(other.index):
@@ -87,10 +88,13 @@ def _coded(frames: Sequence[pd.DataFrame]) -> Iterator[tuple[str, np.ndarray]]:
 
 def _shuffled(columns: dict[str, np.ndarray]) -> list[str]:
     """The columns that show another order of rows. Imputing leaves each known value in its row."""
-    kept, unrelated, changed = {}, [], []
+    kept = {}
+    unrelated = []
+    changed = []
     for name, (ours, theirs) in columns.items():
         tallies = [np.bincount(codes, minlength=2 * len(ours)) for codes in (ours, theirs)]
-        differs, single = ours != theirs, tallies[0][ours] == 1
+        differs = ours != theirs
+        single = tallies[0][ours] == 1
         moved = int((differs & single & (tallies[1][ours] == 1)).sum())
         if moved >= max(_ENOUGH_VALUES, single.sum() / 2):
             return [name]
@@ -188,7 +192,8 @@ def _repeats_people(data: pd.DataFrame, numbers: pd.Series) -> bool:
         return True
     # Values that tell one part's people apart would not recur among other people.
     for _, (codes,) in _coded([pd.concat([first, second])]) if is_large else ():
-        ours, theirs = np.unique(codes[: len(first)]), np.unique(codes[len(first) :])
+        ours = np.unique(codes[: len(first)])
+        theirs = np.unique(codes[len(first) :])
         if len(ours) > 0.9 * len(first) and np.isin(theirs, ours).sum() > 0.7 * len(second):
             return True
     return False

@@ -145,7 +145,8 @@ def _place_of_original(
     zeros = [place for place, number in enumerate(digits) if not number or not int(number[0])]
     if len(zeros) != 1 or len(frames) == 1:
         return None
-    zero, other = frames[zeros[0]], frames[zeros[0] - 1]
+    zero = frames[zeros[0]]
+    other = frames[zeros[0] - 1]
     program = _PROGRAMS.get(numbering.lower())
     # Imputations that were stacked in Python may themselves be numbered from 0.
     is_original = program in ("Stata", "SPSS") or _gaps(zero) > _gaps(other)

@@ -62,7 +62,8 @@ def check_memory(sample: Sample, imputations: int, searched: bool, fits: int) ->
 
 def memory_at_hand() -> float:
     """The bytes that this process can still get. Only Linux tells how many are in use."""
-    process, machine = _sizes(_PROC / "self/status"), _sizes(_PROC / "meminfo")
+    process = _sizes(_PROC / "self/status")
+    machine = _sizes(_PROC / "meminfo")
     rooms = [memory_limit() - process.get("VmRSS", 0), *_room_in_cgroups()]
     if "MemAvailable" in machine:
         rooms.append(machine["MemAvailable"] + machine.get("SwapFree", 0))

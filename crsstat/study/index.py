@@ -22,7 +22,8 @@ def read_items(
     data: pd.DataFrame, positional: pd.DataFrame, formula: Formula, rows: Rows
 ) -> tuple[pd.DataFrame, dict[str, dict[str, float]]]:
     """The items as numbers on the rows that have enough of them, and the scores of any levels."""
-    columns, present = {}, np.zeros(len(data), dtype=int)
+    columns = {}
+    present = np.zeros(len(data), dtype=int)
     scales: dict[str, dict[str, float]] = {}
     for item in formula.items:
         item_scales = labelled_scales(item, data, as_mean=True)
@@ -37,7 +38,8 @@ def read_items(
             item_scales = {**item_scales, item.text: _scores(data, item, known)}
             known = known.astype(object).map(item_scales[item.text]).astype(float)
         values = finite_numbers(f"The item `{item.text}`", known)
-        columns[item.text], scales = pd.Series(values, index=known.index), scales | item_scales
+        columns[item.text] = pd.Series(values, index=known.index)
+        scales = scales | item_scales
     table = pd.DataFrame(columns).reindex(positional.index)
     rows.drop(present < formula.min_items, "missing item")
     return table, scales
@@ -63,7 +65,8 @@ def index_of(
 
     def centred(values: np.ndarray) -> tuple[np.ndarray, float]:
         known = controls & ~np.isnan(values)
-        share, size = weights[known] / weights[known].sum(), int(known.sum())
+        share = weights[known] / weights[known].sum()
+        size = int(known.sum())
         gaps = values - share @ values[known]
         return gaps, np.sqrt(share @ gaps[known] ** 2 * size / (size - 1))
 

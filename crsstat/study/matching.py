@@ -44,7 +44,8 @@ class _Pairing:
 
     def sides(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A column's old and new values in the paired rows, in the order of the key."""
-        size, paired = len(codes) - len(self.matches), self.paired
+        size = len(codes) - len(self.matches)
+        paired = self.paired
         paired = paired[np.argsort(self.key[size + paired], kind="stable")]
         return codes[self.matches[paired]], codes[size + paired]
 
@@ -63,7 +64,8 @@ def find_rows(
     it counts if some column follows it, as in a later wave. Other rows are sought by the columns
     that did not change. Of old rows that look alike, a `preferred` one is taken.
     """
-    named, size = dict(_shared_codes(old, new)), len(old)
+    named = dict(_shared_codes(old, new))
+    size = len(old)
     if not named:
         return None
     labels = pd.factorize(np.array([*old.index, *new.index, None], dtype=object)[:-1])[0]
@@ -99,7 +101,8 @@ def _completed(
     preferred: np.ndarray,
 ) -> np.ndarray | None:
     """Seek the rows that are unpaired, or unlike their pair, by whichever columns are unchanged."""
-    size, paired = len(preferred), matches >= 0
+    size = len(preferred)
+    paired = matches >= 0
     doubtful = ~paired
     for codes in named.values() if paired.any() else ():
         differs = codes[matches.clip(0)] != codes[size:]
@@ -144,7 +147,8 @@ def _is_key(codes: np.ndarray) -> bool:
 
 
 def _pair(key: np.ndarray, preferred: np.ndarray, column: pd.Series | None) -> _Pairing:
-    size, order = len(preferred), np.argsort(~preferred, kind="stable")
+    size = len(preferred)
+    order = np.argsort(~preferred, kind="stable")
     distinct, first = np.unique(key[order], return_index=True)
     matches = np.append(order[first], -1)[pd.Index(distinct).get_indexer(key[size:])]
     if column is None:
@@ -197,7 +201,8 @@ def _best_follower(pairing: _Pairing, named: dict[str, np.ndarray]) -> tuple[flo
 
 def _shared_codes(old: pd.DataFrame, new: pd.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
     """For each column of both frames that varies, ranks of its old and then its new values."""
-    before, after = _readable(old), _readable(new)
+    before = _readable(old)
+    after = _readable(new)
     names = {name: name for name in before if name in after} | _renamed(before, after)
     for name, new_name in names.items():
         both = [before[name], after[new_name]]

@@ -274,7 +274,8 @@ def usable_rows(
     treated_level = request.treated
     if treated_level is None and request.control is None:
         treated_level = coding.coded_one(data, formula.treatment, treatment)
-    name, control = formula.treatment.text, request.control
+    name = formula.treatment.text
+    control = request.control
     if control is None and isinstance(formula.treatment, Indicators) and NO_ARM in set(treatment):
         control = None if NO_ARM in np.ravel(treated_level).tolist() else NO_ARM
     if request.every_arm:
@@ -286,7 +287,8 @@ def usable_rows(
     codes = arms.codes(every_treatment)
     codes[rows.kept] = arms.codes(treatment)
     rows.drop((codes < 0) & every_treatment.notna().to_numpy(), OTHER_ARMS)
-    treated, in_arms = codes > 0, rows.kept
+    treated = codes > 0
+    in_arms = rows.kept
     if request.strata is not None:
         clusters, strata = survey_units(homes, clusters, np.where(in_arms, codes, -1))
     if formula.items:
@@ -294,7 +296,8 @@ def usable_rows(
         table, scales = read_items(data, positional, formula, rows)
     else:
         outcome, scales = _read_outcome(data, positional, formula, request, rows)
-    further, endings = {}, None
+    further = {}
+    endings = None
     for role, expression in formula.further.items():
         scales |= (new_scales := labelled_scales(expression, data, as_mean=False))
         coded = as_codes(positional, new_scales)
@@ -316,9 +319,11 @@ def usable_rows(
     if formula.items:
         items = table[used].reset_index(drop=True)
         values = index_of(formula, items, ~treated[used], shares)
-        family, event = "gaussian", None
+        family = "gaussian"
+        event = None
     else:
-        items, known = None, outcome.loc[np.flatnonzero(used)]
+        items = None
+        known = outcome.loc[np.flatnonzero(used)]
         values, family, event = _coded_outcome(data, formula, known, request)
     columns_of_roles = {name: r.values[used].reset_index(drop=True) for name, r in roles.items()}
     for role, column in further.items():
@@ -436,8 +441,10 @@ def _coded_event(
     data: pd.DataFrame, formula: Formula, time: pd.Series, flag: pd.Series, level: Any
 ) -> tuple[pd.Series, Endings]:
     """The `flag` as 1 or 0, and how the durations ended. Only rows that have a `time` hold one."""
-    expression, name = formula.further[EVENT], formula.outcome.text
-    stated, seen = level is not None or not expression.is_column, flag.loc[time.index].dropna()
+    expression = formula.further[EVENT]
+    name = formula.outcome.text
+    stated = level is not None or not expression.is_column
+    seen = flag.loc[time.index].dropna()
     if level is None:
         level = coding.coded_one(data, expression, seen)
     events = coding.event_levels(seen, expression.text, level)

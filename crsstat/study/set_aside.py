@@ -37,7 +37,9 @@ class SetAside:
 
 def screen(sample: Sample, names: list[str], rows: np.ndarray) -> SetAside:
     """Judge the named columns on the rows that the models learn from."""
-    constant, identifiers, copies = [], [], {}
+    constant = []
+    identifiers = []
+    copies = {}
     targets = {"treatment": sample.treated[rows].astype(float), "outcome": sample.outcome[rows]}
     if sample.items is not None:
         targets |= zip(sample.formula.outcomes, sample.items.to_numpy()[rows].T, strict=True)
@@ -119,5 +121,6 @@ def _copies(column: pd.Series, distinct: int, target: np.ndarray, role: str) -> 
         return False
     if is_levels(column):
         return distinct <= 20 and not set(values[high]) & set(values[~high])
-    ones, zeros = values[high], values[~high]
+    ones = values[high]
+    zeros = values[~high]
     return bool(ones.min() > zeros.max() or ones.max() < zeros.min())

@@ -27,7 +27,8 @@ def shuffled_positions(
 
     `units` numbers the rows that share a position, and `strata` has an entry for each unit.
     """
-    positions, order = np.empty(len(strata)), np.argsort(strata, kind="stable")
+    positions = np.empty(len(strata))
+    order = np.argsort(strata, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
         positions[rng.permutation(members)] = (np.arange(len(members)) + 0.5) / len(members)
     return positions[units]
@@ -83,7 +84,8 @@ def completed_split(
 def check_part(sample: Sample, rows: np.ndarray, part: str) -> None:
     """Refuse training, validation or test rows that are too few to work with."""
     least = MIN_TRAINING_ROWS if part == "training" else MIN_HELD_OUT_ROWS
-    treated, control = int((rows & sample.treated).sum()), int((rows & ~sample.treated).sum())
+    treated = int((rows & sample.treated).sum())
+    control = int((rows & ~sample.treated).sum())
     if sample.clusters is not None and len(np.unique(sample.clusters[rows])) < 2:
         raise CRSError(
             f"Too few clusters: of {sample.clusters.max() + 1:,}, the {part} rows hold fewer "
@@ -113,7 +115,8 @@ def check_arms(sample: Sample, held_out: np.ndarray) -> None:
     units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
     for arm, level in enumerate(sample.arm_levels.levels):
         rows = sample.arms == arm
-        train, test = rows & ~held_out, rows & held_out
+        train = rows & ~held_out
+        test = rows & held_out
         fault = ""
         if train.sum() < MIN_TRAINING_ROWS or test.sum() < MIN_HELD_OUT_ROWS:
             fault = f"rows: {train.sum():,} to train and {test.sum():,} to test, where it needs "

@@ -60,7 +60,8 @@ class Strata:
         Absent units have totals of zero and no entry. Taking out only a part of the others' mean
         gives the same sum. A stratum's only unit is measured from zero, the mean of all units.
         """
-        drawn, present = self.drawn[self.codes], np.bincount(self.codes)[self.codes]
+        drawn = self.drawn[self.codes]
+        present = np.bincount(self.codes)[self.codes]
         part = np.where(drawn > 1, 1 - np.sqrt(1 - present / drawn), 0)
         means = np.bincount(self.codes, totals)[self.codes] / present
         return np.asarray((totals - part * means) * np.sqrt(drawn / np.maximum(drawn - 1, 1)))

@@ -74,7 +74,9 @@ def tried_cells(columns: Mapping[str, np.ndarray], size: int) -> list[Cells]:
     length = len(next(iter(columns.values())))
     nothing = Cells((), np.zeros(length, dtype=int), size)
     names = [name for name in columns if nothing.split_by(name, columns[name]).matched > _SLACK]
-    rng, best, finest = np.random.default_rng(0), nothing, nothing
+    rng = np.random.default_rng(0)
+    best = nothing
+    finest = nothing
     for _ in range(int(np.clip(_MOST_CELLS / (length * len(columns)), 3, _ORDERS))):
         for cells in _narrowed(nothing, {str(n): columns[n] for n in rng.permutation(names)}):
             best = max(best, cells, key=lambda c: (round(c.excess, 2), len(c.named)))

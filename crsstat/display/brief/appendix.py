@@ -51,7 +51,8 @@ def appendix(
 
 
 def _effects(voice: Voice) -> Section:
-    fit, sign = voice.fit, "%" if voice.is_share else ""
+    fit = voice.fit
+    sign = "%" if voice.is_share else ""
 
     def cells(name: str, row: pd.Series, pair: tuple[float, float] | None = None) -> list[str]:
         sizes = [formatting.percent(row["support"], 0), formatting.fixed(row["n"], 0)]

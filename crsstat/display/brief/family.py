@@ -54,7 +54,8 @@ def family_brief(
 ) -> list[Block]:
     """The brief, before it is put in any format. `briefs` are of members whose effect varies."""
     voices = [Voice(as_concluded(fit), units[key]) for key, fit in members.items()]
-    fits, first = list(members.values()), voices[0]
+    fits = list(members.values())
+    first = voices[0]
     bare = [replace(v.asked, labels={v.asked.outcome: v.label(v.asked.outcome)}) for v in voices]
     names = member_names(bare)
     title = (
@@ -121,13 +122,15 @@ def _described(names: Sequence[str], voices: Sequence[Voice]) -> list[Block]:
 
 
 def _row(name: str, voice: Voice) -> list[str]:
-    fit, row = voice.fit, voice.fit.effects.loc["overall"]
+    fit = voice.fit
+    row = voice.fit.effects.loc["overall"]
     overall = "Unknown"
     if math.isfinite(row["estimate"] + row["conf_high"]):
         overall = (
             f"{voice.words(row['estimate'])} ({voice.span(row['conf_low'], row['conf_high'])})"
         )
-    answer, limit = _ANSWERS[verdict(fit)], difference_left_open(fit)
+    answer = _ANSWERS[verdict(fit)]
+    limit = difference_left_open(fit)
     if verdict(fit) == NOTHING_FOUND and math.isfinite(limit):
         answer += f": differences of up to {voice.words(limit)} remain possible"
     return [name, overall, answer]

@@ -31,7 +31,9 @@ _LONGEST_NAMING = 320
 
 def headline(voice: Voice) -> str:
     """The conclusion, with whom it is about and its sizes in a lay reader's words."""
-    fit, said, whom = voice.fit, conclude(voice.fit, voice), voice.whom
+    fit = voice.fit
+    said = conclude(voice.fit, voice)
+    whom = voice.whom
     sizes = _first_change(voice, "overall", f"Overall, for those {whom}" if whom else "Overall")
     if failed_check(fit):
         sizes = ""
@@ -79,7 +81,8 @@ def _is_clear(voice: Voice, row: pd.Series) -> bool:
 
 
 def _first_change(voice: Voice, group: str, place: str) -> str:
-    row, levels = voice.fit.effects.loc[group], _from_to(voice, group)
+    row = voice.fit.effects.loc[group]
+    levels = _from_to(voice, group)
     if not math.isfinite(row["estimate"] + row["conf_high"]):
         return f"{place}, the data cannot tell how far the treatment changes {voice.measure}."
     if not _is_clear(voice, row):
@@ -95,7 +98,8 @@ def _first_change(voice: Voice, group: str, place: str) -> str:
 
 
 def _in_the_rest(voice: Voice) -> str:
-    row, levels = voice.fit.effects.loc["rest"], _from_to(voice, "rest")
+    row = voice.fit.effects.loc["rest"]
+    levels = _from_to(voice, "rest")
     place = "For their counterparts in the rest" if voice.whom else "For everyone else"
     if not math.isfinite(row["estimate"] + row["conf_high"]):
         return f"{place}, the data cannot tell."
@@ -125,7 +129,8 @@ def certainty(voice: Voice) -> list[str]:
 
 def _on_items(voice: Voice) -> str:
     """What an index's unit means, and in which of its outcomes the finding shows."""
-    fit, items = voice.fit, voice.fit.items
+    fit = voice.fit
+    items = voice.fit.items
     if items is None:
         return ""
     arm = "unprompted" if voice.asked.wording.instrument else "untreated"
@@ -149,7 +154,8 @@ def _on_edges(voice: Voice) -> str:
     certainty = voice.fit.certainty
     if certainty is None or not is_featured(voice.fit):
         return ""
-    limits, sentences = [voice.limit(cut) for cut in certainty.cuts], []
+    limits = [voice.limit(cut) for cut in certainty.cuts]
+    sentences = []
     if limits:
         example = "for example, " if len(limits) > _MOST_LIMITS else ""
         shown = joined(limits[:_MOST_LIMITS])
@@ -163,7 +169,8 @@ def _on_edges(voice: Voice) -> str:
 
 
 def _on_overall(voice: Voice) -> str:
-    fit, row = voice.fit, voice.fit.effects.loc["overall"]
+    fit = voice.fit
+    row = voice.fit.effects.loc["overall"]
     if math.isnan(row["estimate"]):
         return ""
     effect = f"overall effect{voice.scope}"
@@ -188,7 +195,9 @@ def _by_chance(p: float) -> str:
 
 
 def _on_difference(voice: Voice) -> str:
-    fit, row, kind = voice.fit, voice.fit.effects.loc["difference"], standing(voice.fit)
+    fit = voice.fit
+    row = voice.fit.effects.loc["difference"]
+    kind = standing(voice.fit)
     if kind in (Standing.NOT_ESTIMABLE, Standing.UNDERMINED) or voice.asked.method == REUSED:
         return "These results give no ground for targeting this subgroup."
     if kind is Standing.OPPOSITE and not is_featured(fit):
@@ -249,10 +258,8 @@ def _on_variation(voice: Voice) -> str:
 def on_stated(voice: Voice, stated: SubgroupFindings) -> str:
     """What the table of subgroups shows, and how that sits with the finding."""
     gaps = stated.difference
-    tested, clear = (
-        gaps["p_adjusted"].count(),
-        (gaps["p_adjusted"] < stated.description.alpha).sum(),
-    )
+    tested = gaps["p_adjusted"].count()
+    clear = (gaps["p_adjusted"] < stated.description.alpha).sum()
     groups = count(int(tested), "stated subgroup" if stated.stated else "group")
     compared = f"{groups} {'was' if tested == 1 else 'were each'} compared with the rest."
     compared = f"In all, {compared}" if tested > 1 else compared.replace("1", "One")

@@ -99,7 +99,8 @@ def _picture(voice: Voice) -> list[Block]:
     worth = 1000 if is_currency(voice.unit) and voice.unit.endswith(THOUSANDS) else 1
     groups = []
     for group, name in names.items():
-        row, pair = fit.effects.loc[group], voice.levels(group)
+        row = fit.effects.loc[group]
+        pair = voice.levels(group)
         if not math.isfinite(row["estimate"] + row["conf_high"]):
             groups.append(levels.Group(name, (), (), "Effect: unknown"))
             continue

@@ -52,7 +52,8 @@ def methods_part(fit: Findings, voice: Voice, sections: Sequence[Section]) -> li
 
 
 def _design(voice: Voice) -> str:
-    asked, counts = voice.asked, voice.fit.counts
+    asked = voice.asked
+    counts = voice.fit.counts
     part = "all" if counts.used == counts.given else f"{counts.used:,} of the"
     arms = "the two arms of an instrument" if asked.wording.instrument else "two arms"
     if blocks := asked.wording.blocks:
@@ -93,7 +94,9 @@ def _design(voice: Voice) -> str:
 
 
 def _search(fit: Findings, voice: Voice) -> str:
-    asked, counts, concluded = fit.description, fit.counts, voice.fit
+    asked = fit.description
+    counts = fit.counts
+    concluded = voice.fit
     standard = (
         f"A difference counts as confirmed when its p-value is at most {asked.alpha:g} and the "
         f"subgroup's effect is the {asked.direction} one."
@@ -173,7 +176,8 @@ def assumptions(voice: Words, has_rules: bool) -> list[str]:
     independent = "Units" if voice.asked.wording.panel else "Rows"
     independent = "Clusters" if voice.asked.cluster else independent
     instrument = voice.asked.wording.instrument
-    offer, took = voice.quoted(instrument.column if instrument else ""), voice.asked.treatment
+    offer = voice.quoted(instrument.column if instrument else "")
+    took = voice.asked.treatment
     listed = [
         *(
             text.replace("{instrument}", offer).replace("{treatment}", voice.quoted(took))

@@ -91,7 +91,8 @@ class _Speaker:
         )
 
     def decision(self) -> str:
-        plan, rival = self.plan, page.untargeted(self.plan, self.names)
+        plan = self.plan
+        rival = page.untargeted(self.plan, self.names)
         if not plan.rules:
             return (
                 f"The best plan found gives everyone {self.offer(plan.untargeted)}. The data give "
@@ -144,7 +145,8 @@ class _Speaker:
         return [Text("heading", "Who gets what"), order, *items]
 
     def reach(self, tabled: bool) -> list[Block]:
-        plan, shares = self.plan, self.plan.lines["share"].to_numpy() @ self.plan.chances
+        plan = self.plan
+        shares = self.plan.lines["share"].to_numpy() @ self.plan.chances
         parts = [f"{percent(s, 0)} get {n}" for s, n in zip(shares, self.names, strict=True) if s]
         said = f"Of all people, {joined(parts[::-1])}."
         if plan.protected and plan.rules:
@@ -179,7 +181,8 @@ class _Speaker:
         )
 
     def certainty(self) -> list[str]:
-        plan, counts = self.plan, self.plan.counts
+        plan = self.plan
+        counts = self.plan.counts
         points = [
             f"The plan was chosen on {count(counts.train, 'case')}. The figures come from "
             f"{counts.test:,} others, which played no part in that choice. An interval is the "

@@ -43,7 +43,8 @@ class Words(Units):
     def words(self, value: float, unit: bool = True) -> str:
         """One effect for a sentence. A currency sign stays even without the `unit`."""
         shown = self.factor * value
-        number, name = self.scale.words(shown), "percentage points" if self.is_share else self.unit
+        number = self.scale.words(shown)
+        name = "percentage points" if self.is_share else self.unit
         if unit and number.lstrip("-") == "1" and name.endswith("s") and not is_currency(name):
             # The singular of the user's unit is unknown, and a decimal takes the plural.
             number, name = (
@@ -134,10 +135,8 @@ class Words(Units):
             return f"the average time without the event (up to {self.horizon})"
         if self.asked.event is None:
             return f"the average of {self.quoted(self.asked.outcome)}"
-        name, event = (
-            self.label(self.asked.outcome),
-            self.answer(self.asked.outcome, self.asked.event),
-        )
+        name = self.label(self.asked.outcome)
+        event = self.answer(self.asked.outcome, self.asked.event)
         return f"the rate of “{name}”" if event == "yes" else f"the rate of “{name}: {event}”"
 
     def answer(self, column: str, level: str) -> str:
@@ -177,7 +176,8 @@ class Words(Units):
     def limit(self, cut: CutRange) -> str:
         """Where a cut could lie: 'the “Age” limit could lie anywhere from 48 to 58'."""
         condition = cut.condition
-        low, high = self._value(condition, cut.low), self._value(condition, cut.high)
+        low = self._value(condition, cut.low)
+        high = self._value(condition, cut.high)
         where = f"is surely {low}" if low == high else f"could lie anywhere from {low} to {high}"
         return f"the {self.quoted(condition.column)} limit {where}"
 
@@ -204,7 +204,8 @@ class Words(Units):
         return with_unit(f"{value:,}" if is_long else str(value), unit)
 
     def _yes_or_no(self, condition: Condition) -> str:
-        values, column = condition.values, condition.column
+        values = condition.values
+        column = condition.column
         known = column in self.asked.yes_no or all(isinstance(value, bool) for value in values)
         if not known or isinstance(values[0], str) or _NO_QUESTION.search(self.label(column)):
             return ""
@@ -226,7 +227,8 @@ class Voice(Words):
 
     def knowing(self, other: Description) -> Voice:
         """The same voice, with the labels and yes/no columns of another result too."""
-        labels, yes_no = {**other.labels, **self.asked.labels}, other.yes_no + self.asked.yes_no
+        labels = {**other.labels, **self.asked.labels}
+        yes_no = other.yes_no + self.asked.yes_no
         asked = replace(self.asked, labels=labels, yes_no=yes_no)
         return Voice(replace(self.fit, description=asked), self.unit)
 
@@ -235,7 +237,8 @@ class Voice(Words):
 
         None when the fit does not hold them, or when they are too uncertain to mean anything.
         """
-        row, held = self.fit.effects.loc[group], self.fit.control_levels
+        row = self.fit.effects.loc[group]
+        held = self.fit.control_levels
         if group not in held or not math.isfinite(held[group] + row["conf_high"]):
             return None
         control, effect = (

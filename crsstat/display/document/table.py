@@ -137,7 +137,8 @@ class Table:
 
     def widths(self, total: int, gap: int) -> list[int]:
         """Share `total` characters among the columns, with `gap` between them."""
-        widths, natural = self.least_widths(), self.natural_widths()
+        widths = self.least_widths()
+        natural = self.natural_widths()
         for _ in range(total - sum(widths) - gap * (len(widths) - 1)):
             wrapped = [c for c, width in enumerate(widths) if width < natural[c]]
             if not wrapped:

@@ -19,10 +19,13 @@ def budget_figure(
     """Draw the test rows' gain over the control against the budget. `label` is the gain's."""
     from matplotlib.ticker import PercentFormatter
 
-    ax, asked, curve = style.axes(ax), plan.description, plan.curve
+    ax = style.axes(ax)
+    asked = plan.description
+    curve = plan.curve
     if curve is None or len(curve) < 2:
         return style.message(ax, "Every arm is free, so the budget changes nothing.")
-    factor, sign = 100 if asked.family == "binomial" else 1, -1 if asked.direction == "lower" else 1
+    factor = 100 if asked.family == "binomial" else 1
+    sign = -1 if asked.direction == "lower" else 1
     ends = factor * curve["conf_low"], factor * curve["conf_high"]
     level = formatting.confidence(asked.alpha)
     ax.axhline(0, color=style.GREY, linewidth=0.8)

@@ -34,13 +34,16 @@ class Dimension:
         few = self.column.nunique() <= (1 if is_dates(self.column) else _MOST_SLOTS)
         if is_levels(self.column) or few:
             self.places = self._slot_places(conditions)
-            self.low, self.high, missing_width = -0.5, len(self.slots) - 0.5, 1.0
+            self.low = -0.5
+            self.high = len(self.slots) - 0.5
+            missing_width = 1.0
             self.widths = np.ones(len(frame))
         else:
             self.places = self._numbers(self.column.to_numpy())
             finite = self.places[np.isfinite(self.places)]
             margin = 0.03 * np.ptp(finite)
-            self.low, self.high = finite.min() - margin, finite.max() + margin
+            self.low = finite.min() - margin
+            self.high = finite.max() + margin
             missing_width = 0.14 * (self.high - self.low)
             self.widths = np.where(self.missing, missing_width, 0.0)
         self.end = self.high + missing_width * self.missing.any()
@@ -71,7 +74,8 @@ class Dimension:
 
         if self.slots:
             every = -(-len(self.slots) // (_MOST_SLOTS + 5))
-            ticks, names = list(np.arange(0.0, len(self.slots), every)), self.slots[::every]
+            ticks = list(np.arange(0.0, len(self.slots), every))
+            names = self.slots[::every]
         elif is_dates(self.column):
             first, last = dates.num2date([self.low, self.high])
             ticks = list(dates.AutoDateLocator(minticks=3, maxticks=7).tick_values(first, last))
@@ -136,7 +140,8 @@ class Dimension:
             return [
                 (p - sliver, p + sliver) for p in np.unique(self.places[passing & ~self.missing])
             ]
-        low, high = self.low, self.high
+        low = self.low
+        high = self.high
         for condition in conditions:
             if condition.op[0] in "<>":
                 cut = float(self._numbers(np.array([condition.value]))[0])

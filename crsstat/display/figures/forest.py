@@ -23,7 +23,8 @@ def forest_figure(
     findings: SubgroupFindings, outline: Outline, factor: int, scale: Scale, what: str, ax: Axes
 ) -> Axes:
     """Draw each subgroup's effect above the rest's, with the adjusted p-value of their gap."""
-    places, drawn = outline.places, factor / 10.0**scale.exponent
+    places = outline.places
+    drawn = factor / 10.0**scale.exponent
     if not (shown := len(places)):
         return style.message(ax, "There are no subgroups to show.")
     handles = []

@@ -33,13 +33,15 @@ def levels_figure(groups: Sequence[Group], arms: Sequence[str], ax: Axes) -> Axe
     from matplotlib.patches import Patch
 
     values = np.array([group.values for group in groups if group.values])
-    gap, size = np.ptp(values, axis=1).max(), np.abs(values).max()
+    gap = np.ptp(values, axis=1).max()
+    size = np.abs(values).max()
     # Dots would make much of a small change in a rate, or of none.
     is_rate = any(text.endswith("%") for group in groups for text in group.texts)
     bars = is_rate or not 0 < gap < _LEAST_VISIBLE * size
     for place, group in enumerate(groups):
         for arm, (value, text) in enumerate(zip(group.values, group.texts, strict=True)):
-            height, side = place + 0.38 * (arm - 0.5), -1 if bars and value < 0 else 1
+            height = place + 0.38 * (arm - 0.5)
+            side = -1 if bars and value < 0 else 1
             if bars:
                 ax.barh(height, value, 0.34, color=_COLOURS[arm])
             else:

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # The characters of a label, of a heading and of a remark. The last two run across the plot.
-_LABEL, _HEADING, _REMARK = 36, 68, 84
+_LABEL = 36
+_HEADING = 68
+_REMARK = 84
 _POINTS = 8.5
 _INCHES_A_LINE = 0.14
 
@@ -29,7 +31,8 @@ class Outline:
     ) -> None:
         self.labels: list[str] = []
         self._across: list[tuple[float, str, str]] = []
-        self.lines, places = 0.0, []
+        self.lines = 0.0
+        places = []
 
         def place(text: str, around: float) -> float:
             height = text.count("\n") + 1 + around

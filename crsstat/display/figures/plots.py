@@ -93,7 +93,8 @@ def trace_figure(trace: pd.DataFrame, ax: Axes | None = None, rows: str = "train
         return style.message(ax, "There is no step-by-step search to show.")
     from matplotlib.ticker import MaxNLocator
 
-    step, marker = trace["step"], "o" if len(trace) < 30 else ""
+    step = trace["step"]
+    marker = "o" if len(trace) < 30 else ""
     lines = ax.step(
         step, trace["objective"], where="post", color=style.SKY, linewidth=0.8, label="Current"
     )
@@ -140,7 +141,8 @@ def overlap_figure(
     """Draw the probability of treatment in each arm, and the rows left out for lack of overlap."""
     ax = style.axes(ax)
     propensity = np.asarray(propensity, dtype=float)
-    treated, has_overlap = np.asarray(treated, dtype=bool), np.asarray(has_overlap, dtype=bool)
+    treated = np.asarray(treated, dtype=bool)
+    has_overlap = np.asarray(has_overlap, dtype=bool)
     known = np.isfinite(propensity)
     if not known.any():
         return style.message(ax, "There are no probabilities of treatment to show.")
@@ -148,7 +150,8 @@ def overlap_figure(
     top = 1.0 if propensity[known].max() > 0.25 else 2 * max(propensity[known].max(), 1e-6)
     edges = np.linspace(0, top, 42)
     arms = (("Treated", treated, 1, style.BLUE), ("Control", ~treated, -1, style.ORANGE))
-    bars, left_out = [], []
+    bars = []
+    left_out = []
     for name, arm, sign, colour in arms:
         used, unused = (
             sign * np.histogram(propensity[arm & known & rows], edges)[0] / max(arm.sum(), 1)

@@ -73,7 +73,8 @@ def subgroup_figure(
             (~inside, _with_effect(findings, "rest"), _OUT),
         ]
     if chances is not None:
-        inside, outside = chances >= SURELY, 1 - chances >= SURELY
+        inside = chances >= SURELY
+        outside = 1 - chances >= SURELY
         groups = [
             (inside, "Surely in", _IN),
             (~inside & ~outside, "In doubt", _IN_DOUBT),
@@ -109,7 +110,8 @@ def _remarks(findings: Findings, rows: int, with_effects: bool) -> str:
 def _with_effect(findings: Findings, group: str) -> str:
     """A group's name, with the effect that the conclusion gives it."""
     concluded = as_concluded(findings)
-    units, row = units_of(concluded), concluded.effects.loc[group]
+    units = units_of(concluded)
+    row = concluded.effects.loc[group]
     name = naming.subgroup(findings) if group == "subgroup" else "Rest"
     if math.isnan(row["estimate"]):
         return f"{name}: not estimable"
@@ -149,7 +151,8 @@ def _draw_rows(
 ) -> list[Any]:
     random = np.random.default_rng(0)
     drawn = random.permutation(len(groups[0][0])) < _MOST_POINTS
-    xs, ys = across.scattered(random), up.scattered(random)
+    xs = across.scattered(random)
+    ys = up.scattered(random)
     handles: list[Any] = []
     for rows, label, look in groups:
         if rows.any():
@@ -167,7 +170,8 @@ def _draw_rules(ax: Axes, findings: Findings, across: Dimension, up: Dimension) 
         "linewidth": 1,
         "zorder": 0.5,
     }
-    shaded, undrawn = [], []
+    shaded = []
+    undrawn = []
     outlines: list[Patch] = []
     looks = cycle(_OUTLINES)
     for number, rule in enumerate(findings.rules, 1):

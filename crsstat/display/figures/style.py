@@ -17,12 +17,15 @@ from crsstat.display.document.wrapping import printable, wrap
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WIDTH, HEIGHT = 6.5, 3.6
+WIDTH = 6.5
+HEIGHT = 3.6
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = COLOURS = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9",
 )  # fmt: skip
-INK, GREY, PALE = "#222222", "#767676", "#E4E4E4"
+INK = "#222222"
+GREY = "#767676"
+PALE = "#E4E4E4"
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 LINES = ("-", "--", "-.", ":")
 _PREFERRED_FONTS = ("Noto Sans", "Arial Unicode", "Microsoft YaHei", "PingFang", "Nirmala")

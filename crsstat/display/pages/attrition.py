@@ -32,8 +32,10 @@ _METHOD = (
 
 def attrition_section(findings: AttritionFindings, units: Units | None = None) -> Section:
     """The losses and the bounds as a sentence, two tables and a figure."""
-    fit, units = findings.fit, units or units_of(findings.fit)
-    groups, draw = naming.shown_effects(fit).index, partial(attrition_figure, findings, units)
+    fit = findings.fit
+    units = units or units_of(findings.fit)
+    groups = naming.shown_effects(fit).index
+    draw = partial(attrition_figure, findings, units)
     height = 1.3 + 0.4 * len(groups)
     beyond = _beyond_bounds(findings)
     if not _lost(findings):
@@ -77,7 +79,8 @@ def _share_lost(findings: AttritionFindings) -> float:
 
 
 def _on_losses(findings: AttritionFindings) -> str:
-    row, gap = findings.losses.loc["overall"], findings.losses.loc["difference"]
+    row = findings.losses.loc["overall"]
+    gap = findings.losses.loc["difference"]
     treated, control = (
         f"{row[f'{arm}_lost']:,.0f} of {row[arm]:,.0f}" for arm in ("treated", "control")
     )
@@ -117,7 +120,8 @@ def _is_claimed(fit: Findings, name: str) -> bool:
 
 
 def _survives(findings: AttritionFindings, name: str) -> bool:
-    row, sign = findings.bounds.loc[name], findings.fit.effects.at[name, "estimate"]
+    row = findings.bounds.loc[name]
+    sign = findings.fit.effects.at[name, "estimate"]
     return bool(row.conf_low * sign > 0 and row.conf_high * sign > 0)
 
 
@@ -167,7 +171,8 @@ def _for_page_one(findings: AttritionFindings, units: Units) -> tuple[str, str]:
     """A warning if the loss leaves the finding in doubt, or else what the check found."""
     name = "difference" if is_confirmed(findings.fit) else "overall"
     what = "the gap between the subgroup and the rest" if name == "difference" else EFFECTS[name]
-    row, share = findings.bounds.loc[name], percent(_share_lost(findings), 0)
+    row = findings.bounds.loc[name]
+    share = percent(_share_lost(findings), 0)
     if math.isnan(row.conf_low):
         return unbounded_section(_share_lost(findings), "").failure, ""
     span = _range(row.conf_low, row.conf_high, units)
@@ -258,9 +263,11 @@ def _notes(findings: AttritionFindings, units: Units) -> Iterator[str]:
 
 def attrition_figure(findings: AttritionFindings, units: Units, ax: Axes) -> Axes:
     """Draw each effect's bounds as a bar, within their interval, and the fit's estimate."""
-    fit, factor = findings.fit, units.factor / 10.0**units.scale.exponent
+    fit = findings.fit
+    factor = units.factor / 10.0**units.scale.exponent
     estimates = factor * naming.shown_effects(fit)["estimate"]
-    table, places = factor * findings.bounds.loc[estimates.index], range(len(estimates))
+    table = factor * findings.bounds.loc[estimates.index]
+    places = range(len(estimates))
     if table["low"].isna().all():
         return style.message(ax, "There is no effect to bound.")
     look: dict[str, Any] = {"color": style.SKY, "edgecolor": style.BLUE, "zorder": 2}

@@ -20,7 +20,8 @@ def breakdown_tables(findings: Findings, units: Units | None = None) -> list[Tab
     usual = (units.factor, units.scale) if units else (1, naming.effect_scale(findings.effects))
     columns = []
     for name in parts.estimates:
-        values, errors = parts.estimates.loc[groups, name], parts.errors.loc[groups, name]
+        values = parts.estimates.loc[groups, name]
+        errors = parts.errors.loc[groups, name]
         factor, scale = (1, Scale()) if name in parts.shares else usual
         columns.append(list(map(scale.estimate, factor * values, factor * errors)))
     rows = [[group.capitalize(), *cells] for group, *cells in zip(groups, *columns, strict=True)]

@@ -21,7 +21,8 @@ from crsstat.rules.condition import quote_value
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_ROWS, _MOST_SUMMARISED = 8, 6
+_MOST_ROWS = 8
+_MOST_SUMMARISED = 6
 _NO_RULES = "No subgroup was found, so there are no rules to be sure or unsure of."
 
 
@@ -34,7 +35,8 @@ def certainty_section(
     """The covariates, the cuts and the rivals. `chances` are those of the `frame`'s rows."""
     if not fit.rules:
         return Section("Certainty", _NO_RULES, draw=partial(style.message, text=_NO_RULES))
-    labels, named = fit.description.labels, fit.rules.columns
+    labels = fit.description.labels
+    named = fit.rules.columns
     variables = [
         [naming.label(fit.description, name), _chance(chance), "yes" if name in named else ""]
         for name, chance in _shown(fit, certainty).items()
@@ -59,7 +61,8 @@ def certainty_section(
     if frame is None or chances is None:
         bars = partial(_bars, fit, certainty)
         return Section("Certainty", sentence, tables, notes, bars, height=2.8)
-    inside, outside = float(np.mean(chances >= SURELY)), float(np.mean(1 - chances >= SURELY))
+    inside = float(np.mean(chances >= SURELY))
+    outside = float(np.mean(1 - chances >= SURELY))
     sentence += (
         f" Of all rows, {percent(inside, 0)} are surely in the subgroup, {percent(outside, 0)} "
         f"are surely out, and {percent(1 - inside - outside, 0)} are in doubt."
@@ -110,7 +113,8 @@ def _shown(fit: Findings, certainty: CertaintyFindings) -> pd.Series:
 
 def _on_variables(fit: Findings, certainty: CertaintyFindings) -> str:
     in_rules = certainty.variables[list(fit.rules.columns)]
-    name, chance = naming.label(fit.description, str(in_rules.idxmin())), _chance(in_rules.min())
+    name = naming.label(fit.description, str(in_rules.idxmin()))
+    chance = _chance(in_rules.min())
     if len(in_rules) == 1:
         return f"The probability that {name} belongs in the rules is {chance}."
     return f"The least sure covariate in the rules is {name}, whose probability is {chance}."

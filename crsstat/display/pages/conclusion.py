@@ -77,7 +77,8 @@ def sentences(*parts: str) -> str:
 
 def conclusion(fit: Findings) -> str:
     """The paragraph that opens a summary."""
-    said, assumes = conclude(fit), fit.description.wording.assumes
+    said = conclude(fit)
+    assumes = fit.description.wording.assumes
     return sentences(
         f"Conclusion: {said.finding}{said.evidence}.",
         said.sizes,
@@ -141,7 +142,8 @@ def _cannot_tell(fit: Findings, units: Units) -> Conclusion:
 
 
 def _subgroup(fit: Findings, units: Units) -> Conclusion:
-    concluded, variation = as_concluded(fit), fit.variation
+    concluded = as_concluded(fit)
+    variation = fit.variation
     rows = "the test rows" if naming.is_split(concluded) else "all rows"
     outlook = ""
     if variation is not None and variation.leftover_p <= fit.description.alpha:
@@ -194,7 +196,8 @@ def _nothing(fit: Findings, variation: Variation, units: Units) -> Conclusion:
 
 def _on_rules_alone(fit: Findings, units: Units) -> Conclusion:
     """Stated rules and other methods test one subgroup at most, and say nothing of others."""
-    concluded, asked = as_concluded(fit), fit.description
+    concluded = as_concluded(fit)
+    asked = fit.description
     advice = "heterogeneity() tests whether the effect varies at all."
     if not fit.rules:
         outlook = "This method does not test whether the effect varies in other ways."
@@ -299,7 +302,8 @@ def _overall(fit: Findings, units: Units) -> str:
 
 def _two_effects(concluded: Findings, units: Units) -> str:
     inside, outside = concluded.effects.loc[["subgroup", "rest"], "estimate"]
-    rules, text = concluded.rules, concluded.rules.text(concluded.description.labels)
+    rules = concluded.rules
+    text = concluded.rules.text(concluded.description.labels)
     is_short = sum(map(len, rules)) <= 3 and len(text) <= _LONGEST_RULES
     # A label's own words would run into those of the sentence.
     where = f"where {text}" if is_short and text == str(rules) else "in the subgroup"

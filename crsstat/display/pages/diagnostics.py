@@ -24,14 +24,17 @@ from crsstat.records import BALANCED, POWER, DiagnosticFindings, Findings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_TABLED, _MOST_DRAWN = 10, 20
+_MOST_TABLED = 10
+_MOST_DRAWN = 20
 
 
 def diagnostics_section(findings: DiagnosticFindings, units: Units | None = None) -> Section:
     """The diagnostics as a sentence, up to four tables and the balance figure."""
-    fit, units = findings.fit, units or units_of(findings.fit)
+    fit = findings.fit
+    units = units or units_of(findings.fit)
     rows = "test rows" if naming.is_split(fit) else "rows"
-    tables, notes = [], []
+    tables = []
+    notes = []
     if len(balance := _worst(findings.balance, _MOST_TABLED)):
         header = [f"Balance in {_place(fit)}", "Treated", "Control", "Before", "After"]
         tables.append(Table(header, compared_rows(fit, balance, ["before", "after"])))
@@ -77,10 +80,12 @@ def diagnostics_section(findings: DiagnosticFindings, units: Units | None = None
 
 def _judgement(findings: DiagnosticFindings) -> tuple[str, str]:
     """Balance for a lay reader: a warning if it failed, or a clause if it passed."""
-    fit, table = findings.fit, findings.balance.dropna(subset="after")
+    fit = findings.fit
+    table = findings.balance.dropna(subset="after")
     if table.empty:
         return "", ""
-    gaps, p = table["after"].abs(), findings.hotelling.at["after", "p_value"]
+    gaps = table["after"].abs()
+    p = findings.hotelling.at["after", "p_value"]
     arms = naming.arms(fit.description) + " in the subgroup" * bool(fit.rules)
     if gaps.max() <= BALANCED:
         return "", f"{arms} are alike in what was recorded, after adjustment"
@@ -173,7 +178,8 @@ def _overlap_table(findings: DiagnosticFindings) -> Table:
 
 
 def _rules_table(findings: DiagnosticFindings, units: Units) -> Table:
-    fit, rows = findings.fit, []
+    fit = findings.fit
+    rows = []
     for position, row in enumerate(findings.rules.itertuples()):
         rule_text = units.rules(fit.rules[position // 2])
         if row.part == "own" or len(fit.rules) > 1:
@@ -191,7 +197,8 @@ def _rules_table(findings: DiagnosticFindings, units: Units) -> Table:
 
 
 def _on_balance(findings: DiagnosticFindings, units: Units) -> str:
-    fit, table = findings.fit, findings.balance.dropna(subset="after")
+    fit = findings.fit
+    table = findings.balance.dropna(subset="after")
     if findings.balance.empty:
         return "There are no covariates to balance."
     if table.empty:
@@ -233,7 +240,8 @@ def _on_power(findings: DiagnosticFindings, units: Units, rows: str) -> str:
 
 def _drawn(findings: DiagnosticFindings) -> tuple[pd.DataFrame, Outline]:
     """The largest gaps, with each covariate's levels together, and their labels."""
-    table, fit = _worst(findings.balance, _MOST_DRAWN), findings.fit
+    table = _worst(findings.balance, _MOST_DRAWN)
+    fit = findings.fit
     table = table.iloc[np.argsort(pd.factorize(table["column"])[0], kind="stable")]
     rows = [
         (

@@ -28,7 +28,8 @@ class _Side:
 
 def effects_table(findings: Findings) -> Table:
     """A row for each group. Only the difference is tested or, without rules, the overall effect."""
-    units, figures = units_of(findings), quoted(findings)
+    units = units_of(findings)
+    figures = quoted(findings)
     groups = ["subgroup", "rest", "difference", "overall"] if findings.rules else ["overall"]
     tested = "difference" if findings.rules else "overall"
     names = {"subgroup": naming.subgroup(findings), "overall": "Everyone"}
@@ -51,7 +52,8 @@ def effects_table(findings: Findings) -> Table:
 
 def effects_notes(findings: Findings) -> list[str]:
     """Which figures are corrected, and which rows to quote for everyone."""
-    whole, notes = findings.all_rows, []
+    whole = findings.all_rows
+    notes = []
     if whole is not None and whole.rules:
         notes.append("All-rows figures are corrected for the search, so have no standard errors.")
     if findings.rules and quoted(findings)["rows"].nunique() > 1:
@@ -60,7 +62,8 @@ def effects_notes(findings: Findings) -> list[str]:
 
 
 def _sides(findings: Findings, rows_quoted: str) -> list[_Side]:
-    in_family, whole = effects_in_family(findings), findings.all_rows
+    in_family = effects_in_family(findings)
+    whole = findings.all_rows
     everything = "estimate", "std_error", "interval", "p_value"
     if whole is None:
         return [_Side("All rows", in_family, findings.search_test is not None, everything)]

@@ -42,7 +42,9 @@ _BLOCKS = (
     "Effects, all rows, allowing for the search",
     "Effects, all rows",
 )
-_CONTROL, _RULED_OUT, _SUPPORT = "Control mean", "Largest difference not ruled out", "Support"
+_CONTROL = "Control mean"
+_RULED_OUT = "Largest difference not ruled out"
+_SUPPORT = "Support"
 _LAST = ("Rows used", "Test rows", "Rows dropped")
 # A covariate may be called "rest", so a term also records whether it is an effect.
 Term = tuple[str, bool]
@@ -78,7 +80,8 @@ def side_by_side(
     check_integer("digits", digits, 0, 10)
     if labels is not None and not isinstance(labels, Mapping):
         raise CRSError(f"labels must be a dict such as {{'inc': 'Income'}}; got {labels!r}.")
-    headings, levels = _headings(names, len(findings_list)), _star_levels(stars)
+    headings = _headings(names, len(findings_list))
+    levels = _star_levels(stars)
     fits = [_relabelled(findings, labels or {}) for findings in findings_list]
     terms = _chosen_terms(fits, keep, drop)
     columns = [
@@ -200,7 +203,8 @@ def _scale(frame: pd.DataFrame, digits: int) -> Scale:
 def _regression(
     fit: Findings, terms: Sequence[Term], digits: int, levels: Sequence[float]
 ) -> Column:
-    block, gammas = f"Regression, {naming.rows(fit)}", naming.shown_gammas(fit)
+    block = f"Regression, {naming.rows(fit)}"
+    gammas = naming.shown_gammas(fit)
     column: Column = {}
     for name in (name for name, is_effect in terms if not is_effect):
         # The γ share one rounding, but each covariate has its own units.
@@ -259,9 +263,12 @@ def _verdict(fit: Findings) -> dict[str, str]:
     """The rows of the verdict's block, in order. One that is blank for every fit is left out."""
     p = _p_value(fit)
     answer = "no, opposite" if standing(fit) is Standing.OPPOSITE else "no"
-    rows, joint, is_of_rules = naming.rows(as_concluded(fit)), fit.joint, bool(p)
+    rows = naming.rows(as_concluded(fit))
+    joint = fit.joint
+    is_of_rules = bool(p)
     if not is_confirmed(fit) and tested_variation(fit):
-        rows, is_of_rules = "all rows", False
+        rows = "all rows"
+        is_of_rules = False
     return {
         "Finding": verdict(fit),
         "Confirmed": "yes" if is_confirmed(fit) else answer,

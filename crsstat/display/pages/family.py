@@ -50,7 +50,8 @@ def member_names(members: Sequence[Description]) -> list[str]:
 def summarise_family(members: Mapping[Key, Findings]) -> Summary:
     """A row for each member with its effects and its tests, and then their rules."""
     fits = list(members.values())
-    names, first = member_names([fit.description for fit in fits]), fits[0]
+    names = member_names([fit.description for fit in fits])
+    first = fits[0]
     estimand = first.description.wording.estimand
     header = ["", f"Overall {estimand}", "Verdict", "Adjusted p", "Not ruled out"]
     rows = list(map(_row, names, fits))
@@ -121,8 +122,10 @@ def outcome_facts(members: Sequence[Description]) -> dict[str, str]:
 
 
 def _row(name: str, fit: Findings) -> list[str]:
-    overall, units = as_concluded(fit).effects.loc["overall"], units_of(fit)
-    p, limit = headline_p_value(fit), difference_left_open(fit)
+    overall = as_concluded(fit).effects.loc["overall"]
+    units = units_of(fit)
+    p = headline_p_value(fit)
+    limit = difference_left_open(fit)
     return [
         name,
         units.estimate(overall["estimate"], overall["std_error"]),
@@ -183,7 +186,8 @@ def summarise_tables(members: Mapping[Key, SubgroupFindings]) -> Summary:
 
 def summarise_sections(members: Sequence[Description], sections: Sequence[Section]) -> Summary:
     """Each member's sentence, and then its tables under its name."""
-    names, tables = member_names(members), []
+    names = member_names(members)
+    tables = []
     for name, section in zip(names, sections, strict=True):
         tables += [replace(section.tables[0], title=name), *section.tables[1:]]
     return Summary(

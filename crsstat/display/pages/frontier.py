@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 def frontier_section(findings: FrontierFindings, units: Units | None = None) -> Section:
     """The frontier as a sentence, a table of rule sets, a table of areas and a figure."""
-    table, counts, overall = findings.table, findings.counts, findings.overall
+    table = findings.table
+    counts = findings.counts
+    overall = findings.overall
     scale = Scale.of(
         [*table["estimate"], overall.estimate], [*table["std_error"], overall.std_error]
     )

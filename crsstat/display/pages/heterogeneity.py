@@ -25,7 +25,8 @@ from crsstat.records import HeterogeneityFindings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_PROFILED, _MOST_SLOPES = 6, 12
+_MOST_PROFILED = 6
+_MOST_SLOPES = 12
 _METHOD = (
     "The test of a constant effect combines the best simple subgroup with the trends in all the "
     "covariates, and compares both with redrawn assignments. Groups are sorted by predicted effect "
@@ -38,7 +39,8 @@ _METHOD = (
 
 def heterogeneity_section(findings: HeterogeneityFindings, units: Units | None = None) -> Section:
     """The test, the sorted groups and who is in them, the slopes and the ranking."""
-    fit, units = findings.fit, units or units_of(as_concluded(findings.fit))
+    fit = findings.fit
+    units = units or units_of(as_concluded(findings.fit))
     tables = [
         _groups_table(findings, units),
         _profile_table(findings),
@@ -68,7 +70,9 @@ def heterogeneity_section(findings: HeterogeneityFindings, units: Units | None =
 
 
 def _sentence(findings: HeterogeneityFindings, units: Units) -> str:
-    fit, variation, difference = findings.fit, findings.variation, findings.groups.loc["difference"]
+    fit = findings.fit
+    variation = findings.variation
+    difference = findings.groups.loc["difference"]
     test = "The rows are too few for a test of a constant effect."
     if not math.isnan(variation.p_value):
         answer = "rejected" if variation.p_value <= fit.description.alpha else "not rejected"
@@ -117,7 +121,8 @@ def _groups_table(findings: HeterogeneityFindings, units: Units) -> Table:
     def cells(row: pd.Series) -> list[str]:
         return _inference(row, units.scale, units.factor)
 
-    groups, tests = findings.groups.drop("difference"), findings.groups.loc[["difference"]]
+    groups = findings.groups.drop("difference")
+    tests = findings.groups.loc[["difference"]]
     ends = {1: " (bottom)", len(groups): " (top)"}
     rows = [
         [f"Group {number}{ends.get(number, '')}", f"{row['n']:,.0f}", *cells(row), ""]
@@ -191,7 +196,9 @@ def _on_slopes(findings: HeterogeneityFindings) -> str:
 
 def _on_rules(findings: HeterogeneityFindings) -> str:
     """Whether the rules are enough."""
-    p, share, note = findings.variation.leftover_p, findings.share, ""
+    p = findings.variation.leftover_p
+    share = findings.share
+    note = ""
     if not math.isnan(p):
         answer = "still varies" if p <= findings.fit.description.alpha else "is not shown to vary"
         note = f"Once the rules are known, the effect {answer} ({p_is(p)})."
@@ -204,7 +211,8 @@ def _on_rules(findings: HeterogeneityFindings) -> str:
 
 def groups_figure(findings: HeterogeneityFindings, units: Units, ax: Axes) -> Axes:
     """Draw each sorted group's effect with its interval, against the overall effect."""
-    fit, groups = findings.fit, findings.groups.drop("difference")
+    fit = findings.fit
+    groups = findings.groups.drop("difference")
     factor = units.factor / 10.0**units.scale.exponent
     overall = (
         factor * as_concluded(fit).effects.loc["overall", ["estimate", "conf_low", "conf_high"]]

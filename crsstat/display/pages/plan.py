@@ -168,7 +168,8 @@ def _lines_table(plan: PlanFindings, names: list[str], scale: Scale) -> Table:
 
 def values_table(plan: PlanFindings, names: Sequence[str], scale: Scale) -> Table:
     """The mean outcome under the plan and its rivals, and the plan's lead over two of them."""
-    spend, rows = spend_scale(plan), []
+    spend = spend_scale(plan)
+    rows = []
     labels = [
         "Plan",
         *(f"Everyone: {name}" for name in names),
@@ -265,7 +266,8 @@ def remarks(plan: PlanFindings, names: Sequence[str]) -> Iterator[str]:
 
 
 def _conclusion(plan: PlanFindings, units: Units, names: list[str]) -> str:
-    rival, kind = untargeted(plan, names), "gain" if plan.value is None else "net gain"
+    rival = untargeted(plan, names)
+    kind = "gain" if plan.value is None else "net gain"
     gain = f"Its {kind} is {units.words(plan.gain['estimate'])} ({p_is(plan.gain['p_value'])})."
     if plan.untargeted[0] == 1 and not plan.rules:
         said = f"treat nobody. {_NO_RULE}"

@@ -27,7 +27,8 @@ _NOTHING = "There is no estimate whose sensitivity could be judged."
 
 def sensitivity_section(findings: SensitivityFindings, units: Units | None = None) -> Section:
     """The sensitivity as a sentence, the robustness values, the benchmarks and a figure."""
-    fit, units = findings.fit, units or units_of(findings.fit)
+    fit = findings.fit
+    units = units or units_of(findings.fit)
     shown = findings.table if fit.rules else findings.table.loc[["overall"]]
     rows = [
         [
@@ -93,7 +94,8 @@ def sensitivity_section(findings: SensitivityFindings, units: Units | None = Non
 
 def _failure(findings: SensitivityFindings) -> str:
     """For a lay reader: a significant effect that a plausible confounder could undo."""
-    fit, compared = findings.fit, findings.benchmarks.dropna(subset="strength")
+    fit = findings.fit
+    compared = findings.benchmarks.dropna(subset="strength")
     if "rest" in findings.unbalanced and "subgroup" not in findings.unbalanced:
         return (
             "The balance check failed outside the subgroup: even after adjustment, "
@@ -189,7 +191,8 @@ def _on_benchmark(
         # Within a group that it defines, a strong confounder has little room to show.
         overall = findings.benchmarks[findings.benchmarks["effect"] == "overall"]
         if overall["strength"].max() >= row.robustness_value_interval:
-            strongest, which = overall.loc[overall["strength"].idxmax()], "taken over all rows"
+            strongest = overall.loc[overall["strength"].idxmax()]
+            which = "taken over all rows"
         elif findings.unbalanced:
             return ""
     verdict = "could not do either"

@@ -30,7 +30,8 @@ _ALIKE = 0.5
 
 def stability_section(findings: StabilityFindings, units: Units | None = None) -> Section:
     """The stability as a sentence, the medians, the frequencies and a figure of the splits."""
-    fit, units = findings.fit, units or units_of(findings.fit)
+    fit = findings.fit
+    units = units or units_of(findings.fit)
     tables = [_medians_table(findings, units)]
     held = "clusters" if fit.description.cluster else "rows"
     on_this_fit = "this fit's own test rows play no special part"
@@ -57,7 +58,8 @@ def stability_section(findings: StabilityFindings, units: Units | None = None) -
 
 def splits_confirm(findings: StabilityFindings) -> bool:
     """Whether the splits together confirm a difference in the direction sought."""
-    asked, row = findings.fit.description, findings.table.loc["difference"]
+    asked = findings.fit.description
+    row = findings.table.loc["difference"]
     return bool(row.p_value < asked.alpha and (row.estimate > 0) == (asked.direction == "higher"))
 
 
@@ -122,7 +124,8 @@ def _overlaps(findings: StabilityFindings) -> tuple[np.ndarray, np.ndarray]:
 def _on_membership(findings: StabilityFindings) -> list[str]:
     if not findings.with_subgroup:
         return []
-    shares, pairs = findings.inclusion, _overlaps(findings)[1]
+    shares = findings.inclusion
+    pairs = _overlaps(findings)[1]
     inside = shares[shares.index >= _NEARLY_ALWAYS].sum()
     outside = shares[shares.index <= round(1 - _NEARLY_ALWAYS, 9)].sum()
     note = (
@@ -135,7 +138,8 @@ def _on_membership(findings: StabilityFindings) -> list[str]:
 
 
 def _on_search(findings: StabilityFindings) -> str:
-    fit, splits = findings.fit, f"{findings.repeats:,} fresh splits"
+    fit = findings.fit
+    splits = f"{findings.repeats:,} fresh splits"
     if naming.is_given(fit):
         return f"The rules were given, so the {splits} only redraw the nuisance models' folds."
     if not findings.with_subgroup:
@@ -152,7 +156,8 @@ def _on_search(findings: StabilityFindings) -> str:
 
 
 def _on_effect(findings: StabilityFindings, units: Units) -> str:
-    asked, name = findings.fit.description, _main_effect(findings)
+    asked = findings.fit.description
+    name = _main_effect(findings)
     row = findings.table.loc[name]
     if math.isnan(row.estimate):
         return (
@@ -182,10 +187,12 @@ def stability_figure(findings: StabilityFindings, ax: Axes) -> Axes:
     """Draw each split's estimate in order of size, against the interval across splits."""
     from matplotlib.ticker import MaxNLocator
 
-    units, name = units_of(findings.fit), _main_effect(findings)
+    units = units_of(findings.fit)
+    name = _main_effect(findings)
     splits = findings.splits[findings.splits["effect"] == name].sort_values("estimate")
     estimate, low, high = units.factor * splits[["estimate", "conf_low", "conf_high"]].to_numpy().T
-    places, median = np.arange(1, len(splits) + 1), units.factor * findings.table.loc[name]
+    places = np.arange(1, len(splits) + 1)
+    median = units.factor * findings.table.loc[name]
     ax.axhline(0, color=style.INK, linewidth=0.8)
     ax.vlines(places, low, high, color=style.BLUE, linewidth=0.8, alpha=0.6)
     style.unbounded(ax.axvline, places, high, style.BLUE)

@@ -26,15 +26,21 @@ def subgroups_section(findings: SubgroupFindings, units: Units | None = None) ->
     both = pd.concat([findings.inside, findings.overall.to_frame().T])
     # The table is wide, so it spares a decimal where the errors still show two figures.
     digits = 2 if 0.1 <= findings.overall["std_error"] < 10 else 3
-    scale, factor = Scale.of(both["estimate"], both["std_error"], digits), 1
+    scale = Scale.of(both["estimate"], both["std_error"], digits)
+    factor = 1
     if findings.description.family == "binomial":
-        scale, factor = naming.in_points(scale), 100
+        scale = naming.in_points(scale)
+        factor = 100
     unit = "percentage points" if factor == 100 else "the outcome's own units"
-    definitions, names = _definitions(findings, units), _outlined(findings, units)
+    definitions = _definitions(findings, units)
+    names = _outlined(findings, units)
     outline = forest_outline(names)
     what = f"Effect on {naming.affected(findings.description)}"
     if units is not None:
-        findings, scale, unit, what = _in_words(findings, units), units.scale, units.name, "Effect"
+        findings = _in_words(findings, units)
+        scale = units.scale
+        unit = units.name
+        what = "Effect"
         what += f", in {units.unit}" if units.unit and factor == 1 else ""
     return Section(
         "Stated subgroups" if findings.stated else "Each covariate in turn",
@@ -61,7 +67,8 @@ def group_names(findings: SubgroupFindings, units: Units) -> tuple[str, ...]:
 
 def _outlined(findings: SubgroupFindings, units: Units | None) -> list[tuple[str, str]]:
     """Each row's heading and label. Only a lone condition that names itself can have a heading."""
-    rows, names = [], group_names(findings, units) if units else findings.labels
+    rows = []
+    names = group_names(findings, units) if units else findings.labels
     for name, label, rules in zip(names, findings.labels, findings.rules, strict=True):
         parts = "", ""
         if sum(map(len, rules)) == 1 and label == rules.text(findings.description.labels):
@@ -83,7 +90,8 @@ def with_group_names(warning: Note, findings: SubgroupFindings, units: Units) ->
 
 
 def _in_words(findings: SubgroupFindings, units: Units) -> SubgroupFindings:
-    names, doubt = group_names(findings, units), with_group_names(findings.doubt, findings, units)
+    names = group_names(findings, units)
+    doubt = with_group_names(findings.doubt, findings, units)
     warnings = tuple(with_group_names(note, findings, units) for note in findings.table_warnings)
     # A brief gives the design's caveat on its first page.
     asked = replace(findings.description, wording=replace(findings.description.wording, caveat=""))
@@ -91,7 +99,8 @@ def _in_words(findings: SubgroupFindings, units: Units) -> SubgroupFindings:
 
 
 def _sentence(findings: SubgroupFindings, named: bool) -> str:
-    asked, gaps = findings.description, findings.difference
+    asked = findings.description
+    gaps = findings.difference
     effect = "the effect"
     if named:
         effect += f" of {naming.treatment(asked)} on {naming.affected(asked)}"
@@ -126,11 +135,13 @@ def _table(
     def with_error(row: pd.Series) -> str:
         return scale.estimate(factor * row["estimate"], factor * row["std_error"])
 
-    rows, sections = [], {}
+    rows = []
+    sections = {}
     for position, (heading, label) in enumerate(names):
         if heading and (not position or heading != names[position - 1][0]):
             sections[position] = heading
-        inside, gap = findings.inside.iloc[position], findings.difference.iloc[position]
+        inside = findings.inside.iloc[position]
+        gap = findings.difference.iloc[position]
         known = not math.isnan(gap["p_value"])
         rows.append(
             [

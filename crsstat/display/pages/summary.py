@@ -60,7 +60,8 @@ def _facts(findings: Findings) -> list[tuple[str, str]]:
 
 
 def _rules_table(findings: Findings) -> Table:
-    asked, units = findings.description, units_of(findings)
+    asked = findings.description
+    units = units_of(findings)
     effect = ("Test " if naming.is_split(findings) else "") + asked.wording.estimand
 
     def row(text: str, support: float, figures: pd.Series) -> list[str]:
@@ -83,7 +84,8 @@ def _rules_table(findings: Findings) -> Table:
     ]
     breaks = []
     if len(rows) > 1:
-        whole, breaks = findings.effects.loc["subgroup"], [len(rows)]
+        whole = findings.effects.loc["subgroup"]
+        breaks = [len(rows)]
         rows.append(row("Any of them", whole["support"], whole))
     heading = "Rule" if naming.subgroup(findings) == "Subgroup" else "Candidate rule, not confirmed"
     return Table([heading, "Support", effect], rows, breaks=breaks)
@@ -91,13 +93,15 @@ def _rules_table(findings: Findings) -> Table:
 
 def gamma_table(findings: Findings) -> Table:
     """The γ coefficients with their inference."""
-    model, gammas = naming.gamma_model(findings), naming.shown_gammas(findings)
+    model = naming.gamma_model(findings)
+    gammas = naming.shown_gammas(findings)
     heading = f"{model} on {naming.rows(findings)}{', log-odds' * ('logit' in model.lower())}"
     scale = Scale.of(gammas["estimate"], gammas["std_error"])
     rows = [[naming.GAMMAS[term], *_inference(row, scale)] for term, row in gammas.iterrows()]
     if findings.search_test and findings.rules:
         return Table([heading, "coef"], [row[:2] for row in rows])
-    level, reference = formatting.confidence(findings.description.alpha), findings.reference
+    level = formatting.confidence(findings.description.alpha)
+    reference = findings.reference
     return Table([heading, "coef", "std err", reference, f"P>|{reference}|", f"[{level} CI]"], rows)
 
 
@@ -138,7 +142,8 @@ def _notes(findings: Findings) -> list[str]:
 def _on_no_rules(findings: Findings) -> str:
     if findings.rules:
         return ""
-    note, test = "γ1 and γ2 need a subgroup.", as_concluded(findings).search_test
+    note = "γ1 and γ2 need a subgroup."
+    test = as_concluded(findings).search_test
     if test is not None and verdict(findings) == NOTHING_FOUND:
         note += " A large group holds 25% to 75% of the people."
     if findings.search_test and test and test.best and verdict(findings) in (NOTHING_FOUND, VARIES):

@@ -58,7 +58,8 @@ def _tabulars(table: Table, line: int, ruled: bool = True) -> Iterator[str]:
     for position, row in enumerate(table.rows):
         height = max(-(-width_of(cell) // w) for cell, w in zip(row, widths, strict=True))
         if pages[-1] and used + height > _LINES_ON_A_PAGE and row[0]:
-            pages, used = [*pages, []], 0
+            pages = [*pages, []]
+            used = 0
         if position in table.breaks and used > 0:
             pages[-1].append(SEPARATING_LINE)
         cells = _cells(row, table.align, widths, line, "t")
@@ -81,7 +82,8 @@ def _tabulars(table: Table, line: int, ruled: bool = True) -> Iterator[str]:
 def _style(table: Table, ruled: bool) -> TableFormat:
     """tabulate's booktabs format, but as wide as the line and for cells that are escaped."""
     align = table.align
-    top, bottom = rf"\begin{{tabular}}{{@{{}}{align}@{{}}}}", r"\end{tabular}"
+    top = rf"\begin{{tabular}}{{@{{}}{align}@{{}}}}"
+    bottom = r"\end{tabular}"
     if ruled:
         columns = rf"@{{\extracolsep{{\fill}}}}{align}@{{}}"
         top = f"\\begin{{tabular*}}{{\\linewidth}}{{{columns}}}\n\\toprule{_spans(table)}"
@@ -93,7 +95,8 @@ def _style(table: Table, ruled: bool) -> TableFormat:
 
 def _spans(table: Table) -> str:
     """The row of headings above several columns, with a rule under each."""
-    cells, rules = [], ""
+    cells = []
+    rules = ""
     for heading, start, stop in table.spanned():
         is_shared = heading and stop > start + 1
         cells.append(

@@ -75,7 +75,8 @@ def _ascii_pdf(picture: Picture) -> str:
         ),
         _stream("", f"{width} 0 0 {height} 0 0 cm /I Do"),
     ]
-    pdf, places = "%PDF-1.5\n", "0000000000FF"
+    pdf = "%PDF-1.5\n"
+    places = "0000000000FF"
     for number, content in enumerate(objects, 1):
         places += f"01{len(pdf):08X}00"
         pdf += f"{number} 0 obj\n{content}\nendobj\n"

@@ -77,10 +77,13 @@ def _prepare(document: Any, title: str) -> None:
     from docx.shared import Mm, Pt, RGBColor
 
     about = document.core_properties
-    about.title, about.author, about.comments = printable(title)[:255], "", ""
+    about.title = printable(title)[:255]
+    about.author = ""
+    about.comments = ""
     about.created = about.modified = datetime.now(UTC)
     page = document.sections[0]
-    page.page_width, page.page_height = Mm(210), Mm(297)
+    page.page_width = Mm(210)
+    page.page_height = Mm(297)
     page.left_margin = page.right_margin = Mm(20)
     page.top_margin = page.bottom_margin = Mm(18)
     page.footer_distance = Mm(9)
@@ -91,7 +94,8 @@ def _prepare(document: Any, title: str) -> None:
         if name not in styles:
             styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH).base_style = styles["Normal"]
         # Every system has Arial or a font of its widths, so page one ends in the same place.
-        styles[name].font.size, styles[name].font.name = Pt(size), "Arial"
+        styles[name].font.size = Pt(size)
+        styles[name].font.name = "Arial"
         fonts = styles[name].element.rPr.rFonts.attrib
         for key in [key for key in fonts if key.lower().endswith("theme")]:
             del fonts[key]
@@ -149,7 +153,8 @@ def _table(document: Any, table: Table, ruled: bool = True) -> None:
         column.width = Mm(_TEXT_MILLIMETRES * width / sum(widths))
     style = document.styles["Table Text"]
     for position, (texts, is_section, is_ruled) in enumerate(rows):
-        row, last = grid.add_row(), position == len(rows) - 1
+        row = grid.add_row()
+        last = position == len(rows) - 1
         for flag in ["cantSplit", "tblHeader"] if position < head else ["cantSplit"]:
             _child(row._tr.get_or_add_trPr(), flag)
         # In eighths of a point.
@@ -157,7 +162,8 @@ def _table(document: Any, table: Table, ruled: bool = True) -> None:
         cells = [row.cells[0].merge(row.cells[-1])] if is_section else row.cells
         for cell, text, letter in zip(cells, texts, table.align, strict=False):
             paragraph = cell.paragraphs[0]
-            paragraph._p.style, paragraph.alignment = style.style_id, sides[letter]
+            paragraph._p.style = style.style_id
+            paragraph.alignment = sides[letter]
             paragraph.paragraph_format.keep_with_next = is_section or len(rows) <= 15 and not last
             if text.startswith("  "):
                 paragraph.paragraph_format.left_indent = Mm(3)
@@ -168,7 +174,8 @@ def _table(document: Any, table: Table, ruled: bool = True) -> None:
                     _child(borders, edge, val="single", sz=str(size), color="222222")
     # Word joins tables that have nothing between them.
     gap = document.add_paragraph().paragraph_format
-    gap.line_spacing, gap.space_after = Pt(6), Pt(0)
+    gap.line_spacing = Pt(6)
+    gap.space_after = Pt(0)
 
 
 def _child(parent: Any, tag: str, **attributes: str) -> Any:
