@@ -195,7 +195,9 @@ class _Speaker:
             points.append(f"The plan is not shown to beat giving everyone {joined(level, 'or')}.")
         if ends := page.spend_range(plan):
             low, high = map(self.money, ends)
-            what = "cost for each person" if plan.costs else "share treated"
+            allotted = plan.description.wording.allotted
+            share = f"share who get the {allotted}" if allotted else "share treated"
+            what = "cost for each person" if plan.costs else share
             points.append(f"Among new people like these, the {what} could be from {low} to {high}.")
         if plan.value is not None:
             is_higher = plan.description.direction == "higher"

@@ -229,10 +229,10 @@ def _notes(findings: AttritionFindings, units: Units) -> Iterator[str]:
             "The offer's effects on the outcome and on take-up are each bounded, and the one is "
             "divided by the other. A group whose effect on take-up may be near zero has no bounds."
         )
-    if findings.left:
-        yield f"The table of losses leaves out {count(findings.left, 'lost unit')} without an arm."
     if findings.on_treated:
         yield "They assume too that, untreated, the treated would be lost as similar controls are."
+    if findings.left:
+        yield f"The table of losses leaves out {count(findings.left, 'lost unit')} without an arm."
     if findings.is_weighted:
         whom = "all the treated" if findings.on_treated else "all assigned"
         yield f"The rates in parentheses and the bounds weight each arm to stand for {whom}."
