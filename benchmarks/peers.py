@@ -123,7 +123,10 @@ def real(name, study, seed):
     found |= {label: unions(*ranked_leaves(answer, table)) for label, answer in answers.items()}
 
     widened = replace(sample, frame=pd.concat([sample.frame, table], axis=1))
-    analysis = replace(analysis, study=replace(analysis.study, sample=widened))
+    design = replace(
+        analysis.design, assignment=replace(analysis.design.assignment, sample=widened)
+    )
+    analysis = replace(analysis, study=replace(analysis.study, sample=widened), designs=(design,))
     training = widened.frame[analysis.study.train & analysis.nuisance.has_overlap]
     judged = dict(ours._candidates)
     for label, sets in found.items():

@@ -149,11 +149,12 @@ def ablation(cell, seed):
             for (owner, attribute), value in changes.items():
                 stack.enter_context(patch.object(owner, attribute, value))
             remodels = any(owner is not lists for owner, _ in changes)
-            choice = (replace(plan._planner) if remodels else plan._planner).choose(0.0, None)
-        given = choice.chances[first_match(choice.rules, fresh)]
+            planner = replace(plan._planner) if remodels else plan._planner
+            rules, choice = planner.choose(0.0, None)
+        given = choice.chances[first_match(rules, fresh)]
         row[f"regret: {name}"] = 100 * (best - (given * means).sum(axis=1).mean())
-        row[f"conditions: {name}"] = sum(map(len, choice.rules))
-        row[f"one arm: {name}"] = 100.0 * (not choice.rules)
+        row[f"conditions: {name}"] = sum(map(len, rules))
+        row[f"one arm: {name}"] = 100.0 * (not rules)
     return dict(sorted(row.items(), key=lambda item: item[0].split(":")[0]))
 
 
