@@ -32,8 +32,8 @@ from crsstat.study.sample import Request
 
 def check_options(function: str, options: Iterable[str], *parameters: str) -> None:
     """Refuse a keyword that does not say what the data mean."""
-    hidden = "formula test scope every_arm protected siblings rule_columns analysis stands_for"
-    allowed = [f.name for f in fields(Request) if f.name not in hidden.split()]
+    allowed = [f.name for f in fields(Request) if not f.kw_only]
+    allowed = [name for name in allowed if name not in ("formula", "test")]
     for name in sorted(set(options) - set(allowed)):
         close = suggestion(name, [*allowed, *parameters], "options")
         raise CRSError(f"{function} takes no {name}=. {close}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,8 @@ class Request:
     target: str = "all"
     horizon: float | None = None
     panel: Sequence[str] | None = None
+    # The package sets the rest, and no user can.
+    _: KW_ONLY
     scope: Mapping[str, Any] = field(default_factory=dict, repr=False)
     every_arm: bool = False
     protected: tuple[str, ...] = ()

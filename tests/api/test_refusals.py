@@ -1,12 +1,13 @@
 """Bad input gets a CRSError that names its cause."""
 
+import design_cases
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 from study_cases import given, people
 
-from crsstat import CRSError, crs, frontier
+from crsstat import CRSError, crs, frontier, policy, subgroups
 
 DATA = people()
 PLAIN = "y ~ age + inc | treat"
@@ -197,3 +198,29 @@ def test_new_data_of_another_kind(change, message):
     fit = given("y ~ age + region + joined | treat", DATA)
     with pytest.raises(CRSError, match=message):
         fit.predict(change(DATA), type="effect")
+
+
+@pytest.mark.parametrize("name", ["needs_take_up", "stands_for", "every_arm", "analysis"])
+def test_no_entry_point_takes_what_only_the_package_asks_for(name):
+    data = design_cases.offered(0, 600)
+    for function in (frontier, subgroups, policy):
+        with pytest.raises(CRSError, match=f"takes no {name}="):
+            function("y ~ x | took ~ t", data, **{name: False})
+
+
+@pytest.mark.filterwarnings("ignore::crsstat.CRSWarning")
+def test_the_remedies_that_pass_a_fit_as_rules_keep_to_its_test_rows():
+    rng, data = design_cases.people(0, 2_000)
+    data["took"] = data.t * (rng.random(len(data)) < 0.7)
+    data["y"] = rng.normal(2 * data.took * (data.x > 0))
+    fit = crs("y ~ x + z | took ~ t", data)
+    offer = crs("y ~ x + z | t", data, rules=fit)
+    assert offer.test_rows.equals(fit.test_rows)
+    assert offer.sensitivity([]).table.robustness_value["difference"] > 0.1
+
+    gappy = data.assign(y=data.y.mask(data.index % 10 == 0))
+    frames = [gappy.assign(y=gappy.y.fillna(data.y + rng.normal(size=len(data)))) for _ in "abc"]
+    fit = crs("y ~ x + z | t", frames)
+    incomplete = crs("y ~ x + z | t", gappy, rules=fit)
+    assert incomplete.test_rows.equals(fit.test_rows[gappy.y.notna()])
+    assert incomplete.attrition().bounds.conf_low["difference"] > 0
