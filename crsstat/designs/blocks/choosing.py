@@ -22,7 +22,8 @@ from crsstat.study.fixed_effects import (
     units_per_level,
 )
 from crsstat.study.panels import refuse_panel
-from crsstat.study.sample import Request, Role, Sample, usable_rows
+from crsstat.study.reading import usable_rows
+from crsstat.study.sample import Request, Role, Sample
 
 
 def read_assignment(data: pd.DataFrame, request: Request, on_treated: bool = False) -> Assignment:

@@ -15,8 +15,9 @@ from crsstat.study import row_arguments
 from crsstat.study.account import OTHER_ARMS, Account
 from crsstat.study.baseline import Baseline, panel_ids
 from crsstat.study.index import index_of
+from crsstat.study.reading import usable_rows
 from crsstat.study.rows import Rows, apply_missing_policy
-from crsstat.study.sample import Request, Role, Sample, usable_rows
+from crsstat.study.sample import Request, Role, Sample
 from crsstat.study.split import MIN_HELD_OUT_ROWS
 
 GAPS = "gaps in the panel"
