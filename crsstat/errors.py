@@ -207,7 +207,7 @@ def caller_frame() -> tuple[FrameType, int]:
     depth = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     return frame, depth
 
 

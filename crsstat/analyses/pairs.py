@@ -56,7 +56,7 @@ def pair_of(whole: Design | None, arm: int, known: np.ndarray | None, runtime: R
     blocks = _blocks(whole)
     if known is None:
         share = _share_in_block(in_pair, in_study, blocks, account)
-        weights = _modelled(whole, in_pair, in_study, share, runtime)
+        weights = _modelled(whole, in_pair, in_study, blocks, share, runtime)
         # Each block keeps the size that the design gave it.
         weights /= (group_means(weights, blocks, in_pair * account.population) * share).clip(1e-300)
         within_reach = np.bincount(blocks, in_study & (account.arms == arm))[blocks] > 0
@@ -116,7 +116,12 @@ def _share_in_block(
 
 
 def _modelled(
-    whole: Design, in_pair: np.ndarray, in_study: np.ndarray, share: np.ndarray, runtime: Runtime
+    whole: Design,
+    in_pair: np.ndarray,
+    in_study: np.ndarray,
+    blocks: np.ndarray,
+    share: np.ndarray,
+    runtime: Runtime,
 ) -> np.ndarray:
     """The inverse chance of being in the pair, as far as the covariates tell it within blocks."""
     account = whole.sample.account
@@ -125,7 +130,7 @@ def _modelled(
     matrix = _trends(account.frame, terms)
     rows = in_study & (share > 0) & (share < 1)
     clusters = None if account.clusters is None else account.clusters[rows] + 1
-    contrast = ArmContrast(in_pair[rows], account.population[rows], _blocks(whole)[rows], clusters)
+    contrast = ArmContrast(in_pair[rows], account.population[rows], blocks[rows], clusters)
     # Weights that follow luck cost precision, and in small blocks a great deal.
     shapes = [*matrix[rows].T, *(matrix[rows] ** 2).T]
     if not any(abs(contrast.test(shape)[0]) > critical_z(len(shapes)) for shape in shapes):
